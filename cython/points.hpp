@@ -1,0 +1,114 @@
+// Innermost loops over points. "Rows" hold one point after another. "Columns" hold one coordinate
+// after another, `stride` apart, so that a loop over the points vectorises.
+#pragma once
+
+#include <algorithm>
+#include <limits>
+
+#include "dispatch.hpp"
+
+namespace hpcms {
+
+// A box is its lower corner followed by its upper corner.
+inline void bound_rows(int dim, const double* rows, Index count, double* box) {
+    for (int k = 0; k < dim; ++k) {
+        double lower = std::numeric_limits<double>::infinity(), upper = -lower;
+#pragma omp simd reduction(min : lower) reduction(max : upper)
+        for (Index i = 0; i < count; ++i) {
+            const double x = rows[i * dim + k];
+            lower = x < lower ? x : lower;
+            upper = x > upper ? x : upper;
+        }
+        box[k] = lower;
+        box[dim + k] = upper;
+    }
+}
+
+// Moves the rows below the plane to the front and counts them. Every row is swapped, needed or
+// not: that is cheaper than a branch that fails half the time.
+VECTORISED Index partition_rows(int dimension, double* rows, Index* order, Index count, int axis,
+                                double plane) {
+    return with_dimension(dimension, [=](auto dim) {
+        Index front = 0;
+        for (Index i = 0; i < count; ++i) {
+            const bool below = rows[i * dim + axis] < plane;
+            for (int k = 0; k < dim; ++k) std::swap(rows[i * dim + k], rows[front * dim + k]);
+            std::swap(order[i], order[front]);
+            front += below;
+        }
+        return front;
+    });
+}
+
+template <class Dim>
+inline double squared_gap(Dim dim, const double* lower, const double* upper,
+                          const double* other_lower, const double* other_upper) {
+    double sum = 0;
+    for (int k = 0; k < dim; ++k) {
+        const double gap = std::max(std::max(lower[k] - other_upper[k], other_lower[k] - upper[k]), 0.0);
+        sum += gap * gap;
+    }
+    return sum;
+}
+
+inline double box_gap2(int dimension, const double* a, const double* b) {
+    return with_dimension(dimension, [=](auto dim) { return squared_gap(dim, a, a + dim, b, b + dim); });
+}
+
+inline double point_gap2(int dimension, const double* x, const double* box) {
+    return with_dimension(dimension, [=](auto dim) { return squared_gap(dim, x, x, box, box + dim); });
+}
+
+// Copies those of the rows begin..end that lie near the box to columns, and counts them.
+VECTORISED Index gather_near_box(int dimension, const double* __restrict rows, Index begin, Index end,
+                                 const double* __restrict box, double radius2,
+                                 double* __restrict columns, Index stride, Index* __restrict indices) {
+    return with_dimension(dimension, [=](auto dim) {
+        Index count = 0;
+        for (Index i = begin; i < end; ++i) {
+            const double* x = rows + i * dim;
+            for (int k = 0; k < dim; ++k) columns[k * stride + count] = x[k];
+            indices[count] = i;
+            count += squared_gap(dim, x, x, box, box + dim) < radius2;
+        }
+        return count;
+    });
+}
+
+template <class Dim>
+inline double squared_distance(Dim dim, const double* x, const double* column, Index stride) {
+    double sum = (x[0] - column[0]) * (x[0] - column[0]);
+    for (int k = 1; k < dim; ++k) sum += (x[k] - column[k * stride]) * (x[k] - column[k * stride]);
+    return sum;
+}
+
+VECTORISED void squared_distances(int dimension, const double* x, const double* columns, Index stride,
+                                  Index count, double* out) {
+    const int leading = std::min(dimension, 3);
+    with_dimension(leading, [=](auto dim) {
+#pragma omp simd
+        for (Index j = 0; j < count; ++j) out[j] = squared_distance(dim, x, columns + j, stride);
+    });
+    for (int k = leading; k < dimension; ++k) {
+#pragma omp simd
+        for (Index j = 0; j < count; ++j)
+            out[j] += squared_distance(Fixed<1>{}, x + k, columns + k * stride + j, stride);
+    }
+}
+
+// Keeps the entries below radius2, without a branch. The outputs need room for all `count`.
+template <class Column>
+inline Index keep_within(const double* distances2, const Index* indices, Index count, double radius2,
+                         double* kept_distances2, Column* kept_indices) {
+    Index kept = 0;
+#pragma GCC unroll 4
+    for (Index j = 0; j < count; ++j) {
+        const double distance2 = distances2[j];
+        kept_distances2[kept] = distance2;
+        kept_indices[kept] = static_cast<Column>(indices[j]);
+        kept += distance2 < radius2;
+    }
+    return kept;
+}
+
+}  // namespace hpcms

@@ -1,0 +1,183 @@
+// The one kernel evaluator: radial profiles as functions of the squared distance, and sums of them.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+
+#include "points.hpp"
+
+namespace hpcms {
+
+// With r the distance times `rate`, and P the polynomial of `coefficients`, highest power first:
+enum Family {
+    TRUNCATED_POWER,  // (1 - r)^power P(r)
+    EXPONENTIAL,      // exp(-r) P(r)
+    GAUSSIAN,         // exp(-r²) P(r)
+    TABLE,            // one polynomial for each eighth of an octave of r², from 2^power upwards
+};
+
+constexpr int TABLE_TERMS = 10;
+constexpr int TABLE_BITS = 3;
+
+struct Profile {
+    int family;
+    int power;
+    Index size;
+    const double* coefficients;
+    double rate;
+    double radius2;  // the profile is zero from here on
+};
+
+template <class To, class From>
+inline To same_bits(From from) {
+    To to;
+    std::memcpy(&to, &from, sizeof to);
+    return to;
+}
+
+// exp(-x) for x >= 0, to rounding. The C library's exp would stop a loop from vectorising.
+inline double exp_negative(double x) {
+    constexpr double round_to_integer = 0x1.8p52;
+    x = x < 700.0 ? x : 700.0;
+    const double shifted = round_to_integer - x * 1.4426950408889634;
+    const double octaves = shifted - round_to_integer;
+    const double t = (-x - octaves * 0x1.62e42feep-1) - octaves * 0x1.a39ef35793c76p-33;
+    const double t2 = t * t, t4 = t2 * t2;
+    const double low = (1.0 / 2 + t * (1.0 / 6)) + t2 * (1.0 / 24 + t * (1.0 / 120));
+    const double middle = (1.0 / 720 + t * (1.0 / 5040)) + t2 * (1.0 / 40320 + t * (1.0 / 362880));
+    const double high = (1.0 / 3628800 + t * (1.0 / 39916800)) + t2 * (1.0 / 479001600);
+    const double series = 1.0 + (t + t2 * (low + t4 * (middle + t4 * high)));
+    return series * same_bits<double>((same_bits<std::uint64_t>(shifted) + 1023) << 52);
+}
+
+template <class Terms>
+inline double horner(const double* coefficients, Terms terms, double x) {
+    double sum = coefficients[0];
+#pragma GCC unroll 16
+    for (int i = 1; i < terms; ++i) sum = sum * x + coefficients[i];
+    return sum;
+}
+
+template <int N>
+inline double raised(double x, Fixed<N>) {
+    if constexpr (N == 1) return x;
+    else if constexpr (N % 2) return x * raised(x, Fixed<N - 1>{});
+    else return raised(x * x, Fixed<N / 2>{});
+}
+
+inline double raised(double x, int power) {
+    double product = 1;
+    for (; power; power >>= 1, x *= x) product *= power & 1 ? x : 1.0;
+    return product;
+}
+
+// Calls body(phi), where phi maps a squared distance to the profile's value. The usual orders get
+// their own code, whose loops unroll and so vectorise.
+template <class Body>
+inline void with_profile(const Profile& profile, Body body) {
+    const double* c = profile.coefficients;
+    const double rate = profile.rate, radius2 = profile.radius2;
+    const int power = profile.power, size = static_cast<int>(profile.size);
+
+    auto truncated_power = [=](auto exponent, auto terms) {
+        body([=](double distance2) {
+            const double scaled = std::sqrt(distance2) * rate, r = scaled < 1.0 ? scaled : 1.0;
+            return raised(1.0 - r, exponent) * horner(c, terms, r);
+        });
+    };
+    auto exponential = [=](auto terms) {
+        body([=](double distance2) {
+            const double r = std::sqrt(distance2) * rate, value = exp_negative(r) * horner(c, terms, r);
+            return distance2 < radius2 ? value : 0.0;
+        });
+    };
+
+    switch (profile.family) {
+        case TRUNCATED_POWER:
+            if (power == 2 && size == 1) return truncated_power(Fixed<2>{}, Fixed<1>{});
+            if (power == 4 && size == 2) return truncated_power(Fixed<4>{}, Fixed<2>{});
+            if (power == 6 && size == 3) return truncated_power(Fixed<6>{}, Fixed<3>{});
+            if (power == 8 && size == 4) return truncated_power(Fixed<8>{}, Fixed<4>{});
+            return truncated_power(power, size);
+        case EXPONENTIAL:
+            if (size == 1) return exponential(Fixed<1>{});
+            if (size == 2) return exponential(Fixed<2>{});
+            if (size == 3) return exponential(Fixed<3>{});
+            return exponential(size);
+        case GAUSSIAN:
+            return body([=, slope = size > 1 ? c[0] : 0.0, offset = c[size - 1]](double distance2) {
+                const double r = std::sqrt(distance2) * rate;
+                const double value = exp_negative(r * r) * (slope * r + offset);
+                return distance2 < radius2 ? value : 0.0;
+            });
+        default: {
+            const double first = std::ldexp(1.0, power);
+            const double last = std::nextafter(std::ldexp(first, size / TABLE_TERMS >> TABLE_BITS), 0.0);
+            const std::uint64_t origin = same_bits<std::uint64_t>(first), one = same_bits<std::uint64_t>(1.0);
+            return body([=](double distance2) {
+                // The bits of a double are a piecewise linear logarithm: the high ones name the
+                // interval, and the low ones are the position in it.
+                const double r2 = std::min(std::max(distance2 * rate * rate, first), last);
+                const std::uint64_t bits = same_bits<std::uint64_t>(r2) - origin;
+                const std::uint64_t interval = bits >> (52 - TABLE_BITS);
+                const double t = same_bits<double>(bits << (12 + TABLE_BITS) >> 12 | one) - 1.5;
+                const double value = horner(c + interval * TABLE_TERMS, Fixed<TABLE_TERMS>{}, t);
+                return distance2 < radius2 ? value : 0.0;
+            });
+        }
+    }
+}
+
+// Turns squared distances into the profile's values, in place.
+VECTORISED void apply_profile(const Profile* profile, double* values, Index count) {
+    with_profile(*profile, [=](auto phi) {
+#pragma omp simd
+        for (Index j = 0; j < count; ++j) values[j] = phi(values[j]);
+    });
+}
+
+// out[i] += sum over j of weights[j] phi(|targets[i] - columns[j]|), in one to three dimensions.
+VECTORISED void add_weighted_sums(const Profile* profile, int dimension, const double* targets,
+                                  Index target_count, const double* columns, Index stride, Index count,
+                                  const double* weights, double* out) {
+    with_profile(*profile, [=](auto phi) {
+        with_dimension(dimension, [=](auto dim) {
+            for (Index i = 0; i < target_count; ++i) {
+                double sum = 0;
+#pragma omp simd reduction(+ : sum)
+                for (Index j = 0; j < count; ++j)
+                    sum += weights[j] * phi(squared_distance(dim, targets + i * dim, columns + j, stride));
+                out[i] += sum;
+            }
+        });
+    });
+}
+
+// Row k of `out` becomes the derivative along axis k, given the radial one. At a centre, where the
+// direction is undefined, it is zero.
+VECTORISED void project_slopes(int dim, const double* x, const double* columns, Index stride, Index count,
+                               const double* distances2, double* slopes, double* out) {
+#pragma omp simd
+    for (Index j = 0; j < count; ++j) {
+        const double per_length = slopes[j] / std::sqrt(distances2[j]);
+        slopes[j] = distances2[j] > 0 ? per_length : 0.0;
+    }
+    for (int k = 0; k < dim; ++k) {
+#pragma omp simd
+        for (Index j = 0; j < count; ++j) out[k * count + j] = slopes[j] * (x[k] - columns[k * stride + j]);
+    }
+}
+
+// out[i * out_stride] += (block @ weights)[i]
+VECTORISED void add_products(const double* block, Index rows, Index count, const double* weights,
+                             double* out, Index out_stride) {
+    for (Index i = 0; i < rows; ++i) {
+        double sum = 0;
+#pragma omp simd reduction(+ : sum)
+        for (Index j = 0; j < count; ++j) sum += block[i * count + j] * weights[j];
+        out[i * out_stride] += sum;
+    }
+}
+
+}  // namespace hpcms

@@ -1,0 +1,116 @@
+"""Kernels, and weighted sums of kernels with bounded support."""
+
+from libc.string cimport memcpy
+from libcpp.vector cimport vector
+
+from views cimport (
+    Index, Profile, add_products, add_weighted_sums, apply_profile, profile_view, project_slopes,
+    squared_distances,
+)
+
+include "walk.pxi"
+
+cdef extern from "profiles.hpp":
+    const char* VECTOR_INSTRUCTIONS
+    int _TABLE_TERMS "hpcms::TABLE_TERMS"
+    int _TABLE_BITS "hpcms::TABLE_BITS"
+
+TABLE_TERMS = _TABLE_TERMS
+TABLE_BITS = _TABLE_BITS
+
+cdef enum:
+    LANES = 4
+    TILE_SOURCES = 512
+    TILE_TARGETS = 32
+
+
+def vector_instructions():
+    return VECTOR_INSTRUCTIONS.decode()
+
+
+def evaluate(object profile, double[::1] distances2):
+    cdef Profile phi = profile_view(profile)
+    with nogil:
+        apply_profile(&phi, &distances2[0], distances2.shape[0])
+
+
+def add_values(object targets, object sources, object profile, const double[:, ::1] coefficients,
+               double[:, ::1] out):
+    cdef Walk walk = Walk(targets, sources, profile.radius)
+    cdef Profile phi = profile_view(profile)
+    with nogil:
+        if coefficients.shape[1] == 1 and walk.targets.dim <= 3:
+            add_one_column(walk, &phi, &coefficients[0, 0], &out[0, 0])
+        else:
+            add_tiles(walk, &phi, coefficients, False, &out[0, 0])
+
+
+def add_gradients(object targets, object sources, object slope, const double[:, ::1] coefficients,
+                  double[:, :, ::1] out):
+    cdef Walk walk = Walk(targets, sources, slope.radius)
+    cdef Profile phi = profile_view(slope)
+    with nogil:
+        add_tiles(walk, &phi, coefficients, True, &out[0, 0, 0])
+
+
+cdef int add_one_column(Walk walk, const Profile* phi, const double* coefficients,
+                        double* out) except -1 nogil:
+    """Distances, kernel and sum in one loop, with nothing stored in between."""
+    cdef vector[double] weights
+    cdef int k, dim = walk.targets.dim
+    cdef Index j, padded
+    while walk.advance():
+        weights.resize(walk.stride)
+        for j in range(walk.count):
+            weights[j] = coefficients[walk.indices[j]]
+        # Weightless copies of a source fill the last vector, which spares a scalar loop.
+        padded = (walk.count + LANES - 1) // LANES * LANES
+        for j in range(walk.count, padded):
+            weights[j] = 0
+            for k in range(dim):
+                walk.columns[k * walk.stride + j] = walk.columns[k * walk.stride]
+        add_weighted_sums(phi, dim, walk.targets.points + walk.begin * dim, walk.end - walk.begin,
+                          walk.columns.data(), walk.stride, padded, weights.data(),
+                          out + walk.begin)
+    return 0
+
+
+cdef int add_tiles(Walk walk, const Profile* phi, const double[:, ::1] coefficients, bint gradient,
+                   double* out) except -1 nogil:
+    """Evaluate the kernel on a tile of targets and sources once, and use it for every column."""
+    cdef int dim = walk.targets.dim
+    cdef Index rows_each = dim if gradient else 1, width = coefficients.shape[1]
+    cdef Index first_target, first_source, targets, sources, column, j
+    cdef double weights[TILE_SOURCES]
+    cdef vector[double] tile
+    tile.resize(TILE_TARGETS * rows_each * TILE_SOURCES)
+    while walk.advance():
+        for first_source from 0 <= first_source < walk.count by TILE_SOURCES:
+            sources = min(TILE_SOURCES, walk.count - first_source)
+            for first_target from walk.begin <= first_target < walk.end by TILE_TARGETS:
+                targets = min(TILE_TARGETS, walk.end - first_target)
+                for j in range(targets):
+                    fill_row(phi, dim, walk.targets.points + (first_target + j) * dim,
+                             &walk.columns[first_source], walk.stride, sources, gradient,
+                             &tile[j * rows_each * sources])
+                for column in range(width):
+                    for j in range(sources):
+                        weights[j] = coefficients[walk.indices[first_source + j], column]
+                    add_products(tile.data(), targets * rows_each, sources, weights,
+                                 out + first_target * rows_each * width + column, width)
+    return 0
+
+
+cdef inline void fill_row(const Profile* phi, int dim, const double* x, const double* columns,
+                          Index stride, Index count, bint gradient, double* row) noexcept nogil:
+    """One target's kernel values, or one row of derivatives for each axis."""
+    cdef double distances2[TILE_SOURCES]
+    cdef double slopes[TILE_SOURCES]
+    if gradient:
+        squared_distances(dim, x, columns, stride, count, distances2)
+        memcpy(slopes, distances2, count * sizeof(double))
+        apply_profile(phi, slopes, count)
+        project_slopes(dim, x, columns, stride, count, distances2, slopes, row)
+    else:
+        squared_distances(dim, x, columns, stride, count, row)
+        apply_profile(phi, row, count)

@@ -1,0 +1,39 @@
+"""Kernel reconstruction of functions from scattered data, on a laptop or a cluster."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that importing the package starts neither MPI nor BLAS threads.
+_HOMES = {
+    "ConvergenceError": "errors",
+    "DataWarning": "errors",
+    "FitWarning": "errors",
+    "Gaussian": "kernels",
+    "Matern": "kernels",
+    "MultiscaleInterpolator": "methods.multiscale",
+    "Wendland": "kernels",
+    "load": "methods.loading",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from .errors import ConvergenceError as ConvergenceError
+    from .errors import DataWarning as DataWarning
+    from .errors import FitWarning as FitWarning
+    from .kernels import Gaussian as Gaussian
+    from .kernels import Matern as Matern
+    from .kernels import Wendland as Wendland
+    from .methods.loading import load as load
+    from .methods.multiscale import MultiscaleInterpolator as MultiscaleInterpolator
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

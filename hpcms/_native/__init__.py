@@ -1,0 +1,1 @@
+"""Compiled hot loops. They take arrays and scalars, check nothing and never communicate."""

@@ -1,0 +1,39 @@
+"""Array types, and the few array helpers that all packages share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Array = NDArray[Any]
+
+
+def offsets_of(counts: Any) -> Indices:
+    """Where each of several runs starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)
+
+
+def group_by(keys: Indices, count: int) -> tuple[Indices, Indices]:
+    """The stable order that sorts keys in `range(count)`, and how often each key occurs."""
+    # Short integers get NumPy's radix sort.
+    order = np.argsort(keys.astype(np.min_scalar_type(count)), kind="stable")
+    return order, np.bincount(keys, minlength=count)
+
+
+def unpermute(rows: Array, order: Indices) -> Array:
+    """Undo `rows = original[order]`."""
+    inverse = np.empty_like(order)
+    inverse[order] = np.arange(len(order))
+    return rows.take(inverse, axis=0)
+
+
+def scramble(numbers: Array) -> NDArray[np.uint64]:
+    """A fixed, random-looking, one-to-one map of 64-bit integers (the SplitMix64 mixer)."""
+    mixed = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed ^= mixed >> np.uint64(shift)
+        mixed *= np.uint64(factor)
+    return mixed ^ (mixed >> np.uint64(31))

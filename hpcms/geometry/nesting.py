@@ -1,0 +1,103 @@
+"""Nested, separated subsets of a point cloud."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._native import pairs
+from ..arrays import Array, Floats, Indices, scramble
+from ..parallel import reduce_max, reduce_min, reduce_sum
+from .cluster_tree import ClusterTree
+from .patch import Patch
+from .spacing import neighbour_distances
+
+_SMALLEST_DISTANCE = 1e-150  # its square is still a normal number
+_BINS_PER_OCTAVE = 8
+_BIN_SHIFT = 0.382  # keeps the distances of a regular grid off the edges of the bins
+_OCTAVES = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Nesting:
+    """Subsets X_0 ⊂ X_1 ⊂ … of the sites; the last is all of them.
+
+    No two points of X_l are nearer than `spacings[l]`, and each point of X_(l+1) is nearer than
+    that to one of them.
+
+    Attributes:
+        births: for each owned site, the first level that has it.
+        spacings: for each level, the least distance that its points keep.
+        sizes: for each level, its number of points on all ranks.
+    """
+
+    births: Array
+    spacings: list[float]
+    sizes: list[int]
+
+    def members(self, level: int) -> Indices:
+        return np.flatnonzero(self.births <= level)
+
+
+def nest(sites: ClusterTree) -> Nesting:
+    """Thin out distinct sites again and again, until one is left. Collective.
+
+    Going from fine to coarse, each point has a bounded number of rivals, however the density
+    varies. A spacing that removes no point makes no level.
+    """
+    comm = sites.comm
+    if sites.size == 1:
+        return Nesting(np.zeros(len(sites.local), np.int16), [1.0], [1])
+
+    nearest = np.maximum(neighbour_distances(sites), _SMALLEST_DISTANCE)
+    # The spacing doubles; above three dimensions it grows less, to keep sizes within eightfold.
+    ratio = 2 ** min(1, 3 / sites.local.dim)
+    typical = _median(sites, nearest)
+    closest = reduce_min(comm, nearest.min(initial=np.inf))
+    spacing = typical * ratio ** np.floor(np.log(closest / typical) / np.log(ratio))
+
+    depths = np.zeros(len(nearest), np.int16)  # how many thinnings a site survives
+    alive, tree, numbers = np.arange(len(nearest)), sites, sites.numbers
+    spacings, sizes = [float(spacing)], [sites.size]
+    while tree.size > 1:
+        spacing *= ratio
+        contested = np.flatnonzero(nearest < spacing * (1 + 1e-9))
+        survives = np.ones(len(alive), bool)
+        survives[contested] = _separated(tree.subset(contested), numbers[contested], spacing)
+        if reduce_sum(comm, np.count_nonzero(survives)) < tree.size:
+            kept = np.flatnonzero(survives)
+            alive, nearest, numbers = alive[kept], nearest[kept], numbers[kept]
+            tree = tree.subset(kept)
+            depths[alive] += 1
+            spacings.append(float(spacing))
+            sizes.append(tree.size)
+        else:
+            spacings[-1] = float(spacing)
+    return Nesting(len(sizes) - 1 - depths, spacings[::-1], sizes[::-1])
+
+
+def _median(sites: ClusterTree, distances: Floats) -> float:
+    """Just under the median. Integer counts make it the same on any number of ranks."""
+    diameter = max(sites.partition.diameter, _SMALLEST_DISTANCE)
+    bins = np.ceil(np.log2(diameter / distances) * _BINS_PER_OCTAVE + _BIN_SHIFT).astype(np.intp)
+    counts = reduce_sum(sites.comm, np.bincount(bins, minlength=_OCTAVES * _BINS_PER_OCTAVE))
+    middle = np.searchsorted(np.cumsum(counts), sites.size / 2)
+    return diameter * 2 ** (-(middle - _BIN_SHIFT) / _BINS_PER_OCTAVE)
+
+
+def _separated(tree: ClusterTree, numbers: Indices, spacing: float) -> Array:
+    """Which points a greedy choice keeps, so that no two are nearer than `spacing`.
+
+    Points with few rivals go first: they pack more densely, and they hold on to the cloud's edge.
+    The outcome follows from the priorities alone, not from who decides what when.
+    """
+    patch = Patch(tree, spacing)
+    rivals = tree.local.pairs(patch.points, spacing)
+    crowding = np.minimum(np.diff(rivals.starts), 255).astype(np.uint64)
+    priorities = patch.extend(crowding << np.uint64(56) | scramble(numbers) >> np.uint64(8))
+    states = np.full(len(patch.points), pairs.State.UNDECIDED, np.int8)
+    owned = states[: len(numbers)]
+    while reduce_max(
+        tree.comm, pairs.choose_independent(rivals.starts, rivals.columns, priorities, states)
+    ):
+        states[len(owned) :] = patch.fetch(owned)
+    return owned == pairs.State.CHOSEN

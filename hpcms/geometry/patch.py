@@ -1,0 +1,39 @@
+"""A rank's points together with the nearby points of other ranks."""
+
+import numpy as np
+
+from ..arrays import Array, Floats
+from .box_tree import BoxTree
+from .cluster_tree import ClusterTree
+
+
+class Patch:
+    """All points within `radius` of this rank's cells: its own first, then the ghosts.
+
+    The constructor and the methods are collective.
+
+    Attributes:
+        ghosts: the copies of other ranks' points.
+        points: the owned points and the ghosts together.
+    """
+
+    def __init__(self, tree: ClusterTree, radius: float | Floats) -> None:
+        self.tree = tree
+        self.radius = radius
+        self._halo = tree.partition.halo(tree.points, radius)
+        self.ghosts, self._ghost_order = BoxTree.build(self._halo.forward(tree.points))
+        self.points = tree.local.joined(self.ghosts)
+
+    def fetch(self, owned: Array) -> Array:
+        """The ghosts' rows of an array that has a row for each owned point."""
+        return self._halo.forward(owned).take(self._ghost_order, axis=0)
+
+    def extend(self, owned: Array) -> Array:
+        """The array, with the ghosts' rows after it."""
+        return np.concatenate([owned, self.fetch(owned)])
+
+    def deposit(self, operation: np.ufunc, owned: Array, of_ghosts: Array) -> None:
+        """Fold the ghosts' rows into those of their owners, in place."""
+        arrived = np.empty_like(of_ghosts)
+        arrived[self._ghost_order] = of_ghosts
+        operation.at(owned, self._halo.rows, self._halo.backward(arrived))

@@ -1,0 +1,46 @@
+"""Merging sites that occur more than once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats
+from ..parallel import reduce_max, reduce_sum
+from .cluster_tree import ClusterTree
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """How many rows were merged away, at how many sites their values differed, and by how much."""
+
+    rows: int = 0
+    conflicts: int = 0
+    largest_difference: float = 0.0
+
+
+def merge_repeats(tree: ClusterTree, values: Floats) -> tuple[ClusterTree, Floats, Repeats]:
+    """Keep each site once, with the mean of its values. Collective.
+
+    No plane separates equal points and leaves are sorted, so repeats are always consecutive rows.
+    """
+    comm, points = tree.comm, tree.points
+    is_new = np.zeros(len(points), bool)
+    is_new[:1] = True
+    for coordinate in points.T:
+        is_new[1:] |= coordinate[1:] != coordinate[:-1]
+    firsts = np.flatnonzero(is_new)
+    merged_rows = reduce_sum(comm, len(points) - len(firsts))
+    if not merged_rows:
+        return tree, values, Repeats()
+
+    lowest = np.minimum.reduceat(values, firsts)
+    differences = (np.maximum.reduceat(values, firsts) - lowest).max(axis=1)
+    counts = np.diff(firsts, append=len(points))
+    # Summing offsets from the lowest value leaves equal values exactly as they were.
+    means = lowest + np.add.reduceat(values - lowest.repeat(counts, 0), firsts) / counts[:, None]
+    repeats = Repeats(
+        merged_rows,
+        reduce_sum(comm, np.count_nonzero(differences)),
+        reduce_max(comm, differences.max(initial=0.0)),
+    )
+    return *ClusterTree.build(comm, points[firsts], means), repeats

@@ -1,0 +1,46 @@
+"""How far apart points lie. All functions are collective."""
+
+from collections.abc import Callable
+from math import inf
+
+import numpy as np
+
+from .._native import nearest
+from ..arrays import Floats
+from ..parallel import reduce_max, reduce_min
+from .cluster_tree import ClusterTree
+from .patch import Patch
+
+
+def neighbour_distances(tree: ClusterTree) -> Floats:
+    """The distance from each owned point to the nearest other point on any rank."""
+    _, distances = nearest.nearest(tree.points, tree.local, inf, True)
+    patch = Patch(tree, distances)
+    _, to_ghosts = nearest.nearest(patch.ghosts.points, tree.local, inf, False)
+    patch.deposit(np.minimum, distances, to_ghosts)
+    return distances
+
+
+def fill_distance(centres: Patch, sites: Floats) -> float:
+    """The largest distance from a site to its nearest centre. Sites must be on their owners."""
+    comm = centres.tree.comm
+    return _beyond_halo(
+        centres, lambda patch: reduce_max(comm, nearest.largest_distance(sites, patch.points))
+    )
+
+
+def separation_radius(centres: Patch) -> float:
+    """Half the smallest distance between two points; infinite for a single point."""
+    comm, owned = centres.tree.comm, len(centres.tree.local)
+    return 0.5 * _beyond_halo(
+        centres, lambda patch: reduce_min(comm, nearest.smallest_distance(patch.points, owned))
+    )
+
+
+def _beyond_halo(patch: Patch, measure: Callable[[Patch], float]) -> float:
+    """A distance longer than the halo is only an upper bound: widen the halo until it holds."""
+    distance, radius = measure(patch), float(patch.radius)
+    while distance > radius and radius < 2 * patch.tree.partition.diameter:
+        radius = min(distance, 8 * radius)
+        distance = measure(Patch(patch.tree, radius))
+    return distance

@@ -1,0 +1,86 @@
+"""The model file: a JSON header and named arrays in one HDF5 file. See docs/model-format.md."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from math import prod
+from typing import Any
+
+import h5py
+
+from ..arrays import Array
+from ..parallel import Comm, collectively, reduce_sum, share_of
+from .atomic import PathLike
+from .hdf5 import create_hdf5, open_hdf5
+from .root_writer import written_by_root
+
+FORMAT = "hpcms model"
+VERSION = 1
+
+_CHUNK_BYTES = 2**19
+
+
+def write_model(
+    comm: Comm, path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Array]
+) -> None:
+    """Store each array as all ranks' rows in turn. Collective and atomic."""
+    with written_by_root(comm, path, create_hdf5) as writer:
+        writer.do(partial(_write_header, header))
+        for name, rows in arrays.items():
+            writer.do(partial(_create, name, rows, reduce_sum(comm, len(rows))))
+            writer.stream(rows, partial(_write_rows, name))
+
+
+def read_header(path: PathLike) -> dict[str, Any]:
+    with _opened(path) as file:
+        return json.loads(file["header"][...].tobytes())
+
+
+def read_model(comm: Comm, path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header, and an equal share of each array's rows. Collective."""
+    arrays = {}
+
+    def read_share(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and name != "header":
+            if item.is_virtual or item.external or item.dtype.kind != "f":
+                raise ValueError(f"{path} is not an hpcms model: {name} is not a plain array")
+            arrays[name] = item[share_of(comm, len(item))]
+
+    with collectively(comm):
+        header = read_header(path)
+        with _opened(path) as file:
+            file.visititems(read_share)
+    return header, arrays
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[h5py.File]:
+    with open_hdf5(path) as file:
+        try:
+            if str(file.attrs.get("format")) != FORMAT:
+                raise ValueError(f"{path} is an HDF5 file, but not an hpcms model")
+            if (version := int(file.attrs["format_version"])) > VERSION:
+                raise ValueError(
+                    f"{path} has format version {version}, and this hpcms reads versions up to "
+                    f"{VERSION}: upgrade hpcms"
+                )
+            yield file
+        except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
+            raise ValueError(f"{path} is truncated or damaged ({error})") from None
+
+
+def _write_header(header: Mapping[str, Any], file: h5py.File) -> None:
+    file.attrs.update(format=FORMAT, format_version=VERSION)
+    text = bytearray(json.dumps(header).encode())
+    file.create_dataset("header", data=memoryview(text), fletcher32=True)
+
+
+def _create(name: str, like: Array, total: int, file: h5py.File) -> None:
+    row = like.shape[1:]
+    chunk = (max(1, min(total, _CHUNK_BYTES // (like.itemsize * prod(row)))), *row)
+    file.create_dataset(name, (total, *row), like.dtype, chunks=chunk, fletcher32=True)
+
+
+def _write_rows(name: str, file: h5py.File, first: int, rows: Array) -> None:
+    file[name][first : first + len(rows)] = rows

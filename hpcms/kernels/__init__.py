@@ -1,0 +1,6 @@
+"""Radial kernels."""
+
+from .families import Gaussian, Kernel, Matern, Wendland, describe, from_description
+from .profile import Profile
+
+__all__ = ["Gaussian", "Kernel", "Matern", "Profile", "Wendland", "describe", "from_description"]

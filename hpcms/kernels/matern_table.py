@@ -1,0 +1,54 @@
+"""Piecewise polynomials for Matérn kernels that have no closed form."""
+
+from functools import lru_cache
+from math import ceil, gamma, sqrt
+
+import numpy as np
+from scipy.special import kv
+
+from .._native.sums import TABLE_BITS, TABLE_TERMS
+from ..arrays import Floats
+
+_BESSEL_ORDERS = 10  # beyond this, K_ν overflows near zero
+
+
+@lru_cache(maxsize=32)
+def matern_table(nu: float, slope: bool) -> tuple[int, Floats]:
+    """Tabulate the kernel of length scale 1, or its derivative, against the squared distance.
+
+    The intervals shrink geometrically towards zero, where the kernel is not smooth. They start
+    where it differs from 1 by rounding only, and end where it is below 1e-25.
+
+    Returns the base-2 logarithm of the table's start, and the polynomials' coefficients.
+    """
+    first_octave = -min(ceil(60 / min(nu, 0.5)), 1000)
+    last_octave = ceil(np.log2(128 + 1800 / nu))
+    steps = 2**TABLE_BITS
+    nodes = 0.5 * np.cos(np.pi * (np.arange(TABLE_TERMS) + 0.5) / TABLE_TERMS)
+    within_octave = 1 + (np.arange(steps)[:, None] + 0.5 + nodes) / steps
+    octaves = np.exp2(np.arange(first_octave, last_octave, dtype=float))
+    distances = np.sqrt(octaves[:, None, None] * within_octave).reshape(-1, TABLE_TERMS)
+
+    evaluate = _by_bessel if nu <= _BESSEL_ORDERS else _by_mixture
+    table = np.linalg.solve(np.vander(nodes), evaluate(nu, distances, slope).T).T
+    table[-1] = 0  # all larger distances land here
+    if not slope:
+        table[0] = np.eye(TABLE_TERMS)[-1]  # and all smaller ones here
+    return first_octave, table.ravel()
+
+
+def _by_bessel(nu: float, distances: Floats, slope: bool) -> Floats:
+    x = sqrt(2 * nu) * distances
+    factor = 2 ** (1 - nu) / gamma(nu) * x**nu
+    return -sqrt(2 * nu) * factor * kv(nu - 1, x) if slope else factor * kv(nu, x)
+
+
+def _by_mixture(nu: float, distances: Floats, slope: bool) -> Floats:
+    """The kernel is a mean of Gaussians whose variances follow a gamma law of shape ν, mean 1."""
+    log_variances = np.arange(-60, 36) * 0.3 / sqrt(nu)
+    weights = np.exp(nu * (log_variances - np.expm1(log_variances)))
+    precisions = np.exp(-log_variances)
+    terms = np.exp(-0.5 * distances[..., None] ** 2 * precisions)
+    if slope:
+        terms *= -distances[..., None] * precisions
+    return terms @ weights / weights.sum()

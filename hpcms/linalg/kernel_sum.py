@@ -1,0 +1,43 @@
+"""Sums of kernels with bounded support."""
+
+from dataclasses import dataclass
+
+from .._native import sums
+from ..arrays import Floats
+from ..geometry import BoxTree, Patch
+from ..kernels import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class KernelSum:
+    """Σ_j c_j φ(|x - x_j|), with every term that reaches this rank's cells.
+
+    So a rank evaluates it anywhere in its cells without communication.
+
+    Attributes:
+        radius: where the kernel ends or is cut off.
+        centres: the x_j, of which the first `owned` are this rank's own.
+        coefficients: (n, m), the c_j of m functions.
+    """
+
+    kernel: Kernel
+    radius: float
+    centres: BoxTree
+    coefficients: Floats
+    owned: int
+
+    @classmethod
+    def over(cls, centres: Patch, kernel: Kernel, coefficients: Floats) -> "KernelSum":
+        """From the owned centres' coefficients; the patch's radius cuts the kernel. Collective."""
+        extended = centres.extend(coefficients)
+        return cls(kernel, float(centres.radius), centres.points, extended, len(coefficients))
+
+    def add_values(self, targets: BoxTree, out: Floats, factor: float = 1.0) -> None:
+        """Add the sum, times a factor, to `out` of shape (len(targets), m)."""
+        profile = self.kernel._profile(targets.dim).cut_at(self.radius).times(factor)
+        sums.add_values(targets, self.centres, profile, self.coefficients, out)
+
+    def add_gradients(self, targets: BoxTree, out: Floats) -> None:
+        """Add the gradient to `out` of shape (len(targets), d, m)."""
+        slope = self.kernel._slope(targets.dim).cut_at(self.radius)
+        sums.add_gradients(targets, self.centres, slope, self.coefficients, out)

@@ -1,0 +1,60 @@
+"""Starting PETSc, and handing the user's options to our solvers."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import petsc4py
+
+# Does nothing if the program has called it already, with its own arguments.
+petsc4py.init()
+
+from petsc4py import PETSc  # noqa: E402
+
+# Options without a prefix that belong to a KSP or to something inside it.
+_SOLVER_OPTIONS = ("ksp_", "pc_", "sub_", "mg_", "redundant_", "mat_mumps_", "mat_cholmod_")
+
+
+def users_options(prefixes: Sequence[str]) -> dict[str, Any]:
+    """The solver options in PETSc's database, bare or under a prefix. Later prefixes win."""
+    database = PETSc.Options()
+    names = list(database.getAll())
+    found = {name: name for name in names if name.startswith(_SOLVER_OPTIONS)}
+    for prefix in prefixes:
+        found |= {name.removeprefix(prefix): name for name in names if name.startswith(prefix)}
+    # Reading an option marks it as used, for -options_left.
+    return {short: database.getString(name, "") or None for short, name in found.items()}
+
+
+@contextmanager
+def options_under(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """Put options in PETSc's database for a while, unless it has them already."""
+    database = PETSc.Options(prefix)
+    added = [name for name in options if not database.hasName(name)]
+    try:
+        for name in added:
+            database[name] = options[name]
+        yield
+    finally:
+        for name in added:
+            del database[name]
+
+
+@contextmanager
+def destroying(petsc_object: Any) -> Iterator[Any]:
+    """Parallel objects are freed collectively, so this cannot be left to the garbage collector."""
+    try:
+        yield petsc_object
+    finally:
+        petsc_object.destroy()
+
+
+@contextmanager
+def errors_explained() -> Iterator[None]:
+    """Turn PETSc's errors, which mostly come from a mistyped option, into `ValueError`."""
+    try:
+        yield
+    except PETSc.Error as error:
+        lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()]
+        reason = " ".join(line for line in lines[1:] if "() at " not in line) or lines[0]
+        raise ValueError(f"PETSc refused the solver's set-up: {reason}") from error

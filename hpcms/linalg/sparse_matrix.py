@@ -1,0 +1,60 @@
+"""Kernel matrices of bounded support, as PETSc matrices."""
+
+import numpy as np
+
+from ..geometry import Patch
+from ..geometry.box_tree import SparseRows
+from ..kernels import Kernel
+from ..parallel import collectively, memory_per_rank, reduce_max
+from .petsc import PETSc
+
+_SURELY_FITS = 2**28  # bytes
+
+
+def sparse_kernel_matrix(centres: Patch, kernel: Kernel, diagonal: object = 0.0) -> PETSc.Mat:
+    """[φ(|x_i - x_j|)] + diag(diagonal), cut at the patch's radius, in tree order. Collective.
+
+    Each rank fills the arrays of its rows once, and PETSc uses them where they are.
+    """
+    tree, radius = centres.tree, float(centres.radius)
+    own = tree.local
+    profile = kernel._profile(own.dim).cut_at(radius)
+    _require_room(centres)
+    ghost_numbers = centres.fetch(tree.numbers).astype(PETSc.IntType)
+    with collectively(tree.comm):
+        inner = own.pairs(own, radius, profile, PETSc.IntType)
+        outer = _renumbered(own.pairs(centres.ghosts, radius, profile, PETSc.IntType), ghost_numbers)
+
+    blocks = [(rows.starts, rows.columns, rows.values) for rows in (inner, outer)]
+    size = (len(own), tree.size)
+    matrix = PETSc.Mat().createAIJWithArrays((size, size), blocks, comm=tree.comm)
+    if reduce_max(tree.comm, np.any(diagonal)):
+        shift = matrix.createVecLeft()
+        shift.array[:] = diagonal
+        matrix.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
+        shift.destroy()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
+
+
+def _renumbered(rows: SparseRows, numbers: np.ndarray) -> SparseRows:
+    columns = numbers[rows.columns]
+    row_of_entry = np.repeat(np.arange(len(rows.starts) - 1), np.diff(rows.starts))
+    order = np.argsort(row_of_entry * (int(numbers.max(initial=0)) + 1) + columns, kind="stable")
+    return SparseRows(rows.starts, columns[order], rows.values[order])
+
+
+def _require_room(centres: Patch) -> None:
+    tree, radius = centres.tree, float(centres.radius)
+    entries = reduce_max(tree.comm, tree.local.estimate_pairs(centres.points, radius))
+    needed = entries * (8 + np.dtype(PETSc.IntType).itemsize)
+    what = f"the matrix of {tree.size:,} points with kernel radius {radius:.3g}"
+    if needed > _SURELY_FITS and needed > (memory := memory_per_rank(tree.comm)):
+        raise ValueError(
+            f"{what} needs {needed / 1e9:.1f} GB on a rank that has {memory / 1e9:.1f} GB: "
+            "use a shorter length scale or more nodes"
+        )
+    if max(entries, tree.size) > np.iinfo(PETSc.IntType).max:
+        raise ValueError(
+            f"{what} is too large for 32-bit indices: use more ranks, or a PETSc with 64-bit indices"
+        )

@@ -1,0 +1,75 @@
+"""Small collective operations. Every rank of the communicator must call each of them."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+Comm: TypeAlias = MPI.Intracomm
+Result = TypeVar("Result")
+
+
+def reduce_sum(comm: Comm, local: Any) -> Any:
+    """The sum over all ranks of a number or an array."""
+    return _reduce(comm, local, MPI.SUM)
+
+
+def reduce_min(comm: Comm, local: Any) -> Any:
+    return _reduce(comm, local, MPI.MIN)
+
+
+def reduce_max(comm: Comm, local: Any) -> Any:
+    return _reduce(comm, local, MPI.MAX)
+
+
+def _reduce(comm: Comm, local: Any, operation: MPI.Op) -> Any:
+    result = np.array(local, order="C")
+    result = result.astype(np.float64 if result.dtype.kind == "f" else np.int64, copy=False)
+    comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), operation)
+    return result if result.ndim else result.item()
+
+
+def first_row(comm: Comm, count: int) -> int:
+    """The global number of this rank's first row, if each rank holds `count` rows in turn."""
+    through = np.array([count], np.int64)
+    comm.Scan(MPI.IN_PLACE, through, MPI.SUM)
+    return int(through[0]) - count
+
+
+def share_of(comm: Comm, total: int) -> slice:
+    """This rank's equal part of `range(total)`. Needs no communication."""
+    return slice(total * comm.rank // comm.size, total * (comm.rank + 1) // comm.size)
+
+
+@contextmanager
+def collectively(comm: Comm) -> Iterator[None]:
+    """If the block fails on any rank, raise the lowest such rank's exception on all of them.
+
+    The block itself must not communicate: a rank that has failed would not take part.
+    """
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    culprit = reduce_min(comm, comm.size if failure is None else comm.rank)
+    if culprit < comm.size:
+        shared = comm.bcast(_portable(failure) if comm.rank == culprit else None, root=culprit)
+        raise failure if comm.rank == culprit and failure is not None else shared
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root(comm: Comm, action: Callable[[], Result]) -> Result:
+    """Run an action on rank 0, and give its result or its exception to every rank."""
+    with collectively(comm):
+        result = action() if comm.rank == 0 else None
+    return comm.bcast(result)
