@@ -23,6 +23,11 @@ def group_by(keys: Indices, count: int) -> tuple[Indices, Indices]:
     return order, np.bincount(keys, minlength=count)
 
 
+def sum_by(keys: Indices, rows: Floats, count: int) -> Floats:
+    """For each key in `range(count)`, the sum of its rows."""
+    return np.column_stack([np.bincount(keys, column, count) for column in rows.T]).astype(float)
+
+
 def unpermute(rows: Array, order: Indices) -> Array:
     """Undo `rows = original[order]`."""
     inverse = np.empty_like(order)

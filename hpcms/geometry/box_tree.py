@@ -50,6 +50,11 @@ class BoxTree:
         runs = np.array([0, len(rows)]) if roots is None else roots
         return cls(rows, *trees.build(rows, order, runs, roots is not None)), order
 
+    @classmethod
+    def of_single_points(cls, points: Floats) -> "BoxTree":
+        """A tree for each point: one leaf of far-flung points would be near every source."""
+        return cls.build(points, np.arange(len(points) + 1))[0]
+
     def __len__(self) -> int:
         return len(self.points)
 
@@ -76,18 +81,17 @@ class BoxTree:
             np.concatenate([self.boxes, other.boxes]),
         )
 
-    def head(self, points: int, nodes: int) -> "BoxTree":
-        """The first of two joined trees, without a copy."""
-        return BoxTree(self.points[:points], self.nodes[:nodes], self.boxes[:nodes])
+    def count_pairs(self, sources: "BoxTree", radius: float) -> int:
+        """How many entries `pairs` has."""
+        return pairs.count_pairs(self, sources, radius)
 
     def estimate_pairs(self, sources: "BoxTree", radius: float) -> int:
         """About how many entries `pairs` has, from a sample of its rows."""
         if len(self) <= _SAMPLE:
-            return pairs.count_pairs(self, sources, radius)
+            return self.count_pairs(sources, radius)
         sample = np.unique(scramble(np.arange(_SAMPLE)) % np.uint64(len(self))).astype(np.intp)
-        # Single-point trees: a leaf of far-flung samples would meet nearly every source.
-        targets, _ = BoxTree.build(self.points[sample], np.arange(len(sample) + 1))
-        return pairs.count_pairs(targets, sources, radius) * len(self) // len(sample)
+        targets = BoxTree.of_single_points(self.points[sample])
+        return targets.count_pairs(sources, radius) * len(self) // len(sample)
 
     def pairs(
         self,

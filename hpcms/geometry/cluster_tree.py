@@ -36,6 +36,7 @@ class ClusterTree:
 
         Trees that are given the same partition own the same parts of space.
         """
+        points = np.ascontiguousarray(points)
         partition = partition or Partition.bisect(comm, points)
         plan = partition.route(points)
         points = plan.forward(points)

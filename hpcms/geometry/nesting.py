@@ -38,6 +38,11 @@ class Nesting:
         return np.flatnonzero(self.births <= level)
 
 
+def spacing_ratio(dim: int) -> float:
+    """The spacing doubles; above three dimensions it grows less, to keep sizes within eightfold."""
+    return 2 ** min(1, 3 / dim)
+
+
 def nest(sites: ClusterTree) -> Nesting:
     """Thin out distinct sites again and again, until one is left. Collective.
 
@@ -49,8 +54,7 @@ def nest(sites: ClusterTree) -> Nesting:
         return Nesting(np.zeros(len(sites.local), np.int16), [1.0], [1])
 
     nearest = np.maximum(neighbour_distances(sites), _SMALLEST_DISTANCE)
-    # The spacing doubles; above three dimensions it grows less, to keep sizes within eightfold.
-    ratio = 2 ** min(1, 3 / sites.local.dim)
+    ratio = spacing_ratio(sites.local.dim)
     typical = _median(sites, nearest)
     closest = reduce_min(comm, nearest.min(initial=np.inf))
     spacing = typical * ratio ** np.floor(np.log(closest / typical) / np.log(ratio))
@@ -81,7 +85,7 @@ def _median(sites: ClusterTree, distances: Floats) -> float:
     bins = np.ceil(np.log2(diameter / distances) * _BINS_PER_OCTAVE + _BIN_SHIFT).astype(np.intp)
     counts = reduce_sum(sites.comm, np.bincount(bins, minlength=_OCTAVES * _BINS_PER_OCTAVE))
     middle = np.searchsorted(np.cumsum(counts), sites.size / 2)
-    return diameter * 2 ** (-(middle - _BIN_SHIFT) / _BINS_PER_OCTAVE)
+    return diameter * 2 ** (-(int(middle) - _BIN_SHIFT) / _BINS_PER_OCTAVE)
 
 
 def _separated(tree: ClusterTree, numbers: Indices, spacing: float) -> Array:

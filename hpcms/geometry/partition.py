@@ -56,9 +56,9 @@ class Partition:
             children[parents] = known + 2 * np.arange(len(parents))
 
             starts = np.concatenate([starts, starts[parents].repeat(2)])
-            children, axes, planes, sizes = (
-                np.pad(array, (0, 2 * len(parents))) for array in (children, axes, planes, sizes)
-            )
+            room = (0, 2 * len(parents))
+            children, axes, sizes = (np.pad(array, room) for array in (children, axes, sizes))
+            planes = np.pad(planes, room)
             cells.descend(points, node_of_point, children, axes, planes)
             first = known
 

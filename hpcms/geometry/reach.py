@@ -6,19 +6,25 @@ from ..arrays import Indices
 from .cluster_tree import ClusterTree
 from .patch import Patch
 
+_MOST_STEPS = 64
 
-def connected_to(tree: ClusterTree, seeds: Indices, step: float, most_steps: int) -> Indices | None:
+
+def connected_to(tree: ClusterTree, seeds: Indices, step: float) -> Indices | None:
     """The owned rows that steps shorter than `step` lead to from any rank's seeds. Collective.
 
-    Returns None if there are still new points after `most_steps`.
+    Gives up, with None, once they are half of all points or the chains grow long.
     """
     reached = np.zeros(len(tree.local), bool)
-    front = seeds
-    for _ in range(most_steps):
+    front, total = seeds, 0
+    for _ in range(_MOST_STEPS):
         reached[front] = True
         front_tree = tree.subset(front)
         if not front_tree.size:
             return np.flatnonzero(reached)
+        if (total := total + front_tree.size) > tree.size / 2:
+            break
         met = Patch(front_tree, step).points.pairs(tree.local, step).columns
-        front = np.unique(met[~reached[met]])
+        is_new = np.zeros_like(reached)
+        is_new[met] = True
+        front = np.flatnonzero(is_new > reached)
     return None

@@ -18,7 +18,9 @@ class Repeats:
     largest_difference: float = 0.0
 
 
-def merge_repeats(tree: ClusterTree, values: Floats) -> tuple[ClusterTree, Floats, Repeats]:
+def merge_repeats(
+    tree: ClusterTree, values: Floats, rebalance: bool
+) -> tuple[ClusterTree, Floats, Repeats]:
     """Keep each site once, with the mean of its values. Collective.
 
     No plane separates equal points and leaves are sorted, so repeats are always consecutive rows.
@@ -43,4 +45,5 @@ def merge_repeats(tree: ClusterTree, values: Floats) -> tuple[ClusterTree, Float
         reduce_sum(comm, np.count_nonzero(differences)),
         reduce_max(comm, differences.max(initial=0.0)),
     )
-    return *ClusterTree.build(comm, points[firsts], means), repeats
+    partition = None if rebalance else tree.partition
+    return *ClusterTree.build(comm, points[firsts], means, partition), repeats

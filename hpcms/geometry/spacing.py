@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from .._native import nearest
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..parallel import reduce_max, reduce_min
 from .cluster_tree import ClusterTree
 from .patch import Patch
@@ -19,6 +19,16 @@ def neighbour_distances(tree: ClusterTree) -> Floats:
     _, to_ghosts = nearest.nearest(patch.ghosts.points, tree.local, inf, False)
     patch.deposit(np.minimum, distances, to_ghosts)
     return distances
+
+
+def is_within(tree: ClusterTree, points: Floats, distance: float) -> Mask:
+    """Which of any points have one of the tree's within the distance."""
+    is_near = nearest.nearest(points, tree.local, distance, False)[0] >= 0
+    doubtful = np.flatnonzero(~is_near)
+    plan = tree.partition.halo(points[doubtful], distance)
+    found, _ = nearest.nearest(plan.forward(points[doubtful]), tree.local, distance, False)
+    is_near[doubtful[plan.rows[plan.backward(found >= 0)]]] = True
+    return is_near
 
 
 def fill_distance(centres: Patch, sites: Floats) -> float:

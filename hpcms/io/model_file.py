@@ -55,6 +55,15 @@ def read_model(comm: Comm, path: PathLike) -> tuple[dict[str, Any], dict[str, Ar
 
 
 @contextmanager
+def damage_explained(path: PathLike) -> Iterator[None]:
+    """Around code that takes a header apart."""
+    try:
+        yield
+    except (AttributeError, LookupError, TypeError) as error:
+        raise ValueError(f"{path} is damaged ({type(error).__name__}: {error})") from None
+
+
+@contextmanager
 def _opened(path: PathLike) -> Iterator[h5py.File]:
     with open_hdf5(path) as file:
         try:

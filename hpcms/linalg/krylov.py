@@ -24,12 +24,12 @@ class Solution:
 
 
 def solve_columns(
-    matrix: PETSc.Mat, rhs: Floats, targets: Floats, prefix: str, options: Mapping[str, Any]
+    matrix: PETSc.Mat, rhs: Floats, target: float, prefix: str, options: Mapping[str, Any]
 ) -> Solution:
-    """Solve for each column of `rhs` until its residual's 2-norm is below its target. Collective.
+    """Solve for each column of `rhs` until its residual's 2-norm is below the target. Collective.
 
     The solver is plain CG unless `options` say otherwise; a tolerance among them replaces the
-    targets. Raises `ConvergenceError` on all ranks if a solve fails.
+    target. Raises `ConvergenceError` on all ranks if a solve fails.
     """
     coefficients = np.zeros_like(rhs)
     iterations = 0
@@ -47,11 +47,9 @@ def solve_columns(
         ksp.pc.setType("none")
         if "ksp_type" not in options:
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        ksp.setTolerances(rtol=0.0, max_it=10_000)
+        ksp.setTolerances(rtol=0.0, atol=target if own_tolerances else 1e-50, max_it=10_000)
         ksp.setFromOptions()
-        for column, target in enumerate(targets):
-            if own_tolerances:
-                ksp.setTolerances(atol=max(target, np.finfo(float).tiny))
+        for column in range(rhs.shape[1]):
             b.array[:] = rhs[:, column]
             ksp.solve(b, x)
             if (reason := ksp.getConvergedReason()) < 0:

@@ -15,6 +15,11 @@ from petsc4py import PETSc  # noqa: E402
 _SOLVER_OPTIONS = ("ksp_", "pc_", "sub_", "mg_", "redundant_", "mat_mumps_", "mat_cholmod_")
 
 
+def has_package(name: str) -> bool:
+    """Whether PETSc was built with an external package, such as "mumps"."""
+    return bool(PETSc.Sys.hasExternalPackage(name))
+
+
 def users_options(prefixes: Sequence[str]) -> dict[str, Any]:
     """The solver options in PETSc's database, bare or under a prefix. Later prefixes win."""
     database = PETSc.Options()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..arrays import Floats
 from ..geometry import Patch
 from ..geometry.box_tree import SparseRows
 from ..kernels import Kernel
@@ -11,7 +12,9 @@ from .petsc import PETSc
 _SURELY_FITS = 2**28  # bytes
 
 
-def sparse_kernel_matrix(centres: Patch, kernel: Kernel, diagonal: object = 0.0) -> PETSc.Mat:
+def sparse_kernel_matrix(
+    centres: Patch, kernel: Kernel, diagonal: float | Floats = 0.0
+) -> PETSc.Mat:
     """[φ(|x_i - x_j|)] + diag(diagonal), cut at the patch's radius, in tree order. Collective.
 
     Each rank fills the arrays of its rows once, and PETSc uses them where they are.
@@ -23,7 +26,9 @@ def sparse_kernel_matrix(centres: Patch, kernel: Kernel, diagonal: object = 0.0)
     ghost_numbers = centres.fetch(tree.numbers).astype(PETSc.IntType)
     with collectively(tree.comm):
         inner = own.pairs(own, radius, profile, PETSc.IntType)
-        outer = _renumbered(own.pairs(centres.ghosts, radius, profile, PETSc.IntType), ghost_numbers)
+        outer = _renumbered(
+            own.pairs(centres.ghosts, radius, profile, PETSc.IntType), ghost_numbers
+        )
 
     blocks = [(rows.starts, rows.columns, rows.values) for rows in (inner, outer)]
     size = (len(own), tree.size)
@@ -55,6 +60,4 @@ def _require_room(centres: Patch) -> None:
             "use a shorter length scale or more nodes"
         )
     if max(entries, tree.size) > np.iinfo(PETSc.IntType).max:
-        raise ValueError(
-            f"{what} is too large for 32-bit indices: use more ranks, or a PETSc with 64-bit indices"
-        )
+        raise ValueError(f"{what} is too large for 32-bit indices: use a PETSc with 64-bit indices")

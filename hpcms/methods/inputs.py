@@ -1,7 +1,7 @@
 """Turning what callers pass into checked arrays, with the same verdict on every rank."""
 
 from collections.abc import Collection
-from math import inf, prod
+from math import prod
 from numbers import Real
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..parallel import Comm, collectively, reduce_max, reduce_min
 
 LARGEST_DIMENSION = 64
 _LARGEST_COORDINATE = 1e150  # squared distances must stay finite
+_LARGEST_VALUE = 1e290  # and so must sums of values
 
 Shape = tuple[int, ...]
 
@@ -23,7 +24,7 @@ def checked_samples(comm: Comm, points: Any, values: Any) -> tuple[Floats, Float
         if len(points) != len(values):
             raise ValueError(f"there are {len(points)} points but {len(values)} values")
         _require_finite(comm, points, "points", _LARGEST_COORDINATE)
-        _require_finite(comm, values, "values", inf)
+        _require_finite(comm, values, "values", _LARGEST_VALUE)
 
     # A rank without rows need not know their shapes.
     model_rank = reduce_min(comm, comm.rank if len(points) else comm.size)
@@ -54,6 +55,12 @@ def column_names(table: Any) -> list[str] | None:
     """The names that a data frame or series gives its columns."""
     names = list(getattr(table, "columns", [getattr(table, "name", None)]))
     return names if all(isinstance(name, str) for name in names) else None
+
+
+def in_model_order(table: Any, names: list[str] | None) -> Any:
+    """A data frame that has the model's coordinates is read by name, not by position."""
+    has_names = names and hasattr(table, "columns") and set(names) <= set(table.columns)
+    return table[names] if has_names else table
 
 
 def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:

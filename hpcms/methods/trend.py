@@ -13,6 +13,8 @@ TRENDS = ("linear", "constant", None)
 
 # A cloud this much thinner than it is long says nothing about the slope across it.
 _THINNEST = 1e-6
+# The depth of a cap is only its curvature, and a slope along it would explode far away.
+_THINNEST_ON_SPHERE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,7 @@ class Trend:
     slope: Floats
 
     @classmethod
-    def fit(cls, kind: str | None, sites: ClusterTree, values: Floats) -> "Trend":
+    def fit(cls, kind: str | None, sites: ClusterTree, values: Floats, on_sphere: bool) -> "Trend":
         """Least squares, level in any direction in which the sites do not spread. Collective."""
         comm = sites.comm
         offset = np.zeros(values.shape[1])
@@ -36,10 +38,13 @@ class Trend:
             relative = (sites.points - centre) / diameter
             mean = reduce_sum(comm, np.ones(len(values)) @ relative) / sites.size
             relative -= mean
-            inverse = np.linalg.pinv(reduce_sum(comm, relative.T @ relative), _THINNEST**2, True)
+            thinnest = _THINNEST_ON_SPHERE if on_sphere else _THINNEST
+            inverse = np.linalg.pinv(reduce_sum(comm, relative.T @ relative), thinnest**2, True)
             # The second pass recovers the digits that the normal equations lose.
             for _ in range(2):
-                slope += inverse @ reduce_sum(comm, relative.T @ (values - offset - relative @ slope))
+                slope += inverse @ reduce_sum(
+                    comm, relative.T @ (values - offset - relative @ slope)
+                )
             offset -= mean @ slope
             slope /= diameter
         return cls(offset, centre, slope)

@@ -1,12 +1,23 @@
 """Exchange plans, reductions and errors that reach every rank."""
 
-from .collective import Comm, collectively, first_row, on_root, reduce_max, reduce_min, reduce_sum, share_of
+from .collective import (
+    Comm,
+    bounds_of,
+    collectively,
+    first_row,
+    on_root,
+    reduce_max,
+    reduce_min,
+    reduce_sum,
+    share_of,
+)
 from .exchange import Exchange, gather_everywhere, stream_to_root
 from .runtime import memory_per_rank, one_blas_thread, self_comm, world
 
 __all__ = [
     "Comm",
     "Exchange",
+    "bounds_of",
     "collectively",
     "first_row",
     "gather_everywhere",

@@ -8,6 +8,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from mpi4py import MPI
 
+from ..arrays import Floats
+
 Comm: TypeAlias = MPI.Intracomm
 Result = TypeVar("Result")
 
@@ -30,6 +32,15 @@ def _reduce(comm: Comm, local: Any, operation: MPI.Op) -> Any:
     result = result.astype(np.float64 if result.dtype.kind == "f" else np.int64, copy=False)
     comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), operation)
     return result if result.ndim else result.item()
+
+
+def bounds_of(comm: Comm, rows: Floats) -> Floats:
+    """Shape (2, columns): the least and the greatest entry of each column, over all ranks."""
+    # NumPy reduces few columns much faster one by one than along the first axis.
+    parts = [rows[:, k : k + 1] for k in range(rows.shape[1])] if rows.shape[1] < 8 else [rows]
+    lowest = np.concatenate([part.min(axis=0, initial=np.inf) for part in parts])
+    highest = np.concatenate([part.max(axis=0, initial=-np.inf) for part in parts])
+    return reduce_min(comm, np.stack([lowest, -highest])) * [[1], [-1]]
 
 
 def first_row(comm: Comm, count: int) -> int:

@@ -1,0 +1,39 @@
+# Each target first sets up what it needs in $(VENV); see scripts/setup-env.
+VENV ?= .venv
+MPIRUN ?= mpirun
+BIN := $(VENV)/bin
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard cython/*)
+
+# Containers run as root, and laptops may have fewer cores than a test has ranks.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: demo test lint clean
+
+demo: $(VENV)/.installed
+	mkdir -p demo
+	timeout 300 $(MPIRUN) -n 2 $(BIN)/hpcms demo -o demo/terrain.png
+
+test: $(VENV)/.test
+	timeout 900 $(BIN)/pytest -q tests
+	timeout 600 $(MPIRUN) -n 2 $(BIN)/pytest -q tests/collective
+	timeout 600 $(MPIRUN) -n 3 $(BIN)/pytest -q tests/collective
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+clean:
+	rm -rf $(VENV) build demo dist *.egg-info hpcms/_native/*.so
+
+$(VENV)/.installed: $(BUILD_INPUTS)
+	scripts/setup-env $(VENV)
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.installed
+	$(BIN)/python scripts/install-extra.py $*
+	touch $@

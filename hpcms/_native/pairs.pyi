@@ -1,0 +1,24 @@
+from enum import IntEnum
+
+from ..arrays import Array, Floats
+from ..geometry import BoxTree
+from ..kernels import Profile
+
+class State(IntEnum):
+    UNDECIDED = 0
+    CHOSEN = 1
+    REJECTED = 2
+
+def fill_rows(
+    targets: BoxTree,
+    sources: BoxTree,
+    radius: float,
+    profile: Profile | None,
+    expected: int,
+    starts: Array,
+) -> tuple[Array, Floats]:
+    """Fill `starts`, and return the columns, of its type, and the values of the sparse rows."""
+
+def count_pairs(targets: BoxTree, sources: BoxTree, radius: float) -> int: ...
+def choose_independent(starts: Array, neighbours: Array, priorities: Array, states: Array) -> int:
+    """Decide, lowest priority first, the vertices that have rows. Returns how many must wait."""

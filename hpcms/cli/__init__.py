@@ -1,0 +1,52 @@
+"""The command line. A command's module has `add_arguments(parser)` and `run(arguments)`."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from .. import __version__
+from .parsing import Parser, UsageError, split_petsc_options
+
+_COMMANDS = {
+    "fit": "fit a model to a table of scattered data",
+    "eval": "evaluate a model at points or on a grid",
+    "info": "describe a stored model",
+    "plot": "draw a model, its levels or its convergence",
+    "doctor": "check MPI, PETSc and BLAS",
+    "demo": "fit real terrain and draw it",
+}
+# These start MPI themselves, if at all: a process that has done so cannot start a launcher.
+_WITHOUT_MPI = {"doctor"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status: 0 done, 2 bad input, 1 any other failure."""
+    # Ranks are the unit of parallelism. This must precede the import of NumPy.
+    for threads in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(threads, "1")
+    from .session import Session
+
+    with Session() as session:
+        words = list(sys.argv[1:] if argv is None else argv)
+        parser, name = _parser(words[0] if words else None)
+        words, petsc_options = split_petsc_options(words, parser.subparser(name))
+        arguments = parser.parse_args(words)
+        if petsc_options and not getattr(arguments, "takes_petsc_options", False):
+            raise UsageError(f"hpcms {name} solves nothing, so {petsc_options[0]} has no use")
+        if name not in _WITHOUT_MPI:
+            session.start(petsc_options)
+        import_module(f".{name}", __name__).run(arguments)
+    return session.status
+
+
+def _parser(chosen: str | None) -> tuple[Parser, str | None]:
+    """Only the chosen command is imported."""
+    parser = Parser(prog="hpcms", description="Reconstruct functions from scattered data.")
+    parser.add_argument("--version", action="version", version=f"hpcms {__version__}")
+    commands = parser.add_commands()
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        if name == chosen:
+            import_module(f".{name}", __name__).add_arguments(command)
+    return parser, chosen if chosen in _COMMANDS else None

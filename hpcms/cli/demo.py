@@ -1,0 +1,46 @@
+"""hpcms demo"""
+
+from argparse import ArgumentParser, Namespace
+
+import numpy as np
+
+from ..methods.holdout import held_out_errors
+from ..methods.multiscale import MultiscaleInterpolator
+from ..parallel import share_of, world
+from .files import require_outputs
+from .fit import holdout_line
+from .session import say, show
+
+_SITES = 30_000
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.set_defaults(takes_petsc_options=True)
+    parser.add_argument("-o", "--output", default="demo.png", help="the picture (demo.png)")
+
+
+def run(arguments: Namespace) -> None:
+    from matplotlib.cbook import get_sample_data
+
+    from .. import plots
+
+    comm = world()
+    plots.require_picture_name(arguments.output)
+    require_outputs(comm, [arguments.output], [])
+    with np.load(get_sample_data("jacksboro_fault_dem.npz", asfileobj=False)) as terrain:
+        heights = terrain["elevation"]
+        north, east = np.indices(heights.shape).reshape(2, -1)
+        top = max(terrain["ymin"], terrain["ymax"])
+        points = np.c_[terrain["xmin"] + east * terrain["dx"], top - north * terrain["dy"]]
+    say(
+        f"Jacksboro fault, Tennessee: {_SITES:,} random sites of {heights.size:,} heights in metres"
+    )
+
+    order = np.random.default_rng(0).permutation(heights.size)
+    seen, unseen = (rows[share_of(comm, len(rows))] for rows in np.split(order, [_SITES]))
+    model = MultiscaleInterpolator(lonlat=True, verbose=True).fit(points[seen], heights.flat[seen])
+    model._name_columns(["longitude", "latitude"], ["height (m)"])
+    show(holdout_line(held_out_errors(model, points[unseen], heights.flat[unseen])))
+    lower, upper = model._fitted.layout.bounds
+    plots.save(comm, arguments.output, plots.surface(plots.View(model, lower, upper)))
+    say(f"{arguments.output}: the sites and the surface")

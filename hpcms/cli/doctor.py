@@ -1,0 +1,90 @@
+"""hpcms doctor"""
+
+import json
+import shutil
+import subprocess
+import sys
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from .. import __version__
+from . import probe
+from .launcher import launched_ranks, slurm_tasks
+from .session import SetupError, show
+
+_TIME_LIMIT = 60  # seconds
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.epilog = (
+        "Under mpirun or srun it checks that launch; alone, it tries the mpirun on PATH."
+    )
+
+
+def run(arguments: Namespace) -> None:
+    problems = []
+    if expected := launched_ranks() or slurm_tasks():
+        facts = probe.facts()
+        launch = f"started {expected} ranks"
+        problems += _disagreements(facts, expected, "the launcher")
+    else:
+        # In another process, since libraries that do not go together may crash it.
+        facts, complaint = _probed([])
+        if not facts:
+            raise SetupError(f"mpi4py and PETSc do not start together:\n{complaint}")
+        launch = _try_launcher(problems)
+    if len(libraries := facts["mpi_libraries"]) > 1:
+        problems.append(f"mpi4py and PETSc load different MPI libraries: {' and '.join(libraries)}")
+
+    show(f"hpcms      {__version__} on Python {sys.version.split()[0]}, NumPy {facts['numpy']}")
+    show(f"MPI        {facts['mpi']} ({', '.join(libraries)})")
+    show(f"launcher   {launch}")
+    show(
+        f"PETSc      {facts['petsc']}, {facts['index_bits']}-bit indices, {facts['scalar']} numbers"
+    )
+    show(f"direct     {', '.join(facts['direct_solvers']) or 'only those built into PETSc'}")
+    show(f"BLAS       {'; '.join(facts['blas']) or 'reference or unknown, which may be slow'}")
+    show(f"vectors    {facts['vectors']}")
+    if facts["scalar"] != "float64":
+        problems.append("hpcms needs a PETSc with real numbers of double precision")
+    if problems:
+        raise SetupError("; ".join(problems))
+    show("No problems found.")
+
+
+def _try_launcher(problems: list[str]) -> str:
+    if not (launcher := shutil.which("mpirun") or shutil.which("mpiexec")):
+        return "no mpirun on PATH; check yours with: srun -n 2 hpcms doctor"
+    facts, complaint = _probed([launcher, "-n", "2"])
+    if not facts:
+        return f"{launcher} is unchecked, as it would not start two ranks here:\n{complaint}"
+    problems += _disagreements(facts, 2, launcher)
+    return f"{launcher} started 2 ranks"
+
+
+def _disagreements(facts: dict[str, Any], expected: int, launcher: str) -> list[str]:
+    return [
+        f"{launcher} and {library} use different MPIs: {library} sees {seen} of {expected} ranks"
+        for library, seen in facts["ranks"].items()
+        if seen != expected
+    ]
+
+
+def _probed(launch: list[str]) -> tuple[dict[str, Any], str]:
+    command = [*launch, sys.executable, "-m", probe.__name__]
+    try:
+        done = subprocess.run(
+            command,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=_TIME_LIMIT,
+        )
+    except subprocess.TimeoutExpired:
+        return {}, f"  no answer in {_TIME_LIMIT} s"
+    for line in done.stdout.splitlines():
+        if line.startswith("{"):
+            return json.JSONDecoder().raw_decode(line)[0], ""
+    lines = [line for line in done.stderr.splitlines() if line.strip("- ")]
+    shown = lines[-3:] if "Traceback" in done.stderr else lines[:3]
+    return {}, "\n".join(f"  {line}" for line in shown)

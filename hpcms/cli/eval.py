@@ -1,0 +1,137 @@
+"""hpcms eval"""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Floats
+from ..io.grid import Grid
+from ..io.outputs import SUFFIXES, Opener, Results, opener_for
+from ..io.outputs.sink import Sink, opened_sink
+from ..io.tables import select_for_queries
+from ..methods.estimator import Estimator
+from ..methods.evaluation import result_rows
+from ..methods.loading import load
+from ..parallel import Comm, reduce_sum, share_of, world
+from . import parsing
+from .files import require_outputs
+from .gridding import add_region_argument, grid_for
+from .progress import progress_bar
+from .reading import add_table_arguments, read_selected, table_at
+from .session import say
+
+_NUMBERS_PER_RANK = 2**23  # in one piece of a grid
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL.h5")
+    add("-o", "--output", required=True, metavar="OUT", help=f"{', '.join(SUFFIXES)} or .png")
+    where = parser.add_mutually_exclusive_group(required=True).add_argument
+    where("--at", metavar="POINTS", help="a table of points, in any format that fit reads")
+    where(
+        "--grid",
+        type=parsing.list_of(parsing.count, "xX×,/"),
+        metavar="800x600",
+        help="the number of nodes along each coordinate",
+    )
+    where(
+        "--spacing",
+        type=parsing.list_of(str, "/,"),
+        metavar="DX/DY",
+        help="the grid's steps; on the sphere, 5m and 30s are minutes and seconds of arc",
+    )
+    add_region_argument(parser)
+    add("--coords", type=parsing.names, metavar="A,B", help="the coordinates' columns in POINTS")
+    add("--gradient", action="store_true", help="also write the derivatives")
+    add(
+        "--mask",
+        type=parsing.positive,
+        metavar="DISTANCE",
+        help="write NaN where no site is within this distance",
+    )
+    add_table_arguments(parser)
+
+
+def run(arguments: Namespace) -> None:
+    comm, output = world(), Path(arguments.output)
+    if arguments.at and arguments.region:
+        raise ValueError("--region goes with --grid or --spacing, not with --at")
+    opener = _opener(output)
+    # A .npy file holds one array, so the gradient gets its own.
+    is_split = arguments.gradient and output.suffix.lower() == ".npy"
+    beside = output.with_suffix(".gradient.npy") if is_split else None
+    require_outputs(comm, [output, beside], [arguments.model, arguments.at])
+
+    model = load(arguments.model)
+    layout = model._fitted.layout
+    if arguments.at:
+        grid, points = None, _queries(comm, arguments, model)
+        count, pieces = reduce_sum(comm, len(points)), iter([points])
+    else:
+        grid = grid_for(arguments, layout)
+        say(f"grid: {grid}")
+        width = layout.dim + layout.columns * (1 + layout.dim * arguments.gradient)
+        count, pieces = grid.size, _pieces(comm, grid, max(1, _NUMBERS_PER_RANK // width))
+    results = Results(
+        count,
+        grid,
+        layout.coordinate_labels,
+        layout.value_labels,
+        layout.value_shape,
+        arguments.gradient,
+        layout.embedding.lonlat,
+    )
+
+    with ExitStack() as stack, progress_bar(count, "points") as advance:
+        files = (
+            {output: replace(results, has_gradient=False), beside: results}
+            if beside
+            else {output: results}
+        )
+        sinks: list[Sink] = [
+            stack.enter_context(opened_sink(comm, path, opener, held))
+            for path, held in files.items()
+        ]
+        evaluate = partial(result_rows, model, gradient=arguments.gradient, mask=arguments.mask)
+        for piece in pieces:
+            rows = evaluate(piece) if grid else np.hstack([piece, evaluate(piece)])
+            for sink in sinks:
+                sink.append(rows)
+            advance(reduce_sum(comm, len(piece)))
+    say(f"{' and '.join(map(str, files))}: {count:,} points")
+
+
+def _opener(output: Path) -> Opener:
+    suffix = output.suffix.lower()
+    if suffix == ".png":
+        from ..plots.results import open_picture
+
+        return open_picture
+    if suffix not in SUFFIXES:
+        raise ValueError(f"the name {output} must end in one of {', '.join(SUFFIXES)} and .png")
+    return opener_for(suffix)
+
+
+def _queries(comm: Comm, arguments: Namespace, model: Estimator) -> Floats:
+    layout = model._fitted.layout
+    table = table_at(comm, arguments.at, arguments)
+    selection = select_for_queries(
+        table, arguments.coords, layout.coordinate_names, layout.dim, layout.embedding.lonlat
+    )
+    points = read_selected(comm, selection)
+    if incomplete := reduce_sum(comm, np.count_nonzero(np.isnan(points).any(axis=1))):
+        say(f"{table.path}: {incomplete:,} rows lack a coordinate; their results are NaN")
+    return points
+
+
+def _pieces(comm: Comm, grid: Grid, nodes_per_rank: int) -> Iterator[Floats]:
+    """This rank's part of each run of nodes."""
+    for start in range(0, grid.size, step := nodes_per_rank * comm.size):
+        share = share_of(comm, min(step, grid.size - start))
+        yield grid.nodes(start + share.start, start + share.stop)

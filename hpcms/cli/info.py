@@ -1,0 +1,43 @@
+"""hpcms info"""
+
+import json
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from typing import Any
+
+from ..io.model_file import damage_explained, read_header
+from ..methods.layout import Layout
+from ..methods.report import kernel_line, level_table
+from ..parallel import on_root, world
+from .fit import holdout_line
+from .session import show
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL.h5")
+    parser.add_argument("--json", action="store_true", help="print the fit's report as JSON")
+
+
+def run(arguments: Namespace) -> None:
+    header = on_root(world(), lambda: read_header(arguments.model))
+    with damage_explained(arguments.model):
+        show(
+            json.dumps(header["report"], indent=2) if arguments.json else "\n".join(_lines(header))
+        )
+
+
+def _lines(header: dict[str, Any]) -> Iterator[str]:
+    layout, report = Layout.from_description(header["layout"]), header["report"]
+    yield f"method       {header['method']} (hpcms {header['hpcms_version']})"
+    yield f"sites        {report['points']:,}" + " on the sphere" * layout.embedding.lonlat
+    ranges = zip(layout.coordinate_labels, *layout.bounds, layout.embedding.units, strict=True)
+    for name, low, high, unit in ranges:
+        yield f"coordinate   {name}: {low:.10g} to {high:.10g}" + f", unit {unit:g}" * (unit != 1)
+    labels = layout.value_labels
+    yield f"values       {', '.join(labels[:12])}" + f", … ({len(labels):,})" * (len(labels) > 12)
+    yield f"kernel       {kernel_line(report['kernel'])}"
+    yield f"smoothing    {report['smoothing']:g}"
+    yield f"misfit       RMS {report['rms_misfit']:.3g}, largest {report['max_misfit']:.3g}"
+    if "holdout" in report:
+        yield holdout_line(report["holdout"])
+    yield from level_table(report["levels"])

@@ -1,0 +1,32 @@
+"""Progress of long work: a bar on a terminal, and a plain line now and then in a log."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import monotonic
+
+from tqdm import tqdm
+
+from .session import is_root, say
+
+_LOG_SECONDS = 10.0
+
+
+@contextmanager
+def progress_bar(total: int, unit: str) -> Iterator[Callable[[int], object]]:
+    """Yields a function that takes how many more units are done."""
+    if is_root() and sys.stderr.isatty():
+        with tqdm(total=total, unit=f" {unit}", unit_scale=True, leave=False) as bar:
+            yield bar.update
+        return
+    done, start = 0, monotonic()
+    last = start
+
+    def log(more: int) -> None:
+        nonlocal done, last
+        done += more
+        if monotonic() - last > _LOG_SECONDS:
+            last = monotonic()
+            say(tqdm.format_meter(done, total, last - start, 0, unit=f" {unit}", unit_scale=True))
+
+    yield log

@@ -1,0 +1,125 @@
+"""Starting MPI, speaking from one rank, and ending all ranks together."""
+
+import os
+import sys
+import time
+import traceback
+import warnings
+from types import TracebackType
+from typing import Any
+
+import mpi4py
+
+# Importing a command must not start MPI: --help has no use for it.
+mpi4py.rc.initialize = False
+mpi4py.rc.finalize = True
+
+from mpi4py import MPI  # noqa: E402
+
+from ..errors import ConvergenceError, DataWarning, FitWarning  # noqa: E402
+from .launcher import launched_ranks, slurm_tasks  # noqa: E402
+
+# How long a rank that has failed waits to learn whether the others have failed too.
+_PATIENCE_SECONDS = 5.0
+_BAD_PATHS = (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError)
+
+
+class SetupError(RuntimeError):
+    """The installation or the launch is at fault."""
+
+
+def is_root() -> bool:
+    return not MPI.Is_initialized() or MPI.COMM_WORLD.rank == 0
+
+
+def say(line: str) -> None:
+    """Progress: on standard error, from one rank."""
+    if is_root():
+        print(line, file=sys.stderr, flush=True)
+
+
+def show(line: str) -> None:
+    """A result: on standard output, from one rank."""
+    if is_root():
+        print(line, flush=True)
+
+
+class Session:
+    """Turns an exception into one message and an exit `status`, and leaves no rank waiting."""
+
+    def __init__(self) -> None:
+        self.status = 0
+        self._failures: Any = None  # a communicator on which only failing ranks meet
+        self._warnings = warnings.catch_warnings()
+
+    def start(self, petsc_options: list[str]) -> None:
+        self._join()
+        size = MPI.COMM_WORLD.size
+        if size == 1 and (launched := launched_ranks() or 1) > 1:
+            raise SetupError(
+                f"the launcher started {launched} ranks, but each is alone: it belongs to another "
+                "MPI than mpi4py does. Run hpcms doctor"
+            )
+        if size == 1 and (tasks := slurm_tasks() or 1) > 1:
+            say(f"hpcms: warning: each of the {tasks} tasks runs alone; try srun --mpi=pmix")
+        if petsc_options:
+            import petsc4py
+
+            petsc4py.init(["hpcms", *petsc_options])
+
+    def __enter__(self) -> "Session":
+        self._warnings.__enter__()
+        for category in (DataWarning, FitWarning):
+            warnings.simplefilter("always", category)
+        warnings.showwarning = lambda message, *_, **__: say(f"hpcms: warning: {message}")
+        return self
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, trace: TracebackType | None
+    ) -> bool:
+        self._warnings.__exit__(None, None, None)
+        if error is None or isinstance(error, SystemExit):
+            return False
+        if isinstance(error, BrokenPipeError) and MPI.Is_initialized() and MPI.COMM_WORLD.size == 1:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # as in "| head"
+            self.status = 1
+            return True
+        self.status = 2 if isinstance(error, (ValueError, *_BAD_PATHS)) else 1
+        if (launched_ranks() or slurm_tasks() or 1) > 1:
+            self._join()
+        if self._have_all_failed():
+            say(_message(error))
+            if self._failures is not None:
+                self._failures.Barrier()  # a launcher ends the job as soon as one rank has left
+        else:
+            print(f"rank {MPI.COMM_WORLD.rank}: {_message(error)}", file=sys.stderr, flush=True)
+            MPI.COMM_WORLD.Abort(self.status)
+        return True
+
+    def _join(self) -> None:
+        if not MPI.Is_initialized():
+            MPI.Init_thread(MPI.THREAD_FUNNELED)
+        if self._failures is None:
+            self._failures = MPI.COMM_WORLD.Dup()
+
+    def _have_all_failed(self) -> bool:
+        if self._failures is None:
+            return True
+        meeting, deadline = self._failures.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
+        while not meeting.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.002)
+        return True
+
+
+def _message(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"hpcms: error: {f'{error.filename}: ' if error.filename else ''}{error.strerror}"
+    if isinstance(error, MemoryError):
+        return f"hpcms: error: out of memory; use more nodes. {error}"
+    if isinstance(error, KeyboardInterrupt):
+        return "hpcms: interrupted"
+    if isinstance(error, ValueError | OSError | ConvergenceError | SetupError):
+        return f"hpcms: error: {error}"
+    return "".join(traceback.format_exception(error)) + "hpcms: this is a fault in hpcms"

@@ -1,0 +1,102 @@
+"""Regular grids of query points."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import ceil, floor, prod
+
+import numpy as np
+
+from ..arrays import Floats
+
+MOST_NODES = 10**12
+MOST_NODES_ALONG_AXIS = 10**8
+_ROUNDING = 1e-6  # of a spacing
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Nodes from `lower` to `upper`, both included. The first axis runs fastest."""
+
+    lower: Sequence[float]
+    upper: Sequence[float]
+    counts: Sequence[int]
+
+    def __post_init__(self) -> None:
+        if self.size > MOST_NODES or max(self.counts) > MOST_NODES_ALONG_AXIS:
+            raise ValueError(
+                f"a grid of {' x '.join(f'{count:,}' for count in self.counts)} nodes is beyond "
+                f"the limits: {MOST_NODES:.0e} in all, {MOST_NODES_ALONG_AXIS:.0e} along an axis"
+            )
+
+    @classmethod
+    def spaced(
+        cls, lower: Sequence[float], upper: Sequence[float], steps: Sequence[float], snap: bool
+    ) -> "Grid":
+        """The smallest grid with exactly these steps that covers the box.
+
+        It starts at the lower corner, or with `snap` at multiples of the steps.
+        """
+        starts, ends, counts = [], [], []
+        for low, high, step in zip(lower, upper, steps, strict=True):
+            if max(high - low, abs(low) * snap * 1e-6) / step > MOST_NODES:
+                raise ValueError(f"a spacing of {step:g} is too fine for {low:g} to {high:g}")
+            start = floor(low / step + _ROUNDING) * step if snap else low
+            cells = ceil((high - start) / step - _ROUNDING)
+            end = start + cells * step
+            starts.append(start)
+            ends.append(high if abs(end - high) < 1e-9 * step else end)
+            counts.append(cells + 1)
+        return cls(starts, ends, counts)
+
+    def clipped(self, axis: int, low: float, high: float) -> "Grid":
+        """Without the nodes beyond the limits along an axis."""
+        nodes, slack = self.axis(axis), _ROUNDING * self.steps[axis]
+        nodes = nodes[(nodes >= low - slack) & (nodes <= high + slack)].clip(low, high)
+        if not len(nodes):
+            raise ValueError(f"the spacing leaves no node between {low:g} and {high:g}")
+        lower, upper, counts = list(self.lower), list(self.upper), list(self.counts)
+        lower[axis], upper[axis], counts[axis] = float(nodes[0]), float(nodes[-1]), len(nodes)
+        return Grid(lower, upper, counts)
+
+    @property
+    def size(self) -> int:
+        return prod(self.counts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of an array of the nodes: the first axis comes last, as in images and NetCDF."""
+        return tuple(reversed(self.counts))
+
+    @property
+    def steps(self) -> Floats:
+        return np.subtract(self.upper, self.lower) / np.maximum(np.subtract(self.counts, 1), 1)
+
+    def axis(self, number: int) -> Floats:
+        return np.linspace(self.lower[number], self.upper[number], self.counts[number])
+
+    def nodes(self, start: int, stop: int) -> Floats:
+        points, rest = np.empty((stop - start, len(self.counts))), np.arange(start, stop)
+        for number, count in enumerate(self.counts):
+            rest, index = np.divmod(rest, count)
+            points[:, number] = self.axis(number)[index]
+        return points
+
+    def __str__(self) -> str:
+        region = "/".join(f"{a:.10g}/{b:.10g}" for a, b in zip(self.lower, self.upper, strict=True))
+        steps = "/".join(f"{step:.6g}" for step in self.steps)
+        return f"{'x'.join(map(str, self.counts))} nodes, region {region}, spacing {steps}"
+
+
+def slabs(shape: Sequence[int], start: int, stop: int) -> Iterator[tuple[tuple[slice, ...], slice]]:
+    """Cover a run of an array's entries with a few boxes. Yields each, with its part of the run."""
+    position = start
+    while position < stop:
+        index = [int(i) for i in np.unravel_index(position, shape)]
+        axis, stride = len(shape) - 1, 1
+        while axis and not index[axis] and stride * shape[axis] <= stop - position:
+            axis, stride = axis - 1, stride * shape[axis]
+        count = min(shape[axis] - index[axis], (stop - position) // stride)
+        extents = [1] * axis + [count, *shape[axis + 1 :]]
+        box = tuple(slice(i, i + extent) for i, extent in zip(index, extents, strict=True))
+        yield box, slice(position - start, position - start + count * stride)
+        position += count * stride

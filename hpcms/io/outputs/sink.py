@@ -1,0 +1,39 @@
+"""Feeding a file of results from all ranks."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ...arrays import Floats
+from ...parallel import Comm, on_root, reduce_sum
+from ..root_writer import RootWriter, written_by_root
+from . import Opener
+from .results import Results
+
+
+class Sink:
+    def __init__(self, comm: Comm, writer: RootWriter) -> None:
+        self._comm = comm
+        self._writer = writer
+        self._written = 0
+
+    def append(self, rows: Floats) -> None:
+        """All ranks' rows, in rank order. Collective."""
+        self._writer.stream(rows, lambda write, first, piece: write(self._written + first, piece))
+        self._written += reduce_sum(self._comm, len(rows))
+
+
+@contextmanager
+def opened_sink(comm: Comm, path: Path, opener: Opener, results: Results) -> Iterator[Sink]:
+    """Collective and atomic."""
+    # Even a picture, which needs no room, is not worth more evaluations than the disk could hold.
+    needed = 8 * results.count * len(results.field_names)
+    free = on_root(comm, lambda: shutil.disk_usage(path.resolve().parent).free)
+    if needed > free:
+        raise ValueError(
+            f"{results.count:,} points need {needed / 1e9:,.1f} GB, and the disk of {path} has "
+            f"{free / 1e9:,.1f} GB free"
+        )
+    with written_by_root(comm, path, lambda draft: opener(draft, results)) as writer:
+        yield Sink(comm, writer)

@@ -1,0 +1,14 @@
+"""The one way in for tables of any format. Each rank reads its own run of rows."""
+
+from .formats import open_table
+from .selection import Selection, select_for_fit, select_for_queries
+from .table import ReadOptions, Table
+
+__all__ = [
+    "ReadOptions",
+    "Selection",
+    "Table",
+    "open_table",
+    "select_for_fit",
+    "select_for_queries",
+]

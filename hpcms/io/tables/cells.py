@@ -1,0 +1,90 @@
+"""Lines into cells, and cells into numbers."""
+
+import csv
+import re
+from dataclasses import dataclass
+from math import nan
+
+WHITESPACE = " "
+MISSING = (
+    "", "NA", "N/A", "#N/A", "#NA", "<NA>", "NaN", "-NaN", "null", "None", "missing", "nodata",
+    "n.a.", "ND", "n.d.", "-", "--", "?", ".", "\\N", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!",
+    "inf", "-inf", "+inf", "infinity", "-infinity",
+)  # fmt: skip
+
+_MISSING = {word.lower() for word in MISSING}
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+# Fortran drops the letter from an exponent of three digits.
+_BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([, '])\d{3}(\1\d{3})*(\.\d*)?", re.ASCII)
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(#(?![A-Z/0]+(?:!|\b)).*)|(\S+)')
+_TYPOGRAPHY = str.maketrans("dDE−–\xa0\u202f\u2009’", "eee--   '")
+_SWAP_MARKS = str.maketrans(",.", ".,")
+_BLANKS = " \t\r\n\xa0\ufeff\x1a"
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How numbers are written. With `grouping`, 1,234 is known to be above a thousand."""
+
+    decimal: str = "."
+    grouping: bool = False
+
+    def read(self, cell: str) -> float | None:
+        """The number, NaN for a missing one, and None for anything else."""
+        if is_missing(cell):
+            return nan
+        text = cell.translate(_TYPOGRAPHY)
+        if self.decimal == ",":
+            text = text.translate(_SWAP_MARKS)
+        if _PLAIN.fullmatch(text):
+            return float(text)
+        if match := _BARE_EXPONENT.fullmatch(text):
+            return float("e".join(match.groups()))
+        match = _GROUPED.fullmatch(text)
+        if match and (self.grouping or match[1] != "," or match[2] or match[3]):
+            return float(text.replace(match[1], ""))
+        return None
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    """In any notation."""
+    return not is_missing(cell) and any(Notation(mark).read(cell) is not None for mark in ".,")
+
+
+def is_text(cell: str) -> bool:
+    return not (is_missing(cell) or is_number(cell))
+
+
+def is_comment(line: str) -> bool:
+    """Also GMT's segment headers. A spreadsheet's #N/A is a cell."""
+    line = line.lstrip(_BLANKS)
+    return line.startswith(("#", ">", "%", "//")) and not is_missing(re.split(r"[\s,;|]", line)[0])
+
+
+def has_open_quote(line: str, delimiter: str) -> bool:
+    """Whether a quoted cell goes on in the next line."""
+    if '"' not in line or delimiter == WHITESPACE:
+        return False
+    return len(list(csv.reader([line, ""], delimiter=delimiter, skipinitialspace=True))) == 1
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells, without quotes and padding. An empty row has none."""
+    line = line.strip(_BLANKS.replace(delimiter, "") if delimiter == "\t" else _BLANKS)
+    if delimiter == WHITESPACE:
+        words = _WORD.finditer(line)
+        return [word[3] or word[1].replace('""', '"') for word in words if word[2] is None]
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    number, mark, _ = cells[-1].partition(" #")
+    if mark and is_number(number.strip()):
+        cells[-1] = number
+    cells = [cell.strip(_BLANKS) for cell in cells]
+    return cells if any(cells) else []

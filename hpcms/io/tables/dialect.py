@@ -1,0 +1,281 @@
+"""Finding out, from the head of a text file, how its table is written."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from .cells import WHITESPACE, Notation, has_open_quote, is_comment, is_number, is_text, split
+from .table import Column, Content, ReadOptions
+
+_DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
+_TRIAL_LINES, _TRIAL_CHARACTERS = 200, 2**15
+_UNIT = re.compile(r"[(\[].*[)\]]|[-=_ ]*|°.?|%|[cmk]?m(/\w+)?|ft|s|K|deg\w*|met(re|er)s?", re.I)
+
+
+class AmbiguityError(ValueError):
+    """What is wrong at a line, counted from 0."""
+
+    def __init__(self, line: int, message: str) -> None:
+        super().__init__(message)
+        self.line = line
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """Attributes:
+    header: the cells of the header line, which may come again where files were joined.
+    has_header: False if there are no names, or they come from a comment.
+    body: the first line, counted from 0, below any titles and the header.
+    titles: how many lines above the body are neither header, comment nor empty.
+    """
+
+    delimiter: str
+    notation: Notation
+    columns: list[Column]
+    header: list[str]
+    has_header: bool
+    body: int
+    titles: int
+
+
+def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
+    """`is_whole` says whether the lines are all that the file has."""
+    content = [
+        (number, line)
+        for number, line in enumerate(lines)
+        if number >= options.skip and line.strip() and not is_comment(line)
+    ]
+    delimiter = options.delimiter or _delimiter([line for _, line in content])
+    rows = _rows(content, delimiter)
+    width = _usual_width([row.cells for row in rows])
+    if not width:
+        raise ValueError("it has no rows of numbers")
+
+    first = _first_data_row(rows, width, options.header)
+    header = (
+        _header(rows[:first], rows[first:], width, delimiter)
+        if options.header is None
+        else (rows[0] if options.header else None)
+    )
+    # A damaged row at the top is data too: it is refused later, not passed over as a title.
+    while first and rows[first - 1] is not header and _is_broken_data(rows[first - 1], header):
+        first -= 1
+    data = rows[first:]
+    if not data:
+        raise ValueError("it has no rows below its header")
+    names = header.cells if header else _commented_names(lines[: data[0].line], delimiter, width)
+    if header and _lacks_row_name(names, data, width):
+        names = ["", *names]
+    if options.header is not None and header and len(_trimmed(names)) > width:
+        raise AmbiguityError(header.line, f"the header has more cells than the rows' {width}")
+    columns = _columns(names, data, width, is_whole)
+    numeric = [place for place, column in enumerate(columns) if column.content != Content.OTHER]
+    return Dialect(
+        delimiter,
+        _notation(data, numeric, delimiter, options.decimal),
+        columns,
+        header.cells if header else [],
+        header is not None,
+        data[0].line,
+        first - (header is not None),
+    )
+
+
+def _rows(content: list[tuple[int, str]], delimiter: str) -> list[Row]:
+    rows, start, record = [], 0, ""
+    for number, line in content:
+        start, record = (start, f"{record} {line}") if record else (number, line)
+        if not has_open_quote(record, delimiter):
+            if cells := split(record, delimiter):
+                rows.append(Row(start, cells))
+            record = ""
+    return rows
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    """Weighted by the numbers in a row, so that a long preamble does not count."""
+    votes: Counter[int] = Counter()
+    for cells in rows:
+        votes[len(cells)] += sum(map(is_number, cells[:16]))
+    return max(reversed(+votes), key=votes.__getitem__, default=0)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that gives the most numbers in rows of one width, and then the least text."""
+    count = _TRIAL_CHARACTERS * len(lines) // max(1, sum(map(len, lines)))
+    lines = lines[-min(_TRIAL_LINES, max(2, count)) :]
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        rows = [split(line, delimiter) for line in lines]
+        width = _usual_width(rows)
+        cells = [cell for row in rows if len(row) == width for cell in row]
+        return sum(map(is_number, cells)), -sum(map(is_text, cells))
+
+    candidates = [d for d in _DELIMITERS if d == WHITESPACE or any(d in line for line in lines)]
+    if _is_tabulated(lines):
+        candidates.remove(WHITESPACE)  # it would find numbers inside names
+    return max(candidates, key=merit)
+
+
+def _is_tabulated(lines: list[str]) -> bool:
+    rows = [cells for line in lines[len(lines) // 2 :] if (cells := split(line, "\t"))]
+    has_spaced_numbers = any(
+        is_text(cell) and all(map(is_number, cell.split())) for row in rows for cell in row
+    )
+    return len(set(map(len, rows))) == 1 and len(rows[0]) > 1 and not has_spaced_numbers
+
+
+def _first_data_row(rows: list[Row], width: int, header: bool | None) -> int:
+    if header is not None:
+        return int(header)
+    full = [row.cells for row in rows if len(row.cells) == width][-_TRIAL_LINES:]
+    numeric = [
+        place
+        for place in range(min(width, 64))
+        if sum(is_number(c[place]) - is_text(c[place]) for c in full[-len(full) // 2 :]) > 0
+    ]
+    for first, row in enumerate(rows):
+        cells = [row.cells[place] for place in numeric if place < len(row.cells)]
+        if len(row.cells) == width and any(map(is_number, cells)) and not any(map(is_text, cells)):
+            if first == 0:
+                _refuse_numbered_header(rows)
+            return first
+    raise ValueError("it has no column of numbers")
+
+
+def _refuse_numbered_header(rows: list[Row]) -> None:
+    """pandas calls unnamed columns 0, 1, 2."""
+    cells = rows[0].cells[rows[0].cells[0] == "" :]
+    is_count = len(cells) > 1 and cells == [str(n) for n in range(len(cells))]
+    if (
+        is_count
+        and len(rows) > 1
+        and not any(cell.isdigit() for cell in rows[1].cells[-len(cells) :])
+    ):
+        raise AmbiguityError(
+            rows[0].line,
+            "this may be a header of column numbers or a row: give --header or --no-header",
+        )
+
+
+def _header(above: list[Row], data: list[Row], width: int, delimiter: str) -> Row | None:
+    filled = max(len(_trimmed(row.cells)) for row in data if len(row.cells) == width)
+    fitting = [
+        row
+        for row in above
+        if _is_names(row.cells)
+        and (
+            (filled <= len(row.cells) and len(_trimmed(row.cells)) <= max(width, filled))
+            or _lacks_row_name(row.cells, data, width)
+        )
+    ]
+    while len(fitting) > 1 and all(_UNIT.fullmatch(cell) for cell in fitting[-1].cells):
+        fitting.pop()
+    if fitting:
+        return fitting[-1]
+    if above and delimiter != WHITESPACE:
+        line, cells = above[-1].line, _trimmed(above[-1].cells)
+        if len(cells) > 1 and _is_names(cells):
+            raise AmbiguityError(
+                line,
+                f"the header has {len(cells)} cells and the rows have {width}. Decimal commas need "
+                f"quotes or another delimiter; if the line is a title, give --skip {line + 1}",
+            )
+    return None
+
+
+def _is_names(cells: list[str]) -> bool:
+    """Names may be years, but do not start with one. A title is padded with empty cells."""
+    named = [cell for cell in cells if cell]
+    numbers = [cell for cell in named if is_number(cell)]
+    return (
+        len(named) >= min(2, len(cells))
+        and not is_number(named[0])
+        and len(named) - len(numbers) >= min(2, len(named))
+        and all(map(str.isdigit, numbers))
+    )
+
+
+def _is_broken_data(row: Row, header: Row | None) -> bool:
+    numbers = sum(map(is_number, row.cells))
+    if header:
+        return not all(_UNIT.fullmatch(cell) for cell in row.cells) and (
+            numbers > 0 or not any(map(is_text, row.cells))
+        )
+    # A lone number is the count that some formats start with.
+    return len(row.cells) > 1 and numbers >= sum(map(is_text, row.cells))
+
+
+def _lacks_row_name(names: list[str], data: list[Row], width: int) -> bool:
+    """R writes a name or a running number before each row, and nothing above them."""
+    firsts = [row.cells[0] for row in data[:_TRIAL_LINES]]
+    counts = firsts == [str(n + 1) for n in range(len(firsts))]
+    return 1 < len(names) == width - 1 and counts and any(row.cells[-1] for row in data)
+
+
+def _commented_names(lines: list[str], delimiter: str, width: int) -> list[str]:
+    """NumPy and GMT put the header in a comment."""
+    for line in reversed(lines):
+        if line.lstrip("\ufeff ").startswith(("#", "%")):
+            cells = split(line.lstrip("\ufeff #%\t"), delimiter)
+            if len(cells) == width and all(map(is_text, cells)):
+                return cells
+            if cells:
+                break
+    return []
+
+
+def _columns(names: list[str], data: list[Row], width: int, is_whole: bool) -> list[Column]:
+    columns = []
+    by_column = zip(*(row.cells for row in data if len(row.cells) == width), strict=True)
+    for place, (name, cells) in enumerate(zip_longest(names[:width], by_column)):
+        numbers, texts = (sum(map(test, cells or ())) for test in (is_number, is_text))
+        if place == 0 and name in ("", "Unnamed: 0"):  # a data frame's index
+            content = Content.OTHER
+        elif numbers:
+            is_label = numbers < texts and place < width - 1
+            content = Content.OTHER if is_label else Content.NUMBERS
+        else:
+            content = Content.OTHER if texts or is_whole or not name else Content.UNSURE
+        columns.append(Column(name or None, content))
+    return columns
+
+
+def _notation(data: list[Row], numeric: list[int], delimiter: str, stated: str | None) -> Notation:
+    if stated:
+        return Notation(stated, grouping=True)
+    marked = [
+        (row.line, cell)
+        for row in data
+        for cell in (row.cells[place] for place in numeric if place < len(row.cells))
+        if "," in cell or "." in cell
+    ]
+    if not any("," in cell and is_number(cell) for _, cell in marked):
+        return Notation("." if marked or delimiter != ";" else ",")
+    for _, cell in marked:
+        readings = [mark for mark in ".," if Notation(mark, grouping=True).read(cell) is not None]
+        if len(readings) == 1 and "," in cell:
+            grouped = readings[0] == "." or any("." in c and "," in c for _, c in marked)
+            return Notation(readings[0], grouped)
+    # All that is left are numbers like 1,234. Semicolons are used because commas are decimal.
+    if delimiter == ";" and not any("." in cell for _, cell in marked):
+        return Notation(",")
+    line, cell = next((line, cell) for line, cell in marked if "," in cell and is_number(cell))
+    raise AmbiguityError(
+        line,
+        f"the comma in {cell!r} may mark decimals or thousands: give --decimal , or --decimal .",
+    )
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]

@@ -1,0 +1,162 @@
+"""Which columns are the coordinates, and which the values."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from unicodedata import normalize
+
+from ..geography import is_latitude, is_longitude
+from .table import Content, Table
+
+_MOST_DEFAULT_COORDINATES = 3
+_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Selection:
+    table: Table
+    coordinates: list[int]
+    values: list[int]
+
+    def names(self, columns: list[int]) -> list[str] | None:
+        """The columns' names, if all have one."""
+        names = [self.table.columns[column].name or "" for column in columns]
+        return names if all(names) else None
+
+    def __str__(self) -> str:
+        roles = {"coordinates": self.coordinates, "values": self.values}
+        return "; ".join(f"{r}: {_listed(self.table, c)}" for r, c in roles.items() if c)
+
+
+def select_for_fit(
+    table: Table, coords: Sequence[str] | None, values: Sequence[str] | None, lonlat: bool
+) -> Selection:
+    """By default the last numeric column is the value, and the others are coordinates."""
+    chosen = _find_all(table, coords or [], "--coords")
+    measured = _find_all(table, values or [], "--values")
+    if not (coords and values):
+        others = [column for column in _numeric(table) if column not in chosen + measured]
+        measured = measured or _default_values(table, others)
+        chosen = chosen or [column for column in others if column not in measured]
+    if not chosen or not measured:
+        raise ValueError(
+            f"{table.path} needs numbers for both coordinates and values. {_offer(table)}"
+        )
+    is_one_array = len({table.columns[c].group or c for c in chosen}) == 1
+    if not coords and len(chosen) > _MOST_DEFAULT_COORDINATES and not is_one_array:
+        raise ValueError(
+            f"{table.path} would have {len(chosen)} coordinates: {_listed(table, chosen)}. "
+            "Say which are meant with --coords, and which are values with --values"
+        )
+    _require_distinct(table, chosen + measured)
+    return Selection(table, _longitude_first(table, chosen) if lonlat else chosen, measured)
+
+
+def select_for_queries(
+    table: Table, coords: Sequence[str] | None, names: list[str] | None, dim: int, lonlat: bool
+) -> Selection:
+    """The model's coordinates: by their names if both sides have some, and else by position."""
+    is_named = bool(names) and all(_matches(table, name) for name in names or [])
+    has_names = table.has_header and any(column.name for column in table.columns)
+    if coords:
+        chosen = _find_all(table, coords, "--coords")
+    elif names and is_named:
+        chosen = _find_all(table, names, "the model")
+    elif names and has_names:
+        raise ValueError(
+            f"{table.path} lacks the model's coordinates {', '.join(names)}: name the columns that "
+            f"stand for them with --coords. {_offer(table)}"
+        )
+    else:
+        numeric = _numeric(table)
+        if not table.is_ordered and len(numeric) > dim:
+            numeric = [c for c in numeric if c not in _default_values(table, numeric)]
+        chosen = numeric[:dim]
+    if len(chosen) != dim:
+        raise ValueError(f"the model has {dim} coordinates, and {table.path} gives {len(chosen)}")
+    _require_distinct(table, chosen)
+    return Selection(table, _longitude_first(table, chosen) if lonlat else chosen, [])
+
+
+def _numeric(table: Table) -> list[int]:
+    contents = [column.content for column in table.columns]
+    if Content.UNSURE in contents:
+        raise ValueError(
+            f"{table.label(contents.index(Content.UNSURE))} is empty in the first rows of "
+            f"{table.path}, so its part is unclear: give --coords and --values"
+        )
+    return [place for place, content in enumerate(contents) if content == Content.NUMBERS]
+
+
+def _default_values(table: Table, candidates: list[int]) -> list[int]:
+    if table.is_ordered or len(candidates) == 1:
+        return candidates[-1:]
+    for name in ("values", "value", "z"):
+        if found := [column for column in _matches(table, name) if column in candidates]:
+            return found
+    raise ValueError(f"the arrays in {table.path} have no order: give --values. {_offer(table)}")
+
+
+def _find_all(table: Table, words: Sequence[str], source: str) -> list[int]:
+    return [column for word in words for column in _find(table, word, source)]
+
+
+def _find(table: Table, word: str, source: str) -> list[int]:
+    """A name, an array's name, a number from 1, or a range of numbers such as 3-7."""
+    if found := _matches(table, word):
+        if len(found) > 1 and not table.columns[found[0]].group:
+            numbers = " and ".join(str(column + 1) for column in found)
+            raise ValueError(f"columns {numbers} of {table.path} are called {word!r}: use a number")
+        return found
+    if span := re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", word.strip()):
+        first, last = int(span[1]), int(span[2] or span[1])
+        if 1 <= first <= last <= len(table.columns):
+            return list(range(first - 1, last))
+        raise ValueError(
+            f"{source} asks for column {word}, but those of {table.path} are numbered from 1 to "
+            f"{len(table.columns)}"
+        )
+    is_garbled = not word.isascii() and not all((c.name or "").isascii() for c in table.columns)
+    advice = " If these names look wrong, give --encoding." * is_garbled
+    raise ValueError(
+        f"{source} asks for {word!r}, which {table.path} lacks. {_offer(table)}{advice}"
+    )
+
+
+def _matches(table: Table, word: str) -> list[int]:
+    """Letter case and padding count only where they tell two columns apart."""
+    names = [column.name or column.group or "" for column in table.columns]
+    exact = [place for place, name in enumerate(names) if name and name == word]
+    return exact or [p for p, name in enumerate(names) if name and _folded(name) == _folded(word)]
+
+
+def _folded(name: str) -> str:
+    return normalize("NFKC", name).strip().casefold()
+
+
+def _longitude_first(table: Table, chosen: list[int]) -> list[int]:
+    def position(column: int) -> int:
+        name = table.columns[column].name or ""
+        return 0 if is_longitude(name) else 1 if is_latitude(name) else 2
+
+    ordered = sorted(chosen, key=position)
+    if [position(column) for column in ordered[:2]] == [0, 1]:
+        return ordered
+    is_swapped = len(chosen) > 1 and (position(chosen[0]) == 1 or position(chosen[1]) == 0)
+    return [chosen[1], chosen[0], *chosen[2:]] if is_swapped else chosen
+
+
+def _require_distinct(table: Table, columns: list[int]) -> None:
+    if len(set(columns)) < len(columns):
+        twice = next(column for column in columns if columns.count(column) > 1)
+        raise ValueError(f"{table.label(twice)} is chosen twice")
+
+
+def _offer(table: Table) -> str:
+    return f"Its columns are: {_listed(table, range(len(table.columns)))}."
+
+
+def _listed(table: Table, columns: Sequence[int]) -> str:
+    labels = list(dict.fromkeys(table.columns[c].group or table.label(c) for c in columns))
+    more = f" and {len(labels) - _LISTED:,} more" * (len(labels) > _LISTED)
+    return ", ".join(labels[:_LISTED]) + more

@@ -1,0 +1,137 @@
+"""A text file, compressed or not, as blocks of whole lines."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+LONGEST_LINE = 2**22  # bytes
+BLOCK_BYTES = 2**22
+
+_UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    b"BZh": bz2.open,
+}
+_WIDE_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Whole lines that start `offset` bytes into the text, `progress` of the way into the file."""
+
+    text: bytes
+    offset: int
+    progress: float
+
+
+class TextFile:
+    """The text is in an encoding that extends ASCII: UTF-16 and UTF-32 are turned into UTF-8."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.path = path
+        self._size = max(1, path.stat().st_size)
+        with self._opened() as (raw, unpacked):
+            start = unpacked.read(4096)
+            is_packed = unpacked is not raw
+        self._wide = _wide_encoding(start, encoding)
+        self._encoding = "utf-8" if self._wide else encoding
+        self.is_seekable = not (is_packed or self._wide)
+
+    def decode(self, text: bytes) -> str:
+        """Numbers read alike in all code pages, so a wrong guess can only garble names."""
+        try:
+            return text.decode(self._encoding or "utf-8")
+        except UnicodeDecodeError:
+            return text.decode(self._encoding or "cp1252", "replace")
+
+    def blocks(self, part: int = 0, parts: int = 1) -> Iterator[Block]:
+        """One of several runs of lines. Only a seekable file is spared the runs before it."""
+        if self.is_seekable:
+            start, stop = (self._line_start(self._size * n // parts) for n in (part, part + 1))
+            yield from self._cut(self._pieces(start, stop), start)
+            return
+        for block in self._cut(self._pieces(0, None), 0):
+            if (owner := int(block.progress * parts)) > part:
+                return
+            if owner == part:
+                yield block
+
+    def line_at(self, offset: int) -> int:
+        """The number of the line that starts at an offset. Slow: for error messages."""
+        line = 1
+        for block in self.blocks():
+            if block.offset >= offset:
+                break
+            text = block.text[: offset - block.offset]
+            line += text.count(b"\n") + text.count(b"\r") - text.count(b"\r\n")
+        return line
+
+    def _line_start(self, offset: int) -> int:
+        if offset in (0, self._size):
+            return offset
+        with self.path.open("rb") as file:
+            file.seek(offset)
+            lines = file.read(LONGEST_LINE).splitlines(keepends=True)
+        return offset + len(lines[0])
+
+    def _pieces(self, start: int, stop: int | None) -> Iterator[tuple[bytes, float]]:
+        decoder = self._wide and codecs.getincrementaldecoder(self._wide)("replace")
+        with self._opened() as (raw, unpacked):
+            position = unpacked.seek(start)
+            while True:
+                progress = min(raw.tell(), self._size - 1) / self._size
+                piece = unpacked.read(
+                    BLOCK_BYTES if stop is None else min(BLOCK_BYTES, stop - position)
+                )
+                if not piece:
+                    return
+                position += len(piece)
+                yield decoder.decode(piece).encode() if decoder else piece, progress
+
+    def _cut(self, pieces: Iterator[tuple[bytes, float]], offset: int) -> Iterator[Block]:
+        rest, progress = b"", 0.0
+        for piece, progress in pieces:
+            text = rest + piece
+            # A last carriage return may be half of a line end.
+            end = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1
+            text, rest = text[:end], text[end:]
+            if len(rest) >= LONGEST_LINE - 1:
+                raise ValueError(f"{self.path} has a line of more than {LONGEST_LINE:,} bytes")
+            if text:
+                yield Block(text, offset, progress)
+            offset += end
+        if rest:
+            yield Block(rest, offset, progress)
+
+    @contextmanager
+    def _opened(self) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+        with self.path.open("rb") as raw:
+            start = raw.peek(8)
+            unpack = next((u for magic, u in _UNPACKERS.items() if start.startswith(magic)), None)
+            try:
+                yield raw, unpack(raw) if unpack else raw
+            except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+                raise ValueError(f"{self.path} is truncated or damaged ({error})") from None
+
+
+def _wide_encoding(start: bytes, stated: str | None) -> str | None:
+    for mark, encoding in _WIDE_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.6 * len(high_bytes) > 0 and start.count(0) <= len(start) * 0.55:
+            return encoding
+    return stated if stated and "0".encode(stated)[-2:] != b"0" and "8" not in stated else None

@@ -1,0 +1,28 @@
+"""Evaluating a model into the rows of a table."""
+
+import numpy as np
+
+from ..arrays import Floats
+from .estimator import Estimator
+
+
+def result_rows(
+    model: Estimator, points: Floats, gradient: bool = False, mask: float | None = None
+) -> Floats:
+    """Each point's values, and then maybe each value's derivatives. Collective.
+
+    A point with a missing coordinate, or with no site within the distance `mask`, gets NaN.
+    """
+    layout = model._fitted.layout
+    is_wanted = np.ones(len(points), bool)
+    for coordinate in points.T:
+        is_wanted &= np.isfinite(coordinate)
+    if mask is not None:
+        is_wanted[is_wanted] = model._is_near_data(points[is_wanted], mask)
+    rows = slice(None) if is_wanted.all() else is_wanted
+    width = layout.columns
+    results = np.full((len(points), width * (1 + layout.dim * gradient)), np.nan)
+    results[rows, :width] = model.predict(points[rows]).reshape(-1, width)
+    if gradient:
+        results[rows, width:] = model.gradient(points[rows]).reshape(-1, width * layout.dim)
+    return results

@@ -1,0 +1,40 @@
+"""Measuring a model on rows that it has not seen."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Floats, Mask, scramble
+from ..parallel import Comm, reduce_max, reduce_sum
+from .estimator import Estimator
+
+
+def is_held_out(comm: Comm, points: Floats, fraction: float) -> Mask:
+    """About that fraction of the sites. Collective.
+
+    The draw depends on the coordinates alone. So it is the same on any number of ranks and in any
+    order, and a repeated site is never on both sides.
+    """
+    draws = np.zeros(len(points), np.uint64)
+    for coordinate in points.T:
+        draws = scramble(draws ^ (coordinate + 0.0).view(np.uint64))
+    is_out = draws / 2.0**64 < fraction
+    held, total = reduce_sum(comm, [np.count_nonzero(is_out), len(points)])
+    if held in (0, total):
+        raise ValueError(f"holding out {fraction:g} of {total:,} rows leaves one side empty")
+    return is_out
+
+
+def held_out_errors(model: Estimator, points: Floats, values: Array) -> dict[str, Any]:
+    """Over all value columns together, and the RMSE of each. Collective."""
+    comm, width = model.comm, model._fitted.layout.columns
+    errors = np.abs(model.predict(points).reshape(-1, width) - values.reshape(-1, width))
+    rows = reduce_sum(comm, len(errors))
+    mean_squares = reduce_sum(comm, np.square(errors).sum(axis=0)) / rows
+    return {
+        "rows": rows,
+        "rmse": float(np.sqrt(mean_squares.mean())),
+        "mean_absolute": reduce_sum(comm, errors.sum()) / rows / width,
+        "largest": reduce_max(comm, errors.max(initial=0.0)),
+        "rmse_by_value": np.sqrt(mean_squares).tolist(),
+    }

@@ -1,0 +1,168 @@
+"""The loop over the levels."""
+
+from dataclasses import dataclass, field
+from math import isfinite, sqrt
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Floats
+from ...geometry import ClusterTree, Nesting, Patch
+from ...geometry.reach import connected_to
+from ...geometry.spacing import fill_distance, separation_radius
+from ...kernels import Kernel
+from ...linalg import KernelSum
+from ...parallel import bounds_of, reduce_max, reduce_sum
+from ..report import Log, level_line, silent
+from ..samples import Samples
+from ..trend import Trend
+from .expansion import Expansion
+from .level_solver import LevelSolver
+from .scales import Scales
+from .smoothing import smoothed_system
+
+# With fewer unresolved points than this part of a level, it lives only around them.
+_FEW = 0.15
+# A level whose ridge is everywhere above this would take up a negligible part of the residual.
+_SILENCING_RIDGE = 1e3
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to fit, apart from the kernel. See `MultiscaleInterpolator` for the attributes."""
+
+    trend: str | None
+    lonlat: bool
+    smoothing: float
+    tolerance: float
+    truncation: float
+    solver: LevelSolver
+
+
+@dataclass(eq=False)
+class Cascade:
+    """A fit in progress. The constructor and all methods are collective.
+
+    Attributes:
+        residual: what is left at the sites, in units of each column's spread.
+        reports: one for each correction, unless `log` is None.
+    """
+
+    samples: Samples
+    recipe: Recipe
+    log: Log | None = silent
+    reports: list[dict[str, Any]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        sites, values = self.samples.sites, self.samples.values
+        trend = Trend.fit(self.recipe.trend, sites, values, self.recipe.lonlat)
+        self.residual = values - trend(sites.points)
+        self.expansion = Expansion(trend, self._spread(), [])
+        self.residual /= self.expansion.units
+        self._clock = perf_counter()
+
+    def descend(self, nesting: Nesting, scales: Scales) -> "Cascade":
+        """Fit nested subsets of the sites, from the coarsest to all."""
+        fit_level = self._smooth if self.recipe.smoothing else self._interpolate
+        for level in range(len(nesting.sizes)):
+            if not fit_level(nesting, level, scales):
+                break
+        return self
+
+    def add_level(self, level: Samples, kernel: Kernel) -> None:
+        """Fit the caller's own level, which must share the sites' partition."""
+        centres = level.sites
+        rhs = self.residual
+        if level is not self.samples:
+            rhs = (level.values - self.expansion.values(centres.local)) / self.expansion.units
+        patch = self._patch(centres, kernel)
+        correction, report = self._solve(patch, kernel, rhs, self.recipe.smoothing, centres.size)
+        self._record(report, correction, patch, patch, self.samples.sites.points)
+
+    def misfit(self) -> tuple[float, float]:
+        """The root mean square and the largest size of the residual, in the data's units."""
+        comm, units = self.samples.comm, self.expansion.units
+        squares = reduce_sum(comm, np.einsum("ij,ij->j", self.residual, self.residual))
+        mean_square = np.mean(squares * (units / units.max()) ** 2) / self.samples.sites.size
+        return sqrt(mean_square) * units.max(), float((self.worst() * units).max())
+
+    def worst(self) -> Floats:
+        """Each column's largest residual, relative to its spread."""
+        return np.maximum(*(bounds_of(self.samples.comm, self.residual) * [[-1], [1]]))
+
+    def _spread(self) -> Floats:
+        lowest, highest = bounds_of(self.samples.comm, self.samples.values)
+        rounding = 2**-50 * np.maximum(-lowest, highest) / self.recipe.tolerance
+        spread = np.max([(highest - lowest) / 2, self.worst(), rounding], axis=0)
+        return np.where(spread > 0, spread, 1.0)
+
+    def _interpolate(self, nesting: Nesting, level: int, scales: Scales) -> bool:
+        sites = self.samples.sites
+        newborn = np.flatnonzero(nesting.births == level)
+        unresolved = newborn[(np.abs(self.residual[newborn]) > self.recipe.tolerance).any(axis=1)]
+        if not (count := reduce_sum(sites.comm, len(unresolved))):
+            return True
+        rows = nesting.members(level)
+        members = sites.subset(rows)
+        kernel = scales.kernel_for(members, nesting.spacings[level])
+        patch = everywhere = self._patch(members, kernel)
+        if count < _FEW * members.size:
+            # The matrix falls into blocks, and those without an unresolved point solve to zero.
+            near = connected_to(members, np.searchsorted(rows, unresolved), float(patch.radius))
+            if near is not None:
+                rows, patch = rows[near], self._patch(members.subset(near), kernel)
+        correction, report = self._solve(patch, kernel, self.residual[rows], 0.0, count)
+        unborn = sites.points.compress(nesting.births > level, axis=0)
+        self._record(report, correction, patch, everywhere, unborn)
+        return True
+
+    def _smooth(self, nesting: Nesting, level: int, scales: Scales) -> bool:
+        sites = self.samples.sites
+        members = sites.subset(nesting.members(level))
+        spacing = nesting.spacings[level]
+        kernel = scales.kernel_for(members, spacing)
+        patch = self._patch(members, kernel)
+        rhs, counts = smoothed_system(members, spacing, sites, self.residual)
+        ridge = self.recipe.smoothing * scales.penalty(spacing) / counts
+        if not reduce_max(sites.comm, (ridge < _SILENCING_RIDGE).any()):
+            return False
+        correction, report = self._solve(patch, kernel, rhs, ridge, members.size)
+        self._record(report, correction, patch, patch, sites.points)
+        return True
+
+    def _patch(self, centres: ClusterTree, kernel: Kernel) -> Patch:
+        return Patch(centres, kernel._radius(centres.local.dim, self.recipe.truncation))
+
+    def _solve(
+        self, centres: Patch, kernel: Kernel, rhs: Floats, ridge: float | Floats, count: int
+    ) -> tuple[KernelSum, dict[str, Any]]:
+        """Solve until `count` points are within the tolerance on average; update the residual."""
+        number = len(self.expansion.corrections) + 1
+        target = self.recipe.tolerance * sqrt(count)
+        correction, report = self.recipe.solver.solve(number, centres, kernel, rhs, ridge, target)
+        self.expansion.corrections.append(correction)
+        correction.add_values(self.samples.sites.local, self.residual, -1.0)
+        return correction, {"level": number, "points": centres.tree.size, **report}
+
+    def _record(
+        self,
+        report: dict[str, Any],
+        correction: KernelSum,
+        centres: Patch,
+        members: Patch,
+        sites: Floats,
+    ) -> None:
+        if self.log is None:
+            return
+        separation = separation_radius(centres)
+        report |= {
+            "length_scale": correction.kernel.length_scale,
+            "fill_distance": fill_distance(members, sites),
+            "separation_radius": separation if isfinite(separation) else None,
+            "residual": self.misfit()[0],
+            "seconds": reduce_max(self.samples.comm, perf_counter() - self._clock),
+        }
+        self._clock = perf_counter()
+        self.reports.append(report)
+        self.log(level_line(report))

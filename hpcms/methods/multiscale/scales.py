@@ -1,0 +1,47 @@
+"""The length scale of each automatic level."""
+
+from dataclasses import dataclass
+
+from ...geometry import ClusterTree
+from ...geometry.crowding import radius_holding
+from ...kernels import Kernel, Wendland
+
+# Support over spacing, for each k. More would buy little accuracy with many iterations.
+_WENDLAND_OVERLAPS = (4.0, 6.0, 6.0, 6.0)
+# In more than two dimensions the support shrinks to keep the rows this long, unless the whole
+# problem is small.
+_ROW_ENTRIES = 200
+_SMALL_MATRIX = 4_000_000
+# So beyond this many diameters from the data, the function is its trend.
+_WIDEST = 3.0
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Gives each level a length scale of `overlap` times its spacing.
+
+    Attributes:
+        overlap: None for the kernel's default.
+        diameter, size: those of all the data, also in a trial on a part of them.
+    """
+
+    kernel: Kernel
+    overlap: float | None
+    diameter: float
+    size: int
+
+    def kernel_for(self, centres: ClusterTree, spacing: float) -> Kernel:
+        """Collective."""
+        if self.overlap is not None:
+            return self.kernel._at_scale(self.overlap * spacing)
+        if not isinstance(self.kernel, Wendland):
+            return self.kernel._at_scale(spacing)
+        support = min(_WENDLAND_OVERLAPS[self.kernel.k] * spacing, _WIDEST * self.diameter)
+        if centres.local.dim > 2:
+            entries = max(_ROW_ENTRIES, _SMALL_MATRIX // self.size)
+            support = radius_holding(centres, entries, support)
+        return self.kernel._at_scale(support)
+
+    def penalty(self, spacing: float) -> float:
+        """How much more than the widest level a level of this spacing pays for its size."""
+        return (self.diameter / (6 * spacing)) ** 2

@@ -1,0 +1,52 @@
+"""The table of levels, as `verbose=True` and `hpcms info` print it."""
+
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from ..parallel import Comm
+
+Log = Callable[[str], None]
+
+# Key in a level's report: heading, width, format.
+_COLUMNS = {
+    "level": ("level", 5, "d"),
+    "points": ("points", 13, ",d"),
+    "length_scale": ("scale", 9, ".3g"),
+    "fill_distance": ("fill", 9, ".3g"),
+    "separation_radius": ("separation", 10, ".3g"),
+    "entries_per_row": ("entries/row", 11, ".1f"),
+    "iterations": ("iterations", 10, "d"),
+    "residual": ("residual", 9, ".2e"),
+    "seconds": ("time/s", 7, ".2f"),
+}
+
+LEVEL_HEADING = " ".join(heading.rjust(width) for heading, width, _ in _COLUMNS.values())
+
+
+def level_line(level: Mapping[str, Any]) -> str:
+    return " ".join(
+        ("-" if level.get(key) is None else format(level[key], style)).rjust(width)
+        for key, (_, width, style) in _COLUMNS.items()
+    )
+
+
+def level_table(levels: Iterable[Mapping[str, Any]]) -> list[str]:
+    return [LEVEL_HEADING, *map(level_line, levels)]
+
+
+def kernel_line(description: Mapping[str, Any]) -> str:
+    """As in Python: Wendland(k=1)."""
+    parameters = (f"{name}={value:g}" for name, value in description.items() if name != "family")
+    return f"{description['family'].title()}({', '.join(parameters)})"
+
+
+def silent(line: str) -> None:
+    """The log of a fit that is not verbose."""
+
+
+def log_for(comm: Comm, verbose: bool) -> Log:
+    """Lines go to standard error, from one rank."""
+    if verbose and comm.rank == 0:
+        return lambda line: print(line, file=sys.stderr, flush=True)
+    return silent

@@ -1,0 +1,8 @@
+"""Pictures of models and reports. All ranks compute what is shown, and one draws it."""
+
+from .drawing import require_picture_name, save
+from .models import levels, surface
+from .reports import convergence
+from .view import View
+
+__all__ = ["View", "convergence", "levels", "require_picture_name", "save", "surface"]

@@ -1,0 +1,58 @@
+"""Evaluated points or grids as a picture, for `hpcms eval -o OUT.png`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..arrays import Floats, scramble
+from ..io.grid import Grid
+from ..io.outputs import Results, Write
+from .drawing import Plane, panels, render
+
+_MOST_PANELS = 9
+_MOST_PIXELS = 1500  # along a side
+_MOST_DOTS = 200_000
+
+
+@contextmanager
+def open_picture(path: Path, results: Results) -> Iterator[Write]:
+    """A panel for each value and derivative. Keeps no more rows than the picture can show."""
+    grid, names = results.grid, results.field_names[:_MOST_PANELS]
+    if results.dim > 2 and not (grid and max(grid.counts[2:]) == 1):
+        raise ValueError(
+            "a picture shows two coordinates: fix the others, as in --grid 800x600x1 with --region"
+        )
+    strides = [-(-count // _MOST_PIXELS) for count in grid.counts] if grid else []
+    kept = [np.empty((0, results.dim + len(names)))]
+
+    def write(first: int, rows: Floats) -> None:
+        numbers = first + np.arange(len(rows))
+        if grid:
+            indices = np.array(np.unravel_index(numbers, grid.shape)[::-1])
+            is_shown = ~(indices.T % strides).any(axis=1)
+        else:
+            is_shown = scramble(numbers) / 2.0**64 * results.count < _MOST_DOTS
+        shown = results.points(first, rows)[is_shown], results.fields(rows)[is_shown, : len(names)]
+        kept.append(np.hstack(shown))
+
+    def draw() -> Figure:
+        points, fields = np.hsplit(np.concatenate(kept), [results.dim])
+        is_known = np.isfinite(points).all(axis=1)
+        if not is_known.any():
+            raise ValueError("there are no points to draw")
+        lower, upper = points[is_known].min(axis=0), points[is_known].max(axis=0)
+        plane = Plane(lower, upper, results.coordinate_names, results.lonlat)
+        figure, all_axes = panels(len(names), 3, (7.0, 5.8))
+        for axes, name, values in zip(all_axes, names, fields.T, strict=True):
+            if grid:
+                counts = [-(-n // stride) for n, stride in zip(grid.counts, strides, strict=True)]
+                plane.field(axes, Grid(lower, upper, counts), values, name)
+            else:
+                plane.dots(axes, points, values, name)
+        return figure
+
+    yield write
+    render(draw, path, ".png")

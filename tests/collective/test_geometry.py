@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from support import CLOUDS, SELF, WORLD, cloud, gathered, mine, uniform
+
+from hpcms.geometry import ClusterTree, Patch, nest
+from hpcms.geometry.crowding import radius_holding
+from hpcms.geometry.reach import connected_to
+from hpcms.geometry.spacing import fill_distance, is_within, neighbour_distances, separation_radius
+
+
+def tree_of(points, comm=WORLD):
+    return ClusterTree.build(comm, points, points)[0]
+
+
+@pytest.mark.parametrize("kind", CLOUDS)
+def test_tree_and_levels_depend_on_neither_ranks_nor_order(kind, share):
+    points = cloud(kind)
+    alone = tree_of(points, SELF)
+    spread, values = ClusterTree.build(WORLD, share(points[::-1]), share(points[::-1]))
+    assert_array_equal(gathered(spread.points), alone.points)
+    assert_array_equal(values, spread.points)
+    levels, expected = nest(spread), nest(alone)
+    assert_array_equal(gathered(levels.births), expected.births)
+    assert (levels.spacings, levels.sizes) == (expected.spacings, expected.sizes)
+
+
+@pytest.mark.parametrize("kind", ["2d", "tracks", "clusters"])
+def test_ranks_get_equal_parts(kind, share):
+    sizes = WORLD.allgather(len(tree_of(share(cloud(kind, 20_000))).local))
+    assert max(sizes) < 1.04 * 20_000 / WORLD.size
+
+
+def test_parts_are_compact():
+    tree = tree_of(mine(uniform(20_000)))
+    assert max(WORLD.allgather(len(Patch(tree, 0.01).ghosts))) < 500
+
+
+@pytest.mark.parametrize("kind", CLOUDS)
+def test_levels_are_separated_and_cover_the_next(kind):
+    tree = tree_of(mine(cloud(kind)))
+    levels = nest(tree)
+    points, births = gathered(tree.points), gathered(levels.births)
+    assert (levels.sizes[0], levels.sizes[-1]) == (1, len(points))
+    for level, spacing in enumerate(levels.spacings):
+        members = KDTree(points[births <= level])
+        assert members.n == levels.sizes[level]
+        assert members.query(members.data, 2)[0][:, 1].min() >= spacing * (1 - 1e-12)
+        assert members.query(points[births <= level + 1])[0].max() < spacing
+
+
+@pytest.mark.parametrize("kind", CLOUDS)
+def test_each_pair_within_the_radius_is_found_once(kind):
+    tree = tree_of(mine(cloud(kind, 500)))
+    patch = Patch(tree, 0.21)
+    rows = tree.local.pairs(patch.points, 0.21)
+    found = np.zeros((len(tree.local), tree.size))
+    row_of_entry = np.repeat(np.arange(len(found)), np.diff(rows.starts))
+    np.add.at(found, (row_of_entry, patch.extend(tree.numbers)[rows.columns]), 1)
+    points = gathered(tree.points)
+    assert_array_equal(gathered(found), cdist(points, points) < 0.21)
+
+
+@pytest.mark.parametrize("kind", CLOUDS)
+def test_distances_match_scipy(kind):
+    tree = tree_of(mine(cloud(kind)))
+    points = gathered(tree.points)
+    assert_allclose(gathered(neighbour_distances(tree)), KDTree(points).query(points, 2)[0][:, 1])
+
+    some = Patch(tree.subset(np.flatnonzero(tree.numbers % 50 == 0)), 1e-3)
+    peer = KDTree(points[::50])
+    assert fill_distance(some, tree.points) == pytest.approx(peer.query(points)[0].max())
+    assert separation_radius(some) == pytest.approx(peer.query(peer.data, 2)[0][:, 1].min() / 2)
+
+    queries = uniform(300, points.shape[1], seed=5)
+    expected = KDTree(points).query(queries)[0] <= 0.1
+    assert_array_equal(gathered(is_within(tree, mine(queries), 0.1)), expected)
+
+
+def test_chains_of_steps_cross_ranks_and_stop_at_gaps():
+    line = np.r_[np.arange(100), 102 + np.arange(50), 154 + np.arange(100)][:, None] * 1.0
+    tree = tree_of(mine(line))
+    rows = connected_to(tree, np.flatnonzero(tree.points[:, 0] == 120), 1.5)
+    assert_array_equal(gathered(tree.points[rows]), line[100:150])
+    assert connected_to(tree, np.flatnonzero(tree.points[:, 0] == 120), 9.0) is None
+
+
+def test_a_radius_is_found_that_holds_so_many_points():
+    points = uniform(3000, 4)
+    radius = radius_holding(tree_of(mine(points)), 100, 2.0)
+    assert radius == radius_holding(tree_of(points, SELF), 100, 2.0)
+    assert 75 < (cdist(points, points) < radius).sum(axis=1).mean() < 110
+
+
+def test_queries_go_to_their_owners_in_bounded_chunks(share):
+    tree, queries = tree_of(mine(uniform(2000))), share(3 * uniform(700, seed=1) - 1)
+    arrivals, answers = [], np.empty_like(queries)
+
+    def answer(points):
+        arrivals.append(len(points))
+        assert (tree.partition.owners[tree.partition.locate(points)] == WORLD.rank).all()
+        return 2 * points
+
+    tree.partition.ask_owners(queries, answer, answers, chunk=50)
+    assert_array_equal(answers, 2 * queries)
+    assert max(arrivals) <= 50 + WORLD.size

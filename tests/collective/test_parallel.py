@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from support import WORLD, gathered, uniform
+
+from hpcms.parallel import (
+    Exchange,
+    bounds_of,
+    collectively,
+    first_row,
+    gather_everywhere,
+    on_root,
+    stream_to_root,
+)
+
+
+def test_exchange_delivers_rows_and_brings_answers_back(share):
+    rows, ranks = uniform(50, 3), np.random.default_rng(0).integers(WORLD.size, size=50)
+    plan = Exchange(WORLD, share(ranks))
+    arrived = plan.forward(share(rows))
+    assert_array_equal(arrived, rows[ranks == WORLD.rank])
+    assert_array_equal(plan.backward(2 * arrived), 2 * share(rows)[plan.rows])
+
+
+def test_gathers_keep_the_order_of_the_ranks(share, monkeypatch):
+    monkeypatch.setattr("hpcms.parallel.exchange._PIECE_BYTES", 100)
+    rows = uniform(41)
+    assert_array_equal(gather_everywhere(WORLD, share(rows)), rows)
+    pieces = list(stream_to_root(WORLD, share(rows)))
+    assert_array_equal(gathered(np.concatenate([rows[:0], *pieces])), rows)
+    assert all(piece.nbytes <= 100 for piece in pieces)
+
+
+@pytest.mark.parametrize("columns", [2, 9])
+def test_bounds_and_row_numbers(share, columns):
+    rows = uniform(20, columns) - 0.5
+    assert_array_equal(bounds_of(WORLD, share(rows)), [rows.min(axis=0), rows.max(axis=0)])
+    count = len(share(rows))
+    assert_array_equal(gathered(first_row(WORLD, count) + np.arange(count)), np.arange(20))
+
+
+def test_one_ranks_error_is_raised_on_all():
+    def fail_on_last_rank():
+        with collectively(WORLD):
+            if WORLD.rank == WORLD.size - 1:
+                raise ValueError("only here")
+
+    with pytest.raises(ValueError, match="only here"):
+        fail_on_last_rank()
+    with pytest.raises(ZeroDivisionError):
+        on_root(WORLD, lambda: 1 / 0)
+    assert on_root(WORLD, lambda: WORLD.rank) == 0

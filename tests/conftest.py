@@ -1,0 +1,69 @@
+"""Tests in collective/ run on 1, 2 and 3 ranks. Those in serial/ run once."""
+
+import os
+import sys
+
+import pytest
+from hypothesis import settings
+from mpi4py import MPI
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if MPI.COMM_WORLD.rank:
+        reporter = config.pluginmanager.get_plugin("terminalreporter")
+        reporter._tw._file = open(os.devnull, "w")  # noqa: SIM115
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "collective" in item.path.parts:
+            item.add_marker(pytest.mark.mpi)
+
+
+def pytest_runtest_logreport(report):
+    """The other ranks would wait for one that has left a test early."""
+    world = MPI.COMM_WORLD
+    if report.failed and world.size > 1:
+        message = f"\nFAILED on rank {world.rank} of {world.size}: {report.nodeid}"
+        print(report.longreprtext, report.capstderr, message, file=sys.__stderr__, flush=True)
+        world.Abort(1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """One folder for all ranks."""
+    yield MPI.COMM_WORLD.bcast(tmp_path)
+    MPI.COMM_WORLD.Barrier()
+
+
+@pytest.fixture(params=["even", "last rank", "uneven"])
+def share(request):
+    """A function that gives this rank its rows of an array. Two of them leave ranks empty."""
+    from support import SHARES
+
+    if MPI.COMM_WORLD.size == 1 and request.param != "even":
+        pytest.skip("one rank has all rows")
+    return SHARES[request.param]
+
+
+@pytest.fixture
+def cli(capfd):
+    """Runs a command in this process. All ranks learn what rank 0 has printed."""
+    from support import Outcome
+
+    from hpcms.cli import main
+
+    def run(*words, status=0):
+        capfd.readouterr()
+        MPI.COMM_WORLD.Barrier()
+        code = main([str(word) for word in words])
+        printed = MPI.COMM_WORLD.allgather(tuple(capfd.readouterr()))
+        assert code == status, printed[0]
+        assert all(streams == ("", "") for streams in printed[1:])
+        return Outcome(*printed[0])
+
+    return run

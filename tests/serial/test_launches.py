@@ -1,0 +1,109 @@
+"""What only new processes under a real launcher can show."""
+
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import franke, launch, uniform, write_table
+
+from hpcms.cli.probe import mpi_libraries
+
+
+@pytest.fixture
+def data(tmp_path):
+    points = uniform(3000)
+    return write_table(tmp_path / "data.csv", np.c_[points, franke(points)])
+
+
+def hpcms(*words, **options):
+    return launch("-m", "hpcms", *words, **options)
+
+
+def test_one_to_four_ranks_agree(data, tmp_path):
+    grids = []
+    for ranks in (1, 2, 3, 4):
+        hpcms("fit", data, "-o", tmp_path / "m.h5", ranks=ranks).check_returncode()
+        words = ["eval", tmp_path / "m.h5", "--grid", "40x30", "-o", tmp_path / "g.npy"]
+        hpcms(*words, ranks=5 - ranks).check_returncode()
+        grids.append(np.load(tmp_path / "g.npy"))
+    assert_allclose(grids[1:], [grids[0]] * 3, atol=1e-7)
+
+
+def test_petsc_options_work_bare_and_prefixed(data, tmp_path):
+    options = ["-log_view", "-multiscale_level3_pc_type", "jacobi", "-multiscale_level3_ksp_view"]
+    done = hpcms("fit", "-ksp_monitor", data, "-o", tmp_path / "m.h5", *options, ranks=2)
+    assert done.returncode == 0
+    assert "KSP Residual norm" in done.stdout
+    assert "MatMult" in done.stdout
+    assert done.stdout.count("type: jacobi") == 1
+
+
+def test_a_solve_that_fails_ends_with_status_one_and_one_message(data, tmp_path):
+    done = hpcms("fit", data, "-o", tmp_path / "m.h5", "-ksp_max_it", 2, ranks=3)
+    assert (done.returncode, done.stderr.count("hpcms: error: level")) == (1, 1)
+    assert not (tmp_path / "m.h5").exists()
+
+
+def test_a_usage_error_is_told_once():
+    done = hpcms("fit", "--nonsense", ranks=3)
+    assert (done.returncode, done.stderr.count("hpcms: error:")) == (2, 1)
+
+
+def test_a_fault_on_one_rank_ends_all(data, tmp_path):
+    program = """
+import sys
+from mpi4py import MPI
+from hpcms.cli import main
+from hpcms.methods.multiscale import interpolator
+if MPI.COMM_WORLD.rank == 1:
+    interpolator.nest = lambda sites: bytearray(2**60)
+sys.exit(main(sys.argv[1:]))
+"""
+    done = launch("-c", program, "fit", data, "-o", tmp_path / "m.h5", ranks=3)
+    assert done.returncode == 1
+    assert done.stderr.count("rank 1: hpcms: error: out of memory") == 1
+
+
+@pytest.mark.parametrize("command", ["", "fit", "eval", "info", "plot", "doctor", "demo"])
+def test_help_does_not_start_mpi(command):
+    program = """
+import atexit, sys
+from hpcms.cli import main
+atexit.register(lambda: print("started:", sys.modules["mpi4py.MPI"].Is_initialized()))
+main(sys.argv[1:])
+"""
+    done = launch("-c", program, *command.split(), "--help")
+    assert done.returncode == 0
+    assert re.fullmatch(r"usage: hpcms.*started: False\n", done.stdout, re.DOTALL)
+
+
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_doctor_reports_the_stack(ranks):
+    done = hpcms("doctor", ranks=ranks)
+    assert done.returncode == 0
+    assert re.search(r"started 2 ranks\nPETSc .*-bit indices.*No problems", done.stdout, re.DOTALL)
+
+
+def test_a_launcher_of_another_mpi_is_caught(data, tmp_path):
+    foreign = tmp_path / "mpirun"
+    foreign.write_text('#!/bin/sh\nshift 2\nPMI_SIZE=2 exec "$@"\n')
+    foreign.chmod(0o755)
+    done = hpcms("doctor", env={"PATH": f"{tmp_path}:/usr/bin:/bin"})
+    assert done.returncode == 1
+    assert "use different MPIs" in done.stderr
+    done = hpcms("fit", data, "-o", tmp_path / "m.h5", env={"PMI_SIZE": "2"})
+    assert done.returncode == 1
+    assert "each is alone" in done.stderr
+
+
+def test_two_mpi_libraries_in_one_process_are_told_apart():
+    names = ["libmpi.so.40.3", "libmpi_mpifh.so.40", "libmpich.so.12", "libmpi.so.40.3"]
+    memory_map = "".join(f"7f00-7f01 r-xp 0 08:01 7 /lib/{name}\n" for name in names)
+    assert mpi_libraries(memory_map) == ["/lib/libmpi.so.40.3", "/lib/libmpich.so.12"]
+
+
+def test_demo(tmp_path):
+    done = hpcms("demo", "-o", tmp_path / "demo.png", ranks=2)
+    assert float(re.search(r"RMSE ([\d.]+)", done.stdout)[1]) < 10
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
