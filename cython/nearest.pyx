@@ -2,6 +2,7 @@
 
 cimport cython
 from libc.math cimport sqrt
+from libc.stdint cimport uint8_t
 from libcpp.utility cimport pair
 from libcpp.vector cimport vector
 
@@ -80,23 +81,30 @@ def nearest(const double[:, ::1] targets, object sources, double radius, bint sk
     return np.asarray(indices), np.asarray(distances)
 
 
-def largest_distance(const double[:, ::1] targets, object sources):
+def largest_distance(object targets, const uint8_t[::1] is_source, object sources):
     cdef Search search = Search(sources)
-    cdef Index i
+    cdef Tree tree = tree_view(targets)
+    cdef Index i, node = 0
     cdef double largest2 = 0, unbounded = np.inf
     with nogil:
-        for i in range(targets.shape[0]):
-            search.run(&targets[i, 0], -1, unbounded, largest2)
-            largest2 = max(largest2, search.best2)
+        while node < tree.size:
+            if search.found >= 0 and largest2 >= farthest_corner2(
+                    tree.dim, search.tree.points + search.found * tree.dim, box_of(&tree, node)):
+                node = tree.nodes[node].skip
+                continue
+            if is_leaf(&tree, node):
+                for i in range(tree.nodes[node].begin, tree.nodes[node].end):
+                    if not is_source[i]:
+                        search.run(tree.points + i * tree.dim, -1, unbounded, largest2)
+                        largest2 = max(largest2, search.best2)
+            node += 1
     return sqrt(largest2)
 
 
-def smallest_distance(object sources, Index count):
-    cdef Search search = Search(sources)
-    cdef Index i
-    cdef double smallest2 = np.inf
-    with nogil:
-        for i in range(count):
-            search.run(search.tree.points + i * search.tree.dim, i, smallest2, 0)
-            smallest2 = search.best2
-    return sqrt(smallest2)
+cdef inline double farthest_corner2(int dim, const double* x, const double* box) noexcept nogil:
+    cdef double side, total = 0
+    cdef int k
+    for k in range(dim):
+        side = max(x[k] - box[k], box[dim + k] - x[k])
+        total += side * side
+    return total

@@ -1,5 +1,6 @@
 """All pairs of points within a radius, as sparse rows."""
 
+from libc.math cimport sqrt
 from libc.stdint cimport int8_t, int32_t, int64_t, uint64_t
 from libcpp.vector cimport vector
 
@@ -79,6 +80,23 @@ def count_pairs(object targets, object sources, double radius):
                 for j in range(walk.count):
                     total += distances2[j] < walk.radius2
     return total
+
+
+def smallest_distance(object targets, object sources, double bound):
+    cdef Walk walk = Walk(targets, sources, bound)
+    cdef vector[double] distances2
+    cdef int dim = walk.targets.dim
+    cdef Index row, j
+    with nogil:
+        while walk.advance():
+            distances2.resize(walk.stride)
+            for row in range(walk.begin, walk.end):
+                squared_distances(dim, walk.targets.points + row * dim, walk.columns.data(),
+                                  walk.stride, walk.count, distances2.data())
+                for j in range(walk.count):
+                    if distances2[j] < walk.radius2 and walk.indices[j] != row:
+                        walk.radius2 = distances2[j]
+    return sqrt(walk.radius2)
 
 
 def choose_independent(const int64_t[::1] starts, const int64_t[::1] neighbours,

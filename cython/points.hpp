@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cstdint>
 #include <limits>
 
 #include "dispatch.hpp"
@@ -96,17 +97,22 @@ VECTORISED void squared_distances(int dimension, const double* x, const double* 
     }
 }
 
-// Keeps the entries below radius2, without a branch. The outputs need room for all `count`.
+// Keeps the entries below radius2. Vector comparisons make a mask of 64 at a time, so that only
+// the kept entries cost a step of their own.
 template <class Column>
-inline Index keep_within(const double* distances2, const Index* indices, Index count, double radius2,
-                         double* kept_distances2, Column* kept_indices) {
+VECTORISED Index keep_within(const double* distances2, const Index* indices, Index count, double radius2,
+                             double* kept_distances2, Column* kept_indices) {
     Index kept = 0;
-#pragma GCC unroll 4
-    for (Index j = 0; j < count; ++j) {
-        const double distance2 = distances2[j];
-        kept_distances2[kept] = distance2;
-        kept_indices[kept] = static_cast<Column>(indices[j]);
-        kept += distance2 < radius2;
+    for (Index first = 0; first < count; first += 64) {
+        const std::uint64_t size = std::min<Index>(64, count - first);
+        std::uint64_t mask = 0;
+#pragma omp simd reduction(| : mask)
+        for (std::uint64_t j = 0; j < size; ++j) mask |= std::uint64_t(distances2[first + j] < radius2) << j;
+        for (; mask; mask &= mask - 1, ++kept) {
+            const Index j = first + __builtin_ctzll(mask);
+            kept_distances2[kept] = distances2[j];
+            kept_indices[kept] = static_cast<Column>(indices[j]);
+        }
     }
     return kept;
 }

@@ -1,4 +1,4 @@
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, Mask
 from ..geometry import BoxTree
 
 def nearest(
@@ -9,8 +9,5 @@ def nearest(
     With `skip_own`, target i does not find source i.
     """
 
-def largest_distance(targets: Floats, sources: BoxTree) -> float:
-    """The largest distance from a target to its nearest source."""
-
-def smallest_distance(sources: BoxTree, count: int) -> float:
-    """The smallest distance from one of the first `count` sources to any other."""
+def largest_distance(targets: BoxTree, is_source: Mask, sources: BoxTree) -> float:
+    """The largest distance from a target to its nearest source, passing over the marked ones."""

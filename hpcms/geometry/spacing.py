@@ -5,7 +5,7 @@ from math import inf
 
 import numpy as np
 
-from .._native import nearest
+from .._native import nearest, pairs
 from ..arrays import Floats, Mask
 from ..parallel import reduce_max, reduce_min
 from .cluster_tree import ClusterTree
@@ -31,19 +31,23 @@ def is_within(tree: ClusterTree, points: Floats, distance: float) -> Mask:
     return is_near
 
 
-def fill_distance(centres: Patch, sites: Floats) -> float:
-    """The largest distance from a site to its nearest centre. Sites must be on their owners."""
-    comm = centres.tree.comm
+def fill_distance(centres: Patch, sites: ClusterTree, is_centre: Mask | None = None) -> float:
+    """The largest distance from a site to its nearest centre. Both must share a partition."""
+    if centres.tree is sites:
+        return 0.0
+    comm, marks = sites.comm, np.zeros(len(sites.local), bool) if is_centre is None else is_centre
     return _beyond_halo(
-        centres, lambda patch: reduce_max(comm, nearest.largest_distance(sites, patch.points))
+        centres, lambda patch: reduce_max(comm, nearest.largest_distance(sites.local, marks, patch.points))
     )
 
 
 def separation_radius(centres: Patch) -> float:
     """Half the smallest distance between two points; infinite for a single point."""
-    comm, owned = centres.tree.comm, len(centres.tree.local)
+    comm, owned = centres.tree.comm, centres.tree.local
+    steps = np.linalg.norm(np.diff(owned.points[:64], axis=0), axis=1)
+    bound = reduce_min(comm, steps.min(initial=inf))
     return 0.5 * _beyond_halo(
-        centres, lambda patch: reduce_min(comm, nearest.smallest_distance(patch.points, owned))
+        centres, lambda patch: reduce_min(comm, pairs.smallest_distance(owned, patch.points, bound))
     )
 
 

@@ -71,7 +71,7 @@ def test_distances_match_scipy(kind):
 
     some = Patch(tree.subset(np.flatnonzero(tree.numbers % 50 == 0)), 1e-3)
     peer = KDTree(points[::50])
-    assert fill_distance(some, tree.points) == pytest.approx(peer.query(points)[0].max())
+    assert fill_distance(some, tree) == pytest.approx(peer.query(points)[0].max())
     assert separation_radius(some) == pytest.approx(peer.query(peer.data, 2)[0][:, 1].min() / 2)
 
     queries = uniform(300, points.shape[1], seed=5)

@@ -162,6 +162,8 @@ REFUSALS = [
     (CLEAN.replace(".", ","), "line 1: the header has 3 cells and the rows have 6"),
     ("x\ty\tz\n1\t2\t3\n4\t5\t1,250\n", "line 3: the comma in '1,250' .* --decimal"),
     ("0,1,2\n" + BODY, "line 1: .* --header or --no-header"),
+    ("x,y,z\n1,2,(75)\n3,4,80 m\n", "z has no plain numbers"),
+    ("at,x,z\na,1,2\nb,3,4\nTotal,4,6\n", "line 4: this row of totals"),
     ("a,b,c,d,e\n1,2,3,4,5\n", "4 coordinates.* --coords"),
     ("z\n1\n2\n", "both coordinates and values"),
     ("x,y,z\n", "not a table"),

@@ -99,6 +99,6 @@ def test_limits(path, text, message):
 def test_a_column_that_starts_late_is_not_overlooked(path):
     path.write_text("x,y,z\n" + "1.5,2.5,\n" * 20_000 + "1,2,3\n")
     table = open_table(SELF, path, ReadOptions())
-    with pytest.raises(ValueError, match="z is empty in the first rows"):
+    with pytest.raises(ValueError, match="z has no plain numbers in the first rows"):
         select_for_fit(table, None, None, False)
     assert_array_equal(table.read(SELF, [0, 1, 2])[-1], [1, 2, 3])

@@ -13,6 +13,7 @@ MISSING = (
 )  # fmt: skip
 
 _MISSING = {word.lower() for word in MISSING}
+_C_NAN = re.compile(r"[+-]?nan\(\w*\)", re.IGNORECASE)
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 # Fortran drops the letter from an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})", re.ASCII)
@@ -48,7 +49,7 @@ class Notation:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in _MISSING or (cell.endswith(")") and bool(_C_NAN.fullmatch(cell)))
 
 
 def is_number(cell: str) -> bool:

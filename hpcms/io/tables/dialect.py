@@ -11,6 +11,8 @@ from .table import Column, Content, ReadOptions
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 _TRIAL_LINES, _TRIAL_CHARACTERS = 200, 2**15
 _UNIT = re.compile(r"[(\[].*[)\]]|[-=_ ]*|°.?|%|[cmk]?m(/\w+)?|ft|s|K|deg\w*|met(re|er)s?", re.I)
+# Such as (75), 75-, <0.5, 75 m and 12°30'N; but no date, time or code.
+_DRESSED_NUMBER = re.compile(r"[(<>~$€]? ?[+-]?[\d.,]+([)%-]| ?[a-z]{1,3}| \S{1,8}|°.*)?")
 
 
 class AmbiguityError(ValueError):
@@ -239,11 +241,13 @@ def _columns(names: list[str], data: list[Row], width: int, is_whole: bool) -> l
         numbers, texts = (sum(map(test, cells or ())) for test in (is_number, is_text))
         if place == 0 and name in ("", "Unnamed: 0"):  # a data frame's index
             content = Content.OTHER
-        elif numbers:
-            is_label = numbers < texts and place < width - 1
-            content = Content.OTHER if is_label else Content.NUMBERS
+        elif numbers and (numbers >= texts or place == width - 1):
+            content = Content.NUMBERS
+        elif texts:
+            dressed = sum(bool(_DRESSED_NUMBER.fullmatch(cell)) for cell in cells)
+            content = Content.UNSURE if dressed > 0.8 * texts else Content.OTHER
         else:
-            content = Content.OTHER if texts or is_whole or not name else Content.UNSURE
+            content = Content.OTHER if is_whole or not name else Content.UNSURE
         columns.append(Column(name or None, content))
     return columns
 

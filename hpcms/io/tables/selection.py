@@ -24,7 +24,8 @@ class Selection:
         return names if all(names) else None
 
     def __str__(self) -> str:
-        roles = {"coordinates": self.coordinates, "values": self.values}
+        unused = sorted(set(range(len(self.table.columns))) - {*self.coordinates, *self.values})
+        roles = {"coordinates": self.coordinates, "values": self.values, "not used": unused}
         return "; ".join(f"{r}: {_listed(self.table, c)}" for r, c in roles.items() if c)
 
 
@@ -82,8 +83,8 @@ def _numeric(table: Table) -> list[int]:
     contents = [column.content for column in table.columns]
     if Content.UNSURE in contents:
         raise ValueError(
-            f"{table.label(contents.index(Content.UNSURE))} is empty in the first rows of "
-            f"{table.path}, so its part is unclear: give --coords and --values"
+            f"{table.label(contents.index(Content.UNSURE))} has no plain numbers in the first rows "
+            f"of {table.path}, but may be meant to: give --coords and --values"
         )
     return [place for place, content in enumerate(contents) if content == Content.NUMBERS]
 

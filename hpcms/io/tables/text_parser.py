@@ -15,6 +15,7 @@ from .dialect import Dialect
 from .table import Content
 
 _COMMENTS = re.compile(rb"^[ \t]*(?:#[ #=\t-]|>|%|//).*\n?", re.MULTILINE)
+_TOTAL = re.compile(r'^"?(grand )?(totals?|sum|average|mean):?"?[,;|\t ]', re.I | re.MULTILINE)
 _FORTRAN = bytes.maketrans(b"dD", b"ee")
 
 
@@ -66,6 +67,8 @@ class Parser:
     def _regular(self, text: bytes) -> tuple[bytes | None, int]:
         """The text as plain CSV, if that is quick, and the number of comments taken out."""
         comments, has_quotes = 0, b'"' in text
+        if _TOTAL.search(text[-4096:].decode("latin-1")):
+            return None, 0
         if any(mark in text for mark in (b"#", b">", b"%")) or (b"/" in text and b"//" in text):
             if has_quotes or text.count(b"\r") > text.count(b"\r\n"):
                 return None, 0
@@ -94,7 +97,7 @@ class Parser:
 
     def _by_line(self, text: bytes) -> tuple[Floats, bytes]:
         delimiter, rows = self._dialect.delimiter, []
-        record, start = b"", 0
+        record, start, last_row = b"", 0, (0, "")
         for number, line in enumerate(text.splitlines(keepends=True)):
             start, record = (start if record else number), record + line
             decoded = self._decode(record).replace("\r", " ").replace("\n", " ")
@@ -104,7 +107,10 @@ class Parser:
                 continue
             elif (cells := split(decoded, delimiter)) and cells != self._dialect.header:
                 rows.append(self._numbers(cells, start))
+                last_row = (start, decoded)
             record = b""
+        if _TOTAL.match(last_row[1]):
+            raise LineError(last_row[0], "this row of totals is no point: start it with #")
         return np.array(rows, float).reshape(len(rows), len(self._columns)), record
 
     def _numbers(self, cells: list[str], line: int) -> list[float]:

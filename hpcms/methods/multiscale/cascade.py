@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Mask
 from ...geometry import ClusterTree, Nesting, Patch
 from ...geometry.reach import connected_to
 from ...geometry.spacing import fill_distance, separation_radius
@@ -22,8 +22,10 @@ from .level_solver import LevelSolver
 from .scales import Scales
 from .smoothing import smoothed_system
 
-# With fewer unresolved points than this part of a level, it lives only around them.
+# With fewer unresolved points than this part of a level, it lives only around them; but not
+# before the rows have grown so short that the next matrix falls into blocks.
 _FEW = 0.15
+_SHORT_ROW = 12
 # A level whose ridge is everywhere above this would take up a negligible part of the residual.
 _SILENCING_RIDGE = 1e3
 
@@ -60,6 +62,7 @@ class Cascade:
         self.residual = values - trend(sites.points)
         self.expansion = Expansion(trend, self._spread(), [])
         self.residual /= self.expansion.units
+        self._row_length = 1.0
         self._clock = perf_counter()
 
     def descend(self, nesting: Nesting, scales: Scales) -> "Cascade":
@@ -78,7 +81,7 @@ class Cascade:
             rhs = (level.values - self.expansion.values(centres.local)) / self.expansion.units
         patch = self._patch(centres, kernel)
         correction, report = self._solve(patch, kernel, rhs, self.recipe.smoothing, centres.size)
-        self._record(report, correction, patch, patch, self.samples.sites.points)
+        self._record(report, correction, patch, patch)
 
     def misfit(self) -> tuple[float, float]:
         """The root mean square and the largest size of the residual, in the data's units."""
@@ -107,14 +110,13 @@ class Cascade:
         members = sites.subset(rows)
         kernel = scales.kernel_for(members, nesting.spacings[level])
         patch = everywhere = self._patch(members, kernel)
-        if count < _FEW * members.size:
-            # The matrix falls into blocks, and those without an unresolved point solve to zero.
+        if count < _FEW * members.size and self._row_length < _SHORT_ROW:
+            # Blocks without an unresolved point solve to zero.
             near = connected_to(members, np.searchsorted(rows, unresolved), float(patch.radius))
             if near is not None:
                 rows, patch = rows[near], self._patch(members.subset(near), kernel)
         correction, report = self._solve(patch, kernel, self.residual[rows], 0.0, count)
-        unborn = sites.points.compress(nesting.births > level, axis=0)
-        self._record(report, correction, patch, everywhere, unborn)
+        self._record(report, correction, patch, everywhere, nesting.births <= level)
         return True
 
     def _smooth(self, nesting: Nesting, level: int, scales: Scales) -> bool:
@@ -128,7 +130,7 @@ class Cascade:
         if not reduce_max(sites.comm, (ridge < _SILENCING_RIDGE).any()):
             return False
         correction, report = self._solve(patch, kernel, rhs, ridge, members.size)
-        self._record(report, correction, patch, patch, sites.points)
+        self._record(report, correction, patch, patch, nesting.births <= level)
         return True
 
     def _patch(self, centres: ClusterTree, kernel: Kernel) -> Patch:
@@ -141,6 +143,7 @@ class Cascade:
         number = len(self.expansion.corrections) + 1
         target = self.recipe.tolerance * sqrt(count)
         correction, report = self.recipe.solver.solve(number, centres, kernel, rhs, ridge, target)
+        self._row_length = report["entries_per_row"]
         self.expansion.corrections.append(correction)
         correction.add_values(self.samples.sites.local, self.residual, -1.0)
         return correction, {"level": number, "points": centres.tree.size, **report}
@@ -151,14 +154,14 @@ class Cascade:
         correction: KernelSum,
         centres: Patch,
         members: Patch,
-        sites: Floats,
+        is_member: Mask | None = None,
     ) -> None:
         if self.log is None:
             return
         separation = separation_radius(centres)
         report |= {
             "length_scale": correction.kernel.length_scale,
-            "fill_distance": fill_distance(members, sites),
+            "fill_distance": fill_distance(members, self.samples.sites, is_member),
             "separation_radius": separation if isfinite(separation) else None,
             "residual": self.misfit()[0],
             "seconds": reduce_max(self.samples.comm, perf_counter() - self._clock),

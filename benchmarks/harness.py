@@ -1,0 +1,150 @@
+"""Runs each side of a benchmark in its own processes, one side at a time, and prints tables.
+
+A job is a function of plain arguments that returns a dictionary with its `seconds`. It imports its
+library itself, since ours and the peers live in different environments.
+"""
+
+import argparse
+import json
+import os
+import resource
+import runpy
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+
+ROOT = Path(__file__).resolve().parents[1]
+PEER_PYTHON = Path(os.environ.get("HPCMS_PEERS", ROOT / ".venv-peers")) / "bin" / "python"
+DATA = Path(os.environ.get("HPCMS_DATA", ROOT.parent / "shared" / "data"))
+CORES = 2
+
+_RESULT = "result: "
+_TIME_LIMIT = 3600  # seconds
+
+
+def main(description: str, cases: list[Callable[["Bench"], None]]) -> None:
+    by_name = {case.__name__.replace("_", "-"): case for case in cases}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(by_name)}; by default all")
+    parser.add_argument("--quick", action="store_true", help="small sizes; no target is judged")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of which to take the median")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(by_name):
+        parser.error(f"no such case: {', '.join(unknown)}")
+    bench = Bench(arguments.quick, 1 if arguments.quick else arguments.repeats)
+    for name in arguments.cases or by_name:
+        print(f"\n## {by_name[name].__doc__}", flush=True)
+        by_name[name](bench)
+    sys.exit(bool(bench.missed))
+
+
+class Bench:
+    def __init__(self, quick: bool, repeats: int) -> None:
+        self.quick = quick
+        self.repeats = repeats
+        self.missed = 0
+
+    def size(self, full, quick):
+        return quick if self.quick else full
+
+    def ours(self, job, ranks=CORES, repeats=None, **arguments):
+        launch = ["mpirun", "-n", str(ranks), sys.executable]
+        return self._median(launch, job, arguments, threads=1, repeats=repeats)
+
+    def peer(self, job, repeats=None, **arguments):
+        """None in a quick run without the peers' environment."""
+        if not PEER_PYTHON.exists():
+            if self.quick:
+                return None
+            sys.exit(f"{PEER_PYTHON} is missing: run make bench")
+        return self._median([PEER_PYTHON], job, arguments, threads=CORES, repeats=repeats)
+
+    def show(self, name, result):
+        if result:
+            figures = (f"{key} {value:.4g}" for key, value in result.items() if _is_number(value))
+            print(f"{name:34}{', '.join(figures)}", flush=True)
+
+    def target(self, name, value, at_least=None, at_most=None):
+        is_met = value >= at_least if at_most is None else value <= at_most
+        bound = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
+        verdict = "not judged" if self.quick else "met" if is_met else "MISSED"
+        self.missed += verdict == "MISSED"
+        print(f"  {name}: {value:.4g} ({bound}: {verdict})", flush=True)
+
+    def _median(self, launch, job, arguments, threads, repeats):
+        command = [*launch, __file__, job.__code__.co_filename, job.__name__, json.dumps(arguments)]
+        names = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
+        environment = os.environ | dict.fromkeys(names, str(threads))
+        runs = []
+        for _ in range(repeats or self.repeats):
+            done = subprocess.run(
+                command, env=environment, stdout=subprocess.PIPE, text=True, timeout=_TIME_LIMIT
+            )
+            done.check_returncode()
+            runs.append(json.loads(done.stdout.rpartition(_RESULT)[2].splitlines()[0]))
+        return {
+            key: median(run[key] for run in runs) if _is_number(value) else value
+            for key, value in runs[0].items()
+        }
+
+
+class Timer:
+    """From when all ranks have arrived until all have finished."""
+
+    def __enter__(self):
+        self._start = self._now()
+        return self
+
+    def __exit__(self, *_):
+        self.seconds = self._now() - self._start
+
+    def _now(self):
+        if comm := _world():
+            comm.Barrier()
+        return perf_counter()
+
+
+def my_rows(array):
+    comm = _world()
+    count = len(array)
+    return array[count * comm.rank // comm.size : count * (comm.rank + 1) // comm.size]
+
+
+def total(number):
+    """Over all ranks."""
+    return comm.allreduce(number) if (comm := _world()) else number
+
+
+def relative_error(found, exact):
+    return float(total(((found - exact) ** 2).sum()) / total((exact**2).sum())) ** 0.5
+
+
+def start_hpcms():
+    """Start MPI and PETSc before the clock, as a peer's import is before it too."""
+    import hpcms.linalg.petsc
+    import hpcms.methods.loading
+
+    return hpcms
+
+
+def _world():
+    return sys.modules["mpi4py.MPI"].COMM_WORLD if "mpi4py.MPI" in sys.modules else None
+
+
+def _is_number(value):
+    return isinstance(value, int | float)
+
+
+def _work(script, name, arguments):
+    result = runpy.run_path(script)[name](**json.loads(arguments))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    result.setdefault("GB", total(peak))
+    if not _world() or _world().rank == 0:
+        print(_RESULT + json.dumps(result), flush=True)
+
+
+if __name__ == "__main__":
+    _work(*sys.argv[1:])

@@ -1,0 +1,111 @@
+"""Fitting and evaluating scattered points with the defaults, beside the peers."""
+
+import warnings
+
+import numpy as np
+from harness import DATA, Timer, main, my_rows, relative_error, start_hpcms, total
+from problems import franke, random_points
+
+SURVEY = DATA / "baja-bathymetry.csv.xz"
+
+
+def fitter(library):
+    """A function from points and values to a predictor; and this process's rank and size."""
+    if library == "hpcms":
+        hpcms = start_hpcms()
+        warnings.simplefilter("ignore", hpcms.DataWarning)
+        model = hpcms.MultiscaleInterpolator()
+        return lambda x, f: model.fit(x, f).predict, (model.comm.rank, model.comm.size)
+    if library == "scipy":
+        from scipy.interpolate import RBFInterpolator
+
+        return lambda x, f: RBFInterpolator(x, f, neighbors=30 * (x.shape[1] - 1)), (0, 1)
+    from ferreus_rbf import RBFInterpolator
+    from ferreus_rbf.interpolant_config import InterpolantSettings, RBFKernelType
+
+    settings = InterpolantSettings(getattr(RBFKernelType, library))
+    return lambda x, f: RBFInterpolator(x, f[:, None], settings).evaluate, (0, 1)
+
+
+def on_franke(library, count, dim):
+    fit, place = fitter(library)
+    points, queries = (random_points(count, dim, seed, *place) for seed in (0, 1))
+    values = franke(points)
+    with Timer() as fitting:
+        predict = fit(points, values)
+    with Timer() as predicting:
+        found = predict(queries).ravel()
+    return {
+        "seconds": fitting.seconds + predicting.seconds,
+        "fit": fitting.seconds,
+        "error": relative_error(found, franke(queries)),
+    }
+
+
+def on_survey(library):
+    fit, (_, ranks) = fitter(library)
+    table = np.loadtxt(SURVEY, delimiter=",", skiprows=1)
+    is_unseen = np.random.RandomState(0).rand(len(table)) < 0.1
+    seen, unseen = (my_rows(t) if ranks > 1 else t for t in (table[~is_unseen], table[is_unseen]))
+    with Timer() as timer:
+        found = fit(seen[:, :2].copy(), seen[:, 2].copy())(unseen[:, :2].copy()).ravel()
+    mean_square = total(((found - unseen[:, 2]) ** 2).sum()) / is_unseen.sum()
+    return {"seconds": timer.seconds, "RMSE": mean_square**0.5}
+
+
+def beside_peers(bench, count, dim):
+    sizes = {"count": count, "dim": dim}
+    one, two = (bench.ours(on_franke, ranks, library="hpcms", **sizes) for ranks in (1, 2))
+    ferreus, scipy = (
+        bench.peer(on_franke, repeats=1, library=name, **sizes)
+        for name in ("ThinPlateSpline", "scipy")
+    )
+    bench.show("hpcms, one rank", one)
+    bench.show("hpcms, two ranks", two)
+    bench.show("ferreus_rbf, thin-plate", ferreus)
+    bench.show("SciPy, nearest neighbours", scipy)
+    bench.target("parallel efficiency", one["seconds"] / two["seconds"] / 2, at_least=0.8)
+    if ferreus:
+        bench.target("times faster than ferreus_rbf", ferreus["seconds"] / two["seconds"], 5)
+        bench.target("memory over ferreus_rbf's", two["GB"] / ferreus["GB"], at_most=1)
+        bench.target("error over ferreus_rbf's", two["error"] / ferreus["error"], at_most=1)
+    return two
+
+
+def plane(bench):
+    """Franke's function: 10⁶ random points fitted, 10⁶ evaluated"""
+    ours = beside_peers(bench, bench.size(10**6, 4000), dim=2)
+    bench.target("relative error", ours["error"], at_most=1e-6)
+
+
+def space(bench):
+    """The same in three dimensions, with 2·10⁵ points"""
+    beside_peers(bench, bench.size(200_000, 2000), dim=3)
+
+
+def growth(bench):
+    """Fitting ten times as many points"""
+    count = bench.size(10**6, 1000)
+    small, large = (bench.ours(on_franke, library="hpcms", count=n, dim=2) for n in (count, 10 * count))
+    bench.show(f"{count:,} points", small)
+    bench.show(f"{10 * count:,} points", large)
+    bench.target("ratio of the fitting times", large["fit"] / small["fit"], at_most=13)
+    bench.target("GB over all ranks", large["GB"], at_most=16)
+
+
+def survey(bench):
+    """The Baja California soundings, with a tenth held out"""
+    if not SURVEY.exists():
+        print(f"skipped: set HPCMS_DATA to a folder that has {SURVEY.name}")
+        return
+    ours = bench.ours(on_survey, library="hpcms")
+    bench.show("hpcms, two ranks", ours)
+    bench.target("RMSE in metres", ours["RMSE"], at_most=126)
+    for kernel in bench.size(["Linear", "ThinPlateSpline"], []):
+        peer = bench.peer(on_survey, library=kernel)
+        bench.show(f"ferreus_rbf, {kernel}", peer)
+        bench.target("times faster", peer["seconds"] / ours["seconds"], at_least=1)
+
+
+if __name__ == "__main__":
+    main(__doc__, [plane, space, growth, survey])
