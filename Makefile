@@ -1,6 +1,7 @@
 # Each target first sets up what it needs in $(VENV); see scripts/setup-env.
 VENV ?= .venv
 MPIRUN ?= mpirun
+PEERS ?= .venv-peers
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cython/*)
 
@@ -11,7 +12,7 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint bench clean
 
 demo: $(VENV)/.installed
 	mkdir -p demo
@@ -27,8 +28,13 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+bench: $(VENV)/.test $(PEERS)/.installed
+	@status=0; for script in main_job wendland_paper reading; do \
+		HPCMS_PEERS=$(PEERS) $(BIN)/python benchmarks/$$script.py || status=1; \
+	done; exit $$status
+
 clean:
-	rm -rf $(VENV) build demo dist *.egg-info hpcms/_native/*.so
+	rm -rf $(VENV) $(PEERS) build demo dist *.egg-info hpcms/_native/*.so
 
 $(VENV)/.installed: $(BUILD_INPUTS)
 	scripts/setup-env $(VENV)
@@ -36,4 +42,9 @@ $(VENV)/.installed: $(BUILD_INPUTS)
 
 $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.installed
 	$(BIN)/python scripts/install-extra.py $*
+	touch $@
+
+$(PEERS)/.installed: benchmarks/peers.txt | $(VENV)/.installed
+	$(BIN)/python -m venv --clear $(PEERS)
+	$(PEERS)/bin/pip install --quiet --disable-pip-version-check --requirement $<
 	touch $@

@@ -9,7 +9,7 @@ from .files import require_outputs
 from .gridding import add_region_argument, region_for
 from .session import say
 
-_PICTURES = ("surface", "levels", "convergence")
+_PICTURES = ("surface", "levels", "convergence", "matrix")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,9 +20,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--show",
         choices=_PICTURES,
         default="surface",
-        help="the surface with its data (the default), each level's correction and residual, or "
-        "residual and work by level",
+        help="the surface with its data (the default), each level's correction and residual, "
+        "residual and work by level, or the pattern of a level's matrix",
     )
+    add("--level", type=parsing.count, metavar="N", help="whose matrix; by default the largest")
     add(
         "--value", metavar="NAME", help="the value to draw, by name or number; by default the first"
     )
@@ -40,11 +41,15 @@ def run(arguments: Namespace) -> None:
 
     comm = world()
     plots.require_picture_name(arguments.output)
+    if arguments.level and arguments.show != "matrix":
+        raise ValueError("--level goes with --show matrix")
     require_outputs(comm, [arguments.output], [arguments.model])
     model = load(arguments.model)
     layout = model._fitted.layout
     if arguments.show == "convergence":
         draw = plots.convergence(model.report_)
+    elif arguments.show == "matrix":
+        draw = plots.matrix(model, arguments.level)
     else:
         column = _column(arguments.value, layout.value_labels)
         view = plots.View(model, *region_for(arguments, layout), column, arguments.mask)

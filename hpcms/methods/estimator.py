@@ -13,6 +13,7 @@ from ..arrays import Array, Floats, Mask, unpermute
 from ..geometry import BoxTree, ClusterTree, Partition
 from ..geometry.spacing import is_within
 from ..io.atomic import PathLike
+from ..linalg.pattern import Pattern
 from ..parallel import (
     Comm,
     collectively,
@@ -42,6 +43,9 @@ class Function(Protocol):
 
     def coarsest(self, count: int) -> "Function":
         """The function as it was after its first `count` levels."""
+
+    def pattern(self, partition: Partition, index: int) -> Pattern:
+        """That of one level's matrix. Collective."""
 
     def stored(self) -> tuple[Header, Arrays]:
         """Plain data, and this rank's rows of each array."""
@@ -147,6 +151,10 @@ class Estimator(ABC):
         function = self._fitted.function.coarsest(count)
         vars(stage).update(vars(self), _state=replace(self._fitted, function=function))
         return stage
+
+    def _pattern(self, index: int) -> Pattern:
+        """That of one level's matrix. Collective."""
+        return self._fitted.function.pattern(self._fitted.samples.sites.partition, index)
 
     def _is_near_data(self, points: Floats, distance: float) -> Mask:
         """Which points have a site within the distance, in the model's own measure. Collective."""

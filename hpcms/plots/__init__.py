@@ -1,8 +1,9 @@
 """Pictures of models and reports. All ranks compute what is shown, and one draws it."""
 
 from .drawing import require_picture_name, save
+from .matrices import matrix
 from .models import levels, surface
 from .reports import convergence
 from .view import View
 
-__all__ = ["View", "convergence", "levels", "require_picture_name", "save", "surface"]
+__all__ = ["View", "convergence", "levels", "matrix", "require_picture_name", "save", "surface"]

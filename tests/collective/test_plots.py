@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
-from support import mine, sorted_rows, uniform, wave, write_table
+from scipy.spatial.distance import cdist
+from support import gathered, mine, sorted_rows, uniform, wave, write_table
 
 import hpcms
 from hpcms import plots
@@ -53,7 +54,21 @@ def test_levels_and_convergence_agree_with_the_report():
     assert_allclose(figure.axes[0].lines[0].get_ydata(), [r for r in residuals if r])
 
 
-@pytest.mark.parametrize("show", ["surface", "levels", "convergence"])
+@pytest.mark.parametrize("count", [90, 800])
+def test_the_matrix_is_that_of_the_points_within_the_support(count, share):
+    points = share(uniform(count))
+    model = hpcms.MultiscaleInterpolator().fit_levels([(points, wave(points), 0.1)])
+    figure = plots.matrix(model)()
+    assert_labelled(figure, colour_bars=1)
+    ordered = gathered(model._fitted.samples.sites.points)
+    blocks = min(count, 400)
+    is_stored = (cdist(ordered, ordered) < 0.1).reshape(blocks, count // blocks, blocks, -1)
+    assert_allclose(figure.axes[0].images[0].get_array().filled(0), is_stored.mean(axis=(1, 3)))
+    with pytest.raises(ValueError, match="no level 2"):
+        plots.matrix(model, 2)
+
+
+@pytest.mark.parametrize("show", ["surface", "levels", "convergence", "matrix"])
 def test_the_command_writes_each_picture(cli, folder, show):
     points = uniform(12)
     data = write_table(folder / "a.csv", np.c_[points, wave(points)], "x,y,$_^")

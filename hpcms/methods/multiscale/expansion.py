@@ -8,6 +8,7 @@ from ...arrays import Floats
 from ...geometry import BoxTree, ClusterTree, Partition, Patch
 from ...kernels import describe, from_description
 from ...linalg import KernelSum
+from ...linalg.pattern import Pattern, sparse_pattern
 from ..estimator import Arrays, Header, require_shapes
 from ..trend import Trend
 
@@ -35,6 +36,12 @@ class Expansion:
     def coarsest(self, count: int) -> "Expansion":
         """The trend with the first `count` corrections."""
         return replace(self, corrections=self.corrections[:count])
+
+    def pattern(self, partition: Partition, index: int) -> Pattern:
+        level = self.corrections[index]
+        points = level.centres.points[: level.owned]
+        centres, _ = ClusterTree.build(partition.comm, points, points, partition)
+        return sparse_pattern(Patch(centres, level.radius))
 
     def stored(self) -> tuple[Header, Arrays]:
         levels, arrays = [], {}

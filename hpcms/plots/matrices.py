@@ -1,0 +1,39 @@
+"""Pictures of the matrices that a fit has solved with."""
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from ..methods.estimator import Estimator
+from .drawing import Draw, panels
+from .reports import levels_of
+
+
+def matrix(model: Estimator, number: int | None = None) -> Draw:
+    """The pattern of one level's matrix; by default of the largest. Collective."""
+    levels = levels_of(model.report_)
+    number = number or max(levels, key=lambda level: level["points"])["level"]
+    if number > len(levels):
+        raise ValueError(f"the model has no level {number}; its last is {len(levels)}")
+    level, pattern = levels[number - 1], model._pattern(number - 1)
+
+    def draw() -> Figure:
+        figure, (axes,) = panels(1, 1, (7.2, 6.0))
+        filled = np.ma.masked_equal(pattern.filled, 0)
+        colours = LogNorm(min(filled.min(), filled.max() / 10), filled.max())
+        edges = (-0.5, pattern.size - 0.5)
+        extent = (*edges, *edges[::-1])
+        image = axes.imshow(filled, "viridis_r", colours, interpolation="nearest", extent=extent)
+        axes.set(
+            title=f"Level {number}: {pattern.size:,} rows "
+            f"of {level['entries_per_row']:.1f} entries on average",
+            xlabel="column, in tree order",
+            ylabel="row, in tree order",
+        )
+        axes.ticklabel_format(style="plain")
+        axes.locator_params(nbins=5, integer=True)
+        bar = axes.inset_axes([1.03, 0, 0.04, 1])
+        figure.colorbar(image, cax=bar, label="fraction of the entries that are stored")
+        return figure
+
+    return draw
