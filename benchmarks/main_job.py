@@ -86,7 +86,9 @@ def space(bench):
 def growth(bench):
     """Fitting ten times as many points"""
     count = bench.size(10**6, 1000)
-    small, large = (bench.ours(on_franke, library="hpcms", count=n, dim=2) for n in (count, 10 * count))
+    small, large = (
+        bench.ours(on_franke, library="hpcms", count=n, dim=2) for n in (count, 10 * count)
+    )
     bench.show(f"{count:,} points", small)
     bench.show(f"{10 * count:,} points", large)
     bench.target("ratio of the fitting times", large["fit"] / small["fit"], at_most=13)

@@ -37,7 +37,8 @@ def fill_distance(centres: Patch, sites: ClusterTree, is_centre: Mask | None = N
         return 0.0
     comm, marks = sites.comm, np.zeros(len(sites.local), bool) if is_centre is None else is_centre
     return _beyond_halo(
-        centres, lambda patch: reduce_max(comm, nearest.largest_distance(sites.local, marks, patch.points))
+        centres,
+        lambda patch: reduce_max(comm, nearest.largest_distance(sites.local, marks, patch.points)),
     )
 
 
