@@ -12,16 +12,23 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-serial lint bench clean
 
 demo: $(VENV)/.installed
 	mkdir -p demo
 	timeout 300 $(MPIRUN) -n 2 $(BIN)/hpcms demo -o demo/terrain.png
 
+# The two runs that need one core each go side by side, so neither may be bound to the first.
+test: export OMPI_MCA_hwloc_base_binding_policy := none
 test: $(VENV)/.test
-	timeout 900 $(BIN)/pytest -q tests
-	timeout 600 $(MPIRUN) -n 2 $(BIN)/pytest -q tests/collective
-	timeout 600 $(MPIRUN) -n 3 $(BIN)/pytest -q tests/collective
+	@$(MAKE) --no-print-directory --jobs=2 test-serial test-on-1
+	@$(MAKE) --no-print-directory --jobs=1 test-on-2 test-on-3
+
+test-serial: $(VENV)/.test
+	timeout 900 $(BIN)/pytest -q tests/serial
+
+test-on-%: $(VENV)/.test
+	timeout 900 $(MPIRUN) -n $* $(BIN)/pytest -q tests/collective
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -180,4 +180,23 @@ VECTORISED void add_products(const double* block, Index rows, Index count, const
     }
 }
 
+constexpr int PANEL_WIDTH = 8;
+
+// out[i * out_stride + c] += (block @ panel)[i, c], four rows at a time with the sums in registers.
+VECTORISED void add_panel_products(const double* block, Index rows, Index count, const double* panel,
+                                   double* out, Index out_stride) {
+    constexpr int ROWS = 4;
+    for (Index first = 0; first < rows; first += ROWS) {
+        const double* row[ROWS];
+        for (int i = 0; i < ROWS; ++i) row[i] = block + std::min(first + i, rows - 1) * count;
+        double sums[ROWS][PANEL_WIDTH] = {};
+        for (Index j = 0; j < count; ++j)
+            for (int i = 0; i < ROWS; ++i)
+#pragma omp simd
+                for (int c = 0; c < PANEL_WIDTH; ++c) sums[i][c] += row[i][j] * panel[j * PANEL_WIDTH + c];
+        for (int i = 0; i < ROWS && first + i < rows; ++i)
+            for (int c = 0; c < PANEL_WIDTH; ++c) out[(first + i) * out_stride + c] += sums[i][c];
+    }
+}
+
 }  // namespace hpcms

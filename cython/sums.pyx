@@ -4,8 +4,8 @@ from libc.string cimport memcpy
 from libcpp.vector cimport vector
 
 from views cimport (
-    Index, Profile, add_products, add_weighted_sums, apply_profile, profile_view, project_slopes,
-    squared_distances,
+    PANEL_WIDTH, Index, Profile, add_panel_products, add_products, add_weighted_sums, apply_profile,
+    profile_view, project_slopes, squared_distances,
 )
 
 include "walk.pxi"
@@ -80,8 +80,7 @@ cdef int add_tiles(Walk walk, const Profile* phi, const double[:, ::1] coefficie
     """Evaluate the kernel on a tile of targets and sources once, and use it for every column."""
     cdef int dim = walk.targets.dim
     cdef Index rows_each = dim if gradient else 1, width = coefficients.shape[1]
-    cdef Index first_target, first_source, targets, sources, column, j
-    cdef double weights[TILE_SOURCES]
+    cdef Index first_target, first_source, targets, sources, j
     cdef vector[double] tile
     tile.resize(TILE_TARGETS * rows_each * TILE_SOURCES)
     while walk.advance():
@@ -93,12 +92,25 @@ cdef int add_tiles(Walk walk, const Profile* phi, const double[:, ::1] coefficie
                     fill_row(phi, dim, walk.targets.points + (first_target + j) * dim,
                              &walk.columns[first_source], walk.stride, sources, gradient,
                              &tile[j * rows_each * sources])
-                for column in range(width):
-                    for j in range(sources):
-                        weights[j] = coefficients[walk.indices[first_source + j], column]
-                    add_products(tile.data(), targets * rows_each, sources, weights,
-                                 out + first_target * rows_each * width + column, width)
+                apply_tile(tile.data(), targets * rows_each, sources, &walk.indices[first_source],
+                           &coefficients[0, 0], width, out + first_target * rows_each * width)
     return 0
+
+
+cdef inline void apply_tile(const double* tile, Index rows, Index count, const Index* sources,
+                            const double* coefficients, Index width, double* out) noexcept nogil:
+    """out += tile @ coefficients[sources], in panels of columns and then one by one."""
+    cdef double panel[TILE_SOURCES * PANEL_WIDTH]
+    cdef Index column, j, in_panels = width - width % PANEL_WIDTH
+    for column from 0 <= column < in_panels by PANEL_WIDTH:
+        for j in range(count):
+            memcpy(panel + j * PANEL_WIDTH, coefficients + sources[j] * width + column,
+                   PANEL_WIDTH * sizeof(double))
+        add_panel_products(tile, rows, count, panel, out + column, width)
+    for column in range(in_panels, width):
+        for j in range(count):
+            panel[j] = coefficients[sources[j] * width + column]
+        add_products(tile, rows, count, panel, out + column, width)
 
 
 cdef inline void fill_row(const Profile* phi, int dim, const double* x, const double* columns,

@@ -32,6 +32,9 @@ cdef extern from "profiles.hpp" namespace "hpcms" nogil:
                         const double* distances2, double* slopes, double* out)
     void add_products(const double* block, Index rows, Index count, const double* weights,
                       double* out, Index out_stride)
+    enum: PANEL_WIDTH
+    void add_panel_products(const double* block, Index rows, Index count, const double* panel,
+                            double* out, Index out_stride)
 
 
 # Nodes are in depth-first order, so a node's first child follows it.
