@@ -11,6 +11,8 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OPENBLAS_NUM_THREADS := 1
+# Packages are installed uncompiled; without a cache each process would compile them again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-serial lint bench clean
 

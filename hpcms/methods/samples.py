@@ -9,7 +9,7 @@ from ..arrays import Floats, Indices
 from ..errors import DataWarning
 from ..geometry import ClusterTree, Partition
 from ..geometry.repeats import Repeats, merge_repeats
-from ..parallel import Comm
+from ..parallel import Comm, gather_everywhere, self_comm
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +48,8 @@ class Samples:
         """The given rows and columns, shared out anew among the ranks. Collective."""
         values = self.values[np.ix_(rows, columns)]
         return Samples(*ClusterTree.build(self.comm, self.sites.points[rows], values))
+
+    def copied(self) -> "Samples":
+        """All rows, for each rank to work on alone. Collective; for few sites only."""
+        points, values = (gather_everywhere(self.comm, a) for a in (self.sites.points, self.values))
+        return Samples(*ClusterTree.build(self_comm(), points, values))

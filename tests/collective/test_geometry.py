@@ -33,9 +33,14 @@ def test_ranks_get_equal_parts(kind, share):
     assert max(sizes) < 1.04 * 20_000 / WORLD.size
 
 
+@pytest.mark.skipif(WORLD.size > 3, reason="the borders are worked out for up to three ranks")
 def test_parts_are_compact():
     tree = tree_of(mine(uniform(20_000)))
-    assert max(WORLD.allgather(len(Patch(tree, 0.01).ghosts))) < 500
+    # The middle one of three ranks has two thirds of each of two quarters of the square. Each piece
+    # meets other ranks along one side, 1/2 long, and along a staircase 1/2 wide and about 1/3 high.
+    longest_border = {1: 0, 2: 1, 3: 8 / 3}[WORLD.size]
+    most = max(WORLD.allgather(len(Patch(tree, 0.01).ghosts)))
+    assert most == pytest.approx(20_000 * 0.01 * longest_border, rel=0.1)
 
 
 @pytest.mark.parametrize("kind", CLOUDS)

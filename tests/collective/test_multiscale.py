@@ -13,6 +13,7 @@ from support import (
     gathered,
     mine,
     real_data,
+    uneven,
     uniform,
     wave,
 )
@@ -117,6 +118,20 @@ def test_smoothing_trades_misfit_steadily_and_auto_finds_the_best():
     assert error < 1.3 * min(rms(spline - franke(queries)) for spline in splines)
     alone = MultiscaleInterpolator(smoothing="auto", comm=SELF).fit(points, noisy)
     assert_allclose(at(chosen, queries), alone.predict(queries), atol=1e-6)
+
+
+def test_distributed_trials_choose_as_copied_ones_do(monkeypatch):
+    points = uneven(uniform(3200))
+    noisy = franke(points) + uneven(np.random.default_rng(2).normal(0, 0.05, 3200))
+
+    def choices():
+        report = MultiscaleInterpolator(smoothing="auto").fit(points, noisy).report_
+        return report["kernel"], report["smoothing"]
+
+    copied = choices()
+    monkeypatch.setattr("hpcms.methods.multiscale.trials._FEW_SITES", 0)
+    assert choices() == copied
+    assert copied[1] > 0
 
 
 def test_auto_smoothing_leaves_clean_data_alone():
