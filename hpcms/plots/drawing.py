@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 from ..arrays import Floats
 from ..io.atomic import PathLike, replacing
@@ -45,6 +46,12 @@ def panels(count: int, across: int, size: tuple[float, float]) -> tuple[Figure, 
     down = ceil(count / across)
     figure = Figure((size[0] * across, size[1] * down), layout="constrained")
     return figure, [figure.add_subplot(down, across, number + 1) for number in range(count)]
+
+
+def write_plainly(logarithmic_axis: Any) -> None:
+    """Its usual labels are formulas, which our style would show as their source."""
+    logarithmic_axis.set_major_formatter(FormatStrFormatter("%g"))
+    logarithmic_axis.set_minor_formatter(NullFormatter())
 
 
 def centred(values: Floats) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from ..methods.estimator import Estimator
-from .drawing import Draw, panels
+from .drawing import Draw, panels, write_plainly
 from .reports import levels_of
 
 
@@ -20,7 +20,7 @@ def matrix(model: Estimator, number: int | None = None) -> Draw:
     def draw() -> Figure:
         figure, (axes,) = panels(1, 1, (7.2, 6.0))
         filled = np.ma.masked_equal(pattern.filled, 0)
-        colours = LogNorm(min(filled.min(), filled.max() / 10), filled.max())
+        colours = LogNorm(min(filled.min(), filled.max() / 100), filled.max())
         edges = (-0.5, pattern.size - 0.5)
         extent = (*edges, *edges[::-1])
         image = axes.imshow(filled, "viridis_r", colours, interpolation="nearest", extent=extent)
@@ -34,6 +34,7 @@ def matrix(model: Estimator, number: int | None = None) -> Draw:
         axes.locator_params(nbins=5, integer=True)
         bar = axes.inset_axes([1.03, 0, 0.04, 1])
         figure.colorbar(image, cax=bar, label="fraction of the entries that are stored")
+        write_plainly(bar.yaxis)
         return figure
 
     return draw

@@ -3,9 +3,9 @@
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
-from .drawing import Draw, panels
+from .drawing import Draw, panels, write_plainly
 
 # Title, whether the axis is logarithmic, and the reports' keys with their labels.
 _PANELS = (
@@ -41,8 +41,7 @@ def convergence(report: dict[str, Any]) -> Draw:
                 axes.plot(list(shown), list(shown.values()), "o-", markersize=4, label=label)
                 if shown and is_logarithmic:
                     axes.set_yscale("log")
-                    axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
-                    axes.yaxis.set_minor_formatter(NullFormatter())
+                    write_plainly(axes.yaxis)
             axes.set(
                 title=title, xlabel="level", ylabel=label if len(curves) == 1 else title.lower()
             )

@@ -19,6 +19,8 @@ def assert_labelled(figure, colour_bars):
     for axes in figure.axes:
         assert all([axes.get_xlabel(), axes.get_ylabel(), axes.get_title()])
         assert len([bar for bar in axes.child_axes if bar.get_ylabel()]) == colour_bars
+        for part in [axes, *axes.child_axes]:
+            assert not any("$" in label.get_text() for label in part.get_yticklabels(which="both"))
 
 
 @pytest.mark.parametrize("lonlat", [False, True])
