@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]  # always float64, which NumPy's stubs do not always infer
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Array = NDArray[Any]

@@ -60,7 +60,8 @@ def nest(sites: ClusterTree) -> Nesting:
     spacing = typical * ratio ** np.floor(np.log(closest / typical) / np.log(ratio))
 
     depths = np.zeros(len(nearest), np.int16)  # how many thinnings a site survives
-    alive, tree, numbers = np.arange(len(nearest)), sites, sites.numbers
+    alive: Indices = np.arange(len(nearest))
+    tree, numbers = sites, sites.numbers
     spacings, sizes = [float(spacing)], [sites.size]
     while tree.size > 1:
         spacing *= ratio

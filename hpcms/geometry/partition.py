@@ -40,8 +40,9 @@ class Partition:
     def bisect(cls, comm: Comm, points: Floats) -> "Partition":
         """Cut nodes until the ranks' borders fall between cells. Collective; no point moves."""
         node_of_point = np.zeros(len(points), np.intp)
-        children, axes, starts, sizes = (np.zeros(1, np.intp) for _ in range(4))
-        planes = np.zeros(1)
+        root: Indices = np.zeros(1, np.intp)
+        children, axes, starts, sizes = (root.copy() for _ in range(4))
+        planes: Floats = np.zeros(1)
         first = 0
         while first < len(children):
             known = len(children)

@@ -6,7 +6,7 @@ from math import ceil, floor, prod
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices
 
 MOST_NODES = 10**12
 MOST_NODES_ALONG_AXIS = 10**8
@@ -75,7 +75,8 @@ class Grid:
         return np.linspace(self.lower[number], self.upper[number], self.counts[number])
 
     def nodes(self, start: int, stop: int) -> Floats:
-        points, rest = np.empty((stop - start, len(self.counts))), np.arange(start, stop)
+        points = np.empty((stop - start, len(self.counts)))
+        rest: Indices = np.arange(start, stop)
         for number, count in enumerate(self.counts):
             rest, index = np.divmod(rest, count)
             points[:, number] = self.axis(number)[index]

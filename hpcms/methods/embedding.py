@@ -31,7 +31,7 @@ def checked_rescale(rescale: Any) -> Rescale:
         raise ValueError(
             f"rescale must be 'auto' or a positive number for each coordinate, not {rescale!r}"
         )
-    return units.tolist()
+    return [float(unit) for unit in units]
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Embedding:
         if lonlat:
             extents = np.concatenate([[extents[:3].max()] * 2, extents[3:]])
         if rescale == "auto":
-            return cls(lonlat, np.where(extents > 0, extents, 1.0).tolist())
+            return cls(lonlat, [float(extent) or 1.0 for extent in extents])
         if extents.max() > _SUSPECT_ASPECT * extents[extents > 0].min(initial=np.inf):
             warnings.warn(
                 f"the coordinates span {' by '.join(f'{e:.3g}' for e in extents)}, so the short "

@@ -15,7 +15,7 @@ def is_held_out(comm: Comm, points: Floats, fraction: float) -> Mask:
     The draw depends on the coordinates alone. So it is the same on any number of ranks and in any
     order, and a repeated site is never on both sides.
     """
-    draws = np.zeros(len(points), np.uint64)
+    draws: Array = np.zeros(len(points), np.uint64)
     for coordinate in points.T:
         draws = scramble(draws ^ (coordinate + 0.0).view(np.uint64))
     is_out = draws / 2.0**64 < fraction

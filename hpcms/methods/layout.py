@@ -46,7 +46,9 @@ class Layout:
         bounds = bounds_of(comm, points)
         if lonlat:
             bounds[:, 0] = _longitude_range(comm, points[:, :1], bounds[:, 0])
-        layout = cls(embedding, value_shape, names[0], names[1], bounds.tolist())
+        layout = cls(
+            embedding, value_shape, names[0], names[1], [list(map(float, b)) for b in bounds]
+        )
         return layout, embedding(points), values
 
     @property

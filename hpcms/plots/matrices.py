@@ -18,7 +18,7 @@ def matrix(model: Estimator, number: int | None = None) -> Draw:
     level, pattern = levels[number - 1], model._pattern(number - 1)
 
     def draw() -> Figure:
-        figure, (axes,) = panels(1, 1, (7.2, 6.0))
+        figure, (axes,) = panels(1, 1, (7.8, 6.0))
         filled = np.ma.masked_equal(pattern.filled, 0)
         colours = LogNorm(min(filled.min(), filled.max() / 100), filled.max())
         edges = (-0.5, pattern.size - 0.5)

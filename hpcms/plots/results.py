@@ -26,7 +26,7 @@ def open_picture(path: Path, results: Results) -> Iterator[Write]:
             "a picture shows two coordinates: fix the others, as in --grid 800x600x1 with --region"
         )
     strides = [-(-count // _MOST_PIXELS) for count in grid.counts] if grid else []
-    kept = [np.empty((0, results.dim + len(names)))]
+    kept: list[Floats] = [np.empty((0, results.dim + len(names)))]
 
     def write(first: int, rows: Floats) -> None:
         numbers = first + np.arange(len(rows))
