@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
@@ -34,6 +34,7 @@ def path(tmp_path_factory):
     st.booleans(),
     st.integers(1, 40),
 )
+@example(np.array([[1.5, 2.5]]), (";", ","), "\n", "utf-8", True, 1)
 @settings(max_examples=200)
 def test_any_split_of_any_dialect_gives_the_numbers_back(
     path, rows, dialect, line_end, encoding, has_header, ranks

@@ -110,14 +110,15 @@ def _usual_width(rows: list[list[str]]) -> int:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one that gives the most numbers in rows of one width, and then the least text."""
+    """The one that gives the most numbers in rows of one width, and then the least text in them."""
     count = _TRIAL_CHARACTERS * len(lines) // max(1, sum(map(len, lines)))
     lines = lines[-min(_TRIAL_LINES, max(2, count)) :]
 
     def merit(delimiter: str) -> tuple[int, int]:
         rows = [split(line, delimiter) for line in lines]
         width = _usual_width(rows)
-        cells = [cell for row in rows if len(row) == width for cell in row]
+        data = [row for row in rows if len(row) == width and any(map(is_number, row))]
+        cells = [cell for row in data for cell in row]
         return sum(map(is_number, cells)), -sum(map(is_text, cells))
 
     candidates = [d for d in _DELIMITERS if d == WHITESPACE or any(d in line for line in lines)]
