@@ -44,7 +44,7 @@ class Function(Protocol):
     def coarsest(self, count: int) -> "Function":
         """The function as it was after its first `count` levels."""
 
-    def pattern(self, partition: Partition, index: int) -> Pattern:
+    def pattern(self, comm: Comm, index: int) -> Pattern:
         """That of one level's matrix. Collective."""
 
     def stored(self) -> tuple[Header, Arrays]:
@@ -154,7 +154,7 @@ class Estimator(ABC):
 
     def _pattern(self, index: int) -> Pattern:
         """That of one level's matrix. Collective."""
-        return self._fitted.function.pattern(self._fitted.samples.sites.partition, index)
+        return self._fitted.function.pattern(self.comm, index)
 
     def _is_near_data(self, points: Floats, distance: float) -> Mask:
         """Which points have a site within the distance, in the model's own measure. Collective."""

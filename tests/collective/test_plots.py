@@ -3,7 +3,7 @@ import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
-from support import gathered, mine, sorted_rows, uniform, wave, write_table
+from support import SELF, gathered, mine, sorted_rows, uniform, wave, write_table
 
 import hpcms
 from hpcms import plots
@@ -68,6 +68,17 @@ def test_the_matrix_is_that_of_the_points_within_the_support(count, share):
     assert_allclose(figure.axes[0].images[0].get_array().filled(0), is_stored.mean(axis=(1, 3)))
     with pytest.raises(ValueError, match="no level 2"):
         plots.matrix(model, 2)
+
+
+def test_a_coarse_matrix_is_drawn_as_on_one_rank(share):
+    points = uniform(1500)
+    spread, alone = (
+        hpcms.MultiscaleInterpolator(hpcms.Wendland(), comm=comm).fit(rows, wave(rows))
+        for comm, rows in ((None, share(points)), (SELF, points))
+    )
+    for number in (4, 5, 6):
+        images = [plots.matrix(model, number)().axes[0].images[0] for model in (spread, alone)]
+        assert_allclose(*(image.get_array().filled(0) for image in images))
 
 
 @pytest.mark.parametrize("show", ["surface", "levels", "convergence", "matrix"])

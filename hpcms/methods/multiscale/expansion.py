@@ -9,6 +9,7 @@ from ...geometry import BoxTree, ClusterTree, Partition, Patch
 from ...kernels import describe, from_description
 from ...linalg import KernelSum
 from ...linalg.pattern import Pattern, sparse_pattern
+from ...parallel import Comm
 from ..estimator import Arrays, Header, require_shapes
 from ..trend import Trend
 
@@ -37,10 +38,11 @@ class Expansion:
         """The trend with the first `count` corrections."""
         return replace(self, corrections=self.corrections[:count])
 
-    def pattern(self, partition: Partition, index: int) -> Pattern:
+    def pattern(self, comm: Comm, index: int) -> Pattern:
         level = self.corrections[index]
         points = level.centres.points[: level.owned]
-        centres, _ = ClusterTree.build(partition.comm, points, points, partition)
+        # Under the sites' partition, a subset's order would depend on the number of ranks.
+        centres, _ = ClusterTree.build(comm, points, points)
         return sparse_pattern(Patch(centres, level.radius))
 
     def stored(self) -> tuple[Header, Arrays]:
