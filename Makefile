@@ -30,7 +30,7 @@ test-serial: $(VENV)/.test
 	timeout 900 $(BIN)/pytest -q tests/serial
 
 test-on-%: $(VENV)/.test
-	timeout 900 $(MPIRUN) -n $* $(BIN)/pytest -q tests/collective
+	timeout 600 $(MPIRUN) -n $* $(BIN)/pytest -q tests/collective
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

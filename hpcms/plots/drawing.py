@@ -48,6 +48,11 @@ def panels(count: int, across: int, size: tuple[float, float]) -> tuple[Figure, 
     return figure, [figure.add_subplot(down, across, number + 1) for number in range(count)]
 
 
+def add_colour_bar(axes: Any, coloured: Any, label: str) -> Any:
+    """As tall as the panel, whatever its aspect. Returns the bar's axes."""
+    return axes.figure.colorbar(coloured, cax=axes.inset_axes([1.03, 0, 0.04, 1]), label=label).ax
+
+
 def write_plainly(logarithmic_axis: Any) -> None:
     """Its usual labels are formulas, which our style would show as their source."""
     logarithmic_axis.set_major_formatter(FormatStrFormatter("%g"))
@@ -107,4 +112,4 @@ class Plane:
             width, height = np.ptp(self._limits, axis=1)
             is_map = width / 6 < height * self._stretch < width * 6
             axes.set_aspect(self._stretch if is_map else "auto")
-            axes.figure.colorbar(coloured, cax=axes.inset_axes([1.03, 0, 0.04, 1]), label=label)
+            add_colour_bar(axes, coloured, label)

@@ -5,7 +5,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from ..methods.estimator import Estimator
-from .drawing import Draw, panels, write_plainly
+from .drawing import Draw, add_colour_bar, panels, write_plainly
 from .reports import levels_of
 
 
@@ -32,8 +32,7 @@ def matrix(model: Estimator, number: int | None = None) -> Draw:
         )
         axes.ticklabel_format(style="plain")
         axes.locator_params(nbins=5, integer=True)
-        bar = axes.inset_axes([1.03, 0, 0.04, 1])
-        figure.colorbar(image, cax=bar, label="fraction of the entries that are stored")
+        bar = add_colour_bar(axes, image, "fraction of the entries that are stored")
         write_plainly(bar.yaxis)
         return figure
 
