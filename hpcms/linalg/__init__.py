@@ -1,4 +1,4 @@
-"""Kernel matrices, their solvers, and kernel sums. PETSc starts only when a matrix is needed."""
+"""Kernel matrices, their solvers, and kernel sums. Evaluating does not start PETSc."""
 
 from .kernel_sum import KernelSum
 

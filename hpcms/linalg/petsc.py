@@ -1,4 +1,4 @@
-"""Starting PETSc, and handing the user's options to our solvers."""
+"""Importing PETSc, and handing the user's options to our solvers."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -6,7 +6,7 @@ from typing import Any
 
 import petsc4py
 
-# Does nothing if the program has called it already, with its own arguments.
+# Does nothing if the program or `start_petsc` has called it already.
 petsc4py.init()
 
 from petsc4py import PETSc  # noqa: E402

@@ -30,6 +30,29 @@ def test_one_to_four_ranks_agree(data, tmp_path):
     assert_allclose(grids[1:], [grids[0]] * 3, atol=1e-7)
 
 
+@pytest.mark.parametrize("options", [[], ["--smoothing", "auto"], ["-log_view"]])
+def test_more_ranks_than_trial_fits(options, tmp_path):
+    points = uniform(3300)
+    data = write_table(tmp_path / "data.csv", np.c_[points, franke(points)])
+    done = hpcms("fit", data, "-o", tmp_path / "m.h5", *options, ranks=3)
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_first_fit_may_be_on_some_ranks_only():
+    program = """
+import numpy as np
+from mpi4py.MPI import COMM_WORLD as world
+import hpcms
+x = np.random.default_rng(world.rank).random((50, 2))
+for comm in world.Split(world.rank // 2), world:
+    if comm.size > 1:
+        model = hpcms.MultiscaleInterpolator(comm=comm).fit(x, x.prod(axis=1))
+        assert np.allclose(model.predict(x), x.prod(axis=1), atol=1e-6)
+"""
+    done = launch("-c", program, ranks=3)
+    assert done.returncode == 0, done.stderr
+
+
 def test_petsc_options_work_bare_and_prefixed(data, tmp_path):
     options = ["-log_view", "-multiscale_level3_pc_type", "jacobi", "-multiscale_level3_ksp_view"]
     done = hpcms("fit", "-ksp_monitor", data, "-o", tmp_path / "m.h5", *options, ranks=2)

@@ -13,6 +13,7 @@ from ...errors import FitWarning
 from ...geometry import Partition, nest
 from ...geometry.repeats import Repeats
 from ...kernels import Kernel, describe, from_description
+from ...linalg.startup import start_petsc
 from ...parallel import Comm, one_blas_thread, reduce_max
 from ..embedding import Rescale, checked_rescale
 from ..estimator import Arrays, Estimator, Fitted, Header
@@ -106,6 +107,7 @@ class MultiscaleInterpolator(Estimator):
         """
         start = perf_counter()
         self._require_same_settings()
+        start_petsc(self.comm)
         log = log_for(self.comm, self.verbose)
         with one_blas_thread():
             layout, points, values = Layout.of(self.comm, points, values, self.lonlat, self.rescale)
@@ -130,6 +132,7 @@ class MultiscaleInterpolator(Estimator):
         """
         start = perf_counter()
         self._require_same_settings()
+        start_petsc(self.comm)
         if self.smoothing == "auto":
             raise ValueError("smoothing='auto' needs automatic levels: use fit, or give a number")
         log = log_for(self.comm, self.verbose)
