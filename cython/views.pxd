@@ -24,6 +24,7 @@ cdef extern from "profiles.hpp" namespace "hpcms" nogil:
         double rate
         double radius2
 
+    To same_bits[To, From](From value)
     void apply_profile(const Profile* profile, double* values, Index count)
     void add_weighted_sums(const Profile* profile, int dim, const double* targets,
                            Index target_count, const double* columns, Index stride, Index count,

@@ -9,8 +9,10 @@ __version__ = "0.1.0"
 _HOMES = {
     "ConvergenceError": "errors",
     "DataWarning": "errors",
+    "FastSum": "linalg.fast_sum",
     "FitWarning": "errors",
     "Gaussian": "kernels",
+    "KernelInterpolator": "methods.kernel",
     "Matern": "kernels",
     "MultiscaleInterpolator": "methods.multiscale",
     "Wendland": "kernels",
@@ -19,17 +21,22 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from . import samplets as samplets
     from .errors import ConvergenceError as ConvergenceError
     from .errors import DataWarning as DataWarning
     from .errors import FitWarning as FitWarning
     from .kernels import Gaussian as Gaussian
     from .kernels import Matern as Matern
     from .kernels import Wendland as Wendland
+    from .linalg.fast_sum import FastSum as FastSum
+    from .methods.kernel import KernelInterpolator as KernelInterpolator
     from .methods.loading import load as load
     from .methods.multiscale import MultiscaleInterpolator as MultiscaleInterpolator
 
 
 def __getattr__(name: str) -> Any:
+    if name == "samplets":
+        return import_module(".samplets", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)

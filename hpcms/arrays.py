@@ -16,6 +16,12 @@ def offsets_of(counts: Any) -> Indices:
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)
 
 
+def ranges(starts: Indices, lengths: Indices) -> Indices:
+    """Several runs of consecutive numbers, one after the other."""
+    offsets = offsets_of(lengths)
+    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
+
+
 def group_by(keys: Indices, count: int) -> tuple[Indices, Indices]:
     """The stable order that sorts keys in `range(count)`, and how often each key occurs."""
     # Short integers get NumPy's radix sort.

@@ -5,11 +5,12 @@ from typing import Any
 
 from ..kernels import Gaussian, Kernel, Matern, Wendland
 from ..methods.multiscale import MultiscaleInterpolator
+from ..methods.multiscale.level_solver import OPERATORS
 from . import parsing
 
 _SETTINGS = (
     "kernel", "smoothing", "trend", "operator", "lonlat", "rescale", "overlap", "tolerance",
-    "truncation",
+    "truncation", "compression",
 )  # fmt: skip
 
 
@@ -33,10 +34,16 @@ def add_method_arguments(parser: ArgumentParser) -> None:
     )
     add("--kernel", type=_kernel, help="wendland:K, matern:NU or gaussian; by default chosen")
     add("--trend", choices=["linear", "constant", "none"], help="by default linear")
-    add("--operator", choices=["auto", "sparse"], help="how a level's matrix is held")
+    add("--operator", choices=OPERATORS, help="how a level's matrix is held; by default auto")
+    add(
+        "--compression",
+        type=parsing.fraction,
+        metavar="ACCURACY",
+        help="of samplet matrices; by default what the tolerance needs",
+    )
     add("--overlap", type=parsing.positive, help="a level's length scale over its spacing")
     add("--tolerance", type=parsing.fraction, help="of the solves, relative to the values' spread")
-    add("--truncation", type=parsing.fraction, help="where Matérn and Gaussian kernels are cut off")
+    add("--truncation", type=parsing.fraction, help="the error allowed in a kernel's value")
 
 
 def estimator_for(arguments: Namespace) -> MultiscaleInterpolator:

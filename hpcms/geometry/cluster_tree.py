@@ -4,10 +4,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Indices
-from ..parallel import Comm, first_row, reduce_sum
+from ..arrays import Floats, Indices, scramble, unpermute
+from ..parallel import Comm, Exchange, first_row, reduce_sum
 from .box_tree import BoxTree
 from .partition import Partition
+
+
+@dataclass(frozen=True, eq=False)
+class Sorting:
+    """Moves rows from where the caller has its points to where a tree has them. Collective."""
+
+    _plan: Exchange
+    _order: Indices
+
+    def __len__(self) -> int:
+        """How many of the rows the caller has on this rank."""
+        return len(self._plan.rows)
+
+    def forward(self, rows: Floats) -> Floats:
+        return self._plan.forward(rows).take(self._order, axis=0)
+
+    def backward(self, rows: Floats) -> Floats:
+        return unpermute(self._plan.backward(unpermute(rows, self._order)), self._plan.rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +54,21 @@ class ClusterTree:
 
         Trees that are given the same partition own the same parts of space.
         """
+        tree, sorting = cls.sort(comm, points, partition)
+        return tree, sorting.forward(values)
+
+    @classmethod
+    def sort(
+        cls, comm: Comm, points: Floats, partition: Partition | None = None
+    ) -> tuple["ClusterTree", "Sorting"]:
+        """As `build`, with a plan that takes any values to the tree's order and back."""
         points = np.ascontiguousarray(points)
         partition = partition or Partition.bisect(comm, points)
         plan = partition.route(points)
         points = plan.forward(points)
         by_cell, roots = partition.group_by_cell(points)
         local, order = BoxTree.build(points.take(by_cell, axis=0), roots)
-        return cls._over(partition, local), plan.forward(values).take(by_cell[order], axis=0)
+        return cls._over(partition, local), Sorting(plan, by_cell[order])
 
     @classmethod
     def _over(cls, partition: Partition, local: BoxTree) -> "ClusterTree":
@@ -61,6 +87,13 @@ class ClusterTree:
     def numbers(self) -> Indices:
         """The global numbers of this rank's points."""
         return self.first + np.arange(len(self.local))
+
+    def sample(self, count: int) -> Indices:
+        """This rank's rows among about `count` points that are the same on any number of ranks."""
+        if self.size <= count:
+            return np.arange(len(self.local))
+        rows = np.unique(scramble(np.arange(count)) % np.uint64(self.size)).astype(np.intp)
+        return rows[(rows >= self.first) & (rows < self.first + len(self.local))] - self.first
 
     def subset(self, rows: Indices) -> "ClusterTree":
         """The tree of each rank's given rows, which must ascend. Collective; no point moves."""

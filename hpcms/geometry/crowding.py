@@ -1,15 +1,19 @@
 """How wide a ball may be before it holds too many points."""
 
-import numpy as np
-
-from ..arrays import scramble
-from ..parallel import reduce_sum
+from ..parallel import gather_everywhere, reduce_sum
 from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
 from .patch import Patch
 
-_SAMPLE = 256
+_SAMPLE, _SMALL_SAMPLE = 256, 32
 _STEP = 2 ** (-1 / 16)
+
+
+def mean_neighbours(tree: ClusterTree, radius: float) -> float:
+    """About how many points lie within the radius of one. Collective."""
+    sample = gather_everywhere(tree.comm, tree.points[tree.sample(_SMALL_SAMPLE)])
+    found = BoxTree.of_single_points(sample).count_pairs(tree.local, radius)
+    return reduce_sum(tree.comm, found) / len(sample)
 
 
 def radius_holding(tree: ClusterTree, count: int, largest: float) -> float:
@@ -19,13 +23,12 @@ def radius_holding(tree: ClusterTree, count: int, largest: float) -> float:
     """
     if tree.size <= count:
         return largest
-    numbers = np.unique(scramble(np.arange(_SAMPLE)) % np.uint64(tree.size)).astype(np.intp)
-    rows = numbers[(numbers >= tree.first) & (numbers < tree.first + len(tree.local))] - tree.first
-    sample = BoxTree.of_single_points(Patch(tree.subset(rows), largest).points.points)
+    sampled = tree.subset(tree.sample(_SAMPLE))
+    sample = BoxTree.of_single_points(Patch(sampled, largest).points.points)
 
     def is_crowded(steps: int) -> bool:
         found = sample.count_pairs(tree.local, largest * _STEP**steps)
-        return reduce_sum(tree.comm, found) > count * len(numbers)
+        return reduce_sum(tree.comm, found) > count * sampled.size
 
     if not is_crowded(0):
         return largest

@@ -32,6 +32,10 @@ class KernelSum:
         extended = centres.extend(coefficients)
         return cls(kernel, float(centres.radius), centres.points, extended, len(coefficients))
 
+    def own_terms(self) -> tuple[Floats, Floats]:
+        """This rank's centres and their coefficients."""
+        return self.centres.points[: self.owned], self.coefficients[: self.owned]
+
     def add_values(self, targets: BoxTree, out: Floats, factor: float = 1.0) -> None:
         """Add the sum, times a factor, to `out` of shape (len(targets), m)."""
         profile = self.kernel._profile(targets.dim).cut_at(self.radius).times(factor)

@@ -1,18 +1,27 @@
-"""Solving with PETSc's KSP."""
+"""Solving with PETSc's KSP. All but the questions about options are collective."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from math import sqrt
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import ConvergenceError
-from .petsc import PETSc, destroying, errors_explained, options_under
+from ..parallel import Comm, reduce_sum
+from .petsc import PETSc, destroying, errors_explained, has_package, options_under
 
 _REASONS = {
     code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)
 }
+_ZERO_PIVOTS = (71, 81)  # PETSc's error codes, of LU and of Cholesky
+
+# What one correction should gain, and what it must.
+_AIM, _LEAST_GAIN = 1e-3, 0.5
+# The error that rounding leaves in an entry of a product, over the coefficients' 2-norm.
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
@@ -23,23 +32,50 @@ class Solution:
     iterations: int
 
 
-def solve_columns(
-    matrix: PETSc.Mat, rhs: Floats, target: float, prefix: str, options: Mapping[str, Any]
-) -> Solution:
-    """Solve for each column of `rhs` until its residual's 2-norm is below the target. Collective.
+# Takes (n, m) right-hand sides, and a bound for the 2-norm of each one's residual.
+Solve = Callable[[Floats, float], Solution]
 
-    The solver is plain CG unless `options` say otherwise; a tolerance among them replaces the
-    target. Raises `ConvergenceError` on all ranks if a solve fails.
+
+def has_own_tolerance(options: Mapping[str, Any]) -> bool:
+    """Whether the options say when an iteration ends."""
+    return bool({"ksp_rtol", "ksp_atol"} & set(options)) and options.get("ksp_type") != "preonly"
+
+
+def needs_entries(options: Mapping[str, Any]) -> bool:
+    """Whether products and the diagonal are not enough for the preconditioner."""
+    return options.get("pc_type", "none") not in ("none", "jacobi")
+
+
+def cholesky_options(comm: Comm) -> dict[str, str]:
+    """The best sparse Cholesky method of this PETSc. Each orders the matrix to reduce its fill.
+
+    PETSc's own works on one rank only. On more, its factors of the ranks' blocks precondition CG.
     """
-    coefficients = np.zeros_like(rhs)
-    iterations = 0
-    own_tolerances = not {"ksp_rtol", "ksp_atol"} & set(options)
+    direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    if comm.size == 1 and has_package("suitesparse"):
+        return direct | {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_print": "0"}
+    if has_package("mumps"):
+        return direct | {"pc_factor_mat_solver_type": "mumps"}
+    if comm.size == 1:
+        return direct | {"pc_factor_mat_ordering_type": "nd"}
+    return {
+        "pc_type": "bjacobi",
+        "sub_pc_type": "cholesky",
+        "sub_pc_factor_mat_ordering_type": "nd",
+    }
+
+
+@contextmanager
+def solver_for(matrix: PETSc.Mat, prefix: str, options: Mapping[str, Any]) -> Iterator[Solve]:
+    """One KSP, set up once for all right-hand sides.
+
+    It is plain CG unless `options` say otherwise; a tolerance among them replaces the target.
+    A solve that fails raises `ConvergenceError` on all ranks.
+    """
     with (
         errors_explained(),
         options_under(prefix, options),
         destroying(PETSc.KSP().create(matrix.comm)) as ksp,
-        destroying(matrix.createVecLeft()) as b,
-        destroying(matrix.createVecRight()) as x,
     ):
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(matrix)
@@ -47,11 +83,52 @@ def solve_columns(
         ksp.pc.setType("none")
         if "ksp_type" not in options:
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        ksp.setTolerances(rtol=0.0, atol=target if own_tolerances else 1e-50, max_it=10_000)
+        ksp.setTolerances(rtol=0.0, atol=1e-50, max_it=10_000)
         ksp.setFromOptions()
+
+        def solve(rhs: Floats, target: float) -> Solution:
+            if not has_own_tolerance(options):
+                ksp.setTolerances(atol=target)
+            return _solve_columns(ksp, matrix, rhs)
+
+        yield solve
+
+
+def refine(
+    comm: Comm, solve: Solve, product: Callable[[Floats], Floats], rhs: Floats, target: float
+) -> Solution:
+    """Solve with the matrix of `product`, by correcting with the solver of a nearby matrix."""
+
+    def norms(columns: Floats) -> Floats:
+        return np.sqrt(reduce_sum(comm, np.einsum("ij,ij->j", columns, columns)))
+
+    coefficients, residual, iterations = np.zeros_like(rhs), rhs, 0
+    sizes = norms(rhs)
+    while (before := sizes.max()) > target:
+        step = solve(residual, max(target / 2, _AIM * before))
+        iterations += step.iterations
+        corrected = coefficients + step.coefficients
+        residual = rhs - product(corrected)
+        sizes = norms(residual)
+        if not sizes.max() <= max(_LEAST_GAIN * before, target):
+            if before <= _ROUNDING * sqrt(reduce_sum(comm, len(rhs))) * norms(coefficients).max():
+                break
+            raise ConvergenceError("corrections do not reduce the residual")
+        coefficients = corrected
+    return Solution(coefficients, iterations)
+
+
+def _solve_columns(ksp: PETSc.KSP, matrix: PETSc.Mat, rhs: Floats) -> Solution:
+    coefficients, iterations = np.zeros_like(rhs), 0
+    with destroying(matrix.createVecLeft()) as b, destroying(matrix.createVecRight()) as x:
         for column in range(rhs.shape[1]):
             b.array[:] = rhs[:, column]
-            ksp.solve(b, x)
+            try:
+                ksp.solve(b, x)
+            except PETSc.Error as error:
+                if error.ierr in _ZERO_PIVOTS:
+                    raise ConvergenceError("the matrix is not positive definite") from None
+                raise
             if (reason := ksp.getConvergedReason()) < 0:
                 raise ConvergenceError(
                     f"the solver stopped with {_REASONS.get(reason, reason)} "

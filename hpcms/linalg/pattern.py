@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, Mask
 from ..geometry import BoxTree, Patch
 from ..geometry.box_tree import SparseRows
 from ..parallel import Comm, reduce_sum
@@ -36,11 +36,16 @@ class Pattern:
         return cls(size, entries.reshape(blocks, blocks) / np.outer(heights, widths))
 
 
+def is_sampled(numbers: Indices, size: int) -> Mask:
+    """Evenly spaced rows, enough for a picture."""
+    return numbers % max(1, size // _SAMPLED_ROWS) == 0
+
+
 def sparse_pattern(centres: Patch) -> Pattern:
-    """That of `sparse_kernel_matrix`, from evenly spaced rows. Collective."""
+    """That of `sparse_kernel_matrix`. Collective."""
     tree = centres.tree
     numbers = tree.numbers
-    sampled = np.flatnonzero(numbers % max(1, tree.size // _SAMPLED_ROWS) == 0)
+    sampled = np.flatnonzero(is_sampled(numbers, tree.size))
     targets = BoxTree.of_single_points(tree.points[sampled])
     rows = targets.pairs(centres.points, float(centres.radius))
     rows = SparseRows(rows.starts, centres.extend(numbers)[rows.columns], rows.values)

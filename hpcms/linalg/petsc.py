@@ -11,6 +11,9 @@ petsc4py.init()
 
 from petsc4py import PETSc  # noqa: E402
 
+# The rank's and the global number of rows, and the same of the columns.
+Sizes = tuple[tuple[int, int], tuple[int, int]]
+
 # Options without a prefix that belong to a KSP or to something inside it.
 _SOLVER_OPTIONS = ("ksp_", "pc_", "sub_", "mg_", "redundant_", "mat_mumps_", "mat_cholmod_")
 

@@ -6,10 +6,8 @@ from ..arrays import Floats
 from ..geometry import Patch
 from ..geometry.box_tree import SparseRows
 from ..kernels import Kernel
-from ..parallel import collectively, memory_per_rank, reduce_max
-from .petsc import PETSc
-
-_SURELY_FITS = 2**28  # bytes
+from ..parallel import Comm, collectively, reduce_max, require_memory
+from .petsc import PETSc, Sizes
 
 
 def sparse_kernel_matrix(
@@ -30,9 +28,8 @@ def sparse_kernel_matrix(
             own.pairs(centres.ghosts, radius, profile, PETSc.IntType), ghost_numbers
         )
 
-    blocks = [(rows.starts, rows.columns, rows.values) for rows in (inner, outer)]
     size = (len(own), tree.size)
-    matrix = PETSc.Mat().createAIJWithArrays((size, size), blocks, comm=tree.comm)
+    matrix = matrix_over(tree.comm, (size, size), inner, outer)
     if reduce_max(tree.comm, np.any(diagonal)):
         shift = matrix.createVecLeft()
         shift.array[:] = diagonal
@@ -40,6 +37,15 @@ def sparse_kernel_matrix(
         shift.destroy()
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     return matrix
+
+
+def matrix_over(comm: Comm, sizes: Sizes, inner: SparseRows, outer: SparseRows) -> PETSc.Mat:
+    """Uses the arrays where they are. Collective.
+
+    `inner` has the rank's own columns, counted from its first, and `outer` all others.
+    """
+    blocks = [(rows.starts, rows.columns, rows.values) for rows in (inner, outer)]
+    return PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=comm)
 
 
 def _renumbered(rows: SparseRows, numbers: np.ndarray) -> SparseRows:
@@ -54,10 +60,6 @@ def _require_room(centres: Patch) -> None:
     entries = reduce_max(tree.comm, tree.local.estimate_pairs(centres.points, radius))
     needed = entries * (8 + np.dtype(PETSc.IntType).itemsize)
     what = f"the matrix of {tree.size:,} points with kernel radius {radius:.3g}"
-    if needed > _SURELY_FITS and needed > (memory := memory_per_rank(tree.comm)):
-        raise ValueError(
-            f"{what} needs {needed / 1e9:.1f} GB on a rank that has {memory / 1e9:.1f} GB: "
-            "use a shorter length scale or more nodes"
-        )
+    require_memory(tree.comm, needed, what, "use a shorter length scale or more nodes")
     if max(entries, tree.size) > np.iinfo(PETSc.IntType).max:
         raise ValueError(f"{what} is too large for 32-bit indices: use a PETSc with 64-bit indices")

@@ -5,31 +5,28 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import __version__
-from ..arrays import Array, Floats, Mask, unpermute
+from ..arrays import Array, Floats, Mask
 from ..geometry import BoxTree, ClusterTree, Partition
+from ..geometry.queries import evaluate_at
 from ..geometry.spacing import is_within
+from ..inputs import checked_comm, checked_queries, in_model_order, require_same
 from ..io.atomic import PathLike
 from ..linalg.pattern import Pattern
 from ..parallel import (
     Comm,
     collectively,
-    one_blas_thread,
     reduce_max,
     self_comm,
     world,
 )
-from .inputs import checked_queries, in_model_order
 from .layout import Layout
 from .samples import Samples
 
 Header = dict[str, Any]
 Arrays = dict[str, Array]
-
-_NUMBERS_PER_CHUNK = 2**22
 
 
 class Function(Protocol):
@@ -44,8 +41,8 @@ class Function(Protocol):
     def coarsest(self, count: int) -> "Function":
         """The function as it was after its first `count` levels."""
 
-    def pattern(self, comm: Comm, index: int) -> Pattern:
-        """That of one level's matrix. Collective."""
+    def pattern(self, comm: Comm, index: int, report: Header) -> Pattern:
+        """That of one level's matrix, given the level's report. Collective."""
 
     def stored(self) -> tuple[Header, Arrays]:
         """Plain data, and this rank's rows of each array."""
@@ -65,9 +62,7 @@ class Estimator(ABC):
     _METHOD: ClassVar[str]
 
     def __init__(self, comm: Comm | None) -> None:
-        if not isinstance(comm, Comm | None) or (comm is not None and not comm):
-            raise ValueError(f"comm must be an mpi4py communicator, not {comm!r}")
-        self.comm = world() if comm is None else comm
+        self.comm = checked_comm(comm)
         self._state: Fitted | None = None
 
     @property
@@ -130,9 +125,7 @@ class Estimator(ABC):
         return self._state
 
     def _require_same_settings(self) -> None:
-        settings = repr(self._settings())
-        if reduce_max(self.comm, self.comm.bcast(settings) != settings):
-            raise ValueError("the ranks have made their models with different settings")
+        require_same(self.comm, self._settings())
 
     def _queries(self, x: Any) -> Floats:
         layout = self._fitted.layout
@@ -154,7 +147,7 @@ class Estimator(ABC):
 
     def _pattern(self, index: int) -> Pattern:
         """That of one level's matrix. Collective."""
-        return self._fitted.function.pattern(self.comm, index)
+        return self._fitted.function.pattern(self.comm, index, self.report_["levels"][index])
 
     def _is_near_data(self, points: Floats, distance: float) -> Mask:
         """Which points have a site within the distance, in the model's own measure. Collective."""
@@ -164,21 +157,11 @@ class Estimator(ABC):
     def _ask(
         self, points: Floats, evaluate: Callable[[BoxTree], Floats], shape: tuple[int, ...]
     ) -> Floats:
-        """Have each point's owner evaluate there, a chunk at a time. Collective."""
-
-        def answer(arrived: Floats) -> Floats:
-            with collectively(self.comm):
-                targets, order = BoxTree.build(arrived)
-                return unpermute(evaluate(targets), order)
-
+        """Collective."""
         fitted = self._fitted
         with collectively(self.comm):
             embedded = fitted.layout.embedding(points)
-            answers = np.empty((len(points), *shape))
-        chunk = max(64, _NUMBERS_PER_CHUNK // (embedded.shape[1] + int(np.prod(shape))))
-        with one_blas_thread():
-            fitted.samples.sites.partition.ask_owners(embedded, answer, answers, chunk)
-        return answers
+        return evaluate_at(fitted.samples.sites.partition, embedded, evaluate, shape)
 
     def _stored(self) -> tuple[Header, Arrays]:
         fitted = self._fitted

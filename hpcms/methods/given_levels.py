@@ -5,9 +5,9 @@ from math import inf
 from typing import Any
 
 from ..geometry.repeats import Repeats
+from ..inputs import checked_samples, require_between
 from ..parallel import Comm, collectively, reduce_max
 from .embedding import Rescale
-from .inputs import checked_samples, require_between
 from .layout import Layout
 from .samples import Samples
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..inputs import Shape, checked_samples, column_names
 from ..io.geography import is_latitude
 from ..parallel import Comm, bounds_of, collectively, reduce_min
 from .embedding import Embedding, Rescale
-from .inputs import Shape, checked_samples, column_names
 
 
 @dataclass(frozen=True)

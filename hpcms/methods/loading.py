@@ -4,9 +4,12 @@ from ..io.atomic import PathLike
 from ..io.model_file import damage_explained, read_model
 from ..parallel import Comm, world
 from .estimator import Estimator
+from .kernel import KernelInterpolator
 from .multiscale import MultiscaleInterpolator
 
-METHODS: dict[str, type[Estimator]] = {kind._METHOD: kind for kind in (MultiscaleInterpolator,)}
+METHODS: dict[str, type[Estimator]] = {
+    kind._METHOD: kind for kind in (MultiscaleInterpolator, KernelInterpolator)
+}
 
 
 def load(path: PathLike, comm: Comm | None = None) -> Estimator:

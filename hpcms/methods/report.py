@@ -16,6 +16,7 @@ _COLUMNS = {
     "fill_distance": ("fill", 9, ".3g"),
     "separation_radius": ("separation", 10, ".3g"),
     "entries_per_row": ("entries/row", 11, ".1f"),
+    "compression_error": ("compression", 11, ".1e"),
     "iterations": ("iterations", 10, "d"),
     "residual": ("residual", 9, ".2e"),
     "seconds": ("time/s", 7, ".2f"),

@@ -12,7 +12,7 @@ from .collective import (
     share_of,
 )
 from .exchange import Exchange, gather_everywhere, stream_to_root
-from .runtime import memory_per_rank, one_blas_thread, self_comm, world
+from .runtime import memory_per_rank, one_blas_thread, require_memory, self_comm, world
 
 __all__ = [
     "Comm",
@@ -27,6 +27,7 @@ __all__ = [
     "reduce_max",
     "reduce_min",
     "reduce_sum",
+    "require_memory",
     "self_comm",
     "share_of",
     "stream_to_root",

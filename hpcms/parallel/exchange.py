@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array, Indices, group_by, offsets_of
+from ..arrays import Array, Indices, group_by, offsets_of, ranges
 from .collective import Comm, reduce_max
 
 _LARGEST_COUNT = 2**31 - 1  # before MPI 4
@@ -32,16 +32,27 @@ class Exchange:
         comm.Alltoall(self._sent, self._received)
         self.rows = order if rows is None else rows[order]
         self.size = int(self._received.sum())
-        if reduce_max(comm, max(self.size, len(order))) > _LARGEST_COUNT:
-            raise ValueError("one rank would exchange more than 2^31 rows: use more ranks")
+        self._require_countable(max(self.size, len(order)))
 
     def forward(self, array: Array) -> Array:
         """The rows that other ranks hold for this one."""
         return self._swap(array.take(self.rows, axis=0), self._sent, self._received)
 
+    def forward_runs(self, flat: Array, starts: Indices, lengths: Indices) -> tuple[Array, Indices]:
+        """As `forward`, for rows that are runs of a flat array. Also returns their lengths."""
+        leaving, arriving = lengths[self.rows], self.forward(lengths)
+        sent = np.diff(offsets_of(leaving)[offsets_of(self._sent)])
+        received = np.diff(offsets_of(arriving)[offsets_of(self._received)])
+        self._require_countable(max(sent.sum(), received.sum()))
+        return self._swap(flat.take(ranges(starts[self.rows], leaving)), sent, received), arriving
+
     def backward(self, answers: Array) -> Array:
         """Return one answer for each row that arrived. Result `i` answers row `self.rows[i]`."""
         return self._swap(np.ascontiguousarray(answers), self._received, self._sent)
+
+    def _require_countable(self, count: int) -> None:
+        if reduce_max(self._comm, count) > _LARGEST_COUNT:
+            raise ValueError("one rank would exchange more than 2^31 rows: use more ranks")
 
     def _swap(self, outgoing: Array, sent: Array, received: Array) -> Array:
         incoming = np.empty((received.sum(), *outgoing.shape[1:]), outgoing.dtype)

@@ -8,8 +8,9 @@ from pathlib import Path
 from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
-from .collective import Comm, reduce_min
+from .collective import Comm, reduce_max, reduce_min
 
+_SURELY_FITS = 2**28  # bytes
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -41,3 +42,12 @@ def memory_per_rank(comm: Comm) -> int:
     share = memory // node.size
     node.Free()
     return reduce_min(comm, share)
+
+
+def require_memory(comm: Comm, needed: float, what: str, advice: str) -> None:
+    """Refuse a job for which any rank would need more bytes than it has. Collective."""
+    needed = reduce_max(comm, float(min(needed, 1e300)))
+    if needed > _SURELY_FITS and needed > (memory := memory_per_rank(comm)):
+        raise ValueError(
+            f"{what} needs {needed / 1e9:.3g} GB on a rank that has {memory / 1e9:.3g} GB: {advice}"
+        )

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Floats, Mask
-from ...geometry import ClusterTree, Nesting, Patch
+from ...geometry import ClusterTree, Nesting
 from ...geometry.reach import connected_to
 from ...geometry.spacing import fill_distance, separation_radius
 from ...kernels import Kernel
-from ...linalg import KernelSum
 from ...parallel import bounds_of, reduce_max, reduce_sum
+from ..expansion import Expansion
 from ..report import Log, level_line, silent
 from ..samples import Samples
 from ..trend import Trend
-from .expansion import Expansion
-from .level_solver import LevelSolver
+from .blocks import block_row_product
+from .level_solver import Level, LevelSolver
 from .scales import Scales
 from .smoothing import smoothed_system
 
@@ -38,7 +38,6 @@ class Recipe:
     lonlat: bool
     smoothing: float
     tolerance: float
-    truncation: float
     solver: LevelSolver
 
 
@@ -76,12 +75,14 @@ class Cascade:
     def add_level(self, level: Samples, kernel: Kernel) -> None:
         """Fit the caller's own level, which must share the sites' partition."""
         centres = level.sites
-        rhs = self.residual
-        if level is not self.samples:
+        if self.recipe.solver.operator == "samplet":
+            rhs = self._substituted(centres, level.values)
+        elif level is self.samples:
+            rhs = self.residual
+        else:
             rhs = (level.values - self.expansion.values(centres.local)) / self.expansion.units
-        patch = self._patch(centres, kernel)
-        correction, report = self._solve(patch, kernel, rhs, self.recipe.smoothing, centres.size)
-        self._record(report, correction, patch, patch)
+        system = self.recipe.solver.prepare(centres, kernel)
+        self._record(self._solve(system, rhs, self.recipe.smoothing, centres.size), system, system)
 
     def misfit(self) -> tuple[float, float]:
         """The root mean square and the largest size of the residual, in the data's units."""
@@ -109,14 +110,19 @@ class Cascade:
         rows = nesting.members(level)
         members = sites.subset(rows)
         kernel = scales.kernel_for(members, nesting.spacings[level])
-        patch = everywhere = self._patch(members, kernel)
+        solver = self.recipe.solver
+        system = everywhere = solver.prepare(members, kernel)
         if count < _FEW * members.size and self._row_length < _SHORT_ROW:
             # Blocks without an unresolved point solve to zero.
-            near = connected_to(members, np.searchsorted(rows, unresolved), float(patch.radius))
+            near = connected_to(members, np.searchsorted(rows, unresolved), system.sources.radius)
             if near is not None:
-                rows, patch = rows[near], self._patch(members.subset(near), kernel)
-        correction, report = self._solve(patch, kernel, self.residual[rows], 0.0, count)
-        self._record(report, correction, patch, everywhere, nesting.births <= level)
+                rows, system = rows[near], solver.prepare(members.subset(near), kernel)
+        if solver.operator == "samplet":
+            rhs = self._substituted(system.sources.centres, self.samples.values[rows])
+        else:
+            rhs = self.residual[rows]
+        report = self._solve(system, rhs, 0.0, count)
+        self._record(report, system, everywhere, nesting.births <= level)
         return True
 
     def _smooth(self, nesting: Nesting, level: int, scales: Scales) -> bool:
@@ -124,44 +130,44 @@ class Cascade:
         members = sites.subset(nesting.members(level))
         spacing = nesting.spacings[level]
         kernel = scales.kernel_for(members, spacing)
-        patch = self._patch(members, kernel)
         rhs, counts = smoothed_system(members, spacing, sites, self.residual)
         ridge = self.recipe.smoothing * scales.penalty(spacing) / counts
         if not reduce_max(sites.comm, (ridge < _SILENCING_RIDGE).any()):
             return False
-        correction, report = self._solve(patch, kernel, rhs, ridge, members.size)
-        self._record(report, correction, patch, patch, nesting.births <= level)
+        system = self.recipe.solver.prepare(members, kernel)
+        report = self._solve(system, rhs, ridge, members.size)
+        self._record(report, system, system, nesting.births <= level)
         return True
 
-    def _patch(self, centres: ClusterTree, kernel: Kernel) -> Patch:
-        return Patch(centres, kernel._radius(centres.local.dim, self.recipe.truncation))
+    def _substituted(self, centres: ClusterTree, values: Floats) -> Floats:
+        """A step of block forward substitution: what the compressed blocks leave of the values."""
+        earlier = self.expansion.corrections
+        compression, tolerance = self.recipe.solver.compression, self.recipe.tolerance
+        detrended = (values - self.expansion.trend(centres.points)) / self.expansion.units
+        return detrended - block_row_product(centres, earlier, compression, tolerance)
 
     def _solve(
-        self, centres: Patch, kernel: Kernel, rhs: Floats, ridge: float | Floats, count: int
-    ) -> tuple[KernelSum, dict[str, Any]]:
+        self, level: Level, rhs: Floats, ridge: float | Floats, count: int
+    ) -> dict[str, Any]:
         """Solve until `count` points are within the tolerance on average; update the residual."""
-        number = len(self.expansion.corrections) + 1
+        number, centres = len(self.expansion.corrections) + 1, level.sources.centres
         target = self.recipe.tolerance * sqrt(count)
-        correction, report = self.recipe.solver.solve(number, centres, kernel, rhs, ridge, target)
+        coefficients, report = self.recipe.solver.solve(number, level, rhs, ridge, target)
+        correction = level.sources.weighted(coefficients)
         self._row_length = report["entries_per_row"]
         self.expansion.corrections.append(correction)
         correction.add_values(self.samples.sites.local, self.residual, -1.0)
-        return correction, {"level": number, "points": centres.tree.size, **report}
+        return {"level": number, "points": centres.size, **report}
 
     def _record(
-        self,
-        report: dict[str, Any],
-        correction: KernelSum,
-        centres: Patch,
-        members: Patch,
-        is_member: Mask | None = None,
+        self, report: dict[str, Any], level: Level, members: Level, is_member: Mask | None = None
     ) -> None:
         if self.log is None:
             return
-        separation = separation_radius(centres)
+        separation = separation_radius(level.sources.patch)
         report |= {
-            "length_scale": correction.kernel.length_scale,
-            "fill_distance": fill_distance(members, self.samples.sites, is_member),
+            "length_scale": level.sources.kernel.length_scale,
+            "fill_distance": fill_distance(members.sources.patch, self.samples.sites, is_member),
             "separation_radius": separation if isfinite(separation) else None,
             "residual": self.misfit()[0],
             "seconds": reduce_max(self.samples.comm, perf_counter() - self._clock),

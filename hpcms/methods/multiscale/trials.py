@@ -41,9 +41,8 @@ class Trials:
 
     def __init__(self, samples: Samples, recipe: Recipe, most_folds: int) -> None:
         self._comm = samples.comm
-        self._recipe = replace(
-            recipe, tolerance=TOLERANCE, solver=replace(recipe.solver, private=True)
-        )
+        solver = replace(recipe.solver, prefix=None, operator="auto", compression=None)
+        self._recipe = replace(recipe, tolerance=TOLERANCE, solver=solver)
         spread = np.ptp(bounds_of(samples.comm, samples.values), axis=0)
         self._spread = np.where(spread > 0, spread, 1.0)
         self._is_copied = samples.sites.size <= _FEW_SITES

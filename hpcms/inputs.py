@@ -2,13 +2,14 @@
 
 from collections.abc import Collection
 from math import prod
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..parallel import Comm, collectively, reduce_max, reduce_min
+from .arrays import Floats
+from .kernels import Kernel
+from .parallel import Comm, collectively, reduce_max, reduce_min, world
 
 LARGEST_DIMENSION = 64
 _LARGEST_COORDINATE = 1e150  # squared distances must stay finite
@@ -19,26 +20,54 @@ Shape = tuple[int, ...]
 
 def checked_samples(comm: Comm, points: Any, values: Any) -> tuple[Floats, Floats, Shape]:
     """(n, d) points, (n, m) values, and the shape of one value. Collective."""
-    with collectively(comm):
-        points, values = _as_points(points, "points"), _as_floats(values, "values")
-        if len(points) != len(values):
-            raise ValueError(f"there are {len(points)} points but {len(values)} values")
-        _require_finite(comm, points, "points", _LARGEST_COORDINATE)
-        _require_finite(comm, values, "values", _LARGEST_VALUE)
+    points = checked_points(comm, points)
+    return points, *checked_rows(comm, values, len(points), "values")
 
-    # A rank without rows need not know their shapes.
-    model_rank = reduce_min(comm, comm.rank if len(points) else comm.size)
-    if model_rank == comm.size:
-        raise ValueError("there are no points to fit")
-    shapes = (points.shape[1], values.shape[1:])
-    dim, value_shape = comm.bcast(shapes, root=model_rank)
-    if reduce_max(comm, len(points) > 0 and shapes != (dim, value_shape)):
-        raise ValueError("the ranks disagree on the points' dimension or the values' shape")
+
+def checked_points(comm: Comm, points: Any) -> Floats:
+    """(n, d) points, of which some rank has at least one. Collective."""
+    with collectively(comm):
+        points = _as_points(points, "points")
+        _require_finite(comm, points, "points", _LARGEST_COORDINATE)
+    if not reduce_max(comm, len(points)):
+        raise ValueError("there are no points")
+    (dim,) = _agreed_shape(comm, points, "the points' dimension")
     if not 1 <= dim <= LARGEST_DIMENSION:
         raise ValueError(f"points must have 1 to {LARGEST_DIMENSION} coordinates, not {dim}")
-    if not prod(value_shape):
-        raise ValueError(f"values of shape {value_shape} are empty")
-    return points.reshape(-1, dim), values.reshape(-1, prod(value_shape)), value_shape
+    return points.reshape(-1, dim)
+
+
+def checked_rows(
+    comm: Comm, rows: Any, count: int, name: str, of: str = "points"
+) -> tuple[Floats, Shape]:
+    """An array of `count` rows as (count, m), and the shape that one row had. Collective."""
+    with collectively(comm):
+        rows = _as_floats(rows, name)
+        if len(rows) != count:
+            raise ValueError(f"there are {len(rows)} {name} for {count} {of}")
+        _require_finite(comm, rows, name, _LARGEST_VALUE)
+    shape = _agreed_shape(comm, rows, f"the {name}' shape")
+    if not prod(shape):
+        raise ValueError(f"{name} of shape {shape} are empty")
+    return rows.reshape(count, prod(shape)), shape
+
+
+def checked_comm(comm: Any) -> Comm:
+    if not isinstance(comm, Comm | None) or (comm is not None and not comm):
+        raise ValueError(f"comm must be an mpi4py communicator, not {comm!r}")
+    return world() if comm is None else comm
+
+
+def checked_kernel(kernel: Any) -> Kernel:
+    if not isinstance(kernel, Kernel):
+        raise ValueError(f"kernel must be a Wendland, Matern or Gaussian object, not {kernel!r}")
+    return kernel
+
+
+def require_same(comm: Comm, settings: Any) -> None:
+    """Collective."""
+    if reduce_max(comm, comm.bcast(repr(settings)) != repr(settings)):
+        raise ValueError("the ranks have been given different settings")
 
 
 def checked_queries(comm: Comm, queries: Any, dim: int) -> Floats:
@@ -74,6 +103,21 @@ def require_between(name: str, value: Any, low: float, high: float, closed: bool
         interval = f"{'[' if closed else '('}{low:g}, {high:g})"
         raise ValueError(f"{name} must be a number in {interval}, not {value!r}")
     return float(value)
+
+
+def require_whole(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def _agreed_shape(comm: Comm, rows: Floats, what: str) -> Shape:
+    """A rank without rows need not know their shape."""
+    knowing = reduce_min(comm, comm.rank if len(rows) else comm.size - 1)
+    shape = comm.bcast(rows.shape[1:], root=knowing)
+    if reduce_max(comm, len(rows) > 0 and rows.shape[1:] != shape):
+        raise ValueError(f"the ranks disagree on {what}")
+    return shape
 
 
 def _as_floats(data: Any, name: str) -> Floats:

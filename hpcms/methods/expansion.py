@@ -4,14 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Floats
-from ...geometry import BoxTree, ClusterTree, Partition, Patch
-from ...kernels import describe, from_description
-from ...linalg import KernelSum
-from ...linalg.pattern import Pattern, sparse_pattern
-from ...parallel import Comm
-from ..estimator import Arrays, Header, require_shapes
-from ..trend import Trend
+from ..arrays import Floats
+from ..geometry import BoxTree, ClusterTree, Partition, Patch
+from ..kernels import describe, from_description
+from ..linalg import KernelSum
+from ..linalg.multipoles import MultipoleSum, MultipoleTree
+from ..linalg.pattern import Pattern, sparse_pattern
+from ..linalg.sources import Sum
+from ..parallel import Comm
+from ..samplets.compression import from_described
+from ..samplets.pattern import samplet_pattern
+from .estimator import Arrays, Header, require_shapes
+from .trend import Trend
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +24,7 @@ class Expansion:
 
     trend: Trend
     units: Floats
-    corrections: list[KernelSum]
+    corrections: list[Sum]
 
     def values(self, targets: BoxTree) -> Floats:
         total = np.zeros((len(targets), len(self.units)))
@@ -38,19 +42,26 @@ class Expansion:
         """The trend with the first `count` corrections."""
         return replace(self, corrections=self.corrections[:count])
 
-    def pattern(self, comm: Comm, index: int) -> Pattern:
+    def pattern(self, comm: Comm, index: int, report: Header) -> Pattern:
         level = self.corrections[index]
-        points = level.centres.points[: level.owned]
+        points, _ = level.own_terms()
+        if "compression" in report:
+            return samplet_pattern(
+                comm, level.kernel, points, from_described(report["compression"])
+            )
         # Under the sites' partition, a subset's order would depend on the number of ranks.
-        centres, _ = ClusterTree.build(comm, points, points)
+        centres, _ = ClusterTree.sort(comm, points)
         return sparse_pattern(Patch(centres, level.radius))
 
     def stored(self) -> tuple[Header, Arrays]:
-        levels, arrays = [], {}
+        levels: list[Header] = []
+        arrays: Arrays = {}
         for number, level in enumerate(self.corrections, start=1):
             levels.append({"kernel": describe(level.kernel), "radius": level.radius})
-            arrays[f"levels/{number}/centres"] = level.centres.points[: level.owned]
-            arrays[f"levels/{number}/coefficients"] = level.coefficients[: level.owned]
+            if isinstance(level, MultipoleSum):
+                levels[-1]["accuracy"] = level.tree.accuracy
+            names = f"levels/{number}/centres", f"levels/{number}/coefficients"
+            arrays |= dict(zip(names, level.own_terms(), strict=True))
         header = {"trend": self.trend.described(), "units": self.units.tolist(), "levels": levels}
         return header, arrays
 
@@ -58,7 +69,7 @@ class Expansion:
     def restore(cls, partition: Partition, header: Header, arrays: Arrays) -> "Expansion":
         """Undo `stored`. Collective."""
         units = np.array(header["units"], float)
-        corrections = []
+        corrections: list[Sum] = []
         for number, level in enumerate(header["levels"], start=1):
             widths = {
                 f"levels/{number}/centres": partition.bounds.shape[1],
@@ -71,6 +82,8 @@ class Expansion:
             )
             kernel = from_description(level["kernel"])
             corrections.append(
-                KernelSum.over(Patch(centres, level["radius"]), kernel, coefficients)
+                MultipoleTree(centres, kernel, level["accuracy"]).weighted(coefficients)
+                if "accuracy" in level
+                else KernelSum.over(Patch(centres, level["radius"]), kernel, coefficients)
             )
         return cls(Trend.from_description(header["trend"]), units, corrections)

@@ -1,0 +1,128 @@
+// Small dense matrices, row by row in memory, and their products by BLAS.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#include "dispatch.hpp"
+
+namespace hpcms {
+
+constexpr Index LANES = 8;  // doubles in the widest vector
+
+// A view that owns nothing. Only a factor of `multiply` may be transposed.
+struct Matrix {
+    double* data = nullptr;
+    Index height = 0, width = 0, stride = 0;
+    bool is_transposed = false;
+
+    Matrix() = default;
+    Matrix(const double* data, Index height, Index width) : Matrix(data, height, width, width) {}
+    Matrix(const double* data, Index height, Index width, Index stride)
+        : data(const_cast<double*>(data)), height(height), width(width), stride(stride) {}
+
+    double* row(Index i) const { return data + i * stride; }
+    Matrix rows(Index first, Index count) const { return {row(first), count, width, stride}; }
+    Matrix columns(Index first, Index count) const { return {data + first, height, count, stride}; }
+    Matrix t() const {
+        Matrix flipped(data, width, height, stride);
+        flipped.is_transposed = true;
+        return flipped;
+    }
+
+    void clear() const {
+        for (Index i = 0; i < height; ++i) std::fill_n(row(i), width, 0.0);
+    }
+    void assign(Matrix other) const {
+        if (stride == width && other.stride == width) std::copy_n(other.data, height * width, data);
+        else for (Index i = 0; i < height; ++i) std::copy_n(other.row(i), width, row(i));
+    }
+    void assign_transposed(Matrix other) const {
+        for (Index i = 0; i < height; ++i)
+            for (Index j = 0; j < width; ++j) row(i)[j] = other.row(j)[i];
+    }
+    void add(Matrix other) const {
+        for (Index i = 0; i < height; ++i)
+            for (Index j = 0; j < width; ++j) row(i)[j] += other.row(i)[j];
+    }
+    double sum_of_squares() const {
+        double sum = 0;
+        for (Index i = 0; i < height; ++i) {
+            const double* x = row(i);
+#pragma omp simd reduction(+ : sum)
+            for (Index j = 0; j < width; ++j) sum += x[j] * x[j];
+        }
+        return sum;
+    }
+};
+
+// A matrix whose memory is used again and again. Loops may run a vector past its end.
+class Scratch {
+    std::vector<double> memory;
+    Index height = 0, width = 0;
+
+  public:
+    Matrix all() { return {memory.data(), height, width}; }
+    Matrix shape(Index rows, Index columns) {
+        height = 0;
+        width = columns;
+        return append(rows);
+    }
+    // The new rows. The old ones keep their values, but may move.
+    Matrix append(Index rows) {
+        height += rows;
+        const std::size_t needed = height * width + LANES;
+        if (needed > memory.size()) memory.resize(needed);
+        return all().rows(height - rows, rows);
+    }
+    void drop(Index rows) { height -= rows; }
+};
+
+using Gemm = void(const char*, const char*, const int*, const int*, const int*, const double*,
+                  const double*, const int*, const double*, const int*, const double*, double*,
+                  const int*);
+static Gemm* dgemm;
+
+inline void use_gemm(void* address) { dgemm = reinterpret_cast<Gemm*>(address); }
+
+// out = a b + keep out. BLAS reads by columns, so it is asked for the transposed product.
+inline Matrix multiply(Matrix a, Matrix b, Matrix out, double keep = 0) {
+    if (!out.height || !out.width) return out;
+    if (!a.width) {
+        if (!keep) out.clear();
+        return out;
+    }
+    const int m = out.width, n = out.height, k = a.width;
+    const int a_stride = a.stride, b_stride = b.stride, out_stride = out.stride;
+    const double one = 1;
+    dgemm(b.is_transposed ? "T" : "N", a.is_transposed ? "T" : "N", &m, &n, &k, &one, b.data,
+          &b_stride, a.data, &a_stride, &keep, out.data, &out_stride);
+    return out;
+}
+
+// Householder's reflections of the rows of `a`, until its first `count` columns are upper
+// triangular. Dependent columns need no pivoting: the rows from `count` on end as zeros anyway.
+VECTORISED void triangulate(Matrix a, Index count) {
+    std::vector<double> normal(a.height), projections(a.width);
+    for (Index k = 0; k < count; ++k) {
+        double largest = 0, norm2 = 0;
+        for (Index i = k; i < a.height; ++i) largest = std::max(largest, std::abs(a.row(i)[k]));
+        if (largest == 0) continue;
+        for (Index i = k; i < a.height; ++i) {
+            normal[i] = a.row(i)[k] / largest;
+            norm2 += normal[i] * normal[i];
+        }
+        const double norm = std::copysign(std::sqrt(norm2), normal[k]);
+        normal[k] += norm;
+        std::fill(projections.begin(), projections.end(), 0.0);
+        for (Index i = k; i < a.height; ++i)
+            for (Index j = k; j < a.width; ++j) projections[j] += normal[i] * a.row(i)[j];
+        for (Index i = k; i < a.height; ++i) {
+            const double factor = normal[i] / (norm * normal[k]);
+            for (Index j = k; j < a.width; ++j) a.row(i)[j] -= factor * projections[j];
+        }
+    }
+}
+
+}  // namespace hpcms

@@ -1,0 +1,37 @@
+from ..arrays import Floats, Indices
+from ..geometry.hierarchy import Hierarchy
+from ..linalg.polynomials import Polynomials
+from ..samplets.two_scale import TwoScale
+
+def raise_moments(
+    hierarchy: Hierarchy,
+    two_scale: TwoScale,
+    polynomials: Polynomials,
+    first: int,
+    last: int,
+    moments: Floats,
+    find_transforms: bool,
+) -> None:
+    """Fill in the moments, and maybe the transforms, of the nodes from `first` to before `last`."""
+
+def analyse(
+    hierarchy: Hierarchy,
+    two_scale: TwoScale,
+    slots: Indices,
+    first: int,
+    last: int,
+    values: Floats,
+    outputs: Floats,
+) -> None:
+    """Transform those nodes' inputs. A node's rows of `outputs` start at its slot."""
+
+def synthesise(
+    hierarchy: Hierarchy,
+    two_scale: TwoScale,
+    slots: Indices,
+    first: int,
+    last: int,
+    values: Floats,
+    outputs: Floats,
+) -> None:
+    """Undo `analyse`."""

@@ -1,0 +1,59 @@
+"""The centres of a kernel sum, made ready for the cheaper way to evaluate it."""
+
+from math import isfinite
+from typing import TypeAlias
+
+import numpy as np
+
+from ..arrays import Floats
+from ..geometry import ClusterTree, Patch
+from ..geometry.crowding import mean_neighbours
+from ..kernels import Kernel
+from .kernel_sum import KernelSum
+from .multipoles import MultipoleSum, MultipoleTree, grid_size
+
+Sum: TypeAlias = KernelSum | MultipoleSum
+
+# The multipole method costs a target about as much as this many grids' worth of terms.
+_GRIDS_PER_TARGET = 25
+
+
+class Sources:
+    """Kernels with few centres in their reach are summed term by term, and others by multipoles.
+
+    The constructor and the methods are collective.
+
+    Args:
+        accuracy: the error allowed in a value of the kernel.
+        may_expand: whether multipoles are an option.
+
+    Attributes:
+        radius: where the kernel falls to the accuracy.
+        patch: the centres with their ghosts: to that radius if the sums go term by term.
+    """
+
+    def __init__(
+        self, centres: ClusterTree, kernel: Kernel, accuracy: float, may_expand: bool = True
+    ) -> None:
+        dim = centres.local.dim
+        self.centres, self.kernel, self.radius = centres, kernel, kernel._radius(dim, accuracy)
+        # Polynomials cannot follow a kernel across the end of its support.
+        may_expand = may_expand and not isfinite(kernel._profile(dim).radius)
+        break_even = _GRIDS_PER_TARGET * grid_size(dim, accuracy)
+        self._multipoles, halo = None, self.radius
+        if may_expand and mean_neighbours(centres, self.radius) > break_even:
+            self._multipoles = MultipoleTree(centres, kernel, accuracy)
+            halo = min(halo, centres.partition.diameter / centres.size)
+        self.patch = Patch(centres, halo)
+
+    def weighted(self, coefficients: Floats) -> Sum:
+        """The sums with the owned centres' (n, m) coefficients."""
+        if self._multipoles:
+            return self._multipoles.weighted(coefficients)
+        return KernelSum.over(self.patch, self.kernel, coefficients)
+
+    def product(self, coefficients: Floats) -> Floats:
+        """Those sums at the owned centres."""
+        values = np.zeros(coefficients.shape)
+        self.weighted(coefficients).add_values(self.centres.local, values)
+        return values

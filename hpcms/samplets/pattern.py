@@ -1,0 +1,25 @@
+"""Where a compressed matrix has its entries."""
+
+import numpy as np
+
+from ..arrays import Floats, offsets_of
+from ..geometry.box_tree import SparseRows
+from ..kernels import Kernel
+from ..linalg.pattern import Pattern, is_sampled
+from ..parallel import Comm
+from .compression import Compression
+from .matrix import SampletMatrix
+
+
+def samplet_pattern(comm: Comm, kernel: Kernel, points: Floats, settings: Compression) -> Pattern:
+    """Collective."""
+    with SampletMatrix(kernel, points, compression=settings, comm=comm) as matrix:
+        size, numbers = matrix.shape[0], np.array(matrix.row_basis.rows, np.intp)
+        numbers = numbers[is_sampled(numbers, size)]
+        rows = [matrix._halves.matrices[0].getRow(number)[0] for number in numbers]
+    lengths = np.array([len(row) for row in rows], np.intp)
+    columns = np.concatenate([np.empty(0, np.intp), *rows])
+    half = Pattern.of_rows(
+        comm, size, numbers, SparseRows(offsets_of(lengths), columns, np.empty(0))
+    )
+    return Pattern(size, np.minimum(half.filled + half.filled.T, 1))
