@@ -5,6 +5,7 @@ library itself, since ours and the peers live in different environments.
 """
 
 import argparse
+import dataclasses
 import json
 import os
 import resource
@@ -118,8 +119,28 @@ def total(number):
     return comm.allreduce(number) if (comm := _world()) else number
 
 
+def largest(number):
+    """Over all ranks."""
+    return max(comm.allgather(number)) if (comm := _world()) else number
+
+
+def peak_gigabytes():
+    """Of this process, so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
 def relative_error(found, exact):
     return float(total(((found - exact) ** 2).sum()) / total((exact**2).sum())) ** 0.5
+
+
+def errors_by_level(model, points, exact):
+    """The relative error after each level of a model without trend. Each is evaluated once."""
+    function, errors, left = model._fitted.function, [], exact.copy()
+    for correction in function.corrections:
+        alone = dataclasses.replace(function, corrections=[correction])
+        left -= model._ask(points, alone.values, (1,))[:, 0]
+        errors.append(relative_error(exact - left, exact))
+    return errors
 
 
 def start_hpcms():
@@ -140,8 +161,7 @@ def _is_number(value):
 
 def _work(script, name, arguments):
     result = runpy.run_path(script)[name](**json.loads(arguments))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    result.setdefault("GB", total(peak))
+    result.setdefault("GB", total(peak_gigabytes()))
     if not _world() or _world().rank == 0:
         print(_RESULT + json.dumps(result), flush=True)
 

@@ -1,7 +1,7 @@
 """Lot and Rieger, "Efficiently parallelizable kernel-based multi-scale algorithm": its tests."""
 
 import numpy as np
-from harness import Timer, main, my_rows, relative_error, start_hpcms
+from harness import Timer, errors_by_level, main, my_rows, start_hpcms
 from problems import franke, square_grid
 
 # From exact solves: the relative error on 2049² points, and plain CG's steps to 1e-6.
@@ -26,11 +26,9 @@ def fit_grids(count, finest_check):
     with Timer() as timer:
         model.fit_levels(levels)
     checks = my_rows(square_grid(finest_check))
-    exact = franke(checks)
-    stages = (model._coarsest(level) for level in range(1, count + 1))
     return {
         "seconds": timer.seconds,
-        "errors": [relative_error(stage.predict(checks), exact) for stage in stages],
+        "errors": errors_by_level(model, checks, franke(checks)),
         "steps": [level["iterations"] for level in model.report_["levels"]],
     }
 

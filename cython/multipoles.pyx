@@ -169,8 +169,14 @@ cdef class Summation:
     cdef int finish(self, Group group, const double* parent_box, Matrix inherited) except -1 nogil:
         cdef const double* points = self.targets.points + group.begin * self.targets.dim
         cdef Matrix out = self.out.rows(group.begin, group.end - group.begin)
-        place_points(points, group.box, self.places.shape(out.height, self.targets.dim))
-        self.add_far(group.box, out)
+        cdef int k, dim = self.targets.dim
+        # A corner of the box could be an outlier, whose distance would cost the others digits.
+        cdef double* origin = self.values.shape(1, dim).data
+        cdef const double* of_sources = box_at(&self.sources, self.sources.root)
+        for k in range(dim):
+            origin[k] = min(max(of_sources[k], group.box[k]), group.box[dim + k])
+        place_points(points, origin, self.places.shape(out.height, dim))
+        self.add_far(origin, out)
         if parent_box:
             self.space.evaluate(parent_box, points, self.work.shape(out.height, self.space.size))
             multiply(self.work.all(), inherited, out, 1)

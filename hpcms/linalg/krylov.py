@@ -10,13 +10,17 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import ConvergenceError
-from ..parallel import Comm, reduce_sum
+from ..parallel import Comm, reduce_max, reduce_sum
 from .petsc import PETSc, destroying, errors_explained, has_package, options_under
 
 _REASONS = {
     code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)
 }
 _ZERO_PIVOTS = (71, 81)  # PETSc's error codes, of LU and of Cholesky
+
+# Minimum degree for quasi-dense rows: MUMPS's default orders a samplet matrix three times as long
+# as it then factors it, for about the same fill. And room for the fill to be shared unevenly.
+_MUMPS_OPTIONS = {"mat_mumps_icntl_7": "6", "mat_mumps_icntl_14": "50"}
 
 # What one correction should gain, and what it must.
 _AIM, _LEAST_GAIN = 1e-3, 0.5
@@ -55,7 +59,7 @@ def cholesky_options(comm: Comm) -> dict[str, str]:
     if comm.size == 1 and has_package("suitesparse"):
         return direct | {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_print": "0"}
     if has_package("mumps"):
-        return direct | {"pc_factor_mat_solver_type": "mumps"}
+        return direct | {"pc_factor_mat_solver_type": "mumps", **_MUMPS_OPTIONS}
     if comm.size == 1:
         return direct | {"pc_factor_mat_ordering_type": "nd"}
     return {
@@ -119,7 +123,7 @@ def refine(
 
 
 def _solve_columns(ksp: PETSc.KSP, matrix: PETSc.Mat, rhs: Floats) -> Solution:
-    coefficients, iterations = np.zeros_like(rhs), 0
+    coefficients, iterations, comm = np.zeros_like(rhs), 0, matrix.comm.tompi4py()
     with destroying(matrix.createVecLeft()) as b, destroying(matrix.createVecRight()) as x:
         for column in range(rhs.shape[1]):
             b.array[:] = rhs[:, column]
@@ -130,6 +134,10 @@ def _solve_columns(ksp: PETSc.KSP, matrix: PETSc.Mat, rhs: Floats) -> Solution:
                     raise ConvergenceError("the matrix is not positive definite") from None
                 raise
             if (reason := ksp.getConvergedReason()) < 0:
+                if reduce_max(
+                    comm, ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+                ):
+                    raise ValueError("the factors do not fit in memory: use CG, or more nodes")
                 raise ConvergenceError(
                     f"the solver stopped with {_REASONS.get(reason, reason)} "
                     f"after {ksp.getIterationNumber()} iterations"

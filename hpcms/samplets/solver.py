@@ -121,4 +121,8 @@ class SampletSolver:
                 matrix.comm, (size, size), lambda x: matrix @ x + ridge * x, diagonal=1 + self.ridge
             )
         halves, shift = matrix._halves, float(self.ridge)
-        return halves.assembled(shift) if needs_entries(self.options) else halves.shell(shift)
+        if not needs_entries(self.options):
+            return halves.shell(shift)
+        whole = halves.assembled(shift)
+        whole.setOption(PETSc.Mat.Option.SPD, True)
+        return whole
