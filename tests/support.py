@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
+from scipy.spatial.distance import cdist
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 ROOT = Path(__file__).parents[1]
@@ -125,3 +126,23 @@ def launch(*words, ranks=None, env=None, **options):
 def write_table(path, rows, header="x,y,z"):
     once(lambda: np.savetxt(path, rows, "%.17g", ",", header=header, comments=""))
     return path
+
+
+def transform_of(basis, points, share=mine):
+    """The samplet transform as a dense matrix, with a column for each point."""
+    return gathered(basis.forward(share(np.eye(len(points)))))
+
+
+def dense_multiscale(kernel, levels, queries, ridge=0.0):
+    fitted = []
+
+    def evaluate(x):
+        return sum(kernel(cdist(x, p) / scale, p.shape[1]) @ c for p, scale, c in fitted)
+
+    for points, values, scale in levels:
+        matrix = kernel(cdist(points, points) / scale, points.shape[1])
+        residual = values - evaluate(points)
+        fitted.append(
+            (points, scale, np.linalg.solve(matrix + ridge * np.eye(len(points)), residual))
+        )
+    return evaluate(queries)

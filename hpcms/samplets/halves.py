@@ -29,10 +29,17 @@ class Halves:
         self.sizes: Sizes = (len(rows.rows), rows.size), (len(columns.rows), columns.size)
         stored = sum(len(part.values) for half in halves for part in half)
         self.entries = reduce_sum(self.comm, stored)
-        self.matrices = [
+        self._matrices = [
             matrix_over(self.comm, sizes, *half)
             for half, sizes in zip(halves, (self.sizes, self.sizes[::-1]), strict=False)
         ]
+
+    @property
+    def matrices(self) -> list[PETSc.Mat]:
+        """H, and G if it differs."""
+        if not self._matrices:
+            raise ValueError("the matrix has been destroyed")
+        return self._matrices
 
     def product(self, x: Floats) -> Floats:
         """With (n, m) coefficients."""
@@ -61,13 +68,11 @@ class Halves:
         return whole
 
     def destroy(self) -> None:
-        for matrix in self.matrices:
-            matrix.destroy()
+        while self._matrices:
+            self._matrices.pop().destroy()
 
 
 def _product(plain: PETSc.Mat, flipped: PETSc.Mat, columns: Floats) -> Floats:
-    if not plain:
-        raise ValueError("the matrix has been destroyed")
     out = np.empty((plain.getLocalSize()[0], columns.shape[1]))
     with destroying(plain.createVecRight()) as x, destroying(plain.createVecLeft()) as y:
         for column in range(columns.shape[1]):

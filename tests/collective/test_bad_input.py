@@ -23,7 +23,7 @@ def test_the_first_row_that_is_not_finite_is_named(where, bad):
 @pytest.mark.parametrize(
     ("points", "values", "message"),
     [
-        (uniform(5), np.ones(4), "5 points but 4 values"),
+        (uniform(5), np.ones(4), "4 values for 5 points"),
         (np.ones((5, 2, 2)), np.ones(5), r"shape \(n, d\)"),
         ([[1, 2], [3]], [1, 2], "rectangular"),
         ([["a", "b"]], [1], "real numbers"),
@@ -58,6 +58,7 @@ def test_ranks_that_disagree():
         {"smoothing": "much"},
         {"trend": "cubic"},
         {"operator": "dense"},
+        {"compression": "tight"},
         {"solver": 3},
         {"rescale": [1, 0]},
         {"rescale": "yes"},

@@ -3,25 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.spatial.distance import cdist
-from support import WORLD, franke, gathered, mine, square_grid, uniform, wave
+from support import WORLD, dense_multiscale, franke, gathered, mine, square_grid, uniform, wave
 
 import hpcms
-
-
-def dense_multiscale(kernel, levels, queries, ridge=0.0):
-    fitted = []
-
-    def evaluate(x):
-        return sum(kernel(cdist(x, p) / scale, p.shape[1]) @ c for p, scale, c in fitted)
-
-    for points, values, scale in levels:
-        matrix = kernel(cdist(points, points) / scale, points.shape[1])
-        residual = values - evaluate(points)
-        fitted.append(
-            (points, scale, np.linalg.solve(matrix + ridge * np.eye(len(points)), residual))
-        )
-    return evaluate(queries)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 4])

@@ -11,10 +11,13 @@ from support import ROOT, launch
     [
         ("main_job", "relative error", 1e-3),
         ("wendland_paper", "largest deviation of an error", 0.05),
+        ("samplet_paper", "largest deviation of an error", 0.05),
+        ("samplet_matrix plane", r"two ranks .* error", 1e-3),
         ("reading", "difference of the sums", 1e-12),
     ],
 )
 def test_the_quick_mode(script, figure, bound):
-    done = launch(ROOT / "benchmarks" / f"{script}.py", "--quick")
+    name, *cases = script.split()
+    done = launch(ROOT / "benchmarks" / f"{name}.py", *cases, "--quick")
     assert done.returncode == 0, done.stderr
-    assert float(re.search(rf"{figure}: (\S+)", done.stdout)[1]) <= bound
+    assert float(re.search(rf"{figure}:? ([^\s,]+)", done.stdout)[1]) <= bound

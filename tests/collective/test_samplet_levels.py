@@ -1,0 +1,111 @@
+"""Multiscale interpolation in samplet coordinates."""
+
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import (
+    dense_multiscale,
+    franke,
+    gathered,
+    mine,
+    square_grid,
+    uneven,
+    uniform,
+    wave,
+    write_table,
+)
+
+from hpcms import Matern, MultiscaleInterpolator, Wendland, plots
+from hpcms.samplets import Compression, SampletMatrix
+
+
+def random_levels(dim, width):
+    sets = [uniform(count, dim, seed=count) for count in (10, 70, 400)]
+    return [(points, wave(points), width * len(points) ** (-1 / dim)) for points in sets]
+
+
+def fitted(model, levels):
+    return model.fit_levels([(uneven(p), uneven(v), scale) for p, v, scale in levels])
+
+
+@pytest.mark.parametrize(
+    ("kernel", "dim", "width"),
+    [(Matern(0.5), 1, 3), (Matern(1.5), 2, 0.7), (Wendland(1), 2, 3), (Matern(0.5), 3, 1)],
+    ids=str,
+)
+def test_levels_that_are_not_nested_match_a_dense_solve(kernel, dim, width):
+    levels, queries = random_levels(dim, width), uniform(100, dim)
+    model = fitted(MultiscaleInterpolator(kernel, trend=None, operator="samplet"), levels)
+    expected = dense_multiscale(kernel, levels, queries)
+    assert_allclose(gathered(model.predict(mine(queries))), expected, atol=1e-6)
+    assert {level["operator"] for level in model.report_["levels"]} == {"samplet"}
+
+
+def test_the_blocks_between_levels_are_compressed(monkeypatch):
+    shapes = []
+
+    class Watched(SampletMatrix):
+        def __matmul__(self, x):
+            shapes.append(self.shape)
+            return super().__matmul__(x)
+
+    monkeypatch.setattr("hpcms.methods.multiscale.blocks.SampletMatrix", Watched)
+    fitted(MultiscaleInterpolator(operator="samplet"), random_levels(2, 0.5))
+    assert shapes == [(70, 10), (400, 10), (400, 70)]
+
+
+def test_the_published_table_to_level_five():
+    """Avesani, Kempf, Multerer and Wendland's settings, against exact solves."""
+    model = MultiscaleInterpolator(
+        trend=None,
+        operator="samplet",
+        compression=Compression(moments=5, admissibility=2, threshold=1e-8),
+        petsc_options={"ksp_rtol": 1e-6},
+    )
+    grids = [square_grid(level) for level in range(1, 6)]
+    fitted(model, [(grid, franke(grid), 0.5**n) for n, grid in enumerate(grids, start=1)])
+    fine = square_grid(7)
+    errors = gathered(model.predict(mine(fine))) - franke(fine)
+    assert np.linalg.norm(errors) / np.linalg.norm(franke(fine)) == pytest.approx(1.56e-4, rel=0.05)
+    levels = model.report_["levels"]
+    assert_allclose([level["iterations"] for level in levels], [7, 15, 26, 35, 40], atol=2)
+    assert 1e-9 < levels[-1]["compression_error"] < 3e-8
+
+    filled = plots.matrix(model)().axes[0].images[0].get_array().filled(0)
+    assert filled.mean() * 1089 == pytest.approx(2 * levels[-1]["entries_per_row"], rel=0.03)
+
+
+def test_the_diagonal_preconditions_wide_kernels():
+    levels, counts = random_levels(2, 4)[-1:], []
+    for method in ("none", "jacobi"):
+        options = {"pc_type": method, "ksp_rtol": 1e-7}
+        model = MultiscaleInterpolator(Matern(0.5), operator="samplet", petsc_options=options)
+        counts.append(fitted(model, levels).report_["levels"][0]["iterations"])
+    assert counts[1] < counts[0] / 2
+
+
+def test_auto_takes_samplets_only_for_long_rows():
+    grid = np.linspace(0, 1, 801)[:, None]
+    levels = [(grid[::2], wave(grid[::2]), 0.1), (grid, wave(grid), 2e-3)]
+    model = fitted(MultiscaleInterpolator(Matern(0.5), trend=None), levels)
+    assert [level["operator"] for level in model.report_["levels"]] == ["samplet", "sparse"]
+    queries = uniform(50, 1)
+    assert_allclose(
+        model.predict(queries), dense_multiscale(Matern(0.5), levels, queries), atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("smoothing", [0, 1e-3])
+def test_the_command_gives_the_model_of_sparse_matrices(cli, folder, smoothing):
+    points, grids = uniform(50), {}
+    data = write_table(folder / "a.csv", np.c_[points, franke(points)])
+    for operator in ("sparse", "samplet"):
+        options = ["--operator", operator, "--kernel", "matern:1.5", "--smoothing", smoothing]
+        cli("fit", data, "-o", folder / "m.h5", "--compression", 1e-9, *options)
+        cli("eval", folder / "m.h5", "--grid", "9x9", "-o", folder / "g.npy")
+        grids[operator] = np.load(folder / "g.npy")
+        report = json.loads(cli("info", folder / "m.h5", "--json").out)
+        assert {level["operator"] for level in report["levels"]} == {operator}
+    assert_allclose(*grids.values(), atol=1e-6)
