@@ -22,6 +22,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "collective" in item.path.parts:
             item.add_marker(pytest.mark.mpi)
+        if item.get_closest_marker("costly") and MPI.COMM_WORLD.size != 2:
+            item.add_marker(pytest.mark.skip("runs on two ranks"))
 
 
 def pytest_runtest_logreport(report):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import ConvergenceError
-from ..parallel import Comm, reduce_max, reduce_sum
+from ..parallel import Comm, reduce_sum
 from .petsc import PETSc, destroying, errors_explained, has_package, options_under
 
 _REASONS = {
@@ -21,6 +21,7 @@ _ZERO_PIVOTS = (71, 81)  # PETSc's error codes, of LU and of Cholesky
 # Minimum degree for quasi-dense rows: MUMPS's default orders a samplet matrix three times as long
 # as it then factors it, for about the same fill. And room for the fill to be shared unevenly.
 _MUMPS_OPTIONS = {"mat_mumps_icntl_7": "6", "mat_mumps_icntl_14": "50"}
+_MUMPS_OUT_OF_MEMORY = (-9, -13, -19)  # its error codes
 
 # What one correction should gain, and what it must.
 _AIM, _LEAST_GAIN = 1e-3, 0.5
@@ -123,7 +124,7 @@ def refine(
 
 
 def _solve_columns(ksp: PETSc.KSP, matrix: PETSc.Mat, rhs: Floats) -> Solution:
-    coefficients, iterations, comm = np.zeros_like(rhs), 0, matrix.comm.tompi4py()
+    coefficients, iterations = np.zeros_like(rhs), 0
     with destroying(matrix.createVecLeft()) as b, destroying(matrix.createVecRight()) as x:
         for column in range(rhs.shape[1]):
             b.array[:] = rhs[:, column]
@@ -134,9 +135,7 @@ def _solve_columns(ksp: PETSc.KSP, matrix: PETSc.Mat, rhs: Floats) -> Solution:
                     raise ConvergenceError("the matrix is not positive definite") from None
                 raise
             if (reason := ksp.getConvergedReason()) < 0:
-                if reduce_max(
-                    comm, ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
-                ):
+                if _has_run_out_of_memory(ksp.pc):
                     raise ValueError("the factors do not fit in memory: use CG, or more nodes")
                 raise ConvergenceError(
                     f"the solver stopped with {_REASONS.get(reason, reason)} "
@@ -145,3 +144,8 @@ def _solve_columns(ksp: PETSc.KSP, matrix: PETSc.Mat, rhs: Floats) -> Solution:
             coefficients[:, column] = x.array_r
             iterations = max(iterations, ksp.getIterationNumber())
     return Solution(coefficients, iterations)
+
+
+def _has_run_out_of_memory(pc: PETSc.PC) -> bool:
+    is_mumps = pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps"
+    return is_mumps and pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_MEMORY

@@ -9,7 +9,7 @@ from ..arrays import Floats, Indices, offsets_of
 from ..geometry.essential_tree import EssentialTree
 from ..geometry.hierarchy import CHILDREN, END, Hierarchy, Ragged
 from ..linalg.polynomials import Polynomials, polynomials, space_size
-from ..parallel import first_row, reduce_sum, require_memory
+from ..parallel import first_row, reduce_max, reduce_sum, require_memory
 
 INPUTS, SCALING, FIRST = range(3)
 
@@ -89,7 +89,8 @@ class TwoScale:
 
 
 def _require_room(hierarchy: Hierarchy, moments: int, inputs: Indices) -> None:
-    tree, widest = hierarchy.tree, int(inputs.max())
+    tree = hierarchy.tree
+    widest = reduce_max(tree.comm, inputs.max())
     dim = tree.local.dim
     size = space_size(dim, moments - 1)
     stored = np.square(inputs, dtype=float).sum()

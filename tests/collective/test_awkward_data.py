@@ -51,6 +51,7 @@ def test_map_coordinates_lose_no_accuracy():
     assert_allclose(predictions(points + corner, values, queries + corner), near_origin, atol=1e-7)
 
 
+@pytest.mark.costly
 def test_an_image_with_missing_pixels():
     pixels = np.indices((500, 500)).reshape(2, -1).T
     image = franke(pixels / 499) + 0.1 * np.sin(pixels[:, 0] / 5) * np.cos(pixels[:, 1] / 7)
@@ -59,6 +60,7 @@ def test_an_image_with_missing_pixels():
     assert np.sqrt(np.mean((filled - image[is_missing]) ** 2)) < 1e-4
 
 
+@pytest.mark.costly
 def test_three_thousand_columns_in_five_dimensions():
     points, queries, mix = uniform(1500, 5), uniform(60, 5, seed=1), uniform(5, 3000, seed=2)
     found = predictions(points, np.sin(points @ mix), np.r_[points[:40], queries])
@@ -107,6 +109,7 @@ def test_one_site_many_times():
         assert_allclose(predictions(np.ones((101, 2)), np.arange(101), [[1, 1], [2, 0]]), 50)
 
 
+@pytest.mark.costly
 def test_lists_integers_single_precision_pandas_and_xarray():
     import pandas as pd
     import xarray as xr

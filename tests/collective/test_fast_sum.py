@@ -84,10 +84,13 @@ def test_the_shell_matrix_has_the_callers_rows(kernel, is_expanded):
         petsc_object.destroy()
 
 
-def test_a_rank_holds_little_of_the_others_centres():
-    sums = FastSum(Matern(0.5, 1.0), mine(uniform(60_000)), accuracy=1e-4)
-    copies = len(sums._sources._multipoles.sources.points.copies) // 2
-    assert max(WORLD.allgather(copies + len(sums._sources.patch.ghosts))) < 6000
+def test_copies_of_other_ranks_centres_grow_like_the_border():
+    def copies(count):
+        sources = FastSum(Matern(0.5, 1.0), mine(uniform(count)), accuracy=1e-4)._sources
+        held = len(sources._multipoles.sources.points.copies) // 2 + len(sources.patch.ghosts)
+        return max(WORLD.allgather(held))
+
+    assert copies(4 * 30_000) <= 2.2 * copies(30_000)
 
 
 def test_bad_input_is_refused_on_all_ranks():

@@ -123,3 +123,17 @@ def test_a_model_with_fast_sums_is_stored_and_drawn(folder, cli):
 def test_bad_settings_are_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         KernelInterpolator(**{"kernel": Gaussian(), **settings})
+
+
+def test_factors_beyond_the_memory_are_explained():
+    from hpcms.linalg.petsc import has_package
+
+    if not has_package("mumps"):
+        pytest.skip("this PETSc has no MUMPS")
+    one_megabyte = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_23": 1}
+    model = KernelInterpolator(
+        Wendland(1, 0.3), solver="cholesky", operator="sparse", petsc_options=one_megabyte
+    )
+    points = mine(uniform(2000))
+    with pytest.raises(ValueError, match="do not fit in memory"):
+        model.fit(points, wave(points))

@@ -104,6 +104,7 @@ def test_far_from_the_data_the_function_is_its_trend(trend):
     assert_allclose(at(fit(points, values, trend=trend), far), expected, rtol=1e-9)
 
 
+@pytest.mark.costly
 def test_smoothing_trades_misfit_steadily_and_auto_finds_the_best():
     points, queries = uniform(2500), uniform(1000, seed=1)
     noisy = franke(points) + 0.05 * np.random.default_rng(2).normal(size=len(points))
@@ -172,7 +173,7 @@ def test_queries_are_answered_in_chunks(share, monkeypatch):
     points, queries = uniform(300), uniform(1000, seed=1)
     model = fit(points, franke(points))
     whole = at(model, queries)
-    monkeypatch.setattr("hpcms.methods.estimator._NUMBERS_PER_CHUNK", 1)
+    monkeypatch.setattr("hpcms.geometry.queries._NUMBERS_PER_CHUNK", 1)
     assert_allclose(gathered(model.predict(share(queries))), whole, atol=1e-13)
     assert model.predict(np.empty((0, 2))).shape == (0,)
     assert model.gradient([]).shape == (0, 2)

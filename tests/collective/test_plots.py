@@ -82,6 +82,7 @@ def test_a_coarse_matrix_is_drawn_as_on_one_rank(share):
 
 
 @pytest.mark.parametrize("show", ["surface", "levels", "convergence", "matrix"])
+@pytest.mark.costly
 def test_the_command_writes_each_picture(cli, folder, show):
     points = uniform(12)
     data = write_table(folder / "a.csv", np.c_[points, wave(points)], "x,y,$_^")

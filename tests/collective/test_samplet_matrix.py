@@ -64,7 +64,7 @@ def test_just_the_admissible_entries_are_left_out(dim, ratio):
 
 @pytest.mark.parametrize(("dim", "count", "ratios"), [(1, 500, (2, 4)), (2, 900, (0.75, 1.5))])
 def test_the_error_falls_with_the_distance_and_the_moments(dim, count, ratios):
-    """Avesani, Kempf, Multerer and Wendland's Theorem 5.2: the order in ρ is 2(q + 1).
+    """Avesani, Kempf, Multerer and Wendland's Theorem 5.2: an order in ρ of 2(q + 1) at least.
 
     Samplets count from their middles, which adds about one diameter to ρ.
     """
@@ -79,7 +79,8 @@ def test_the_error_falls_with_the_distance_and_the_moments(dim, count, ratios):
                 errors[q, column] = norm(stored(matrix) - expected) / norm(expected)
     orders = np.log(errors[:, 0] / errors[:, 1]) / np.log((ratios[1] + 1) / (ratios[0] + 1))
     assert (errors[1:] < errors[:-1] / 5).all()
-    assert_allclose(orders, [2, 4, 6], rtol=0.25)
+    assert (orders >= [2, 4, 6]).all()
+    assert_allclose(orders / orders[0], [1, 2, 3], rtol=0.05)
 
 
 @pytest.mark.parametrize(
