@@ -39,3 +39,37 @@ def surface_points(mesh, count, seed):
     random = np.random.default_rng(seed)
     chosen = random.choice(len(areas), count, p=areas / areas.sum())
     return np.einsum("ik,ikj->ij", random.dirichlet(np.ones(3), count), corners[chosen])
+
+
+def bump(points):
+    """(23) of Sharon, Cohen and Wendland, whose numbers the next fields also carry."""
+    return 5 * np.exp(-(points**2).sum(axis=1))
+
+
+def waves(points):
+    """(24)"""
+    return np.sin(2 * points[:, 0] + 1) * np.cos(3 * points[:, 1] + 1.5)
+
+
+def ripples(points):
+    """(27)"""
+    return np.sin(4 * points[:, 0]) * np.cos(5 * points[:, 1])
+
+
+def rotations(points):
+    """(29), as matrices."""
+    from scipy.spatial.transform import Rotation
+
+    x, y = points.T
+    angles = [1.2 * np.sin(5 * x) - 0.1, y**2 / 2 - np.sin(3 * x), 1.5 * np.cos(2 * x)]
+    return Rotation.from_euler("xyz", np.column_stack(angles)).as_matrix()
+
+
+def tensors(points):
+    """(30)"""
+    x, y = points.T
+    half = np.tile(5 * np.eye(3), (len(points), 1, 1))
+    half[:, 0] += np.column_stack([np.sin(5 * y), y, x * y])
+    half[:, 1, 2] = y**2
+    half *= ((np.abs(np.cos(2 * y)) + 0.6) * np.exp(-(x**2) - y**2))[:, None, None]
+    return half + half.transpose(0, 2, 1) + 2 * np.eye(3)

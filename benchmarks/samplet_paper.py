@@ -156,7 +156,7 @@ def surface(bench):
         return
     for is_nested in bench.size((True, False), (False,)):
         ours = bench.ours(
-            fit_surface, repeats=1, nu=0.5, count=bench.size(5, 2), is_nested=is_nested
+            fit_surface, repeats=1, nu=0.5, count=bench.size(4, 2), is_nested=is_nested
         )
         print("level     error  steps  entries a row")
         for level, row in enumerate(

@@ -15,16 +15,21 @@ _HOMES = {
     "KernelInterpolator": "methods.kernel",
     "Matern": "kernels",
     "MultiscaleInterpolator": "methods.multiscale",
+    "QuasiInterpolator": "methods.quasi",
     "Wendland": "kernels",
+    "halton": "halton_points",
     "load": "methods.loading",
+    "write_anomalies": "plots.anomalies",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from . import manifolds as manifolds
     from . import samplets as samplets
     from .errors import ConvergenceError as ConvergenceError
     from .errors import DataWarning as DataWarning
     from .errors import FitWarning as FitWarning
+    from .halton_points import halton as halton
     from .kernels import Gaussian as Gaussian
     from .kernels import Matern as Matern
     from .kernels import Wendland as Wendland
@@ -32,11 +37,13 @@ if TYPE_CHECKING:
     from .methods.kernel import KernelInterpolator as KernelInterpolator
     from .methods.loading import load as load
     from .methods.multiscale import MultiscaleInterpolator as MultiscaleInterpolator
+    from .methods.quasi import QuasiInterpolator as QuasiInterpolator
+    from .plots.anomalies import write_anomalies as write_anomalies
 
 
 def __getattr__(name: str) -> Any:
-    if name == "samplets":
-        return import_module(".samplets", __name__)
+    if name in ("manifolds", "samplets"):
+        return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)

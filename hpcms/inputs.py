@@ -92,6 +92,10 @@ def in_model_order(table: Any, names: list[str] | None) -> Any:
     return table[names] if has_names else table
 
 
+def row_name(comm: Comm, row: int) -> str:
+    return f"row {row}" + f" of rank {comm.rank}" * (comm.size > 1)
+
+
 def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not isinstance(value, str | int | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
@@ -146,6 +150,6 @@ def _require_finite(comm: Comm, array: Floats, name: str, limit: float) -> None:
     if -limit < array.min(initial=0) and array.max(initial=0) < limit:
         return
     place = tuple(np.argwhere(~(np.abs(array) < limit))[0])
-    where = f"row {place[0]}" + (f" of rank {comm.rank}" if comm.size > 1 else "")
+    where = row_name(comm, place[0])
     bound = f" and below {limit:g} in size" if np.isfinite(array[place]) else ""
     raise ValueError(f"{name} must be finite{bound}, but {where} holds {array[place]}")

@@ -11,6 +11,7 @@ from .parsing import Parser, UsageError, split_petsc_options
 _COMMANDS = {
     "fit": "fit a model to a table of scattered data",
     "eval": "evaluate a model at points or on a grid",
+    "anomalies": "score how far each site of a quasi model departs from its neighbours",
     "info": "describe a stored model",
     "plot": "draw a model, its levels or its convergence",
     "doctor": "check MPI, PETSc and BLAS",

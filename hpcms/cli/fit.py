@@ -10,9 +10,11 @@ from ..arrays import Floats
 from ..io.atomic import replacing
 from ..io.tables import Selection, select_for_fit
 from ..methods.holdout import held_out_errors, is_held_out
+from ..methods.quasi import QuasiInterpolator
 from ..parallel import Comm, on_root, reduce_sum, world
 from . import parsing
 from .files import require_outputs
+from .manifolds import require_on, settled_for, usual_widths
 from .methods import add_method_arguments, estimator_for
 from .reading import add_table_arguments, read_selected, table_at
 from .session import say, show
@@ -32,7 +34,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="A,B",
         help="columns by name, or by number from 1; by default all numeric ones but the values",
     )
-    add("--values", type=parsing.names, metavar="C,D", help="by default the last numeric column")
+    add(
+        "--values",
+        type=parsing.names,
+        metavar="C,D",
+        help="by default the last numeric column, or as many as the manifold needs",
+    )
     add(
         "--holdout",
         type=parsing.fraction,
@@ -49,8 +56,14 @@ def run(arguments: Namespace) -> None:
     model = estimator_for(arguments)
     require_outputs(comm, [arguments.output, arguments.report], [arguments.data])
     table = table_at(comm, arguments.data, arguments)
-    selection = select_for_fit(table, arguments.coords, arguments.values, arguments.lonlat)
-    rows, summary = _complete_rows(comm, selection)
+    widths = usual_widths(getattr(model, "manifold", None))
+    selection = select_for_fit(table, arguments.coords, arguments.values, arguments.lonlat, widths)
+    rows = read_selected(comm, selection)
+    if isinstance(model, QuasiInterpolator) and model.manifold:
+        model.manifold = settled_for(model.manifold, selection)
+        say(f"{table.path}: the values lie on {model.manifold}")
+        require_on(comm, model.manifold, selection, rows)
+    rows, summary = _complete_rows(comm, selection, rows)
 
     dim = len(selection.coordinates)
     if arguments.holdout:
@@ -80,9 +93,8 @@ def holdout_line(errors: dict[str, Any]) -> str:
     )
 
 
-def _complete_rows(comm: Comm, selection: Selection) -> tuple[Floats, dict[str, Any]]:
+def _complete_rows(comm: Comm, selection: Selection, rows: Floats) -> tuple[Floats, dict[str, Any]]:
     table = selection.table
-    rows = read_selected(comm, selection)
     incomplete = np.unique(np.flatnonzero(np.isnan(rows)) // rows.shape[1])
     total, dropped = map(int, reduce_sum(comm, [len(rows), len(incomplete)]))
     if dropped == total:

@@ -36,7 +36,12 @@ def _lines(header: dict[str, Any]) -> Iterator[str]:
     labels = layout.value_labels
     yield f"values       {', '.join(labels[:12])}" + f", … ({len(labels):,})" * (len(labels) > 12)
     yield f"kernel       {kernel_line(report['kernel'])}"
-    yield f"smoothing    {report['smoothing']:g}"
+    for name in ("smoothing", "degree"):
+        if name in report:
+            yield f"{name:13}{report[name]:g}"
+    if manifold := report.get("manifold"):
+        parameters = (f", {name}={value}" for name, value in manifold["parameters"].items())
+        yield f"manifold     {manifold['name']}{''.join(parameters)}"
     yield f"misfit       RMS {report['rms_misfit']:.3g}, largest {report['max_misfit']:.3g}"
     if "holdout" in report:
         yield holdout_line(report["holdout"])

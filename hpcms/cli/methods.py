@@ -4,14 +4,18 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
 from ..kernels import Gaussian, Kernel, Matern, Wendland
+from ..manifolds.catalogue import BY_NAME
 from ..methods.multiscale import MultiscaleInterpolator
 from ..methods.multiscale.level_solver import OPERATORS
+from ..methods.quasi.interpolator import MEANS, QuasiInterpolator
 from . import parsing
+from .manifolds import manifold_for
 
-_SETTINGS = (
-    "kernel", "smoothing", "trend", "operator", "lonlat", "rescale", "overlap", "tolerance",
-    "truncation", "compression",
-)  # fmt: skip
+_SHARED_OPTIONS = ("kernel", "lonlat", "rescale", "overlap")
+_OWN_OPTIONS = {
+    "multiscale": ("smoothing", "trend", "operator", "tolerance", "truncation", "compression"),
+    "quasi": ("degree", "ratio", "single_scale", "denoise", "manifold", "form", "angles", "mean"),
+}
 
 
 def add_method_arguments(parser: ArgumentParser) -> None:
@@ -25,14 +29,17 @@ def add_method_arguments(parser: ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("method").add_argument
-    add("--method", choices=["multiscale"], default="multiscale")
+    add("--method", choices=_OWN_OPTIONS, default="multiscale", help="by default multiscale")
+    add("--kernel", type=_kernel, help="wendland:K, matern:NU or gaussian; by default chosen")
+    add("--overlap", type=parsing.positive, help="a level's length scale over its spacing")
+
+    add = parser.add_argument_group("with --method multiscale").add_argument
     add(
         "--smoothing",
         type=parsing.auto_or(parsing.not_negative),
         metavar="S|auto",
         help="0 (the default) goes through the data; auto chooses by validation",
     )
-    add("--kernel", type=_kernel, help="wendland:K, matern:NU or gaussian; by default chosen")
     add("--trend", choices=["linear", "constant", "none"], help="by default linear")
     add("--operator", choices=OPERATORS, help="how a level's matrix is held; by default auto")
     add(
@@ -41,18 +48,45 @@ def add_method_arguments(parser: ArgumentParser) -> None:
         metavar="ACCURACY",
         help="of samplet matrices; by default what the tolerance needs",
     )
-    add("--overlap", type=parsing.positive, help="a level's length scale over its spacing")
     add("--tolerance", type=parsing.fraction, help="of the solves, relative to the values' spread")
     add("--truncation", type=parsing.fraction, help="the error allowed in a kernel's value")
 
+    add = parser.add_argument_group("with --method quasi").add_argument
+    add("--degree", type=int, choices=range(4), help="of the local polynomials; by default 0")
+    add("--ratio", type=parsing.fraction, help="of one level's spacing to the last; by default 0.5")
+    add("--single-scale", action="store_true", default=None, help="make one level of all sites")
+    add(
+        "--denoise",
+        type=parsing.fraction,
+        metavar="T",
+        help="on each level, leave out the sites with residuals above T times the largest",
+    )
+    add("--manifold", choices=BY_NAME, help="where the values lie; by default they are numbers")
+    add(
+        "--form",
+        help="of rotations: matrix, xyzw, wxyz, or Euler axes such as ZXZ; "
+        "of tensors: matrix, upper, or an order such as xx,yy,zz,xy,xz,yz",
+    )
+    add("--angles", choices=["degrees", "radians"], help="the unit of Euler angles")
+    add("--mean", choices=MEANS, help="by default karcher; exp-log is cheaper")
 
-def estimator_for(arguments: Namespace) -> MultiscaleInterpolator:
-    given: dict[str, Any] = {
-        n: value for n in _SETTINGS if (value := getattr(arguments, n)) is not None
-    }
+
+def estimator_for(arguments: Namespace) -> MultiscaleInterpolator | QuasiInterpolator:
+    for method, names in _OWN_OPTIONS.items():
+        if method != arguments.method and (foreign := list(_given(arguments, names))):
+            raise ValueError(f"--{foreign[0].replace('_', '-')} goes with --method {method}")
+    given = _given(arguments, _SHARED_OPTIONS + _OWN_OPTIONS[arguments.method])
+    if arguments.method == "quasi":
+        manifold = manifold_for(*(given.pop(name, None) for name in ("manifold", "form", "angles")))
+        multiscale = not given.pop("single_scale", False)
+        return QuasiInterpolator(**given, manifold=manifold, multiscale=multiscale, verbose=True)
     if given.get("trend") == "none":
         given["trend"] = None
     return MultiscaleInterpolator(**given, verbose=True)
+
+
+def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def _kernel(text: str) -> Kernel:

@@ -43,18 +43,18 @@ def spacing_ratio(dim: int) -> float:
     return 2 ** min(1, 3 / dim)
 
 
-def nest(sites: ClusterTree) -> Nesting:
+def nest(sites: ClusterTree, ratio: float | None = None) -> Nesting:
     """Thin out distinct sites again and again, until one is left. Collective.
 
     Going from fine to coarse, each point has a bounded number of rivals, however the density
-    varies. A spacing that removes no point makes no level.
+    varies. The spacing grows by `ratio`, and one that removes no point makes no level.
     """
     comm = sites.comm
     if sites.size == 1:
         return Nesting(np.zeros(len(sites.local), np.int16), [1.0], [1])
 
     nearest = np.maximum(neighbour_distances(sites), _SMALLEST_DISTANCE)
-    ratio = spacing_ratio(sites.local.dim)
+    ratio = ratio or spacing_ratio(sites.local.dim)
     typical = _median(sites, nearest)
     closest = reduce_min(comm, nearest.min(initial=np.inf))
     spacing = typical * ratio ** np.floor(np.log(closest / typical) / np.log(ratio))
@@ -78,6 +78,11 @@ def nest(sites: ClusterTree) -> Nesting:
         else:
             spacings[-1] = float(spacing)
     return Nesting(len(sizes) - 1 - depths, spacings[::-1], sizes[::-1])
+
+
+def typical_spacing(sites: ClusterTree) -> float:
+    """About the median distance from one of several sites to the nearest other. Collective."""
+    return _median(sites, np.maximum(neighbour_distances(sites), _SMALLEST_DISTANCE))
 
 
 def _median(sites: ClusterTree, distances: Floats) -> float:

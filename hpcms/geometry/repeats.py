@@ -1,12 +1,16 @@
 """Merging sites that occur more than once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
-from ..parallel import reduce_max, reduce_sum
+from ..arrays import Floats, Indices
+from ..parallel import collectively, reduce_max, reduce_sum
 from .cluster_tree import ClusterTree
+
+Merge = Callable[[Floats, Indices, Indices], tuple[Floats, Floats]]
+"""From values, and the starts and lengths of their runs, to each run's mean and its spread."""
 
 
 @dataclass(frozen=True)
@@ -18,8 +22,15 @@ class Repeats:
     largest_difference: float = 0.0
 
 
+def plain_means(values: Floats, firsts: Indices, counts: Indices) -> tuple[Floats, Floats]:
+    lowest = np.minimum.reduceat(values, firsts)
+    # Summing offsets from the lowest value leaves equal values exactly as they were.
+    means = lowest + np.add.reduceat(values - lowest.repeat(counts, 0), firsts) / counts[:, None]
+    return means, (np.maximum.reduceat(values, firsts) - lowest).max(axis=1)
+
+
 def merge_repeats(
-    tree: ClusterTree, values: Floats, rebalance: bool
+    tree: ClusterTree, values: Floats, rebalance: bool, merge: Merge = plain_means
 ) -> tuple[ClusterTree, Floats, Repeats]:
     """Keep each site once, with the mean of its values. Collective.
 
@@ -35,11 +46,8 @@ def merge_repeats(
     if not merged_rows:
         return tree, values, Repeats()
 
-    lowest = np.minimum.reduceat(values, firsts)
-    differences = (np.maximum.reduceat(values, firsts) - lowest).max(axis=1)
-    counts = np.diff(firsts, append=len(points))
-    # Summing offsets from the lowest value leaves equal values exactly as they were.
-    means = lowest + np.add.reduceat(values - lowest.repeat(counts, 0), firsts) / counts[:, None]
+    with collectively(comm):
+        means, differences = merge(values, firsts, np.diff(firsts, append=len(points)))
     repeats = Repeats(
         merged_rows,
         reduce_sum(comm, np.count_nonzero(differences)),

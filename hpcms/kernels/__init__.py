@@ -1,6 +1,15 @@
 """Radial kernels."""
 
-from .families import Gaussian, Kernel, Matern, Wendland, describe, from_description
+from .families import Gaussian, Kernel, Matern, Wendland, describe, from_description, shape_of
 from .profile import Profile
 
-__all__ = ["Gaussian", "Kernel", "Matern", "Profile", "Wendland", "describe", "from_description"]
+__all__ = [
+    "Gaussian",
+    "Kernel",
+    "Matern",
+    "Profile",
+    "Wendland",
+    "describe",
+    "from_description",
+    "shape_of",
+]

@@ -157,6 +157,11 @@ def describe(kernel: Any) -> dict[str, Any]:
     return {"family": type(kernel).__name__.lower(), **asdict(kernel)}
 
 
+def shape_of(kernel: Kernel) -> dict[str, Any]:
+    """As `describe`, without the length scale."""
+    return {name: value for name, value in describe(kernel).items() if name != "length_scale"}
+
+
 def from_description(description: dict[str, Any]) -> Kernel:
     parameters = dict(description)
     return _FAMILIES[parameters.pop("family")](**parameters)

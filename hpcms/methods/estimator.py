@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import __version__
@@ -72,9 +73,8 @@ class Estimator(ABC):
 
     def predict(self, x: ArrayLike) -> Floats:
         """The values, shape (n, ...), at this rank's n points `x`. Collective."""
-        fitted = self._fitted
-        values = self._ask(self._queries(x), fitted.function.values, (fitted.layout.columns,))
-        return values.reshape(len(values), *fitted.layout.value_shape)
+        rows = self._value_rows(x)
+        return rows.reshape(len(rows), *self._fitted.layout.value_shape)
 
     def gradient(self, x: ArrayLike) -> Floats:
         """The derivatives, shape (n, ..., d), at this rank's n points `x`. Collective."""
@@ -133,6 +133,15 @@ class Estimator(ABC):
         with collectively(self.comm):
             layout.embedding.require_valid(points)
         return points
+
+    def _value_rows(self, x: Any) -> Floats:
+        """Shape (n, m). Collective."""
+        fitted = self._fitted
+        return self._ask(self._queries(x), fitted.function.values, (fitted.layout.columns,))
+
+    def _errors(self, x: Any, values: Floats) -> Floats:
+        """How far the model is from (n, m) values: for each column, or in one. Collective."""
+        return np.abs(self._value_rows(x) - values)
 
     def _name_columns(self, coordinates: list[str] | None, values: list[str] | None) -> None:
         layout = replace(self._fitted.layout, coordinate_names=coordinates, value_names=values)

@@ -22,7 +22,7 @@ def result_rows(
     rows = slice(None) if is_wanted.all() else is_wanted
     width = layout.columns
     results = np.full((len(points), width * (1 + layout.dim * gradient)), np.nan)
-    results[rows, :width] = model.predict(points[rows]).reshape(-1, width)
+    results[rows, :width] = model._value_rows(points[rows])
     if gradient:
         results[rows, width:] = model.gradient(points[rows]).reshape(-1, width * layout.dim)
     return results

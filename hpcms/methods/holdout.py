@@ -27,14 +27,16 @@ def is_held_out(comm: Comm, points: Floats, fraction: float) -> Mask:
 
 def held_out_errors(model: Estimator, points: Floats, values: Array) -> dict[str, Any]:
     """Over all value columns together, and the RMSE of each. Collective."""
-    comm, width = model.comm, model._fitted.layout.columns
-    errors = np.abs(model.predict(points).reshape(-1, width) - values.reshape(-1, width))
+    comm, errors = (
+        model.comm,
+        model._errors(points, values.reshape(-1, model._fitted.layout.columns)),
+    )
     rows = reduce_sum(comm, len(errors))
     mean_squares = reduce_sum(comm, np.square(errors).sum(axis=0)) / rows
     return {
         "rows": rows,
         "rmse": float(np.sqrt(mean_squares.mean())),
-        "mean_absolute": reduce_sum(comm, errors.sum()) / rows / width,
+        "mean_absolute": reduce_sum(comm, errors.sum()) / rows / errors.shape[1],
         "largest": reduce_max(comm, errors.max(initial=0.0)),
         "rmse_by_value": np.sqrt(mean_squares).tolist(),
     }

@@ -11,6 +11,7 @@ from ..kernels import Kernel, describe
 from ..parallel import Comm, one_blas_thread
 from ..samplets.compression import Compression
 from .embedding import Rescale
+from .journal import Journal
 from .layout import Layout
 from .multiscale.base import SolvingEstimator
 from .multiscale.cascade import Cascade
@@ -76,7 +77,8 @@ class KernelInterpolator(SolvingEstimator):
             samples, repeats = Samples.distinct(self.comm, points, values)
             del points, values  # they may be copies
             log(LEVEL_HEADING)
-            cascade = Cascade(samples, recipe, log)
+            journal = Journal(samples.sites, log, start)
+            cascade = Cascade(samples, recipe, journal)
             cascade.add_level(samples, self.kernel)
-            self._finish(layout, cascade, describe(self.kernel), repeats, start)
+            self._finish(layout, cascade, journal, describe(self.kernel), repeats)
         return self

@@ -6,9 +6,10 @@ from ..parallel import Comm, world
 from .estimator import Estimator
 from .kernel import KernelInterpolator
 from .multiscale import MultiscaleInterpolator
+from .quasi import QuasiInterpolator
 
 METHODS: dict[str, type[Estimator]] = {
-    kind._METHOD: kind for kind in (MultiscaleInterpolator, KernelInterpolator)
+    kind._METHOD: kind for kind in (MultiscaleInterpolator, KernelInterpolator, QuasiInterpolator)
 }
 
 

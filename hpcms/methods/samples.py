@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats, Indices
 from ..errors import DataWarning
 from ..geometry import ClusterTree, Partition
-from ..geometry.repeats import Repeats, merge_repeats
+from ..geometry.repeats import Merge, Repeats, merge_repeats, plain_means
 from ..parallel import Comm, gather_everywhere, self_comm
 
 
@@ -21,11 +21,16 @@ class Samples:
 
     @classmethod
     def distinct(
-        cls, comm: Comm, points: Floats, values: Floats, partition: Partition | None = None
+        cls,
+        comm: Comm,
+        points: Floats,
+        values: Floats,
+        partition: Partition | None = None,
+        merge: Merge = plain_means,
     ) -> tuple["Samples", Repeats]:
         """Sort all ranks' rows into a tree, and merge repeated sites with a warning. Collective."""
         sites, values = ClusterTree.build(comm, points, values, partition)
-        sites, values, repeats = merge_repeats(sites, values, rebalance=partition is None)
+        sites, values, repeats = merge_repeats(sites, values, partition is None, merge)
         if repeats.rows:
             differences = f", by up to {repeats.largest_difference:.3g}" * bool(repeats.conflicts)
             warnings.warn(

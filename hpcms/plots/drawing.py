@@ -17,13 +17,13 @@ from ..parallel import Comm, on_root
 
 Draw = Callable[[], Figure]
 
-_FORMATS = (".png", ".pdf", ".svg", ".jpg")
+FORMATS = (".png", ".pdf", ".svg", ".jpg")
 _STYLE = {"text.parse_math": False, "axes.formatter.useoffset": False}  # names may hold a $
 
 
 def require_picture_name(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in _FORMATS:
-        raise ValueError(f"the name {path} must end in one of {', '.join(_FORMATS)}")
+    if Path(path).suffix.lower() not in FORMATS:
+        raise ValueError(f"the name {path} must end in one of {', '.join(FORMATS)}")
 
 
 def save(comm: Comm, path: PathLike, draw: Draw) -> None:

@@ -30,14 +30,23 @@ class Selection:
 
 
 def select_for_fit(
-    table: Table, coords: Sequence[str] | None, values: Sequence[str] | None, lonlat: bool
+    table: Table,
+    coords: Sequence[str] | None,
+    values: Sequence[str] | None,
+    lonlat: bool,
+    widths: Sequence[int] = (1,),
 ) -> Selection:
-    """By default the last numeric column is the value, and the others are coordinates."""
+    """By default the last numeric columns are the value, and the others are coordinates.
+
+    The value has the first of the `widths` that leaves room for two coordinates, or else the last.
+    """
     chosen = _find_all(table, coords or [], "--coords")
     measured = _find_all(table, values or [], "--values")
     if not (coords and values):
         others = [column for column in _numeric(table) if column not in chosen + measured]
-        measured = measured or _default_values(table, others)
+        room = len(others) - 2 * (not coords)
+        width = next((width for width in widths if width <= room), widths[-1])
+        measured = measured or _default_values(table, others, width)
         chosen = chosen or [column for column in others if column not in measured]
     if not chosen or not measured:
         raise ValueError(
@@ -89,9 +98,9 @@ def _numeric(table: Table) -> list[int]:
     return [place for place, content in enumerate(contents) if content == Content.NUMBERS]
 
 
-def _default_values(table: Table, candidates: list[int]) -> list[int]:
-    if table.is_ordered or len(candidates) == 1:
-        return candidates[-1:]
+def _default_values(table: Table, candidates: list[int], width: int = 1) -> list[int]:
+    if table.is_ordered or len(candidates) == width:
+        return candidates[-width:]
     for name in ("values", "value", "z"):
         if found := [column for column in _matches(table, name) if column in candidates]:
             return found

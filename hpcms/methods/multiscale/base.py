@@ -11,11 +11,12 @@ from ...geometry.repeats import Repeats
 from ...inputs import require_between, require_choice
 from ...kernels import describe, from_description
 from ...linalg.startup import start_petsc
-from ...parallel import Comm, reduce_max
+from ...parallel import Comm
 from ...samplets.compression import Compression, checked_compression, described, from_described
 from ..embedding import Rescale, checked_rescale
 from ..estimator import Arrays, Estimator, Fitted, Header
 from ..expansion import Expansion
+from ..journal import Journal
 from ..layout import Layout
 from ..trend import TRENDS
 from .cascade import Cascade, Recipe
@@ -69,28 +70,21 @@ class SolvingEstimator(Estimator):
         return Recipe(self.trend, self.lonlat, smoothing, self.tolerance, solver)
 
     def _finish(
-        self, layout: Layout, cascade: Cascade, kernel: Header, repeats: Repeats, start: float
+        self, layout: Layout, cascade: Cascade, journal: Journal, kernel: Header, repeats: Repeats
     ) -> None:
-        rms, largest = cascade.misfit()
         report = {
             "method": self._METHOD,
-            "points": cascade.samples.sites.size,
-            "merged_rows": repeats.rows,
-            "conflicts": repeats.conflicts,
             "kernel": kernel,
             "smoothing": cascade.recipe.smoothing,
-            "levels": cascade.reports,
-            "rms_misfit": rms,
-            "max_misfit": largest,
-            "ranks": self.comm.size,
-            "seconds": reduce_max(self.comm, perf_counter() - start),
+            **journal.summary(repeats, cascade.misfit()),
         }
         self._state = Fitted(layout, cascade.samples, cascade.expansion, report)
         is_close = cascade.worst().max() <= max(100 * self.tolerance, 1e-5)
         if not (is_close or cascade.recipe.smoothing):
             culprit = "solver's tolerance" + " or the compression" * (self.compression is not None)
             warnings.warn(
-                f"the fit misses its data by up to {largest:.3g}: tighten the {culprit}",
+                f"the fit misses its data by up to {report['max_misfit']:.3g}: "
+                f"tighten the {culprit}",
                 FitWarning,
                 stacklevel=3,
             )

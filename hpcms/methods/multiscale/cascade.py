@@ -1,8 +1,7 @@
 """The loop over the levels."""
 
-from dataclasses import dataclass, field
-from math import isfinite, sqrt
-from time import perf_counter
+from dataclasses import dataclass
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,10 @@ import numpy as np
 from ...arrays import Floats, Mask
 from ...geometry import ClusterTree, Nesting
 from ...geometry.reach import connected_to
-from ...geometry.spacing import fill_distance, separation_radius
 from ...kernels import Kernel
 from ...parallel import bounds_of, reduce_max, reduce_sum
 from ..expansion import Expansion
-from ..report import Log, level_line, silent
+from ..journal import Journal
 from ..samples import Samples
 from ..trend import Trend
 from .blocks import block_row_product
@@ -47,13 +45,11 @@ class Cascade:
 
     Attributes:
         residual: what is left at the sites, in units of each column's spread.
-        reports: one for each correction, unless `log` is None.
     """
 
     samples: Samples
     recipe: Recipe
-    log: Log | None = silent
-    reports: list[dict[str, Any]] = field(default_factory=list)
+    journal: Journal | None = None
 
     def __post_init__(self) -> None:
         sites, values = self.samples.sites, self.samples.values
@@ -62,7 +58,6 @@ class Cascade:
         self.expansion = Expansion(trend, self._spread(), [])
         self.residual /= self.expansion.units
         self._row_length = 1.0
-        self._clock = perf_counter()
 
     def descend(self, nesting: Nesting, scales: Scales) -> "Cascade":
         """Fit nested subsets of the sites, from the coarsest to all."""
@@ -150,28 +145,19 @@ class Cascade:
         self, level: Level, rhs: Floats, ridge: float | Floats, count: int
     ) -> dict[str, Any]:
         """Solve until `count` points are within the tolerance on average; update the residual."""
-        number, centres = len(self.expansion.corrections) + 1, level.sources.centres
+        number = len(self.expansion.corrections) + 1
         target = self.recipe.tolerance * sqrt(count)
         coefficients, report = self.recipe.solver.solve(number, level, rhs, ridge, target)
         correction = level.sources.weighted(coefficients)
         self._row_length = report["entries_per_row"]
         self.expansion.corrections.append(correction)
         correction.add_values(self.samples.sites.local, self.residual, -1.0)
-        return {"level": number, "points": centres.size, **report}
+        return report
 
     def _record(
         self, report: dict[str, Any], level: Level, members: Level, is_member: Mask | None = None
     ) -> None:
-        if self.log is None:
-            return
-        separation = separation_radius(level.sources.patch)
-        report |= {
-            "length_scale": level.sources.kernel.length_scale,
-            "fill_distance": fill_distance(members.sources.patch, self.samples.sites, is_member),
-            "separation_radius": separation if isfinite(separation) else None,
-            "residual": self.misfit()[0],
-            "seconds": reduce_max(self.samples.comm, perf_counter() - self._clock),
-        }
-        self._clock = perf_counter()
-        self.reports.append(report)
-        self.log(level_line(report))
+        if self.journal:
+            scale, residual = level.sources.kernel.length_scale, self.misfit()[0]
+            report |= {"length_scale": scale, "residual": residual}
+            self.journal.record(report, level.sources.patch, members.sources.patch, is_member)

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from ...geometry import nest
 from ...inputs import checked_kernel, require_between, require_choice
-from ...kernels import Kernel, Matern, describe
+from ...kernels import Kernel, Matern, shape_of
 from ...parallel import Comm, one_blas_thread
 from ...samplets.compression import Compression
 from ..embedding import Rescale
-from ..given_levels import checked_levels
+from ..given_levels import checked_triples, sorted_levels
+from ..journal import Journal
 from ..layout import Layout
 from ..report import LEVEL_HEADING, kernel_line, log_for
 from ..samples import Samples
@@ -101,12 +102,13 @@ class MultiscaleInterpolator(SolvingEstimator):
             samples, repeats = Samples.distinct(self.comm, points, values)
             del points, values  # they may be copies
             recipe, scales = self._tuned(samples)
-            kernel = kernel_line(_shape(scales.kernel))
+            kernel = kernel_line(shape_of(scales.kernel))
             log(f"{samples.sites.size:,} sites; kernel {kernel}, smoothing {recipe.smoothing:g}")
             log(LEVEL_HEADING)
             nesting = nest(samples.sites)
-            cascade = Cascade(samples, recipe, log).descend(nesting, scales)
-            self._finish(layout, cascade, _shape(scales.kernel), repeats, start)
+            journal = Journal(samples.sites, log, start)
+            cascade = Cascade(samples, recipe, journal).descend(nesting, scales)
+            self._finish(layout, cascade, journal, shape_of(scales.kernel), repeats)
         return self
 
     def fit_levels(
@@ -123,12 +125,18 @@ class MultiscaleInterpolator(SolvingEstimator):
         log = log_for(self.comm, self.verbose)
         kernel = self._first_kernel()
         with one_blas_thread():
-            layout, given, repeats = checked_levels(self.comm, levels, self.lonlat, self.rescale)
-            cascade = Cascade(given[-1][0], self._recipe(self.smoothing), log)
+            triples = checked_triples(self.comm, levels)
+            layout, points, values = Layout.of(
+                self.comm, *triples[-1][:2], self.lonlat, self.rescale
+            )
+            finest, repeats = Samples.distinct(self.comm, points, values)
+            given = sorted_levels(triples, layout, finest)
+            journal = Journal(finest.sites, log, start)
+            cascade = Cascade(finest, self._recipe(self.smoothing), journal)
             log(LEVEL_HEADING)
             for level, length_scale in given:
                 cascade.add_level(level, kernel._at_scale(length_scale))
-            self._finish(layout, cascade, _shape(kernel), repeats, start)
+            self._finish(layout, cascade, journal, shape_of(kernel), repeats)
         return self
 
     def _first_kernel(self) -> Kernel:
@@ -153,7 +161,3 @@ class MultiscaleInterpolator(SolvingEstimator):
             scales = replace(scales, kernel=ROUGH)
             recipe = recipe_for(scales)
         return recipe, scales
-
-
-def _shape(kernel: Kernel) -> dict[str, Any]:
-    return {name: value for name, value in describe(kernel).items() if name != "length_scale"}

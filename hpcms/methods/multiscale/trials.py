@@ -71,6 +71,6 @@ class Trials:
         if part not in self._folds:
             self._folds[part] = Fold.without(part, self._samples)
         fold, recipe = self._folds[part], replace(self._recipe, smoothing=smoothing)
-        fit = Cascade(fold.seen, recipe, log=None).descend(fold.nesting, scales).expansion
+        fit = Cascade(fold.seen, recipe).descend(fold.nesting, scales).expansion
         errors = (fit.values(fold.unseen.sites.local) - fold.unseen.values) / self._spread
         return [np.square(errors).sum(), np.abs(errors).sum()]

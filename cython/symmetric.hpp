@@ -1,0 +1,225 @@
+// Functions of many small symmetric matrices, by Jacobi's method with a matrix in each vector lane.
+#pragma once
+
+#include "profiles.hpp"
+#include "stencils.hpp"
+
+namespace hpcms {
+
+// log(x) of a positive, normal number, to rounding. Unlike the C library's, it vectorises.
+inline double logarithm(double x) {
+    // Moving the exponent's steps to √2 leaves a mantissa near 1.
+    const std::uint64_t shifted = same_bits<std::uint64_t>(x) + (0x3ffULL << 52) - same_bits<std::uint64_t>(M_SQRT1_2);
+    const double octaves = same_bits<double>(shifted >> 52 | 0x433ULL << 52) - (0x1p52 + 1023);
+    const double mantissa = same_bits<double>((shifted << 12 >> 12) + same_bits<std::uint64_t>(M_SQRT1_2));
+    const double t = (mantissa - 1) / (mantissa + 1);
+    double series = 1.0 / 21;
+#pragma GCC unroll 10
+    for (int k = 19; k > 0; k -= 2) series = series * (t * t) + 1.0 / k;
+    return octaves * M_LN2 + 2 * t * series;
+}
+
+enum MatrixFunction { EXP, LOG, ROOT, INVERSE_ROOT };
+
+// BATCH matrices, an entry after the other. Only the upper triangle of `a` is used.
+class Batch {
+  public:
+    static constexpr int BATCH = 32;
+
+    explicit Batch(int n) : n(n), a(n * n), v(n * n), product(n * n) {}
+
+    double* entry(int i, int j) { return a[std::min(i, j) * n + std::max(i, j)].at; }
+
+    void set(int lane, const double* matrix) {
+        for (int i = 0; i < n; ++i)
+            for (int j = i; j < n; ++j) a[i * n + j].at[lane] = matrix[i * n + j];
+    }
+    void set_factor(int lane, const double* matrix) {
+        for (int i = 0; i < n * n; ++i) v[i].at[lane] = matrix[i];
+    }
+    void add_to(int lane, double weight, double* matrix) {
+        for (int i = 0; i < n; ++i)
+            for (int j = 0; j < n; ++j) matrix[i * n + j] += weight * entry(i, j)[lane];
+    }
+
+    // a = factor a factorᵀ
+    void transform() {
+        for (int i = 0; i < n; ++i)
+            for (int j = 0; j < n; ++j)
+                sum_products(product[i * n + j].at, [&](int k) { return std::pair(v[i * n + k].at, entry(k, j)); });
+        multiply_by_transposed_v();
+    }
+
+    // Leaves the eigenvalues on the diagonal, and the eigenvectors in the columns of `v`.
+    void diagonalise() {
+        Lanes sizes{}, inverses;
+        for (int i = 0; i < n; ++i)
+            for (int j = i; j < n; ++j) {
+                const double* x = entry(i, j);
+                each([&](int l) { sizes.at[l] = std::max(sizes.at[l], std::abs(x[l])); });
+            }
+        each([&](int l) { inverses.at[l] = 1 / std::max(sizes.at[l], 1e-300); });
+        for (int i = 0; i < n; ++i)
+            for (int j = 0; j < n; ++j) {
+                double* x = entry(i, j);
+                if (i <= j) each([&](int l) { x[l] *= inverses.at[l]; });
+                std::fill_n(v[i * n + j].at, BATCH, i == j);
+            }
+        for (int sweep = 0; sweep < 30 && off_diagonal_squares() > 1e-31; ++sweep)
+            for (int p = 0; p < n; ++p)
+                for (int q = p + 1; q < n; ++q) rotate(p, q);
+        for (int i = 0; i < n; ++i) {
+            double* x = entry(i, i);
+            each([&](int l) { x[l] *= sizes.at[l]; });
+        }
+    }
+
+    // After `diagonalise`: x coth x, where 2x is the logarithm of the condition number.
+    void curvatures(double* out) {
+        Lanes lowest = a[0], highest = a[0];
+        for (int i = 1; i < n; ++i) {
+            const double* x = entry(i, i);
+            each([&](int l) { lowest.at[l] = std::min(lowest.at[l], x[l]), highest.at[l] = std::max(highest.at[l], x[l]); });
+        }
+        each([&](int l) {
+            const double ratio = std::min(std::max(lowest.at[l] / highest.at[l], 1e-30), 1 - 1e-7);
+            out[l] = -0.5 * logarithm(ratio) * (1 + ratio) / (1 - ratio);
+        });
+    }
+
+    // After `diagonalise`: a = v function(eigenvalues) vᵀ
+    void apply(int function) {
+        for (int k = 0; k < n; ++k) {
+            double* x = entry(k, k);
+            // Rounding may leave an eigenvalue of a nearly singular matrix below zero.
+            if (function != EXP) each([&](int l) { x[l] = std::max(std::abs(x[l]), 1e-300); });
+            if (function == EXP) each([&](int l) { x[l] = exp_negative(-std::min(x[l], 700.0)); });
+            if (function == LOG) each([&](int l) { x[l] = logarithm(x[l]); });
+            if (function == ROOT) each([&](int l) { x[l] = std::sqrt(x[l]); });
+            if (function == INVERSE_ROOT) each([&](int l) { x[l] = 1 / std::sqrt(x[l]); });
+            for (int i = 0; i < n; ++i) {
+                double *out = product[i * n + k].at, *vector = v[i * n + k].at;
+                each([&](int l) { out[l] = vector[l] * x[l]; });
+            }
+        }
+        multiply_by_transposed_v();
+    }
+
+  private:
+    struct alignas(64) Lanes {
+        double at[BATCH];
+    };
+    int n;
+    std::vector<Lanes> a, v, product;
+
+    template <class Body>
+    static void each(Body body) {
+#pragma omp simd
+        for (int lane = 0; lane < BATCH; ++lane) body(lane);
+    }
+
+    template <class Factors>
+    void sum_products(double* out, Factors factors) {
+        Lanes sum{};
+        for (int k = 0; k < n; ++k) {
+            const auto both = factors(k);
+            each([&](int l) { sum.at[l] += both.first[l] * both.second[l]; });
+        }
+        each([&](int l) { out[l] = sum.at[l]; });
+    }
+
+    void multiply_by_transposed_v() {
+        for (int i = 0; i < n; ++i)
+            for (int j = i; j < n; ++j)
+                sum_products(entry(i, j), [&](int k) { return std::pair(product[i * n + k].at, v[j * n + k].at); });
+    }
+
+    double off_diagonal_squares() {
+        double sum = 0;
+        for (int p = 0; p < n; ++p)
+            for (int q = p + 1; q < n; ++q) sum += dot(entry(p, q), entry(p, q), BATCH);
+        return sum;
+    }
+
+    void rotate(int p, int q) {
+        Lanes cosines, sines;
+        double *pp = entry(p, p), *qq = entry(q, q), *pq = entry(p, q);
+        each([&](int l) {
+            // Entries that have converged would go on to subnormal numbers, which are slow.
+            const double off = std::abs(pq[l]) > 1e-40 ? pq[l] : 0.0, half = 0.5 * (qq[l] - pp[l]);
+            const double tangent = off / (half + std::copysign(std::sqrt(half * half + off * off + 1e-200), half));
+            cosines.at[l] = 1 / std::sqrt(1 + tangent * tangent);
+            sines.at[l] = tangent * cosines.at[l];
+            pp[l] -= tangent * off, qq[l] += tangent * off, pq[l] = 0;
+        });
+        auto turn = [&](double* x, double* y) {
+            each([&](int l) {
+                const double old = x[l];
+                x[l] = cosines.at[l] * old - sines.at[l] * y[l];
+                y[l] = sines.at[l] * old + cosines.at[l] * y[l];
+            });
+        };
+        for (int i = 0; i < n; ++i) {
+            if (i != p && i != q) turn(entry(i, p), entry(i, q));
+            turn(v[i * n + p].at, v[i * n + q].at);
+        }
+    }
+};
+
+// Adds the function of each matrix to `out`.
+VECTORISED void map_matrices(int function, const double* matrices, Index count, int n, double* out) {
+    Batch batch(n);
+    for (Index first = 0; first < count; first += Batch::BATCH) {
+        const int used = std::min<Index>(Batch::BATCH, count - first);
+        for (int l = 0; l < Batch::BATCH; ++l) batch.set(l, matrices + (first + std::min(l, used - 1)) * n * n);
+        batch.diagonalise();
+        batch.apply(function);
+        for (int l = 0; l < used; ++l) batch.add_to(l, 1, out + (first + l) * n * n);
+    }
+}
+
+// Adds to each row's `pulls` the weighted sum of log(factor point factorᵀ), and to its `curvatures`
+// how far the Hessian of the weighted squared distances may exceed 1.
+VECTORISED void add_logarithms(Rows rows, const double* factors, const double* points, int n,
+                               double* pulls, double* curvatures) {
+    Batch batch(n);
+    Index row_of[Batch::BATCH];
+    double weights[Batch::BATCH], of_lane[Batch::BATCH];
+    int used = 0;
+    for (Index r = 0; r < rows.count; ++r)
+        for (Index i = rows.begins[r]; i < rows.ends[r]; ++i) {
+            const bool is_last = r + 1 == rows.count && i + 1 == rows.ends[r];
+            row_of[used] = r, weights[used] = rows.weights[i];
+            for (int l = used; l < (is_last ? Batch::BATCH : used + 1); ++l) {
+                batch.set(l, points + rows.columns[i] * n * n);
+                batch.set_factor(l, factors + r * n * n);
+            }
+            if (++used < Batch::BATCH && !is_last) continue;
+            batch.transform();
+            batch.diagonalise();
+            batch.curvatures(of_lane);
+            batch.apply(LOG);
+            for (int l = 0; l < used; ++l) {
+                batch.add_to(l, weights[l], pulls + row_of[l] * n * n);
+                curvatures[row_of[l]] += std::abs(weights[l]) * (of_lane[l] - 1);
+            }
+            used = 0;
+        }
+}
+
+// out = a b, or a bᵀ, for each of `count` square matrices.
+VECTORISED void multiply_matrices(const double* a, const double* b, bool transposes, Index count, int size,
+                                  double* __restrict out) {
+    with_dimension(size, [=](auto n) {
+        const int down = transposes ? 1 : n, across = transposes ? n : 1;
+        for (Index m = 0; m < count * n * n; m += n * n)
+            for (int i = 0; i < n; ++i)
+                for (int j = 0; j < n; ++j) {
+                    double sum = 0;
+                    for (int k = 0; k < n; ++k) sum += a[m + i * n + k] * b[m + k * down + j * across];
+                    out[m + i * n + j] = sum;
+                }
+    });
+}
+
+}  // namespace hpcms

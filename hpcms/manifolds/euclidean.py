@@ -1,0 +1,47 @@
+"""Plain numbers, for which a mean is a weighted sum."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Mask
+from .base import Averaging, Manifold, norms
+from .stencils import Stencils
+
+
+class Euclidean(Manifold):
+    def exp(self, bases: Floats, tangents: Floats) -> Floats:
+        return bases + tangents
+
+    def log(self, bases: Floats, points: Floats) -> Floats:
+        return points - bases
+
+    def distance(self, a: Floats, b: Floats) -> Floats:
+        differences = np.abs(a - b)
+        if differences.shape[1] == 1:
+            return differences[:, 0]
+        unit = differences.max(initial=0.0) or 1.0  # or squares might overflow
+        return unit * norms(differences / unit)
+
+    def transport(self, starts: Floats, ends: Floats, tangents: Floats) -> Floats:
+        return tangents
+
+    def _encode(self, values: Floats) -> tuple[Floats, Mask]:
+        return values, np.ones(len(values), bool)
+
+    def _means(self, stencils: Stencils, points: Floats, how: Averaging) -> Floats:
+        return stencils.sums(points)
+
+    def _residuals(self, states: Floats, points: Floats) -> Floats:
+        return points - states
+
+    def _residual_width(self, point_width: int) -> int:
+        return point_width
+
+    def _prepared(self, residuals: Floats) -> Floats:
+        return residuals
+
+    def _corrected(
+        self, states: Floats, stencils: Stencils, shares: Floats, residuals: Any, how: Averaging
+    ) -> Floats:
+        return states + shares[:, None] * stencils.sums(residuals)

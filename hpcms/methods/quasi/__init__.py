@@ -1,0 +1,5 @@
+"""Multiscale quasi-interpolation: local averages, with no linear system."""
+
+from .interpolator import QuasiInterpolator
+
+__all__ = ["QuasiInterpolator"]

@@ -1,0 +1,124 @@
+"""The centres and the support of each level."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import comb
+
+import numpy as np
+
+from ...arrays import Indices
+from ...geometry import BoxTree, ClusterTree, Patch, nest
+from ...geometry.crowding import radius_holding
+from ...geometry.nesting import typical_spacing
+from ...geometry.spacing import is_within
+from ...kernels import Kernel
+from ...linalg import KernelSum
+from ...parallel import reduce_sum
+from ..samples import Samples
+from .descent import Plan
+from .level import Weighting
+
+_MOST_MONOMIALS = 500
+_OVERLAPS = (4.0, 4.0, 5.0, 6.0)  # support over spacing, for each degree
+_WIDEST = 1.5  # diameters of the data
+# A level on its own must reproduce polynomials wherever rounding allows. Later levels have only
+# small residuals to fit, and must not magnify them.
+_ANY_GROWTH, _MILD_GROWTH = 1e4, 4.0
+_SAMPLE = 256
+# Denoising ends before the neighbourhoods shrink below this part of the fullest level's.
+_WELL_AVERAGED = 0.6
+
+
+@dataclass(frozen=True)
+class Planner:
+    """See `QuasiInterpolator` for the attributes. The methods are collective."""
+
+    samples: Samples
+    kernel: Kernel
+    degree: int
+    overlap: float | None
+
+    def __post_init__(self) -> None:
+        if self._monomials > _MOST_MONOMIALS:
+            raise ValueError(
+                f"degree {self.degree} has {self._monomials:,} monomials in this dimension, and "
+                f"the limit is {_MOST_MONOMIALS}: lower the degree"
+            )
+
+    def given(self, level: Samples, support: float) -> Plan:
+        rows = np.arange(len(level.values)) if level is self.samples else None
+        weighting = Weighting(self.degree, _ANY_GROWTH)
+        return Plan(level, self.kernel._at_scale(support), weighting, rows, is_given=True)
+
+    def single(self) -> Plan:
+        sites = self.samples.sites
+        if self.overlap and sites.size > 1:
+            return self.given(self.samples, self.overlap * typical_spacing(sites))
+        count = max(20, 4 * self._monomials)
+        return self.given(self.samples, radius_holding(sites, count, self._widest))
+
+    def nested(self, ratio: float, denoises: bool) -> Iterator[Plan]:
+        """After a first level that covers all data, each lives only around its new sites."""
+        sites = self.samples.sites
+        nesting = nest(sites, 1 / ratio)
+        fewest = min(max(8, 3 * self._monomials), sites.size)
+        first = next(level for level, size in enumerate(nesting.sizes) if size >= fewest)
+        rows, kernel = nesting.members(first), self.kernel._at_scale(self._widest)
+        at_the_far_corner = float(kernel(self._widest / _WIDEST, sites.local.dim))
+        weighting = Weighting(self.degree, _ANY_GROWTH, at_the_far_corner)
+        yield Plan(self.samples.subset(rows), kernel, weighting, rows)
+
+        fullest = 0.0
+        for level in range(first + 1, len(nesting.sizes)):
+            is_member = nesting.births <= level
+            rows = np.flatnonzero(is_member)
+            members = sites.subset(rows)
+            patch = Patch(members, support := self._support(members, nesting.spacings[level]))
+            newborn = sites.subset(np.flatnonzero(nesting.births == level))
+            if denoises:
+                counts = newborn.local.count_near(patch.points, support)
+                fullest = max(fullest, reduce_sum(sites.comm, counts.sum()) / newborn.size)
+                newborn = newborn.subset(np.flatnonzero(counts >= _WELL_AVERAGED * fullest))
+            if newborn.size:
+                rows = rows[_near(members, newborn, support)]
+                kernel = self.kernel._at_scale(support)
+                weighting = Weighting(self.degree, _MILD_GROWTH, _full_weight(patch, kernel))
+                yield Plan(
+                    self.samples.subset(rows),
+                    kernel,
+                    weighting,
+                    rows,
+                    members=patch,
+                    is_member=is_member,
+                )
+
+    @property
+    def _monomials(self) -> int:
+        return comb(self.samples.sites.local.dim + self.degree, self.degree)
+
+    @property
+    def _widest(self) -> float:
+        return _WIDEST * (self.samples.sites.partition.diameter or 1.0)
+
+    def _support(self, members: ClusterTree, spacing: float) -> float:
+        if self.overlap:
+            return self.overlap * spacing
+        support = min(_OVERLAPS[self.degree] * spacing, self._widest)
+        if members.local.dim > 2:
+            return radius_holding(members, max(64, 5 * self._monomials), support)
+        return support
+
+
+def _near(members: ClusterTree, seeds: ClusterTree, distance: float) -> Indices:
+    return np.flatnonzero(is_within(seeds, members.points, distance))
+
+
+def _full_weight(centres: Patch, kernel: Kernel) -> float:
+    """A quarter of what the other centres weigh at a typical one, but no more than its own 1."""
+    tree = centres.tree
+    sample = BoxTree.of_single_points(tree.points[tree.sample(_SAMPLE)])
+    totals = np.zeros((len(sample), 1))
+    ones = np.ones((len(centres.points), 1))
+    KernelSum(kernel, kernel.length_scale, centres.points, ones, 0).add_values(sample, totals)
+    total, count = reduce_sum(tree.comm, [totals.sum(), len(sample)])
+    return float(np.clip((total / count - 1) / 4, 1e-3, 1.0))
