@@ -73,12 +73,12 @@ class SPD(Manifold):
         """Symmetric, and with eigenvalues that rounding has left at or below zero raised."""
         (values,) = _matrices(values)
         side = isqrt(values.shape[1])
-        matrices = values.reshape(-1, side, side)
-        matrices = matrices / 2 + matrices.transpose(0, 2, 1) / 2
+        halves = values.reshape(-1, side, side) / 2
+        matrices: Floats = np.add(halves, halves.transpose(0, 2, 1))
         doubtful = np.flatnonzero(~_is_clearly_definite(matrices))
         eigenvalues, vectors = np.linalg.eigh(matrices[doubtful])
         largest = eigenvalues[:, -1:]
-        is_low = np.less_equal(eigenvalues, _POSITIVE * largest)
+        is_low = eigenvalues <= _POSITIVE * largest
         raised = np.where(is_low, np.maximum(-eigenvalues, _RAISED * largest), eigenvalues)
         raised[(eigenvalues < -_ROUNDED * largest) | (largest <= 0)] = np.nan
         repaired = (vectors * raised[:, None]) @ vectors.transpose(0, 2, 1)

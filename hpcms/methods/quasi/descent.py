@@ -61,6 +61,7 @@ class Descent:
         self._samples, self._manifold, self._comm = samples, manifold, samples.comm
         self._denoise, self._journal = denoise, journal
         self._sample = samples.sites.sample(_SAMPLE)
+        self._probes = BoxTree.of_single_points(samples.sites.points[self._sample])
         self._is_direct = manifold.injectivity_radius < inf
         start = self._mean()
         self.function = Refinement(manifold, start, [], Averaging(is_exact))
@@ -85,10 +86,10 @@ class Descent:
         patch, weighting = Patch(centres.sites, plan.kernel.length_scale), plan.weighting
         if not isinstance(manifold, Euclidean):
             weighting = replace(weighting, growth=min(weighting.growth, _CURVED_GROWTH))
-        if self._is_direct and not plan.is_given:
-            weighting = replace(weighting, degree=0)  # far-apart values need positive weights
         terms = KernelSum.over(patch, plan.kernel, held)
         level = Level(manifold, terms, weighting, self._is_direct)
+        if level.is_direct and weighting.degree and not plan.is_given and self._lacks_means(level):
+            level = replace(level, weighting=replace(weighting, degree=0))
         report = self._apply(level) | {
             "length_scale": terms.radius,
             "entries_per_row": mean_neighbours(centres.sites, terms.radius),
@@ -144,12 +145,18 @@ class Descent:
             "lowered_degrees": reduce_sum(comm, how.lowered),
         }
 
+    def _lacks_means(self, level: Level) -> bool:
+        """With negative weights, values that are far apart may have none."""
+        how = Averaging()
+        with collectively(self._comm):
+            level.improve(self._probes, self._states[self._sample], how)
+        return reduce_max(self._comm, how.unconverged) > 0
+
     def _is_safe(self, level: Level) -> bool:
         """Whether a direct level's values are near their neighbours' at nearly all sites."""
         limit, unsafe = _SAFE_PART * self._manifold.injectivity_radius, 0
-        targets = BoxTree.of_single_points(self._samples.sites.points[self._sample])
         with collectively(self._comm):
-            for rows, stencils, *_ in level.stencils(targets, Averaging()):
+            for rows, stencils, *_ in level.stencils(self._probes, Averaging()):
                 unsafe += np.count_nonzero(
                     self._reaches(level, self._sample[rows], stencils) > limit
                 )

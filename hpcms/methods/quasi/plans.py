@@ -10,7 +10,6 @@ from ...arrays import Indices
 from ...geometry import BoxTree, ClusterTree, Patch, nest
 from ...geometry.crowding import radius_holding
 from ...geometry.nesting import typical_spacing
-from ...geometry.spacing import is_within
 from ...kernels import Kernel
 from ...linalg import KernelSum
 from ...parallel import reduce_sum
@@ -110,7 +109,7 @@ class Planner:
 
 
 def _near(members: ClusterTree, seeds: ClusterTree, distance: float) -> Indices:
-    return np.flatnonzero(is_within(seeds, members.points, distance))
+    return np.flatnonzero(members.local.count_near(Patch(seeds, distance).points, distance))
 
 
 def _full_weight(centres: Patch, kernel: Kernel) -> float:

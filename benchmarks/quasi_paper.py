@@ -1,0 +1,162 @@
+"""Sharon, Cohen and Wendland, "On multiscale quasi-interpolation of scattered scalar- and
+manifold-valued functions": its experiments."""
+
+import numpy as np
+import problems
+from harness import Timer, largest, main, my_rows, start_hpcms, total
+
+# From exact sums: the largest errors of (24) on the grids of levels 3 to 8.
+MULTISCALE = [1.44e-1, 7.95e-3, 9.73e-4, 1.35e-4, 1.77e-5, 1.91e-6]
+SINGLE_SCALE = [2.03e-1, 5.52e-2, 1.41e-2, 3.54e-3, 8.92e-4, 2.21e-4]
+
+SIDE = 1.9
+FIRST_FILL, RATIO = 0.375, 0.8
+FILL_OF_HALTON = 1.1  # the fill distance of n points in the unit square, times √n
+SUPPORT = 3  # fill distances
+MANIFOLDS = {"rotations": "rotations", "tensors": "spd"}
+PATCH = np.array([[0.1, 0.2], [0.25, 0.4]])
+
+
+def inner_grid():
+    axis = np.linspace(-0.45, 0.45, 46)
+    return my_rows(np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2))
+
+
+def halton_sites(count):
+    return start_hpcms().halton(count, [-SIDE / 2] * 2, [SIDE / 2] * 2)
+
+
+def halton_levels(count):
+    fills = FIRST_FILL * RATIO ** np.arange(count)
+    return [(halton_sites(round((FILL_OF_HALTON * SIDE / h) ** 2)), SUPPORT * h) for h in fills]
+
+
+def grid_levels(count):
+    grids = {n: SIDE * (my_rows(problems.square_grid(n)) - 0.5) for n in range(2, count + 2)}
+    return [(grid, 3 * SIDE / 2**n) for n, grid in grids.items()]
+
+
+def distances(found, exact):
+    """The geodesic ones, computed without hpcms."""
+    if found.ndim == 1:
+        return np.abs(found - exact)
+    eigenvalues = np.linalg.eigvals(np.linalg.solve(exact, found)).astype(complex)
+    is_rotation = np.allclose(exact[0] @ exact[0].T, np.eye(3))
+    return np.linalg.norm(np.log(eigenvalues), axis=1) / (np.sqrt(2) if is_rotation else 1)
+
+
+def errors_by_scale(field, sites, count, multiscale, degree=0):
+    """The largest error with each level as the finest; and the time with the last."""
+    model = start_hpcms().QuasiInterpolator(degree=degree, manifold=MANIFOLDS.get(field))
+    function, checks, errors = getattr(problems, field), inner_grid(), []
+    levels = {"halton": halton_levels, "grids": grid_levels}[sites](count)
+    levels = [(points, function(points), support) for points, support in levels]
+    for last in range(count):
+        with Timer() as timer:
+            found = model.fit_levels(levels[0 if multiscale else last : last + 1]).predict(checks)
+        errors.append(largest(distances(found, function(checks)).max()))
+    return {"seconds": timer.seconds, "errors": errors}
+
+
+def compared(bench, field, sites, count, **rivals):
+    """Prints and returns the errors of multiscale Shepard and of single scales of some degrees."""
+    job = {"field": field, "sites": sites, "count": count, "repeats": 1}
+    runs = {"multiscale": bench.ours(errors_by_scale, multiscale=True, **job)}
+    for name, degree in rivals.items():
+        runs[name] = bench.ours(errors_by_scale, multiscale=False, degree=degree, **job)
+    print(f"{field:9}", *(f"{name:>11}" for name in runs))
+    for level, errors in enumerate(zip(*(run["errors"] for run in runs.values()), strict=True), 1):
+        print(f"{level:9}", *(f"{error:11.2e}" for error in errors))
+    print(f"{'seconds':9}", *(f"{run['seconds']:11.3f}" for run in runs.values()))
+    return [np.array(run["errors"]) for run in runs.values()]
+
+
+def order(errors):
+    """In the fill distance, over the later half of the Halton levels."""
+    later = np.log(errors[len(errors) // 2 :])
+    return np.polyfit(np.arange(len(later)) * np.log(RATIO), later, 1)[0]
+
+
+def table(bench):
+    """(24) on grids, against exact sums"""
+    count = bench.size(7, 4)
+    found = np.array(compared(bench, "waves", "grids", count, single=0))[:, 1:]
+    deviations = found / np.array([MULTISCALE, SINGLE_SCALE])[:, : count - 1] - 1
+    bench.target("largest deviation of an error", np.abs(deviations).max(), at_most=0.02)
+
+
+def scales(bench):
+    """Many scales against one on Halton points, for (23), (24), (29) and (30)"""
+    for field in bench.size(("bump", "waves", "rotations", "tensors"), ("tensors",)):
+        many, one = compared(bench, field, "halton", bench.size(14, 4), single=0)
+        print(f"  orders: {order(many):.2f} and {order(one):.2f}")
+        bench.target("gain on the last level", one[-1] / many[-1], at_least=2)
+
+
+def quadratic(bench):
+    """Multiscale Shepard against quadratic moving least squares, for (27)"""
+    errors = compared(bench, "ripples", "halton", bench.size(14, 4), single=0, quadratic=2)
+    print("  orders: {:.2f}, {:.2f} and {:.2f}".format(*map(order, errors)))
+    bench.target("order of multiscale Shepard", order(errors[0]), at_least=2)
+
+
+def from_outline(points):
+    """The distance to the edge of the patch."""
+    beyond = np.abs(points - PATCH.mean(axis=0)) - np.diff(PATCH, axis=0) / 2
+    return np.abs(np.linalg.norm(beyond.clip(min=0), axis=1) + beyond.max(axis=1).clip(max=0))
+
+
+def find_anomaly(count):
+    model, points = start_hpcms().QuasiInterpolator(), halton_sites(count)
+    is_inside = ((PATCH[0] <= points) & (points <= PATCH[1])).all(axis=1)
+    with Timer() as timer:
+        found = model.fit(points, problems.waves(points) * (1 + 0.01 * is_inside)).anomalies()
+    spacing, (width, height) = SIDE / count**0.5, np.diff(PATCH, axis=0)[0]
+    rows = np.concatenate(model.comm.allgather(np.column_stack([found.points, found.scores])))
+    top = rows[np.argsort(-rows[:, 2])[: round(2 * (width + height) / spacing)], :2]
+    raster = PATCH[0] + problems.square_grid(6) * [width, height]
+    outline = raster[from_outline(raster) < 1e-12]
+    gaps = np.linalg.norm(outline[:, None] - top, axis=2).min(axis=1)
+    return {
+        "seconds": timer.seconds,
+        "top scores": len(top),
+        "on the outline": float(np.mean(from_outline(top) <= 2 * spacing)),
+        "traced": float(np.mean(gaps <= 3 * spacing)),
+    }
+
+
+def anomaly(bench):
+    """(24), made 1 % larger on a patch. As many top scores as the outline has spacings"""
+    ours = bench.ours(find_anomaly, repeats=1, count=bench.size(40_000, 5000))
+    bench.show("automatic levels", ours)
+    bench.target("part of them within 2 spacings of it", ours["on the outline"], at_least=0.9)
+    bench.target("part of it within 3 spacings of them", ours["traced"], at_least=0.9)
+
+
+def denoise_rotations(count, sigma, threshold):
+    from scipy.spatial.transform import Rotation
+
+    points = halton_sites(count)
+    noise = my_rows(np.random.default_rng(0).normal(0, sigma, (count, 3)))
+    clean = problems.rotations(points)
+    noisy = clean @ Rotation.from_rotvec(noise).as_matrix()
+    results = {"data": noisy}
+    for name, denoise in {"plain fit": None, "denoised": threshold}.items():
+        model = start_hpcms().QuasiInterpolator(manifold="rotations", denoise=denoise)
+        with Timer() as timer:
+            results[name] = model.fit(points, noisy).predict(points)
+    squares = {name: (distances(found, clean) ** 2).sum() for name, found in results.items()}
+    return {"seconds": timer.seconds} | {n: (total(s) / count) ** 0.5 for n, s in squares.items()}
+
+
+def denoising(bench):
+    """(29) with noise of σ = 0.2, and t = 0.9: the root mean square angle to the clean field"""
+    count = bench.size(10_000, 1000)
+    ours = bench.ours(denoise_rotations, repeats=1, count=count, sigma=0.2, threshold=0.9)
+    bench.show("automatic levels", ours)
+    bench.target("error over the data's", ours["denoised"] / ours["data"], at_most=1)
+    bench.target("error over the plain fit's", ours["denoised"] / ours["plain fit"], at_most=1)
+
+
+if __name__ == "__main__":
+    main(__doc__, [table, scales, quadratic, anomaly, denoising])
