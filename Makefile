@@ -38,7 +38,8 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.test $(PEERS)/.installed
-	@status=0; for script in main_job wendland_paper reading samplet_matrix samplet_paper; do \
+	@status=0; for script in main_job wendland_paper reading samplet_matrix samplet_paper \
+			quasi_paper quasi_speed; do \
 		HPCMS_PEERS=$(PEERS) $(BIN)/python benchmarks/$$script.py || status=1; \
 	done; exit $$status
 

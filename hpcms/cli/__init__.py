@@ -33,6 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser, name = _parser(words[0] if words else None)
         words, petsc_options = split_petsc_options(words, parser.subparser(name))
         arguments = parser.parse_args(words)
+        arguments.petsc_options = petsc_options
         if petsc_options and not getattr(arguments, "takes_petsc_options", False):
             raise UsageError(f"hpcms {name} solves nothing, so {petsc_options[0]} has no use")
         if name not in _WITHOUT_MPI:

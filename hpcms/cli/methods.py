@@ -77,6 +77,8 @@ def estimator_for(arguments: Namespace) -> MultiscaleInterpolator | QuasiInterpo
             raise ValueError(f"--{foreign[0].replace('_', '-')} goes with --method {method}")
     given = _given(arguments, _SHARED_OPTIONS + _OWN_OPTIONS[arguments.method])
     if arguments.method == "quasi":
+        if options := arguments.petsc_options:
+            raise ValueError(f"--method quasi solves nothing, so {options[0]} has no use")
         manifold = manifold_for(*(given.pop(name, None) for name in ("manifold", "form", "angles")))
         multiscale = not given.pop("single_scale", False)
         return QuasiInterpolator(**given, manifold=manifold, multiscale=multiscale, verbose=True)

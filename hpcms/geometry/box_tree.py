@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._native import pairs, sums, trees
+from .._native import pairs, trees
 from ..arrays import Array, Floats, Indices, scramble
-from ..kernels.profile import Family, Profile
+from ..kernels import Profile
 
 _SAMPLE = 512
 
@@ -84,12 +84,6 @@ class BoxTree:
     def count_pairs(self, sources: "BoxTree", radius: float) -> int:
         """How many entries `pairs` has."""
         return pairs.count_pairs(self, sources, radius)
-
-    def count_near(self, sources: "BoxTree", radius: float) -> Floats:
-        """How many entries each row of `pairs` has."""
-        counts, one = np.zeros((len(self), 1)), Profile(Family.TRUNCATED_POWER, np.ones(1), 0.0)
-        sums.add_values(self, sources, one.cut_at(radius), np.ones((len(sources), 1)), counts)
-        return counts[:, 0]
 
     def estimate_pairs(self, sources: "BoxTree", radius: float) -> int:
         """About how many entries `pairs` has, from a sample of its rows."""

@@ -13,6 +13,8 @@ from support import ROOT, launch
         ("wendland_paper", "largest deviation of an error", 0.05),
         ("samplet_paper", "largest deviation of an error", 0.05),
         ("samplet_matrix plane", r"two ranks .* error", 1e-3),
+        ("quasi_paper table anomaly denoising", "error over the data's", 0.6),
+        ("quasi_speed", r"spd, two ranks .* error", 0.01),
         ("reading", "difference of the sums", 1e-12),
     ],
 )

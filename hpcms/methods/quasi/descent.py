@@ -1,7 +1,7 @@
 """The loop over the levels."""
 
 from dataclasses import dataclass, replace
-from math import inf, sqrt
+from math import sqrt
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from ...kernels import Kernel
 from ...linalg import KernelSum
 from ...manifolds.base import Averaging, Manifold
 from ...manifolds.euclidean import Euclidean
-from ...manifolds.stencils import Stencils
 from ...parallel import collectively, gather_everywhere, reduce_max, reduce_sum
 from ..journal import Journal
 from ..samples import Samples
@@ -25,6 +24,7 @@ _SAMPLE = 2048  # sites, for the first value and for typical sizes
 _SAFE_PART, _FEW_UNSAFE = 2 / 3, 1e-3
 # Large weights of both signs leave no mean on a curved manifold.
 _CURVED_GROWTH = 8.0
+_WITNESSES, _SIGNIFICANT = 16384, 2.0  # sites that judge a level, and standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,41 +61,33 @@ class Descent:
         self._samples, self._manifold, self._comm = samples, manifold, samples.comm
         self._denoise, self._journal = denoise, journal
         self._sample = samples.sites.sample(_SAMPLE)
-        self._probes = BoxTree.of_single_points(samples.sites.points[self._sample])
-        self._is_direct = manifold.injectivity_radius < inf
-        start = self._mean()
-        self.function = Refinement(manifold, start, [], Averaging(is_exact))
+        self.function = Refinement(manifold, self._mean(), [], Averaging(is_exact))
         with collectively(self._comm):
             self._states = self.function.first_states(len(samples.values))
-        self._errors = np.zeros(len(samples.values))
+            self._errors = self._distances(self._states, samples.values)
+        self._is_direct = not self._are_safe(self._errors[self._sample])
 
     def add_level(self, plan: Plan) -> None:
-        centres, manifold, function = plan.centres, self._manifold, self.function
+        """Denoising may leave out some of its centres, or all of it."""
+        centres, function = plan.centres, self.function
         with collectively(self._comm):
             is_known = plan.rows is not None
             states = self._states[plan.rows] if is_known else function.states(centres.sites.local)
-        given = centres.sites.size
         if self._denoise and function.levels:
             kept = self._quiet_rows(centres, states, self._denoise)
             centres, states = centres.subset(kept), states[kept]
             if not centres.sites.size:
                 return
-        with collectively(self._comm):
-            held = centres.values
-            held = held if self._is_direct else manifold._residuals(states, held)
-        patch, weighting = Patch(centres.sites, plan.kernel.length_scale), plan.weighting
-        if not isinstance(manifold, Euclidean):
-            weighting = replace(weighting, growth=min(weighting.growth, _CURVED_GROWTH))
-        terms = KernelSum.over(patch, plan.kernel, held)
-        level = Level(manifold, terms, weighting, self._is_direct)
-        if level.is_direct and weighting.degree and not plan.is_given and self._lacks_means(level):
-            level = replace(level, weighting=replace(weighting, degree=0))
+        patch = Patch(centres.sites, plan.kernel.length_scale)
+        level = self._level(plan, patch, states, centres.values)
+        if self._denoise and plan.is_member is not None and not self._helps(level, ~plan.is_member):
+            return
         report = self._apply(level) | {
-            "length_scale": terms.radius,
-            "entries_per_row": mean_neighbours(centres.sites, terms.radius),
-            "dropped": given - centres.sites.size,
+            "length_scale": level.terms.radius,
+            "entries_per_row": mean_neighbours(centres.sites, level.terms.radius),
+            "dropped": plan.centres.sites.size - centres.sites.size,
         }
-        self._is_direct = self._is_direct and not self._is_safe(level)
+        self._is_direct = self._is_direct and not self._are_safe(self._reaches(level))
         self._journal.record(report, patch, plan.members or patch, plan.is_member)
 
     def misfit(self) -> tuple[float, float]:
@@ -129,7 +121,6 @@ class Descent:
         comm, values, how = self._comm, self._samples.values, Averaging(self.function.how.is_exact)
         with collectively(comm):
             rows = level.improve(self._samples.sites.local, self._states, how)
-            rows = rows if self.function.levels else slice(None)
             self._errors[rows] = self._distances(self._states[rows], values[rows])
         self.function.levels.append(level)
         self.function.how.unconverged += how.unconverged
@@ -137,33 +128,58 @@ class Descent:
             raise ValueError(f"the manifold {type(self._manifold).__name__} has returned NaN")
         return {
             "residual": misfit[0],
-            "median_residual": float(
-                np.median(gather_everywhere(comm, self._errors[self._sample]))
-            ),
             "iterations": reduce_max(comm, how.steps),
             "unconverged_means": reduce_sum(comm, how.unconverged),
             "lowered_degrees": reduce_sum(comm, how.lowered),
         }
 
-    def _lacks_means(self, level: Level) -> bool:
-        """With negative weights, values that are far apart may have none."""
-        how = Averaging()
+    def _level(self, plan: Plan, centres: Patch, states: Floats, values: Floats) -> Level:
+        manifold, weighting = self._manifold, plan.weighting
         with collectively(self._comm):
-            level.improve(self._probes, self._states[self._sample], how)
-        return reduce_max(self._comm, how.unconverged) > 0
+            held = values if self._is_direct else manifold._residuals(states, values)
+        level = Level(
+            manifold, KernelSum.over(centres, plan.kernel, held), weighting, self._is_direct
+        )
+        if isinstance(manifold, Euclidean) or not weighting.degree:
+            return level
+        weighting = replace(weighting, growth=min(weighting.growth, _CURVED_GROWTH))
+        level, how = replace(level, weighting=weighting), Averaging()
+        if not plan.is_given:
+            self._tried(level, self._sample, how)
+        # With negative weights, values that are far apart may have no mean.
+        is_lost = reduce_max(self._comm, how.unconverged)
+        return replace(level, weighting=replace(weighting, degree=0)) if is_lost else level
 
-    def _is_safe(self, level: Level) -> bool:
-        """Whether a direct level's values are near their neighbours' at nearly all sites."""
-        limit, unsafe = _SAFE_PART * self._manifold.injectivity_radius, 0
+    def _tried(self, level: Level, rows: Indices, how: Averaging) -> Floats:
+        """The distances to the data that a level would leave at a few sites."""
+        states = self._states[rows]
         with collectively(self._comm):
-            for rows, stencils, *_ in level.stencils(self._probes, Averaging()):
-                unsafe += np.count_nonzero(
-                    self._reaches(level, self._sample[rows], stencils) > limit
-                )
-        unsafe, sampled = reduce_sum(self._comm, [unsafe, len(self._sample)])
+            level.improve(self._probes(rows), states, how)
+            return self._distances(states, self._samples.values[rows])
+
+    def _probes(self, rows: Indices) -> BoxTree:
+        return BoxTree.of_single_points(self._samples.sites.points[rows])
+
+    def _helps(self, level: Level, is_unseen: Mask) -> bool:
+        """Whether it brings sites that no level has used nearer, by more than chance would."""
+        rows = np.flatnonzero(is_unseen)
+        rows = rows[self._samples.sites.subset(rows).sample(_WITNESSES)]
+        gains = self._errors[rows] - self._tried(level, rows, Averaging(self.function.how.is_exact))
+        gains = gather_everywhere(self._comm, gains)
+        return bool(gains.sum() > _SIGNIFICANT * np.hypot.reduce(gains, initial=0.0))
+
+    def _are_safe(self, distances: Floats) -> bool:
+        limit = _SAFE_PART * self._manifold.injectivity_radius
+        unsafe, sampled = reduce_sum(self._comm, [np.sum(distances > limit), len(self._sample)])
         return unsafe <= _FEW_UNSAFE * sampled
 
-    def _reaches(self, level: Level, sites: Indices, stencils: Stencils) -> Floats:
-        listed, rows, columns = stencils.spread_out()
-        distances = self._distances(self._states[sites[rows]], level.terms.coefficients[columns])
-        return np.maximum.reduceat(distances, listed.begins)
+    def _reaches(self, level: Level) -> Floats:
+        """From the states at the sample's sites to the farthest value that a direct level used."""
+        reaches = np.zeros(len(self._sample))
+        with collectively(self._comm):
+            for covered, stencils, *_ in level.stencils(self._probes(self._sample), Averaging()):
+                listed, rows, columns = stencils.spread_out()
+                states = self._states[self._sample[covered[rows]]]
+                distances = self._distances(states, level.terms.coefficients[columns])
+                reaches[covered] = np.maximum.reduceat(distances, listed.begins)
+        return reaches

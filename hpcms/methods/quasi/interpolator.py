@@ -6,11 +6,10 @@ from math import inf
 from time import perf_counter
 from typing import Any, Literal, cast
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats
-from ...geometry import ClusterTree, Partition
+from ...geometry import BoxTree, ClusterTree, Partition
 from ...geometry.repeats import Repeats
 from ...inputs import checked_rows, require_between, require_choice, require_whole
 from ...kernels import Wendland, describe, from_description, shape_of
@@ -24,7 +23,7 @@ from ..journal import Journal
 from ..layout import Layout
 from ..report import LEVEL_HEADING, log_for
 from ..samples import Samples
-from .anomalies import Anomalies, residuals_at, scored
+from .anomalies import Anomalies, Scoring, residuals_at
 from .descent import Descent, Plan
 from .function import Refinement
 from .plans import Planner
@@ -51,7 +50,7 @@ class QuasiInterpolator(Estimator):
         overlap: a level's support over its spacing. By default it suits the degree.
         mean: "karcher" iterates to the mean; "exp-log" takes one step towards it.
         denoise: a threshold t. From the second level on, a centre is left out if its residual is
-            above t times the level's largest.
+            above t times the level's largest. `fit` also leaves out levels that only follow noise.
 
     The other arguments are those of `MultiscaleInterpolator`.
     """
@@ -97,9 +96,7 @@ class QuasiInterpolator(Estimator):
         """Fit (n, ...) values, or a SciPy `Rotation`, at (n, d) points. Collective."""
 
         def plans(planner: Planner, *_: Any) -> Iterable[Plan]:
-            if not self.multiscale:
-                return [planner.single()]
-            return planner.nested(self.ratio, self.denoise is not None)
+            return planner.nested(self.ratio) if self.multiscale else [planner.single()]
 
         return self._fit(points, values, plans)
 
@@ -127,20 +124,19 @@ class QuasiInterpolator(Estimator):
     def anomalies(self, points: ArrayLike | None = None, values: Any = None) -> Anomalies:
         """Residuals and scores of this rank's rows, by default of the sites. Collective."""
         fitted, function, comm = self._fitted, self._function, self.comm
+        scoring = Scoring.of(function, fitted.samples, fitted.report["levels"])
         if reduce_max(comm, points is not None or values is not None):
             where = self._queries(points)
-            residuals = self._residuals(where, values)
+            rows = self._compared(where, values, scoring.rows)
         else:
             sites = fitted.samples.sites
             where = fitted.layout.embedding.inverse(sites.points)
             with collectively(comm):
-                data, _ = function.manifold._encode(fitted.samples.values)
-                residuals = residuals_at(function, sites.local, data)
+                rows = scoring.rows(
+                    sites.local, function.manifold._encode(fitted.samples.values)[0]
+                )
         function.warn_of_unconverged_means(comm)
-        is_plain = isinstance(function.manifold, Euclidean)
-        size = reduce_max(comm, np.abs(fitted.samples.values).max(initial=0.0)) if is_plain else 1.0
-        scores, level = scored(residuals, fitted.report["levels"], size)
-        return Anomalies(where, residuals, scores, level, fitted.layout, comm)
+        return Anomalies(where, rows[:, 1:], rows[:, 0], scoring.level, fitted.layout, comm)
 
     @property
     def _function(self) -> Refinement:
@@ -179,7 +175,10 @@ class QuasiInterpolator(Estimator):
         manifold = (manifold or Euclidean())._for_values(layout.value_shape)
         return layout, manifold, *distinct_on(manifold, self.comm, points, values, None)
 
-    def _residuals(self, points: Floats, values: Any) -> Floats:
+    def _compared(
+        self, points: Floats, values: Any, compare: Callable[[BoxTree, Floats], Floats]
+    ) -> Floats:
+        """The rows that `compare` makes of the points and values, on the ranks that own them."""
         fitted, function, comm = self._fitted, self._function, self.comm
         values, _ = checked_rows(comm, as_array(function.manifold, values), len(points), "values")
         if values.shape[1] != fitted.layout.columns and reduce_max(comm, len(values)):
@@ -189,8 +188,8 @@ class QuasiInterpolator(Estimator):
         targets, sorting = ClusterTree.sort(comm, fitted.layout.embedding(points), partition)
         data = sorting.forward(data)
         with collectively(comm):
-            residuals = residuals_at(function, targets.local, data)
-        return sorting.backward(residuals)
+            rows = compare(targets.local, data)
+        return sorting.backward(rows)
 
     def _value_rows(self, x: Any) -> Floats:
         rows = super()._value_rows(x)
@@ -200,7 +199,9 @@ class QuasiInterpolator(Estimator):
     def _errors(self, x: Any, values: Floats) -> Floats:
         if isinstance(self._function.manifold, Euclidean):
             return super()._errors(x, values)
-        return self._residuals(self._queries(x), values)[:, -1:]
+        return self._compared(self._queries(x), values, partial(residuals_at, self._function))[
+            :, -1:
+        ]
 
     def _settings(self) -> Header:
         return {

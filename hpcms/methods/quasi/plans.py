@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 
-from ...arrays import Indices
+from ...arrays import Floats
 from ...geometry import BoxTree, ClusterTree, Patch, nest
 from ...geometry.crowding import radius_holding
 from ...geometry.nesting import typical_spacing
@@ -24,8 +24,6 @@ _WIDEST = 1.5  # diameters of the data
 # small residuals to fit, and must not magnify them.
 _ANY_GROWTH, _MILD_GROWTH = 1e4, 4.0
 _SAMPLE = 256
-# Denoising ends before the neighbourhoods shrink below this part of the fullest level's.
-_WELL_AVERAGED = 0.6
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class Planner:
         count = max(20, 4 * self._monomials)
         return self.given(self.samples, radius_holding(sites, count, self._widest))
 
-    def nested(self, ratio: float, denoises: bool) -> Iterator[Plan]:
+    def nested(self, ratio: float) -> Iterator[Plan]:
         """After a first level that covers all data, each lives only around its new sites."""
         sites = self.samples.sites
         nesting = nest(sites, 1 / ratio)
@@ -67,29 +65,17 @@ class Planner:
         weighting = Weighting(self.degree, _ANY_GROWTH, at_the_far_corner)
         yield Plan(self.samples.subset(rows), kernel, weighting, rows)
 
-        fullest = 0.0
         for level in range(first + 1, len(nesting.sizes)):
             is_member = nesting.births <= level
             rows = np.flatnonzero(is_member)
             members = sites.subset(rows)
             patch = Patch(members, support := self._support(members, nesting.spacings[level]))
+            kernel = self.kernel._at_scale(support)
             newborn = sites.subset(np.flatnonzero(nesting.births == level))
-            if denoises:
-                counts = newborn.local.count_near(patch.points, support)
-                fullest = max(fullest, reduce_sum(sites.comm, counts.sum()) / newborn.size)
-                newborn = newborn.subset(np.flatnonzero(counts >= _WELL_AVERAGED * fullest))
-            if newborn.size:
-                rows = rows[_near(members, newborn, support)]
-                kernel = self.kernel._at_scale(support)
-                weighting = Weighting(self.degree, _MILD_GROWTH, _full_weight(patch, kernel))
-                yield Plan(
-                    self.samples.subset(rows),
-                    kernel,
-                    weighting,
-                    rows,
-                    members=patch,
-                    is_member=is_member,
-                )
+            rows = rows[_weights_at(members.local, Patch(newborn, support), kernel) > 0]
+            weighting = Weighting(self.degree, _MILD_GROWTH, _full_weight(patch, kernel))
+            centres = self.samples.subset(rows)
+            yield Plan(centres, kernel, weighting, rows, members=patch, is_member=is_member)
 
     @property
     def _monomials(self) -> int:
@@ -108,16 +94,15 @@ class Planner:
         return support
 
 
-def _near(members: ClusterTree, seeds: ClusterTree, distance: float) -> Indices:
-    return np.flatnonzero(members.local.count_near(Patch(seeds, distance).points, distance))
+def _weights_at(targets: BoxTree, centres: Patch, kernel: Kernel) -> Floats:
+    totals, ones = np.zeros((len(targets), 1)), np.ones((len(centres.points), 1))
+    KernelSum(kernel, kernel.length_scale, centres.points, ones, 0).add_values(targets, totals)
+    return totals[:, 0]
 
 
 def _full_weight(centres: Patch, kernel: Kernel) -> float:
     """A quarter of what the other centres weigh at a typical one, but no more than its own 1."""
     tree = centres.tree
     sample = BoxTree.of_single_points(tree.points[tree.sample(_SAMPLE)])
-    totals = np.zeros((len(sample), 1))
-    ones = np.ones((len(centres.points), 1))
-    KernelSum(kernel, kernel.length_scale, centres.points, ones, 0).add_values(sample, totals)
-    total, count = reduce_sum(tree.comm, [totals.sum(), len(sample)])
+    total, count = reduce_sum(tree.comm, [_weights_at(sample, centres, kernel).sum(), len(sample)])
     return float(np.clip((total / count - 1) / 4, 1e-3, 1.0))
