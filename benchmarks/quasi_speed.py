@@ -31,6 +31,7 @@ def million(bench):
     seconds = {}
     for manifold, bound in {None: None, "rotations": 15, "spd": 40}.items():
         job = {"method": "QuasiInterpolator", "count": count, "manifold": manifold}
+        job["repeats"] = 1 if manifold else None  # these take minutes
         one = None if bench.quick else bench.ours(fit_and_evaluate, 1, **job)
         two = bench.ours(fit_and_evaluate, **job)
         bench.show(f"{manifold or 'numbers'}, one rank", one)

@@ -1,5 +1,6 @@
 """What a manifold supplies, and the means and corrections that follow from it."""
 
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from math import inf
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Mask
+from ..errors import FitWarning
 from .stencils import Stencils
 
 # How far, relative to its size, a value may be off: two decimals in a text file stay within it.
@@ -80,7 +82,9 @@ class Manifold(ABC):
         if points.ndim != 2 or weights.shape != points.shape[:1] or not weights.sum() > 0:
             raise ValueError("a mean needs (n, k) points, and n weights with a positive sum")
         stencil = Stencils.of_runs(np.array([len(points)]), weights / weights.sum())
-        return self._means(stencil, points, Averaging())[0]
+        mean = self._means(stencil, points, how := Averaging())[0]
+        warn_of_unconverged(how.unconverged, stacklevel=2)
+        return mean
 
     # The caller's values, and the points that stand for them.
 
@@ -167,6 +171,16 @@ class Manifold(ABC):
             tangents = shares[rows, None] * self.log(starts[rows], ends[rows])
             ends[rows] = self.exp(starts[rows], tangents)
         return ends
+
+
+def warn_of_unconverged(count: int, stacklevel: int) -> None:
+    if count:
+        warnings.warn(
+            f"{count:,} means did not converge in {MOST_STEPS} steps: the values that they average "
+            "lie too far apart on the manifold",
+            FitWarning,
+            stacklevel=stacklevel + 1,
+        )
 
 
 def dots(a: Floats, b: Floats) -> Floats:

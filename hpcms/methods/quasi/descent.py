@@ -12,6 +12,7 @@ from ...kernels import Kernel
 from ...linalg import KernelSum
 from ...manifolds.base import Averaging, Manifold
 from ...manifolds.euclidean import Euclidean
+from ...manifolds.stencils import Stencils
 from ...parallel import collectively, gather_everywhere, reduce_max, reduce_sum
 from ..journal import Journal
 from ..samples import Samples
@@ -35,7 +36,7 @@ class Plan:
         centres: the points whose residuals it averages.
         rows: which of the sites they are, if they are sites.
         is_given: whether the caller has chosen it, so that its degree must stay.
-        members, is_member: the whole level, if the centres are only a part of it.
+        members, is_member: the level's sites, if the centres are only a part of them.
     """
 
     centres: Samples
@@ -103,7 +104,8 @@ class Descent:
         sample = gather_everywhere(self._comm, values[self._sample])
         if isinstance(self._manifold, Euclidean):
             return sample[0] + reduce_sum(self._comm, (values - sample[0]).sum(axis=0)) / size
-        return self._manifold.mean(sample)
+        whole = Stencils.of_runs(np.array([len(sample)]))
+        return self._manifold._means(whole, sample, Averaging())[0]
 
     def _distances(self, states: Floats, points: Floats) -> Floats:
         manifold = self._manifold

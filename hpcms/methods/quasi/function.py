@@ -1,19 +1,17 @@
 """The fitted function: a constant, which one level after the other improves."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from ...arrays import Floats
-from ...errors import FitWarning
 from ...geometry import BoxTree, ClusterTree, Partition, Patch
 from ...kernels import describe, from_description
 from ...linalg import KernelSum
 from ...linalg.pattern import Pattern, sparse_pattern
 from ...manifolds import catalogue
-from ...manifolds.base import MOST_STEPS, Averaging, Manifold
+from ...manifolds.base import Averaging, Manifold, warn_of_unconverged
 from ...parallel import Comm, reduce_sum
 from ..estimator import Arrays, Header, require_shapes
 from .level import Level, Weighting
@@ -61,16 +59,10 @@ class Refinement:
         terms = self.levels[index].terms
         return sparse_pattern(Patch(ClusterTree.sort(comm, terms.own_terms()[0])[0], terms.radius))
 
-    def warn_of_unconverged_means(self, comm: Comm) -> None:
+    def warn_of_unconverged_means(self, comm: Comm, stacklevel: int) -> None:
         """Of those since the last call. Collective."""
         count, self.how.unconverged = reduce_sum(comm, self.how.unconverged), 0
-        if count:
-            warnings.warn(
-                f"{count:,} means did not converge in {MOST_STEPS} steps: values that are "
-                "neighbours lie too far apart on the manifold",
-                FitWarning,
-                stacklevel=4,
-            )
+        warn_of_unconverged(count, stacklevel + 1)
 
     def stored(self) -> tuple[Header, Arrays]:
         levels: list[Header] = []

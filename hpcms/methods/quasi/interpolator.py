@@ -135,7 +135,7 @@ class QuasiInterpolator(Estimator):
                 rows = scoring.rows(
                     sites.local, function.manifold._encode(fitted.samples.values)[0]
                 )
-        function.warn_of_unconverged_means(comm)
+        function.warn_of_unconverged_means(comm, stacklevel=2)
         return Anomalies(where, rows[:, 1:], rows[:, 0], scoring.level, fitted.layout, comm)
 
     @property
@@ -164,7 +164,7 @@ class QuasiInterpolator(Estimator):
             **journal.summary(repeats, descent.misfit()),
         }
         self._state = Fitted(layout, data, descent.function, report)
-        descent.function.warn_of_unconverged_means(comm)
+        descent.function.warn_of_unconverged_means(comm, stacklevel=3)
         return self
 
     def _sorted(self, points: Any, values: Any) -> tuple[Layout, Manifold, Samples, Repeats]:
@@ -193,7 +193,7 @@ class QuasiInterpolator(Estimator):
 
     def _value_rows(self, x: Any) -> Floats:
         rows = super()._value_rows(x)
-        self._function.warn_of_unconverged_means(self.comm)
+        self._function.warn_of_unconverged_means(self.comm, stacklevel=4)
         return rows
 
     def _errors(self, x: Any, values: Floats) -> Floats:

@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Indices
 from ...geometry import BoxTree, ClusterTree, Patch, nest
 from ...geometry.crowding import radius_holding
 from ...geometry.nesting import typical_spacing
@@ -24,6 +24,7 @@ _WIDEST = 1.5  # diameters of the data
 # small residuals to fit, and must not magnify them.
 _ANY_GROWTH, _MILD_GROWTH = 1e4, 4.0
 _SAMPLE = 256
+_FEW = 0.02  # of the sites
 
 
 @dataclass(frozen=True)
@@ -65,17 +66,30 @@ class Planner:
         weighting = Weighting(self.degree, _ANY_GROWTH, at_the_far_corner)
         yield Plan(self.samples.subset(rows), kernel, weighting, rows)
 
+        # Once most sites are in, only those near the others matter.
+        active, active_rows, births = sites, np.arange(len(sites.local)), nesting.births
         for level in range(first + 1, len(nesting.sizes)):
+            spacing = nesting.spacings[level]
+            if _FEW * sites.size > sites.size - nesting.sizes[level - 1]:
+                reach = spacing * max(self._overlap, 2 / (1 - ratio))
+                later = active.subset(np.flatnonzero(births >= level))
+                kept = _near(active, later, self.kernel._at_scale(reach))
+                active, active_rows, births = active.subset(kept), active_rows[kept], births[kept]
+            rows = np.flatnonzero(births <= level)
+            members = active.subset(rows)
+            kernel = self.kernel._at_scale(self._support(members, spacing))
+            newborn = active.subset(np.flatnonzero(births == level))
+            rows = active_rows[rows[_near(members, newborn, kernel)]]
+            centres, patch = self.samples.subset(rows), Patch(members, kernel.length_scale)
+            weighting = Weighting(
+                self.degree, _MILD_GROWTH, _full_weight(centres.sites, patch, kernel)
+            )
             is_member = nesting.births <= level
-            rows = np.flatnonzero(is_member)
-            members = sites.subset(rows)
-            patch = Patch(members, support := self._support(members, nesting.spacings[level]))
-            kernel = self.kernel._at_scale(support)
-            newborn = sites.subset(np.flatnonzero(nesting.births == level))
-            rows = rows[_weights_at(members.local, Patch(newborn, support), kernel) > 0]
-            weighting = Weighting(self.degree, _MILD_GROWTH, _full_weight(patch, kernel))
-            centres = self.samples.subset(rows)
             yield Plan(centres, kernel, weighting, rows, members=patch, is_member=is_member)
+
+    @property
+    def _overlap(self) -> float:
+        return self.overlap or _OVERLAPS[self.degree]
 
     @property
     def _monomials(self) -> int:
@@ -94,15 +108,20 @@ class Planner:
         return support
 
 
+def _near(tree: ClusterTree, seeds: ClusterTree, kernel: Kernel) -> Indices:
+    return np.flatnonzero(_weights_at(tree.local, Patch(seeds, kernel.length_scale), kernel))
+
+
 def _weights_at(targets: BoxTree, centres: Patch, kernel: Kernel) -> Floats:
     totals, ones = np.zeros((len(targets), 1)), np.ones((len(centres.points), 1))
     KernelSum(kernel, kernel.length_scale, centres.points, ones, 0).add_values(targets, totals)
     return totals[:, 0]
 
 
-def _full_weight(centres: Patch, kernel: Kernel) -> float:
-    """A quarter of what the other centres weigh at a typical one, but no more than its own 1."""
-    tree = centres.tree
-    sample = BoxTree.of_single_points(tree.points[tree.sample(_SAMPLE)])
-    total, count = reduce_sum(tree.comm, [_weights_at(sample, centres, kernel).sum(), len(sample)])
+def _full_weight(centres: ClusterTree, members: Patch, kernel: Kernel) -> float:
+    """A quarter of what the other members weigh at a typical centre, but no more than its own 1."""
+    sample = BoxTree.of_single_points(centres.points[centres.sample(_SAMPLE)])
+    total, count = reduce_sum(
+        centres.comm, [_weights_at(sample, members, kernel).sum(), len(sample)]
+    )
     return float(np.clip((total / count - 1) / 4, 1e-3, 1.0))
