@@ -14,7 +14,7 @@ from ..methods.quasi import QuasiInterpolator
 from ..parallel import Comm, on_root, reduce_sum, world
 from . import parsing
 from .files import require_outputs
-from .manifolds import require_on, settled_for, usual_widths
+from .manifolds import require_on, select_on, settled_for
 from .methods import add_method_arguments, estimator_for
 from .reading import add_table_arguments, read_selected, table_at
 from .session import say, show
@@ -56,13 +56,15 @@ def run(arguments: Namespace) -> None:
     model = estimator_for(arguments)
     require_outputs(comm, [arguments.output, arguments.report], [arguments.data])
     table = table_at(comm, arguments.data, arguments)
-    widths = usual_widths(getattr(model, "manifold", None))
-    selection = select_for_fit(table, arguments.coords, arguments.values, arguments.lonlat, widths)
-    rows = read_selected(comm, selection)
     if isinstance(model, QuasiInterpolator) and model.manifold:
+        selection = select_on(model.manifold, table, arguments)
         model.manifold = settled_for(model.manifold, selection)
         say(f"{table.path}: the values lie on {model.manifold}")
+        rows = read_selected(comm, selection)
         require_on(comm, model.manifold, selection, rows)
+    else:
+        selection = select_for_fit(table, arguments.coords, arguments.values, arguments.lonlat)
+        rows = read_selected(comm, selection)
     rows, summary = _complete_rows(comm, selection, rows)
 
     dim = len(selection.coordinates)

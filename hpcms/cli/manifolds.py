@@ -1,16 +1,15 @@
 """Values on a manifold, as the columns of a table."""
 
 import re
+from argparse import Namespace
 
 import numpy as np
 
 from ..arrays import Floats
-from ..io.tables import Selection
+from ..io.tables import Selection, Table, select_for_fit
 from ..manifolds import SPD, Manifold, Rotations, Sphere
 from ..methods.quasi.values import encoded
 from ..parallel import Comm, first_row
-
-_ENTRY = re.compile(r"([xyz123])[ _,]?([xyz123])\W*$")  # as in Dxy, s_12 or T[1,2]
 
 
 def manifold_for(name: str | None, form: str | None, angles: str | None) -> Manifold | None:
@@ -28,24 +27,21 @@ def manifold_for(name: str | None, form: str | None, angles: str | None) -> Mani
     return Sphere() if name else None
 
 
-def usual_widths(manifold: Manifold | None) -> tuple[int, ...]:
-    """How many columns a value has if the user names none; the first that suits the table."""
-    if isinstance(manifold, Rotations):
-        return (manifold._width,) if manifold.form else (9, 4, 3)
-    if isinstance(manifold, SPD):
-        widths = {None: (9, 6, 3), "matrix": (9, 4), "upper": (6, 3)}
-        return widths.get(manifold.form, (str(manifold.form).count(",") + 1,))
-    return (3, 2) if manifold else (1,)
+def select_on(manifold: Manifold, table: Table, arguments: Namespace) -> Selection:
+    """Unless the user names them, the values are a tensor's named entries, or the last columns."""
+    entries = [str(n) for n, column in enumerate(table.columns, 1) if _entry(column.name)]
+    values = arguments.values or (entries if manifold == SPD() and len(entries) in (3, 6) else None)
+    return select_for_fit(
+        table, arguments.coords, values, arguments.lonlat, _usual_widths(manifold)
+    )
 
 
 def settled_for(manifold: Manifold, selection: Selection) -> Manifold:
     """With the form that the number of value columns implies, or their names."""
-    names = selection.names(selection.values) or [""]
-    entries = [_ENTRY.search(name.lower()) for name in names]
-    if manifold == SPD() and len(names) in (3, 6) and all(entries):
-        order = ",".join(entry[1] + entry[2] for entry in entries if entry)
-        manifold = SPD(order.translate(str.maketrans("123", "xyz")))
-    return manifold._for_values((len(selection.values),))
+    entries = [_entry(selection.table.columns[column].name) for column in selection.values]
+    if manifold == SPD() and len(entries) in (3, 6) and all(entries):
+        manifold = SPD(",".join(entries))
+    return manifold._for_values((len(entries),))
 
 
 def require_on(comm: Comm, manifold: Manifold, selection: Selection, rows: Floats) -> None:
@@ -53,3 +49,18 @@ def require_on(comm: Comm, manifold: Manifold, selection: Selection, rows: Float
     complete, first = np.flatnonzero(~np.isnan(rows).any(axis=1)), first_row(comm, len(rows))
     values, path = rows[complete, len(selection.coordinates) :], selection.table.path
     encoded(comm, manifold, values, lambda row: f"data row {first + complete[row] + 1:,} of {path}")
+
+
+def _usual_widths(manifold: Manifold) -> tuple[int, ...]:
+    if isinstance(manifold, Rotations):
+        return (manifold._width,) if manifold.form else (9, 4, 3)
+    if isinstance(manifold, SPD):
+        widths = {None: (9, 6, 3), "matrix": (9, 4), "upper": (6, 3)}
+        return widths.get(manifold.form, (str(manifold.form).count(",") + 1,))
+    return (3, 2)
+
+
+def _entry(name: str | None) -> str:
+    """The axes in a name such as Dxy, s_12 or T[1,2], as "xy"; else nothing."""
+    found = re.search(r"([xyz][ _,]?[xyz]|[123][ _,]?[123])\W*$", (name or "").lower())
+    return found[1].translate(str.maketrans("123", "xyz", " _,")) if found else ""

@@ -1,5 +1,7 @@
 """A rank's points together with the nearby points of other ranks."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..arrays import Array, Floats
@@ -14,7 +16,6 @@ class Patch:
 
     Attributes:
         ghosts: the copies of other ranks' points.
-        points: the owned points and the ghosts together.
     """
 
     def __init__(self, tree: ClusterTree, radius: float | Floats) -> None:
@@ -22,7 +23,11 @@ class Patch:
         self.radius = radius
         self._halo = tree.partition.halo(tree.points, radius)
         self.ghosts, self._ghost_order = BoxTree.build(self._halo.forward(tree.points))
-        self.points = tree.local.joined(self.ghosts)
+
+    @cached_property
+    def points(self) -> BoxTree:
+        """The owned points and the ghosts together."""
+        return self.tree.local.joined(self.ghosts)
 
     def fetch(self, owned: Array) -> Array:
         """The ghosts' rows of an array that has a row for each owned point."""

@@ -67,6 +67,14 @@ def test_values_come_back_in_the_tables_form(kind, cli, folder):
     assert_allclose(found, signs * expected, atol=0.03 * np.abs(expected).max())
 
 
+def test_a_tensors_entries_are_found_by_name_before_the_coordinates(cli, folder):
+    rows = np.column_stack([entries(8, 5, 4, 2, 1, 0)(POINTS), POINTS])
+    table = write_table(folder / "data.csv", rows, "D_zz,D_yz,D_yy,D_xz,D_xy,D_xx,x1,x2")
+    cli("fit", table, "-o", folder / "m.h5", "--method", "quasi", "--manifold", "spd")
+    found = hpcms.load(folder / "m.h5").predict(QUERIES)
+    assert_allclose(found, entries(8, 5, 4, 2, 1, 0)(QUERIES), atol=0.1)
+
+
 def test_the_report_and_pictures_of_rotations(cli, folder):
     options = f"--manifold rotations --holdout 0.2 --report {folder / 'r.json'}"
     fit(cli, folder, "a,b,c,w", turns(POINTS).as_quat(), options)

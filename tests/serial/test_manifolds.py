@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 from support import uniform
 
+import hpcms
 from hpcms.manifolds import SPD, Rotations, Sphere
 
 MANIFOLDS = {"rotations": Rotations(), "spd": SPD(), "sphere": Sphere()}
@@ -53,6 +54,11 @@ def test_the_mean_of_tensors_of_very_different_shapes():
     small, turn = np.diag([1, 1e-6, 1e-3]), Rotation.from_rotvec([1, 2, 0]).as_matrix()
     pair = [turn @ small @ turn.T, turn @ np.linalg.inv(small) @ turn.T]
     assert_allclose(SPD().mean(np.reshape(pair, (2, 9))), np.eye(3).ravel(), atol=1e-8)
+
+
+def test_a_mean_that_does_not_exist_is_reported():
+    with pytest.warns(hpcms.FitWarning, match="did not converge"):
+        Sphere().mean(np.eye(3), [20, -12, -7])
 
 
 def test_opposite_directions_are_joined_by_some_geodesic():
