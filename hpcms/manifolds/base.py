@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Mask
+from ..arrays import Floats, Indices, Mask
 from ..errors import FitWarning
 from .stencils import Stencils
 
@@ -121,7 +121,9 @@ class Manifold(ABC):
 
     def _iterate(self, stencils: Stencils, points: Floats, means: Floats, how: Averaging) -> Floats:
         """Improve the means in place."""
-        active, before, steps = np.arange(len(means)), np.full(len(means), inf), 0
+        active: Indices = np.arange(len(means))
+        before: Floats = np.full(len(means), inf)
+        steps = 0
         while len(active) and steps < how.most_steps:
             means[active], remaining = self._step(stencils.rows(active), points, means[active])
             is_done = (remaining <= TOLERANCE) | ((before <= remaining) & (remaining < _NOISE))

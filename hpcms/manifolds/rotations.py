@@ -96,7 +96,7 @@ class Rotations(Manifold):
     def _encode(self, values: Floats) -> tuple[Floats, Mask]:
         from scipy.spatial.transform import Rotation  # SciPy is slow to import
 
-        is_near = np.ones(len(values), bool)
+        is_near: Mask = np.ones(len(values), bool)
         if not len(values):
             return np.empty((0, 4)), is_near
         with np.errstate(all="ignore"):

@@ -53,7 +53,7 @@ def _picture(anomalies: Anomalies, rows: Floats) -> Draw:
     highest = np.sort(gather_everywhere(comm, np.sort(anomalies.scores)[-_HIGHEST:]))[-_HIGHEST:]
     is_shown = (draws * count < _MOST_DOTS) | (anomalies.scores > highest[0])
     points, columns = np.hsplit(gather_everywhere(comm, rows[is_shown]), [layout.dim])
-    lower, upper = bounds_of(comm, anomalies.points).tolist()
+    lower, upper = map(list, bounds_of(comm, anomalies.points))
     plane = Plane(lower, upper, layout.coordinate_labels, layout.embedding.lonlat)
     shown = [0, *range(last, max(0, last - _LAST_LEVELS), -1)]
 

@@ -52,7 +52,8 @@ class Level:
         if isinstance(self.manifold, Euclidean) and not self.weighting.degree:
             self._add_shepard(targets, states)
             return slice(None)
-        manifold, changed = self.manifold, [np.empty(0, np.intp)]
+        manifold = self.manifold
+        changed: list[Indices] = [np.empty(0, np.intp)]
         for rows, stencils, shares, _ in self.stencils(targets, how):
             if self.is_direct:
                 means = manifold._means(stencils, self.terms.coefficients, how)
@@ -80,7 +81,8 @@ class Level:
             pairs = chunk.pairs(centres, radius, None if differentiate else profile)
             if not len(covered := np.flatnonzero(np.diff(pairs.starts))):
                 continue
-            weights, radial = pairs.values, np.empty(0)
+            weights = pairs.values
+            radial: Floats = np.empty(0)
             if differentiate:
                 distances = np.sqrt(pairs.values)
                 weights, radial = profile(distances), kernel._slope(targets.dim)(distances)

@@ -67,7 +67,8 @@ class Planner:
         yield Plan(self.samples.subset(rows), kernel, weighting, rows)
 
         # Once most sites are in, only those near the others matter.
-        active, active_rows, births = sites, np.arange(len(sites.local)), nesting.births
+        active, births = sites, nesting.births
+        active_rows: Indices = np.arange(len(births))
         for level in range(first + 1, len(nesting.sizes)):
             spacing = nesting.spacings[level]
             if _FEW * sites.size > sites.size - nesting.sizes[level - 1]:
