@@ -49,6 +49,8 @@ def share(request):
 
     if MPI.COMM_WORLD.size == 1 and request.param != "even":
         pytest.skip("one rank has all rows")
+    if MPI.COMM_WORLD.size == 2 and request.param == "uneven":
+        pytest.skip("on two ranks this too gives all rows to the last")
     return SHARES[request.param]
 
 

@@ -99,7 +99,7 @@ def test_the_report_and_pictures_of_rotations(cli, folder):
 @pytest.mark.costly
 @pytest.mark.parametrize("picture", ["surface", "levels", "convergence", "matrix"])
 def test_pictures(picture, cli, folder):
-    fit(cli, folder, "u,v,w", direction_field(POINTS), "--manifold sphere")
+    fit(cli, folder, "u,v,w", direction_field(POINTS), "--manifold sphere --ratio 0.1")
     cli("plot", folder / "m.h5", "--show", picture, "-o", folder / "p.png")
     assert imread(folder / "p.png").std() > 0.05
 
