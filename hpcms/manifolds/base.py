@@ -50,6 +50,7 @@ class Manifold(ABC):
     injectivity_radius: ClassVar[float] = inf
     """The distance up to which a shortest path is unique."""
 
+    _POINTS_IN_RESIDUAL: ClassVar[int] = 2  # the width of `_residuals`, in points
     _CLASSES: ClassVar[dict[str, type["Manifold"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -149,9 +150,6 @@ class Manifold(ABC):
     def _residuals(self, states: Floats, points: Floats) -> Floats:
         """What a level stores of how the points differ from the states."""
         return np.hstack([states, points])
-
-    def _residual_width(self, point_width: int) -> int:
-        return 2 * point_width
 
     def _prepared(self, residuals: Floats) -> Any:
         """The residuals as `_corrected` takes them."""

@@ -10,6 +10,8 @@ from .stencils import Stencils
 
 
 class Euclidean(Manifold):
+    _POINTS_IN_RESIDUAL = 1
+
     def exp(self, bases: Floats, tangents: Floats) -> Floats:
         return bases + tangents
 
@@ -34,9 +36,6 @@ class Euclidean(Manifold):
 
     def _residuals(self, states: Floats, points: Floats) -> Floats:
         return points - states
-
-    def _residual_width(self, point_width: int) -> int:
-        return point_width
 
     def _prepared(self, residuals: Floats) -> Floats:
         return residuals

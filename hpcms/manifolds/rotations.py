@@ -38,6 +38,7 @@ class Rotations(Manifold):
     degrees: bool = False
 
     injectivity_radius = pi
+    _POINTS_IN_RESIDUAL = 1
 
     def __post_init__(self) -> None:
         if not (self.form is None or str(self.form) in _WIDTHS or self._is_euler):
@@ -135,9 +136,6 @@ class Rotations(Manifold):
 
     def _residuals(self, states: Floats, points: Floats) -> Floats:
         return _product(states * _CONJUGATE, points)
-
-    def _residual_width(self, point_width: int) -> int:
-        return point_width
 
     def _prepared(self, residuals: Floats) -> Floats:
         return residuals

@@ -47,6 +47,8 @@ class SPD(Manifold):
 
     form: str | None = None
 
+    _POINTS_IN_RESIDUAL = 1
+
     def __post_init__(self) -> None:
         if self.form not in (None, "matrix", "upper"):
             _listed_entries(self.form)
@@ -147,9 +149,6 @@ class SPD(Manifold):
         side = isqrt(states.shape[1])
         inverses = np.linalg.inv(states.reshape(-1, side, side))
         return _congruent(np.ascontiguousarray(inverses).reshape(states.shape), points)
-
-    def _residual_width(self, point_width: int) -> int:
-        return point_width
 
     def _prepared(self, residuals: Floats) -> tuple[Floats, Floats, Floats]:
         tangents = _log(residuals)

@@ -27,10 +27,8 @@ def is_held_out(comm: Comm, points: Floats, fraction: float) -> Mask:
 
 def held_out_errors(model: Estimator, points: Floats, values: Array) -> dict[str, Any]:
     """Over all value columns together, and the RMSE of each. Collective."""
-    comm, errors = (
-        model.comm,
-        model._errors(points, values.reshape(-1, model._fitted.layout.columns)),
-    )
+    comm = model.comm
+    errors = model._errors(points, values.reshape(-1, model._fitted.layout.columns))
     rows = reduce_sum(comm, len(errors))
     mean_squares = reduce_sum(comm, np.square(errors).sum(axis=0)) / rows
     return {

@@ -94,13 +94,9 @@ def _edge_marks(function: Refinement, level: int, targets: BoxTree) -> Floats:
     earlier = [stage.terms for stage in function.levels[:level]]
     wide = [terms for terms in earlier if terms.radius >= _EDGE_WIDTH * earlier[-1].radius]
     terms = wide[-1] if wide else earlier[0]
-    centres = terms.centres.points
+    one_and_place = np.column_stack([np.ones(len(terms.centres)), terms.centres.points])
     sums = np.zeros((len(targets), targets.dim + 1))
-    replace(terms, coefficients=np.column_stack([np.ones(len(centres)), centres])).add_values(
-        targets, sums
-    )
+    replace(terms, coefficients=one_and_place).add_values(targets, sums)
     weights, moments = np.hsplit(sums, [1])
-    offsets = norms((moments - weights * targets.points) / terms.radius) / np.maximum(
-        weights[:, 0], 1e-300
-    )
-    return np.interp(offsets, _LOPSIDED, [0, 1])
+    pulls = norms((moments - weights * targets.points) / terms.radius)
+    return np.interp(pulls / np.maximum(weights[:, 0], 1e-300), _LOPSIDED, [0, 1])

@@ -19,7 +19,7 @@ from ..samples import Samples
 from .function import Refinement
 from .level import Level, Weighting
 
-_SAMPLE = 2048  # sites, for the first value and for typical sizes
+_SAMPLE = 2048  # sites, for the first value and for trying levels out
 # Where neighbours are farther apart than this part of the injectivity radius, their mean may jump,
 # and no later level could take the jump out. Residuals are used once few places are like that.
 _SAFE_PART, _FEW_UNSAFE = 2 / 3, 1e-3

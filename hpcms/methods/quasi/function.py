@@ -86,7 +86,7 @@ class Refinement:
         manifold, start = catalogue.from_description(header["manifold"]), np.array(header["start"])
         levels = []
         for number, level in enumerate(header["levels"], start=1):
-            width = len(start) if level["is_direct"] else manifold._residual_width(len(start))
+            width = len(start) * (1 if level["is_direct"] else manifold._POINTS_IN_RESIDUAL)
             require_shapes(comm, arrays, dict(zip(_names(number), (dim, width), strict=True)))
             points, residuals = (arrays[name] for name in _names(number))
             centres, residuals = ClusterTree.build(comm, points, residuals, partition)

@@ -132,9 +132,8 @@ class QuasiInterpolator(Estimator):
             sites = fitted.samples.sites
             where = fitted.layout.embedding.inverse(sites.points)
             with collectively(comm):
-                rows = scoring.rows(
-                    sites.local, function.manifold._encode(fitted.samples.values)[0]
-                )
+                data, _ = function.manifold._encode(fitted.samples.values)
+                rows = scoring.rows(sites.local, data)
         function.warn_of_unconverged_means(comm, stacklevel=2)
         return Anomalies(where, rows[:, 1:], rows[:, 0], scoring.level, fitted.layout, comm)
 
@@ -199,9 +198,8 @@ class QuasiInterpolator(Estimator):
     def _errors(self, x: Any, values: Floats) -> Floats:
         if isinstance(self._function.manifold, Euclidean):
             return super()._errors(x, values)
-        return self._compared(self._queries(x), values, partial(residuals_at, self._function))[
-            :, -1:
-        ]
+        residuals = self._compared(self._queries(x), values, partial(residuals_at, self._function))
+        return residuals[:, -1:]
 
     def _settings(self) -> Header:
         return {
