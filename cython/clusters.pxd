@@ -77,13 +77,17 @@ cdef struct TwoScale:
     Ragged transforms
 
 
-cdef inline int link_blas() except -1:
-    """Borrow SciPy's BLAS, so that building needs none. Each module links on first use,
-    since SciPy is slow to import.
+cdef inline void* address_in(str library, str routine) except NULL:
+    """Borrow SciPy's BLAS or LAPACK, so that building needs neither. Each module links on first
+    use, since SciPy is slow to import.
     """
-    from scipy.linalg.cython_blas import __pyx_capi__ as capsules
-    capsule = capsules["dgemm"]
-    use_gemm(PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule)))
+    from importlib import import_module
+    capsule = import_module("scipy.linalg." + library).__pyx_capi__[routine]
+    return PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
+
+
+cdef inline int link_blas() except -1:
+    use_gemm(address_in("cython_blas", "dgemm"))
     return 0
 
 

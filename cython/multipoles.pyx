@@ -1,237 +1,282 @@
-"""The fast multipole method, with polynomial interpolation for any smooth kernel.
+"""The fast multipole method on a lattice of cubes, for any smooth kernel.
 
-A leaf acts through its points. Any other node acts on distant targets through its grid, whose
-weights have the moments of its points' coefficients.
+Cubes of one level that do not touch, though their parents do, meet through a matrix that takes the
+moments of one to a series on the other. Moments come from the points, and series go to the points,
+on every level: that costs less than a pass between levels would.
 """
 
 cimport cython
-from libcpp.deque cimport deque
-from libcpp.vector cimport vector
+from libc.math cimport INFINITY
 
-from clusters cimport (
-    Clusters, Matrix, Polynomials, Ragged, Scratch, box_at, clusters_view, count_of, diameter2,
-    has_points, interpolation_view, link_blas, multiply, piece, place_points, polynomials_view,
-    ragged_view, tabulate,
-)
-from views cimport (
-    Index, Profile, Tree, add_products, apply_profile, box_gap2, box_of, distance2, is_leaf,
-    profile_view, project_slopes, squared_distances, tree_view,
-)
+from clusters cimport Matrix, Scratch, link_blas, multiply
+from views cimport Profile, profile_view
+
+include "lattice.pxi"
+include "direct.pxi"
+
+cdef extern from "series.hpp" namespace "hpcms" nogil:
+    cdef cppclass Series:
+        int dim, degree
+        Index size
+        const Index* exponents
+        double centre[3]
+        double scale
+
+    void add_moments(Series* series, const double* points, Index count, const double* weights,
+                     Index width, double* moments) except +
+    void add_series(Series* series, const double* points, Index count, const double* coefficients,
+                    Index width, bint gradient, double* out) except +
 
 cdef enum:
-    TILE_SOURCES = 256
-    TILE_TARGETS = 8
+    BATCH_ROWS = 96
+    # A translation takes as long as this many kernel values, and one more for so many entries.
+    TRANSLATION_COST = 30
+    ENTRIES_PER_VALUE = 20
+
+cdef struct Source:
+    Cube cube
+    const double* moments  # NULL if they have to come from its points
+
+cdef struct Meeting:
+    int target
+    int source
+    int symmetry
 
 
-def raise_moments(object hierarchy, object polynomials, const double[:, ::1] coefficients,
-                  Index first, Index last, double[:, :, ::1] moments):
-    cdef Clusters tree = clusters_view(hierarchy)
-    cdef Polynomials space = polynomials_view(polynomials)
-    cdef Index node, child, count, width = coefficients.shape[1], offset = hierarchy.tree.first
-    cdef Scratch work
-    cdef Matrix own
-    link_blas()
+cdef Series series_view(object level) except *:
+    cdef const Index[:, ::1] exponents = level.exponents
+    cdef Series view
+    view.dim, view.degree, view.size, view.scale = level.dim, level.degree, level.size, 2 / level.side
+    view.exponents = &exponents[0, 0]
+    return view
+
+
+cdef inline Series* centred(Series* series, const Lattice* lattice, const Cube* cube) noexcept nogil:
+    cdef int k
+    for k in range(lattice.dim):
+        series.centre[k] = middle_of(lattice, cube, k)
+    return series
+
+
+def raise_moments(object lattice, object level, const Index[:, ::1] table,
+                  const double[:, ::1] points, const double[:, ::1] weights, double[:, :, ::1] out):
+    cdef Lattice view = lattice_view(lattice)
+    cdef Series series = series_view(level)
+    cdef const Cube* cube
+    cdef Index i
     with nogil:
-        for node in range(first, last):
-            own = Matrix(&moments[node, 0, 0], space.size, width)
-            if has_points(&tree, node):
-                count = count_of(&tree, node)
-                space.evaluate(box_at(&tree, node), piece(&tree.points, node),
-                               work.shape(count, space.size))
-                multiply(work.all().t(),
-                         Matrix(&coefficients[tree.nodes[node].begin - offset, 0], count, width), own)
-                continue
-            for child in tree.nodes[node].children:
-                space.restriction(box_at(&tree, child), box_at(&tree, node),
-                                  work.shape(space.size, space.size))
-                multiply(work.all().t(), Matrix(&moments[child, 0, 0], space.size, width), own, 1)
-
-
-# What a group of targets keeps while its parts are visited.
-cdef cppclass Frame:
-    vector[Index] near
-    Scratch series  # the coefficients of a polynomial for all that is far
-
-
-# A node of the target tree, or one of a leaf's points.
-cdef struct Group:
-    Index node
-    Index begin
-    Index end
-    const double* box
+        for i in range(table.shape[0]):
+            cube = <const Cube*>&table[i, 0]
+            add_moments(centred(&series, &view, cube), &points[cube.begin, 0], cube.end - cube.begin,
+                        &weights[cube.begin, 0], weights.shape[1], &out[i, 0, 0])
 
 
 @cython.final
 cdef class Summation:
-    cdef Tree targets
-    cdef Clusters sources
-    cdef Ragged weights
-    cdef Polynomials space
-    cdef Profile phi
-    cdef double ratio2
-    cdef Index width, rows_each
-    cdef bint gradient
+    cdef Lattice lattice
+    cdef const Cube* stored
+    cdef const Index* moment_starts
+    cdef const double* moments
+    cdef const double* places
+    cdef Direct direct
     cdef Matrix out
-    cdef deque[Frame] frames
-    cdef vector[Index] far
-    cdef Scratch places, columns, gathered, table, slopes, work, values, point_box
 
-    def __init__(self, targets, sources, weights, polynomials, profile, double admissibility,
-                 bint gradient):
+    # The cubes of the current level, and for each target the sources that it still touches.
+    cdef vector[Cube] targets
+    cdef vector[Source] sources
+    cdef vector[Index] touching, touching_ends
+
+    cdef Series series
+    cdef const Index[::1] shape_of, symmetry_of
+    cdef const Index[:, ::1] members
+    cdef const double[:, ::1] signs
+    cdef vector[double] costs
+    cdef double cost_of_parts, reach2
+    cdef vector[vector[Meeting]] meetings
+    cdef Scratch fresh_moments, expansions, gathered, translated
+
+    def __init__(self, terms, profile, bint gradient, const double[:, ::1] places,
+                 double[:, ::1] out):
         link_blas()
-        self.targets, self.sources = tree_view(targets), clusters_view(sources)
-        self.weights, self.space = ragged_view(weights), interpolation_view(polynomials)
-        self.phi, self.ratio2, self.gradient = profile_view(profile), admissibility ** 2, gradient
-        self.rows_each = self.targets.dim if gradient else 1
-
-    def add_to(self, double[:, ::1] out):
-        cdef Index root = 0
-        self.out = Matrix(&out[0, 0], out.shape[0], out.shape[1])
-        self.width = out.shape[1] // self.rows_each
-        self.frames.resize(1)
-        self.frames[0].near.assign(1, self.sources.root)
-        with nogil:
-            while root < self.targets.size:
-                self.visit(self.group_at(root), NULL, 1)
-                root = self.targets.nodes[root].skip
-
-    cdef inline Group group_at(self, Index node) noexcept nogil:
-        return Group(node, self.targets.nodes[node].begin, self.targets.nodes[node].end,
-                     box_of(&self.targets, node))
-
-    cdef int visit(self, Group group, const double* parent_box, size_t depth) except -1 nogil:
-        """`parent_box` is that of the parent's series, if it has one."""
-        if self.frames.size() == depth:
-            self.frames.resize(depth + 1)
-        cdef Frame* above = &self.frames[depth - 1]
-        cdef Frame* frame = &self.frames[depth]
-        cdef Index node, count = group.end - group.begin
-        cdef bint has_grid = count > self.space.size and not is_leaf(&self.targets, group.node)
-        frame.near.clear()
-        self.far.clear()
-        for node in above.near:
-            self.sort(group, has_grid, node, frame)
-        if has_grid:
-            self.expand(group.box, parent_box, above.series.all(), frame)
-        else:
-            self.finish(group, parent_box, above.series.all())
-            if frame.near.empty():
-                return 0
-        if not is_leaf(&self.targets, group.node):
-            parent_box = group.box if has_grid else NULL
-            self.visit(self.group_at(group.node + 1), parent_box, depth + 1)
-            return self.visit(self.group_at(self.targets.nodes[group.node + 1].skip), parent_box,
-                              depth + 1)
-        cdef Matrix box = self.point_box.shape(2, self.targets.dim)
-        for node in range(group.begin, group.end):
-            box.rows(0, 1).assign(Matrix(self.targets.points + node * box.width, 1, box.width))
-            box.rows(1, 1).assign(box)
-            self.visit(Group(group.node, node, node + 1, box.data), NULL, depth + 1)
-        return 0
-
-    cdef int sort(self, Group group, bint has_grid, Index node, Frame* frame) except -1 nogil:
-        """Take a source now, open it, or leave it to the group's parts.
-
-        A node whose children this rank lacks is distant from every point of the rank's cells.
-        """
-        cdef int dim = self.targets.dim
-        cdef double gap2 = box_gap2(dim, group.box, box_at(&self.sources, node))
-        if gap2 >= self.phi.radius2:
-            return 0
-        cdef double own2 = distance2(dim, group.box, group.box + dim)
-        cdef double size2 = diameter2(&self.sources, node)
-        cdef Index child
-        if self.sources.nodes[node].children[0] < 0 or gap2 > self.ratio2 * size2:
-            if has_grid and gap2 <= self.ratio2 * own2:
-                frame.near.push_back(node)
-            else:
-                self.far.push_back(node)
-        elif size2 < own2:
-            frame.near.push_back(node)
-        else:
-            for child in self.sources.nodes[node].children:
-                self.sort(group, has_grid, child, frame)
-        return 0
-
-    cdef int expand(self, const double* box, const double* parent_box, Matrix inherited,
-                    Frame* frame) except -1 nogil:
-        cdef Index size = self.space.size
-        cdef Matrix values = self.values.shape(size, self.out.width)
-        values.clear()
-        self.space.place_grid(box, box, self.places.shape(size, self.targets.dim))
-        self.add_far(box, values)
-        multiply(self.space.lagrange, values, frame.series.shape(size, values.width))
-        if parent_box:
-            self.space.restriction(box, parent_box, self.work.shape(size, size))
-            multiply(self.work.all(), inherited, frame.series.all(), 1)
-        return 0
-
-    cdef int finish(self, Group group, const double* parent_box, Matrix inherited) except -1 nogil:
-        cdef const double* points = self.targets.points + group.begin * self.targets.dim
-        cdef Matrix out = self.out.rows(group.begin, group.end - group.begin)
-        cdef int k, dim = self.targets.dim
-        # A corner of the box could be an outlier, whose distance would cost the others digits.
-        cdef double* origin = self.values.shape(1, dim).data
-        cdef const double* of_sources = box_at(&self.sources, self.sources.root)
-        for k in range(dim):
-            origin[k] = min(max(of_sources[k], group.box[k]), group.box[dim + k])
-        place_points(points, origin, self.places.shape(out.height, dim))
-        self.add_far(origin, out)
-        if parent_box:
-            self.space.evaluate(parent_box, points, self.work.shape(out.height, self.space.size))
-            multiply(self.work.all(), inherited, out, 1)
-        return 0
-
-    cdef int add_far(self, const double* origin, Matrix out) except -1 nogil:
-        """Add the sources listed as far, at the `places`, in tiles that stay in the cache."""
-        cdef Matrix places = self.places.all(), sums, tile
-        cdef Index first, start, count, rows, total = self.gather(origin)
-        for first from 0 <= first < total by TILE_SOURCES:
-            count = min(TILE_SOURCES, total - first)
-            for start from 0 <= start < places.height by TILE_TARGETS:
-                rows = min(TILE_TARGETS, places.height - start)
-                tile = self.table.shape(rows * self.rows_each, count)
-                self.fill(tile, places.rows(start, rows), self.columns.all().columns(first, count))
-                sums = Matrix(out.row(start), tile.height, self.width)
-                if self.width == 1:
-                    add_products(tile.data, tile.height, count, self.gathered.all().row(first),
-                                 sums.data, 1)
-                else:
-                    multiply(tile, self.gathered.all().rows(first, count), sums, 1)
-        return 0
-
-    cdef inline Index proxies(self, Index node) noexcept nogil:
-        return count_of(&self.sources, node) if has_points(&self.sources, node) else self.space.size
-
-    cdef Index gather(self, const double* origin) except -1 nogil:
-        """Copy the far sources to `columns`, and their weights to `gathered`."""
-        cdef Index node, count, total = 0
-        for node in self.far:
-            total += self.proxies(node)
-        cdef Matrix part, columns = self.columns.shape(self.sources.dim, total)
-        self.gathered.shape(0, self.width)
-        for node in self.far:
-            count = self.proxies(node)
-            part = columns.columns(self.gathered.all().height, count).t()
-            if has_points(&self.sources, node):
-                place_points(piece(&self.sources.points, node), origin, part)
-            else:
-                self.space.place_grid(box_at(&self.sources, node), origin, part)
-            self.gathered.append(count).assign(Matrix(piece(&self.weights, node), count, self.width))
-        return total
-
-    cdef int fill(self, Matrix tile, Matrix places, Matrix columns) except -1 nogil:
-        """A row of kernel values for each place, or one of derivatives for each place and axis."""
-        if not self.gradient:
-            tabulate(&self.phi, places, columns, tile)
-            return 0
-        cdef Matrix radial = self.slopes.shape(2, columns.width)
+        cubes = terms.tree.cubes
+        cdef const Index[:, ::1] table = cubes.table
+        cdef const Index[::1] starts = terms.moment_starts
+        cdef const double[::1] moments = terms.moments
         cdef Index i
-        for i in range(places.height):
-            squared_distances(places.width, places.row(i), columns.data, columns.stride,
-                              columns.width, radial.row(0))
-            radial.rows(1, 1).assign(radial)
-            apply_profile(&self.phi, radial.row(1), columns.width)
-            project_slopes(places.width, places.row(i), columns.data, columns.stride, columns.width,
-                           radial.row(0), radial.row(1), tile.row(i * places.width))
+        self.lattice = lattice_view(cubes.lattice)
+        self.stored, self.moment_starts, self.moments = <const Cube*>&table[0, 0], &starts[0], &moments[0]
+        self.direct = Direct(cubes.points, terms.weights, profile, gradient)
+        self.places, self.out = &places[0, 0], Matrix(&out[0, 0], out.shape[0], out.shape[1])
+        self.targets.push_back(root_of(places.shape[0]))
+        for i in range(table.shape[0]):
+            if self.stored[i].level == 0:
+                self.touching.push_back(self.sources.size())
+                self.sources.push_back(self.source_at(i))
+        self.touching_ends.push_back(self.touching.size())
+
+    def descend(self, level, double radius):
+        symmetries = level.symmetries
+        self.shape_of, self.symmetry_of = symmetries.shape_of, symmetries.symmetry_of
+        self.members, self.signs = symmetries.members, symmetries.signs
+        self.series, self.reach2 = series_view(level), (radius / level.side) ** 2
+        costs = [size and TRANSLATION_COST + size * (1 + size / ENTRIES_PER_VALUE) for size in level.sizes]
+        self.costs, self.cost_of_parts = costs, 4.0 ** level.dim * max(min(costs), TRANSLATION_COST)
+        self.meetings.assign(len(costs), vector[Meeting]())
+        with nogil:
+            self.sort_pairs()
+            self.complete_moments()
+            self.expansions.shape(self.targets.size() * self.direct.width, self.series.size).clear()
+        cdef const double[:, ::1] matrix
+        for shape in range(len(costs)):
+            if not self.meetings[shape].empty():
+                matrix = level.matrix(shape)
+                self.translate(self.meetings[shape], Matrix(&matrix[0, 0], len(matrix), len(matrix)))
+        with nogil:
+            self.add_expansions()
+        return not self.touching.empty()
+
+    cdef inline Source source_at(self, Index node) noexcept nogil:
+        if self.stored[node].children:
+            return Source(self.stored[node], self.moments + self.moment_starts[node])
+        return Source(self.stored[node], NULL)
+
+    cdef int split_sources(self, vector[Index]& ends) except -1 nogil:
+        """Replace them by the children of those that are touched; `ends` bounds each one's."""
+        cdef vector[Source] parents
+        cdef vector[Cube] parts
+        cdef vector[char] is_touched = vector[char](self.sources.size())
+        cdef Index i, node
+        cdef Cube cube
+        parents.swap(self.sources)
+        for i in self.touching:
+            is_touched[i] = True
+        ends.assign(1, 0)
+        for i in range(<Index>parents.size()):
+            cube = parents[i].cube
+            if is_touched[i] and not cube.children:
+                parts.clear()
+                split(&self.lattice, cube, 0, self.direct.points, parts)
+                for cube in parts:
+                    self.sources.push_back(Source(cube, NULL))
+            elif is_touched[i] and cube.first_child >= 0:  # or else it is beyond the radius
+                for node in range(cube.first_child, cube.first_child + cube.children):
+                    self.sources.push_back(self.source_at(node))
+            ends.push_back(self.sources.size())
         return 0
+
+    cdef int sort_pairs(self) except -1 nogil:
+        """Step down a level. Pairs of few points are summed at once, and the others are listed."""
+        cdef vector[Cube] parents
+        cdef vector[Index] touched, touched_ends, child_ends
+        cdef Index parent, target, first_target, source, i, first = 0
+        self.split_sources(child_ends)
+        parents.swap(self.targets)
+        touched.swap(self.touching)
+        touched_ends.swap(self.touching_ends)
+        for parent in range(<Index>parents.size()):
+            if touched_ends[parent] == first:
+                continue
+            first_target = self.targets.size()
+            split(&self.lattice, parents[parent], 0, self.places, self.targets)
+            for target in range(first_target, <Index>self.targets.size()):
+                self.direct.aim(self.places, self.out, self.targets[target].begin, self.targets[target].end)
+                for i in range(first, touched_ends[parent]):
+                    for source in range(child_ends[touched[i]], child_ends[touched[i] + 1]):
+                        self.sort_pair(target, source)
+                self.direct.flush()
+                self.touching_ends.push_back(self.touching.size())
+            first = touched_ends[parent]
+        return 0
+
+    cdef inline int sort_pair(self, Index target, Index source) except -1 nogil:
+        cdef const Cube* to = &self.targets[target]
+        cdef const Cube* cube = &self.sources[source].cube
+        cdef Index k, offset, gap, gap2 = 0, code = 0
+        for k in range(self.lattice.dim):
+            offset = to.place[k] - cube.place[k]
+            code = 7 * code + offset + 3
+            gap = max(offset - 1, -offset - 1, 0)
+            gap2 += gap * gap
+        cdef Index shape = self.shape_of[code]
+        if gap2 >= self.reach2 or (shape >= 0 and not self.costs[shape]):
+            return 0
+        cdef double values = INFINITY
+        if not cube.children:
+            values = <double>(to.end - to.begin) * (cube.end - cube.begin)
+        if shape >= 0 and values > self.costs[shape]:
+            self.meetings[shape].push_back(Meeting(target, source, self.symmetry_of[code]))
+        elif shape < 0 and values > self.cost_of_parts and cube.level < self.lattice.depth:
+            self.touching.push_back(source)
+        else:
+            self.direct.add(cube.begin, cube.end)
+        return 0
+
+    cdef int complete_moments(self) except -1 nogil:
+        """Those of leaves, and of their parts, are found only when they are needed."""
+        cdef vector[char] is_needed = vector[char](self.sources.size())
+        cdef Index i, shape, count = 0, width = self.direct.width
+        cdef Meeting meeting
+        cdef Cube cube
+        for shape in range(<Index>self.meetings.size()):
+            for meeting in self.meetings[shape]:
+                if not (self.sources[meeting.source].moments or is_needed[meeting.source]):
+                    is_needed[meeting.source] = True
+                    count += 1
+        cdef Matrix fresh = self.fresh_moments.shape(count, width * self.series.size)
+        fresh.clear()
+        for i in range(<Index>self.sources.size()):
+            if is_needed[i]:
+                count, cube = count - 1, self.sources[i].cube
+                add_moments(centred(&self.series, &self.lattice, &cube),
+                            self.direct.points + cube.begin * self.lattice.dim, cube.end - cube.begin,
+                            self.direct.weights + cube.begin * width, width, fresh.row(count))
+                self.sources[i].moments = fresh.row(count)
+        return 0
+
+    cdef int translate(self, const vector[Meeting]& meetings, Matrix matrix) except -1 nogil:
+        """All meetings of one shape, each turned by its symmetry, as products of matrices."""
+        cdef Index first, count, row, a, size = matrix.width, width = self.direct.width
+        cdef Index rows = meetings.size() * width
+        cdef Meeting meeting
+        cdef Matrix batch
+        cdef const Index* members
+        cdef const double* signs
+        cdef const double* moments
+        cdef double* series
+        for first from 0 <= first < rows by BATCH_ROWS:
+            count = min(BATCH_ROWS, rows - first)
+            batch = self.gathered.shape(count, size)
+            for row in range(count):
+                meeting = meetings[(first + row) // width]
+                members, signs = &self.members[meeting.symmetry, 0], &self.signs[meeting.symmetry, 0]
+                moments = self.sources[meeting.source].moments + (first + row) % width * self.series.size
+                for a in range(size):
+                    batch.row(row)[a] = signs[a] * moments[members[a]]
+            batch = multiply(batch, matrix.t(), self.translated.shape(count, size))
+            for row in range(count):
+                meeting = meetings[(first + row) // width]
+                members, signs = &self.members[meeting.symmetry, 0], &self.signs[meeting.symmetry, 0]
+                series = self.expansions.all().row(meeting.target * width + (first + row) % width)
+                for a in range(size):
+                    series[members[a]] += signs[a] * batch.row(row)[a]
+        return 0
+
+    cdef int add_expansions(self) except -1 nogil:
+        cdef Index i, width = self.direct.width
+        cdef Matrix own
+        cdef Cube cube
+        for i in range(<Index>self.targets.size()):
+            cube, own = self.targets[i], self.expansions.all().rows(i * width, width)
+            if not is_zero(own):
+                add_series(centred(&self.series, &self.lattice, &cube),
+                           self.places + cube.begin * self.lattice.dim, cube.end - cube.begin,
+                           own.data, width, self.direct.gradient, self.out.row(cube.begin))
+        return 0
+
+
+cdef inline bint is_zero(Matrix matrix) noexcept nogil:
+    cdef Index i
+    for i in range(matrix.height * matrix.width):
+        if matrix.data[i]:
+            return False
+    return True

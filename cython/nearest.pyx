@@ -1,12 +1,15 @@
 """Nearest-point searches, one target at a time."""
 
 cimport cython
-from libc.math cimport sqrt
-from libc.stdint cimport uint8_t
+from libc.math cimport INFINITY, sqrt
+from libc.stdint cimport uint8_t, uint64_t
+from libcpp.algorithm cimport min_element, nth_element
 from libcpp.utility cimport pair
 from libcpp.vector cimport vector
 
-from views cimport Index, Tree, box_of, comes_before, distance2, is_leaf, point_gap2, tree_view
+from views cimport (
+    Index, Node, Tree, box_of, comes_before, distance2, is_leaf, point_gap2, tree_view,
+)
 
 import numpy as np
 
@@ -108,3 +111,111 @@ cdef inline double farthest_corner2(int dim, const double* x, const double* box)
         side = max(x[k] - box[k], box[dim + k] - x[k])
         total += side * side
     return total
+
+
+cdef struct Candidate:
+    double distance2
+    uint64_t turn
+    Index row
+
+
+cdef inline bint is_nearer(const Candidate& a, const Candidate& b) noexcept nogil:
+    return a.distance2 < b.distance2 or (a.distance2 == b.distance2 and a.turn < b.turn)
+
+
+@cython.final
+cdef class GroupSearch:
+    """The `count` nearest sources whose turn comes before a limit. Earlier turns win ties."""
+
+    cdef Tree tree
+    cdef const uint64_t[::1] turns
+    cdef vector[uint64_t] first_turns  # of each node
+    cdef size_t count
+    cdef double bound2
+    cdef vector[Candidate] found
+
+    def __init__(self, sources, const uint64_t[::1] turns, size_t count):
+        cdef Index node
+        cdef const Node* nodes
+        self.tree, self.turns, self.count = tree_view(sources), turns, count
+        self.first_turns.resize(self.tree.size)
+        nodes = self.tree.nodes
+        for node in range(self.tree.size - 1, -1, -1):
+            if is_leaf(&self.tree, node):
+                self.first_turns[node] = min_element(
+                    &turns[0] + nodes[node].begin, &turns[0] + nodes[node].end)[0]
+            else:
+                self.first_turns[node] = min(
+                    self.first_turns[node + 1], self.first_turns[nodes[node + 1].skip])
+
+    cdef int run(self, const double* x, uint64_t limit, double bound2) except -1 nogil:
+        cdef Index root = 0, home = 0
+        cdef double gap2, least2 = INFINITY
+        self.found.clear()
+        self.bound2 = bound2
+        while root < self.tree.size:
+            gap2 = self.gap2(x, root)
+            if gap2 < least2:
+                home, least2 = root, gap2
+            root = self.tree.nodes[root].skip
+        if self.tree.size:
+            self.visit(x, limit, home, least2)
+        root = 0
+        while root < self.tree.size:
+            if root != home:
+                self.visit(x, limit, root, self.gap2(x, root))
+            root = self.tree.nodes[root].skip
+        self.trim()
+        return 0
+
+    cdef inline double gap2(self, const double* x, Index node) noexcept nogil:
+        return point_gap2(self.tree.dim, x, box_of(&self.tree, node))
+
+    cdef int visit(self, const double* x, uint64_t limit, Index node, double gap2) except -1 nogil:
+        if gap2 > self.bound2 or self.first_turns[node] >= limit:
+            return 0
+        if is_leaf(&self.tree, node):
+            return self.scan(x, limit, self.tree.nodes[node].begin, self.tree.nodes[node].end)
+        cdef Index near = node + 1, far = self.tree.nodes[node + 1].skip
+        cdef double near2 = self.gap2(x, near), far2 = self.gap2(x, far)
+        if far2 < near2:
+            near, far, near2, far2 = far, near, far2, near2
+        self.visit(x, limit, near, near2)
+        return self.visit(x, limit, far, far2)
+
+    cdef inline int scan(self, const double* x, uint64_t limit, Index begin, Index end) except -1 nogil:
+        cdef Index j, size = self.found.size()
+        cdef Candidate candidate
+        self.found.resize(size + end - begin)
+        for j in range(begin, end):
+            candidate = Candidate(
+                distance2(self.tree.dim, x, self.tree.points + j * self.tree.dim), self.turns[j], j)
+            self.found[size] = candidate
+            size += (candidate.distance2 <= self.bound2) & (candidate.turn < limit)
+        self.found.resize(size)
+        if self.found.size() >= (2 * self.count if self.bound2 < INFINITY else self.count):
+            self.trim()
+        return 0
+
+    cdef inline void trim(self) noexcept nogil:
+        if self.found.size() >= self.count:
+            nth_element(self.found.begin(), self.found.begin() + self.count - 1, self.found.end(),
+                        is_nearer)
+            self.found.resize(self.count)
+            self.bound2 = self.found.back().distance2
+
+
+def nearest_group(const double[:, ::1] targets, const uint64_t[::1] limits, const double[::1] radii,
+                  object sources, const uint64_t[::1] turns, Index count):
+    cdef GroupSearch search = GroupSearch(sources, turns, count)
+    cdef Index[:, ::1] rows = np.full((targets.shape[0], count), -1, np.intp)
+    cdef double[::1] reaches = np.empty(targets.shape[0])
+    cdef Index i, j
+    with nogil:
+        for i in range(targets.shape[0]):
+            search.run(&targets[i, 0], limits[i], radii[i] * radii[i])
+            # The margin keeps the farthest inside, when the reach is squared again.
+            reaches[i] = sqrt(search.bound2) * (1 + 1e-15)
+            for j in range(<Index>search.found.size()):
+                rows[i, j] = search.found[j].row
+    return np.asarray(rows), np.asarray(reaches)

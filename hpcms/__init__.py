@@ -24,6 +24,7 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from . import bases as bases
     from . import manifolds as manifolds
     from . import samplets as samplets
     from .errors import ConvergenceError as ConvergenceError
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("manifolds", "samplets"):
+    if name in ("bases", "manifolds", "samplets"):
         return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

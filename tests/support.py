@@ -133,6 +133,15 @@ def transform_of(basis, points, share=mine):
     return gathered(basis.forward(share(np.eye(len(points)))))
 
 
+def dense_of(matrix):
+    """All rows of a PETSc matrix, which is then destroyed."""
+    from hpcms.linalg.petsc import rows_of
+
+    rows = gathered(rows_of(matrix).toarray())
+    matrix.destroy()
+    return rows
+
+
 def dense_multiscale(kernel, levels, queries, ridge=0.0):
     fitted = []
 

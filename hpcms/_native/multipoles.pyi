@@ -1,32 +1,28 @@
-from ..arrays import Floats
-from ..geometry import BoxTree
-from ..geometry.essential_tree import EssentialTree
-from ..geometry.hierarchy import Hierarchy, Ragged
+from ..arrays import Floats, Indices
+from ..geometry.cube_tree import Lattice
 from ..kernels import Profile
-from ..linalg.polynomials import Polynomials
+from ..linalg.multipoles import MultipoleSum
+from ..linalg.translations import Translations
 
 def raise_moments(
-    hierarchy: Hierarchy,
-    polynomials: Polynomials,
-    coefficients: Floats,
-    first: int,
-    last: int,
-    moments: Floats,
+    lattice: Lattice,
+    level: Translations,
+    table: Indices,
+    points: Floats,
+    weights: Floats,
+    out: Floats,
 ) -> None:
-    """Fill in the (k, p, m) moments, zero so far, of the nodes from `first` to before `last`."""
+    """Add to `out`, of shape (k, m, p), the moments of k cubes of one level."""
 
 class Summation:
-    """Borrows its arguments. With `gradient`, the profile is the kernel's slope."""
+    """Borrows its arguments. With `gradient`, the profile is the kernel's slope.
+
+    The places are in the lattice's order. `out` has a row for each: m values, or m derivatives for
+    each axis.
+    """
 
     def __init__(
-        self,
-        targets: BoxTree,
-        sources: EssentialTree,
-        weights: Ragged,
-        polynomials: Polynomials,
-        profile: Profile,
-        admissibility: float,
-        gradient: bool,
+        self, terms: MultipoleSum, profile: Profile, gradient: bool, places: Floats, out: Floats
     ) -> None: ...
-    def add_to(self, out: Floats) -> None:
-        """`out` has a row for each target: m values, or m derivatives for each axis."""
+    def descend(self, level: Translations, radius: float) -> bool:
+        """Add what the next level, from 1 on, contributes. Tells whether any pairs are left."""

@@ -16,6 +16,8 @@ from ..io.outputs.sink import Sink, opened_sink
 from ..io.tables import select_for_queries
 from ..methods.estimator import Estimator
 from ..methods.evaluation import result_rows
+from ..methods.kernel import KernelInterpolator
+from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
 from ..methods.loading import load
 from ..parallel import Comm, reduce_sum, share_of, world
 from . import parsing
@@ -48,7 +50,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add_region_argument(parser)
     add("--coords", type=parsing.names, metavar="A,B", help="the coordinates' columns in POINTS")
-    add("--gradient", action="store_true", help="also write the derivatives")
+    what = parser.add_mutually_exclusive_group().add_argument
+    what("--gradient", action="store_true", help="also write the derivatives")
+    what(
+        "--deviation",
+        action="store_true",
+        help="write a kernel model's predictive standard deviation in place of its values",
+    )
     add(
         "--mask",
         type=parsing.positive,
@@ -69,7 +77,11 @@ def run(arguments: Namespace) -> None:
     require_outputs(comm, [output, beside], [arguments.model, arguments.at])
 
     model = load(arguments.model)
-    layout = model._fitted.layout
+    layout, measure = model._fitted.layout, None
+    if arguments.deviation:
+        if not isinstance(model, KernelInterpolator):
+            raise ValueError(f"{arguments.model} has no deviation: fit it with --method kernel")
+        measure = partial(model.standard_deviation, neighbours=AMPLE_NEIGHBOURS)
     if arguments.at:
         grid, points = None, _queries(comm, arguments, model)
         count, pieces = reduce_sum(comm, len(points)), iter([points])
@@ -82,7 +94,7 @@ def run(arguments: Namespace) -> None:
         count,
         grid,
         layout.coordinate_labels,
-        layout.value_labels,
+        [label + "_deviation" * arguments.deviation for label in layout.value_labels],
         layout.value_shape,
         arguments.gradient,
         layout.embedding.lonlat,
@@ -98,7 +110,9 @@ def run(arguments: Namespace) -> None:
             stack.enter_context(opened_sink(comm, path, opener, held))
             for path, held in files.items()
         ]
-        evaluate = partial(result_rows, model, gradient=arguments.gradient, mask=arguments.mask)
+        evaluate = partial(
+            result_rows, model, gradient=arguments.gradient, mask=arguments.mask, measure=measure
+        )
         for piece in pieces:
             rows = evaluate(piece) if grid else np.hstack([piece, evaluate(piece)])
             for sink in sinks:

@@ -9,7 +9,9 @@ import numpy as np
 from ..arrays import Floats
 from ..io.atomic import replacing
 from ..io.tables import Selection, select_for_fit
-from ..methods.holdout import held_out_errors, is_held_out
+from ..methods.holdout import held_out_errors, is_held_out, summary_of
+from ..methods.kernel import KernelInterpolator
+from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
 from ..methods.quasi import QuasiInterpolator
 from ..parallel import Comm, on_root, reduce_sum, world
 from . import parsing
@@ -77,7 +79,12 @@ def run(arguments: Namespace) -> None:
     report["input"] = summary
     if arguments.holdout:
         report["holdout"] = held_out_errors(model, unseen[:, :dim], unseen[:, dim:])
-        show(holdout_line(report["holdout"]))
+    if arguments.leave_one_out and isinstance(model, KernelInterpolator):
+        residuals = model.leave_one_out(rows[:, :dim], AMPLE_NEIGHBOURS)
+        sizes = np.abs(residuals).reshape(len(rows), len(selection.values))
+        report["leave_one_out"] = summary_of(comm, sizes)
+    for line in validation_lines(report):
+        show(line)
 
     model.save(arguments.output)
     if arguments.report:
@@ -88,11 +95,13 @@ def run(arguments: Namespace) -> None:
     )
 
 
-def holdout_line(errors: dict[str, Any]) -> str:
-    return (
-        f"hold-out error on {errors['rows']:,} rows: RMSE {errors['rmse']:.4g}, "
+def validation_lines(report: dict[str, Any]) -> list[str]:
+    return [
+        f"{name} error on {errors['rows']:,} rows: RMSE {errors['rmse']:.4g}, "
         f"mean absolute {errors['mean_absolute']:.4g}, largest {errors['largest']:.4g}"
-    )
+        for key, name in (("holdout", "hold-out"), ("leave_one_out", "leave-one-out"))
+        if (errors := report.get(key))
+    ]
 
 
 def _complete_rows(comm: Comm, selection: Selection, rows: Floats) -> tuple[Floats, dict[str, Any]]:

@@ -9,7 +9,7 @@ from ..io.model_file import damage_explained, read_header
 from ..methods.layout import Layout
 from ..methods.report import kernel_line, level_table
 from ..parallel import on_root, world
-from .fit import holdout_line
+from .fit import validation_lines
 from .session import show
 
 
@@ -43,6 +43,5 @@ def _lines(header: dict[str, Any]) -> Iterator[str]:
         parameters = (f", {name}={value}" for name, value in manifold["parameters"].items())
         yield f"manifold     {manifold['name']}{''.join(parameters)}"
     yield f"misfit       RMS {report['rms_misfit']:.3g}, largest {report['max_misfit']:.3g}"
-    if "holdout" in report:
-        yield holdout_line(report["holdout"])
+    yield from validation_lines(report)
     yield from level_table(report["levels"])

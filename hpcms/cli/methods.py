@@ -4,18 +4,26 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
 from ..kernels import Gaussian, Kernel, Matern, Wendland
+from ..linalg.local import KINDS
 from ..manifolds.catalogue import BY_NAME
+from ..methods.kernel.interpolator import SOLVERS, KernelInterpolator
 from ..methods.multiscale import MultiscaleInterpolator
 from ..methods.multiscale.level_solver import OPERATORS
 from ..methods.quasi.interpolator import MEANS, QuasiInterpolator
 from . import parsing
 from .manifolds import manifold_for
 
-_SHARED_OPTIONS = ("kernel", "lonlat", "rescale", "overlap")
+_SHARED_OPTIONS = ("kernel", "lonlat", "rescale")
+_SOLVING_OPTIONS = (
+    "smoothing", "trend", "operator", "preconditioner", "tolerance", "truncation", "compression",
+)  # fmt: skip
 _OWN_OPTIONS = {
-    "multiscale": ("smoothing", "trend", "operator", "tolerance", "truncation", "compression"),
-    "quasi": ("degree", "ratio", "single_scale", "denoise", "manifold", "form", "angles", "mean"),
-}
+    "multiscale": ("overlap", *_SOLVING_OPTIONS),
+    "kernel": ("length_scale", "solver", "leave_one_out", *_SOLVING_OPTIONS),
+    "quasi": (
+        "overlap", "degree", "ratio", "single_scale", "denoise", "manifold", "form", "angles", "mean",
+    ),
+}  # fmt: skip
 
 
 def add_method_arguments(parser: ArgumentParser) -> None:
@@ -33,15 +41,16 @@ def add_method_arguments(parser: ArgumentParser) -> None:
     add("--kernel", type=_kernel, help="wendland:K, matern:NU or gaussian; by default chosen")
     add("--overlap", type=parsing.positive, help="a level's length scale over its spacing")
 
-    add = parser.add_argument_group("with --method multiscale").add_argument
+    add = parser.add_argument_group("with --method multiscale or kernel").add_argument
     add(
         "--smoothing",
         type=parsing.auto_or(parsing.not_negative),
         metavar="S|auto",
-        help="0 (the default) goes through the data; auto chooses by validation",
+        help="0 (the default) goes through the data; auto chooses from the data",
     )
     add("--trend", choices=["linear", "constant", "none"], help="by default linear")
     add("--operator", choices=OPERATORS, help="how a level's matrix is held; by default auto")
+    add("--preconditioner", choices=["auto", *KINDS, "none"], help="a local basis; by default auto")
     add(
         "--compression",
         type=parsing.fraction,
@@ -50,6 +59,16 @@ def add_method_arguments(parser: ArgumentParser) -> None:
     )
     add("--tolerance", type=parsing.fraction, help="of the solves, relative to the values' spread")
     add("--truncation", type=parsing.fraction, help="the error allowed in a kernel's value")
+
+    add = parser.add_argument_group("with --method kernel").add_argument
+    add("--length-scale", type=parsing.positive, metavar="L", help="by default the most likely one")
+    add("--solver", choices=SOLVERS, help="by default cg; local solves nothing global")
+    add(
+        "--leave-one-out",
+        action="store_true",
+        default=None,
+        help="report how well the other sites predict each one",
+    )
 
     add = parser.add_argument_group("with --method quasi").add_argument
     add("--degree", type=int, choices=range(4), help="of the local polynomials; by default 0")
@@ -71,10 +90,13 @@ def add_method_arguments(parser: ArgumentParser) -> None:
     add("--mean", choices=MEANS, help="by default karcher; exp-log is cheaper")
 
 
-def estimator_for(arguments: Namespace) -> MultiscaleInterpolator | QuasiInterpolator:
-    for method, names in _OWN_OPTIONS.items():
-        if method != arguments.method and (foreign := list(_given(arguments, names))):
-            raise ValueError(f"--{foreign[0].replace('_', '-')} goes with --method {method}")
+def estimator_for(
+    arguments: Namespace,
+) -> MultiscaleInterpolator | KernelInterpolator | QuasiInterpolator:
+    for name in _given(arguments, sum(_OWN_OPTIONS.values(), ())):
+        if name not in _OWN_OPTIONS[arguments.method]:
+            methods = " or ".join(method for method, own in _OWN_OPTIONS.items() if name in own)
+            raise ValueError(f"--{name.replace('_', '-')} goes with --method {methods}")
     given = _given(arguments, _SHARED_OPTIONS + _OWN_OPTIONS[arguments.method])
     if arguments.method == "quasi":
         if options := arguments.petsc_options:
@@ -82,9 +104,14 @@ def estimator_for(arguments: Namespace) -> MultiscaleInterpolator | QuasiInterpo
         manifold = manifold_for(*(given.pop(name, None) for name in ("manifold", "form", "angles")))
         multiscale = not given.pop("single_scale", False)
         return QuasiInterpolator(**given, manifold=manifold, multiscale=multiscale, verbose=True)
-    if given.get("trend") == "none":
-        given["trend"] = None
-    return MultiscaleInterpolator(**given, verbose=True)
+    given = {name: None if value == "none" else value for name, value in given.items()}
+    if arguments.method == "multiscale":
+        return MultiscaleInterpolator(**given, verbose=True)
+    given.pop("leave_one_out", None)
+    kernel, scale = given.pop("kernel", None), given.pop("length_scale", None)
+    if scale:
+        return KernelInterpolator((kernel or Matern(0.5))._at_scale(scale), **given, verbose=True)
+    return KernelInterpolator(kernel or "auto", length_scale="auto", **given, verbose=True)
 
 
 def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:

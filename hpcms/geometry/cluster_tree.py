@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Indices, scramble, unpermute
+from ..arrays import Array, Floats, Indices, offsets_of, ranges, scramble, unpermute
 from ..parallel import Comm, Exchange, first_row, reduce_sum
 from .box_tree import BoxTree
 from .partition import Partition
@@ -21,11 +21,21 @@ class Sorting:
         """How many of the rows the caller has on this rank."""
         return len(self._plan.rows)
 
-    def forward(self, rows: Floats) -> Floats:
+    def forward(self, rows: Array) -> Array:
         return self._plan.forward(rows).take(self._order, axis=0)
 
-    def backward(self, rows: Floats) -> Floats:
+    def backward(self, rows: Array) -> Array:
         return unpermute(self._plan.backward(unpermute(rows, self._order)), self._plan.rows)
+
+    def backward_runs(self, flat: Array, starts: Indices) -> tuple[Array, Indices]:
+        """As `backward`, for rows that are consecutive runs of a flat array."""
+        arrivals = np.argsort(self._order)
+        plan = Exchange(self._plan.comm, self._plan.senders, arrivals)
+        flat, lengths = plan.forward_runs(flat, starts[:-1], np.diff(starts))
+        starts, lengths = (
+            unpermute(a, self._plan.rows) for a in (offsets_of(lengths)[:-1], lengths)
+        )
+        return flat[ranges(starts, lengths)], offsets_of(lengths)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, Floats
+from ..parallel import Exchange
 from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
 
@@ -12,16 +13,19 @@ from .cluster_tree import ClusterTree
 class Patch:
     """All points within `radius` of this rank's cells: its own first, then the ghosts.
 
-    The constructor and the methods are collective.
+    The constructor and the methods are collective. A `halo`, if given, says which points are copied
+    where.
 
     Attributes:
         ghosts: the copies of other ranks' points.
     """
 
-    def __init__(self, tree: ClusterTree, radius: float | Floats) -> None:
+    def __init__(
+        self, tree: ClusterTree, radius: float | Floats, halo: Exchange | None = None
+    ) -> None:
         self.tree = tree
         self.radius = radius
-        self._halo = tree.partition.halo(tree.points, radius)
+        self._halo = halo or tree.partition.halo(tree.points, radius)
         self.ghosts, self._ghost_order = BoxTree.build(self._halo.forward(tree.points))
 
     @cached_property

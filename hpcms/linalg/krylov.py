@@ -12,6 +12,7 @@ from ..arrays import Floats
 from ..errors import ConvergenceError
 from ..parallel import Comm, reduce_sum
 from .petsc import PETSc, destroying, errors_explained, has_package, options_under
+from .preconditioner import ApproximateInverse
 
 _REASONS = {
     code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)
@@ -22,6 +23,8 @@ _ZERO_PIVOTS = (71, 81)  # PETSc's error codes, of LU and of Cholesky
 # as it then factors it, for about the same fill. And room for the fill to be shared unevenly.
 _MUMPS_OPTIONS = {"mat_mumps_icntl_7": "6", "mat_mumps_icntl_14": "50"}
 _MUMPS_OUT_OF_MEMORY = (-9, -13, -19)  # its error codes
+
+_RESTART = 100
 
 # What one correction should gain, and what it must.
 _AIM, _LEAST_GAIN = 1e-3, 0.5
@@ -71,10 +74,16 @@ def cholesky_options(comm: Comm) -> dict[str, str]:
 
 
 @contextmanager
-def solver_for(matrix: PETSc.Mat, prefix: str, options: Mapping[str, Any]) -> Iterator[Solve]:
+def solver_for(
+    matrix: PETSc.Mat,
+    prefix: str,
+    options: Mapping[str, Any],
+    inverse: ApproximateInverse | None = None,
+) -> Iterator[Solve]:
     """One KSP, set up once for all right-hand sides.
 
-    It is plain CG unless `options` say otherwise; a tolerance among them replaces the target.
+    It is CG, preconditioned by the `inverse` if there is one; or GMRES if that is not symmetric.
+    The `options` may say otherwise, and a tolerance among them replaces the target.
     A solve that fails raises `ConvergenceError` on all ranks.
     """
     with (
@@ -84,11 +93,15 @@ def solver_for(matrix: PETSc.Mat, prefix: str, options: Mapping[str, Any]) -> It
     ):
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(matrix)
-        ksp.setType("cg")
+        ksp.setType("gmres" if inverse and not inverse.is_factor else "cg")
+        if ksp.getType() == "gmres":
+            ksp.setGMRESRestart(_RESTART)
         ksp.pc.setType("none")
+        if inverse:
+            inverse.install(ksp.pc)
         if "ksp_type" not in options:
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        ksp.setTolerances(rtol=0.0, atol=1e-50, max_it=10_000)
+        ksp.setTolerances(rtol=0.0, atol=1e-50, max_it=1000 if inverse else 10_000)
         ksp.setFromOptions()
 
         def solve(rhs: Floats, target: float) -> Solution:

@@ -1,31 +1,25 @@
 """Sums of kernels of any width, in near-linear time, by the fast multipole method."""
 
+from copy import copy
 from dataclasses import dataclass
-from math import ceil, log10
+from math import prod
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
 
 from .._native import multipoles
-from ..arrays import Floats, offsets_of
+from ..arrays import Floats, Indices, offsets_of, unpermute
 from ..geometry import BoxTree, ClusterTree
-from ..geometry.essential_tree import EssentialTree
-from ..geometry.hierarchy import Hierarchy, Ragged
+from ..geometry.cube_tree import CHILDREN, END, LEVEL, CubeTree
 from ..kernels import Kernel, Profile
-from ..parallel import require_memory
-from .polynomials import polynomials, set_up_bytes, space_size
+from ..parallel import reduce_sum
+from .kernel_sum import KernelSum
+from .translations import Translations, chebyshev_transform
 
-# A box's grid stands in for it beyond this many of its diameters.
-_ADMISSIBILITY = 0.9
-
-
-def grid_size(dim: int, accuracy: float) -> int:
-    return space_size(dim, _degree_for(accuracy))
-
-
-def _degree_for(accuracy: float) -> int:
-    """As measured for Matérn and Gaussian kernels in one to three dimensions."""
-    digits = min(-log10(accuracy), 15)
-    return max(2, ceil((digits - 1.6) / 0.63))
+# In one, two and three dimensions. Cubes with no more points are not worth opening.
+_LEAF_SIZES = (32, 64, 256)
+_FINEST = 1e-14  # beyond this accuracy, rounding decides
+_HOME = np.array([[2, 1, 1, 1, 0, 0, 0, 0]])  # the cube that has all centres
 
 
 class MultipoleTree:
@@ -38,42 +32,67 @@ class MultipoleTree:
     """
 
     def __init__(self, centres: ClusterTree, kernel: Kernel, accuracy: float) -> None:
-        dim, degree = centres.local.dim, _degree_for(accuracy)
-        what = f"a fast sum to {accuracy:g} in {dim} dimensions"
-        require_memory(centres.comm, set_up_bytes(dim, degree), what, "ask for less accuracy")
         self.centres, self.kernel, self.accuracy = centres, kernel, accuracy
+        self.dim = dim = centres.local.dim
         self.radius = kernel._radius(dim, accuracy)
-        self.space = polynomials(dim, degree)
-        self._hierarchy = Hierarchy.over(centres, len(self.space))
-        reach = np.minimum(_ADMISSIBILITY * self._hierarchy.diameters, self.radius)
-        self.sources = EssentialTree(self._hierarchy, centres.partition, reach)
+        self.cubes = CubeTree(centres, _LEAF_SIZES[dim - 1], self.radius)
+        self._levels: dict[tuple[int, float, bool], Translations] = {}
+
+    def relaxed(self, accuracy: float) -> "MultipoleTree":
+        """The same tree, for sums that may be less accurate."""
+        tree = copy(self)
+        tree.accuracy = max(accuracy, self.accuracy)
+        return tree
+
+    def level(self, number: int, for_gradients: bool = False) -> Translations:
+        if (key := (number, self.accuracy, for_gradients)) not in self._levels:
+            side = float(self.cubes.lattice.side_at(number))
+            # Above level 2 all cubes touch.
+            accuracy = max(self.accuracy, _FINEST) if number >= 2 else 1.0
+            profile = self.kernel._profile(self.dim)
+            self._levels[key] = Translations(profile, self.dim, side, accuracy, for_gradients)
+        return self._levels[key]
 
     def weighted(self, coefficients: Floats) -> "MultipoleSum":
         """The sums with the owned centres' (n, m) coefficients."""
-        hierarchy, size, width = self._hierarchy, len(self.space), coefficients.shape[1]
-        coefficients = np.ascontiguousarray(coefficients)
-        moments = np.zeros((len(hierarchy), size, width))
-        multipoles.raise_moments(hierarchy, self.space, coefficients, *hierarchy.branches, moments)
-        hierarchy.fill_stubs(moments)
-        multipoles.raise_moments(hierarchy, self.space, coefficients, *hierarchy.crown, moments)
+        cubes, width = self.cubes, coefficients.shape[1]
+        weights = cubes.extend_points(coefficients.take(cubes.order, axis=0))
+        levels, is_inner = cubes.table[:, LEVEL], cubes.table[:, CHILDREN] > 0
+        sizes = np.array([self.level(n).size for n in range(levels.max(initial=0) + 1)])
+        lengths = sizes[levels] * is_inner * width
+        own = cubes.table[: cubes.owned][is_inner[: cubes.owned]]
+        by_level = [
+            self._moments(n, own[own[:, LEVEL] == n], weights).ravel() for n in range(len(sizes))
+        ]
+        moments = cubes.extend_runs(np.concatenate(by_level), lengths[: cubes.owned])
+        home = _HOME.copy()
+        home[0, END] = len(coefficients)
+        of_all = reduce_sum(self.centres.comm, self._moments(2, home, weights)[0])
+        return MultipoleSum(self, weights, moments, offsets_of(lengths), of_all)
 
-        is_inner, leaves, dim = hierarchy.is_inner, hierarchy.points, self.space.dim
-        on_grids = np.tensordot(moments[is_inner], self.space.lagrange, (1, 0)).transpose(0, 2, 1)
-        starts = np.where(
-            is_inner, len(coefficients) + offsets_of(is_inner)[:-1] * size, leaves.starts // dim
-        )
-        lengths = np.where(is_inner, size, leaves.lengths // dim)
-        weights = Ragged(np.append(coefficients, on_grids), starts * width, lengths * width)
-        return MultipoleSum(self, self.sources.extend_ragged(weights), width)
+    def _moments(self, number: int, table: Indices, weights: Floats) -> Floats:
+        level, cubes = self.level(number), self.cubes
+        moments = np.zeros((len(table), weights.shape[1], level.size))
+        if level.size:
+            multipoles.raise_moments(cubes.lattice, level, table, cubes.points, weights, moments)
+        return moments
 
 
 @dataclass(frozen=True, eq=False)
 class MultipoleSum:
-    """Σ_j c_j φ(|x - x_j|) for m sets of coefficients. It is used like a `KernelSum`."""
+    """Σ_j c_j φ(|x - x_j|) for m sets of coefficients. It is used like a `KernelSum`.
+
+    Attributes:
+        weights: the c_j of the cube tree's points.
+        moments, moment_starts: (m, p) numbers for each cube that has children, in one flat array.
+        all_moments: those of all ranks' centres together.
+    """
 
     tree: MultipoleTree
-    weights: Ragged
-    width: int
+    weights: Floats
+    moments: Floats
+    moment_starts: Indices
+    all_moments: Floats
 
     @property
     def kernel(self) -> Kernel:
@@ -85,20 +104,46 @@ class MultipoleSum:
 
     def own_terms(self) -> tuple[Floats, Floats]:
         """This rank's centres and their coefficients."""
-        points = self.tree.centres.points
-        return points, self.weights.values[: len(points) * self.width].reshape(-1, self.width)
+        order = self.tree.cubes.order
+        return self.tree.centres.points, unpermute(self.weights[: len(order)], order)
 
     def add_values(self, targets: BoxTree, out: Floats, factor: float = 1.0) -> None:
         """Add the sum, times a factor, to `out` of shape (len(targets), m)."""
-        self._add(targets, self.kernel._profile(targets.dim).times(factor), False, out)
+        out += factor * self._sums(targets, self.kernel._profile(targets.dim), out.shape[1:])
 
     def add_gradients(self, targets: BoxTree, out: Floats) -> None:
         """Add the gradient to `out` of shape (len(targets), d, m)."""
-        rows = out.reshape(len(out), targets.dim * self.width)
-        self._add(targets, self.kernel._slope(targets.dim), True, rows)
+        out += self._sums(targets, self.kernel._slope(targets.dim), out.shape[1:])
 
-    def _add(self, targets: BoxTree, profile: Profile, gradient: bool, out: Floats) -> None:
-        tree, profile = self.tree, profile.cut_at(self.radius)
-        multipoles.Summation(
-            targets, tree.sources, self.weights, tree.space, profile, _ADMISSIBILITY, gradient
-        ).add_to(out)
+    def _sums(self, targets: BoxTree, profile: Profile, shape: tuple[int, ...]) -> Floats:
+        lattice, gradient = self.tree.cubes.lattice, len(shape) > 1
+        inside = lattice.holds(targets.points)
+        sums = np.zeros((len(targets), *shape))
+        if len(inside) < len(targets):
+            outside = np.setdiff1d(np.arange(len(targets)), inside, assume_unique=True)
+            distant, add = np.zeros((len(outside), *shape)), self._stand_in()
+            (add.add_gradients if gradient else add.add_values)(targets.subset(outside), distant)
+            sums[outside] = distant
+        places, rows = lattice.sort(targets.points, inside)
+        near = np.zeros((len(rows), prod(shape)))
+        summation = multipoles.Summation(self, profile, gradient, places, near)
+        number = 1
+        while summation.descend(self.tree.level(number, gradient), self.radius):
+            number += 1
+        sums[rows] = near.reshape(len(rows), *shape)
+        return sums
+
+    def _stand_in(self) -> KernelSum:
+        """A Chebyshev grid with the moments of all centres, for targets outside the lattice."""
+        level, width = self.tree.level(2), self.weights.shape[1]
+        count = max(level.degree, 0) + 1
+        weights = np.zeros((count,) * level.dim + (width,))
+        weights[tuple(level.exponents[: level.size].T)] = self.all_moments.T
+        for _ in range(level.dim):
+            weights = np.tensordot(weights, chebyshev_transform(count), (0, 0))
+        nodes = np.stack(np.meshgrid(*[chebpts1(count)] * level.dim, indexing="ij"), axis=-1)
+        centre = self.tree.cubes.lattice.centres(_HOME)
+        grid, order = BoxTree.build(centre + nodes.reshape(-1, level.dim) * level.side / 2)
+        return KernelSum(
+            self.kernel, self.radius, grid, weights.reshape(width, -1).T.take(order, 0), 0
+        )

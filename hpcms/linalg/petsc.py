@@ -4,7 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import petsc4py
+from scipy.sparse import csr_matrix
+
+from ..arrays import Floats
+from ..parallel import Comm, reduce_max
 
 # Does nothing if the program or `start_petsc` has called it already.
 petsc4py.init()
@@ -21,6 +26,42 @@ _SOLVER_OPTIONS = ("ksp_", "pc_", "sub_", "mg_", "redundant_", "mat_mumps_", "ma
 def has_package(name: str) -> bool:
     """Whether PETSc was built with an external package, such as "mumps"."""
     return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+def require_indexable(count: int, what: str) -> None:
+    if count > np.iinfo(PETSc.IntType).max:
+        raise ValueError(f"{what} is too large for 32-bit indices: use a PETSc with 64-bit indices")
+
+
+def aij_from(comm: Comm, rows: csr_matrix) -> PETSc.Mat:
+    """The square matrix of which this rank has these rows. Collective."""
+    require_indexable(reduce_max(comm, max(rows.nnz, rows.shape[1])), "a sparse matrix")
+    rows = rows.sorted_indices()
+    arrays = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=arrays, comm=comm)
+
+
+def rows_of(matrix: PETSc.Mat) -> csr_matrix:
+    """A copy of this rank's."""
+    return csr_matrix(matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], matrix.getSize()[1]))
+
+
+def plus_transposed(matrix: PETSc.Mat, flipped: PETSc.Mat) -> PETSc.Mat:
+    """The first plus the second's transpose, as a new AIJ matrix. Collective."""
+    whole = flipped.transpose(PETSc.Mat())
+    whole.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return whole
+
+
+def multiply_columns(matrix: PETSc.Mat, columns: Floats, transpose: bool = False) -> Floats:
+    """The product of a square matrix, or of its transpose, with (n, m) columns. Collective."""
+    out = np.empty(columns.shape)
+    with destroying(matrix.createVecRight()) as x, destroying(matrix.createVecLeft()) as y:
+        for column in range(columns.shape[1]):
+            x.array[:] = columns[:, column]
+            (matrix.multTranspose if transpose else matrix.mult)(x, y)
+            out[:, column] = y.array_r
+    return out
 
 
 def users_options(prefixes: Sequence[str]) -> dict[str, Any]:

@@ -85,6 +85,6 @@ class Polynomials:
         return values
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def polynomials(dim: int, degree: int) -> Polynomials:
     return Polynomials(dim, degree)

@@ -10,12 +10,12 @@ from ..geometry import ClusterTree, Patch
 from ..geometry.crowding import mean_neighbours
 from ..kernels import Kernel
 from .kernel_sum import KernelSum
-from .multipoles import MultipoleSum, MultipoleTree, grid_size
+from .multipoles import MultipoleSum, MultipoleTree
 
 Sum: TypeAlias = KernelSum | MultipoleSum
 
-# The multipole method costs a target about as much as this many grids' worth of terms.
-_GRIDS_PER_TARGET = 25
+# In one, two and three dimensions, the multipole method costs a target about this many terms.
+_TERMS_PER_TARGET = (200, 800, 5000)
 
 
 class Sources:
@@ -38,22 +38,21 @@ class Sources:
         dim = centres.local.dim
         self.centres, self.kernel, self.radius = centres, kernel, kernel._radius(dim, accuracy)
         # Polynomials cannot follow a kernel across the end of its support.
-        may_expand = may_expand and not isfinite(kernel._profile(dim).radius)
-        break_even = _GRIDS_PER_TARGET * grid_size(dim, accuracy)
+        may_expand = may_expand and dim <= 3 and not isfinite(kernel._profile(dim).radius)
         self._multipoles, halo = None, self.radius
-        if may_expand and mean_neighbours(centres, self.radius) > break_even:
+        if may_expand and mean_neighbours(centres, self.radius) > _TERMS_PER_TARGET[dim - 1]:
             self._multipoles = MultipoleTree(centres, kernel, accuracy)
             halo = min(halo, centres.partition.diameter / centres.size)
         self.patch = Patch(centres, halo)
 
-    def weighted(self, coefficients: Floats) -> Sum:
-        """The sums with the owned centres' (n, m) coefficients."""
+    def weighted(self, coefficients: Floats, accuracy: float = 0.0) -> Sum:
+        """The sums with the owned centres' (n, m) coefficients, maybe to a lower accuracy."""
         if self._multipoles:
-            return self._multipoles.weighted(coefficients)
+            return self._multipoles.relaxed(accuracy).weighted(coefficients)
         return KernelSum.over(self.patch, self.kernel, coefficients)
 
-    def product(self, coefficients: Floats) -> Floats:
+    def product(self, coefficients: Floats, accuracy: float = 0.0) -> Floats:
         """Those sums at the owned centres."""
         values = np.zeros(coefficients.shape)
-        self.weighted(coefficients).add_values(self.centres.local, values)
+        self.weighted(coefficients, accuracy).add_values(self.centres.local, values)
         return values

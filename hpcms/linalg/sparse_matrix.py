@@ -7,7 +7,7 @@ from ..geometry import Patch
 from ..geometry.box_tree import SparseRows
 from ..kernels import Kernel
 from ..parallel import Comm, collectively, reduce_max, require_memory
-from .petsc import PETSc, Sizes
+from .petsc import PETSc, Sizes, require_indexable
 
 
 def sparse_kernel_matrix(
@@ -61,5 +61,4 @@ def _require_room(centres: Patch) -> None:
     needed = entries * (8 + np.dtype(PETSc.IntType).itemsize)
     what = f"the matrix of {tree.size:,} points with kernel radius {radius:.3g}"
     require_memory(tree.comm, needed, what, "use a shorter length scale or more nodes")
-    if max(entries, tree.size) > np.iinfo(PETSc.IntType).max:
-        raise ValueError(f"{what} is too large for 32-bit indices: use a PETSc with 64-bit indices")
+    require_indexable(max(entries, tree.size), what)

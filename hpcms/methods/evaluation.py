@@ -1,5 +1,7 @@
 """Evaluating a model into the rows of a table."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import Floats
@@ -7,11 +9,16 @@ from .estimator import Estimator
 
 
 def result_rows(
-    model: Estimator, points: Floats, gradient: bool = False, mask: float | None = None
+    model: Estimator,
+    points: Floats,
+    gradient: bool = False,
+    mask: float | None = None,
+    measure: Callable[[Floats], Floats] | None = None,
 ) -> Floats:
     """Each point's values, and then maybe each value's derivatives. Collective.
 
-    A point with a missing coordinate, or with no site within the distance `mask`, gets NaN.
+    A point with a missing coordinate, or with no site within the distance `mask`, gets NaN. A
+    `measure` of the points takes the place of the values.
     """
     layout = model._fitted.layout
     is_wanted = np.ones(len(points), bool)
@@ -22,7 +29,7 @@ def result_rows(
     rows = slice(None) if is_wanted.all() else is_wanted
     width = layout.columns
     results = np.full((len(points), width * (1 + layout.dim * gradient)), np.nan)
-    results[rows, :width] = model._value_rows(points[rows])
+    results[rows, :width] = (measure or model._value_rows)(points[rows]).reshape(-1, width)
     if gradient:
         results[rows, width:] = model.gradient(points[rows]).reshape(-1, width * layout.dim)
     return results

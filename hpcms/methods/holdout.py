@@ -26,9 +26,13 @@ def is_held_out(comm: Comm, points: Floats, fraction: float) -> Mask:
 
 
 def held_out_errors(model: Estimator, points: Floats, values: Array) -> dict[str, Any]:
-    """Over all value columns together, and the RMSE of each. Collective."""
-    comm = model.comm
-    errors = model._errors(points, values.reshape(-1, model._fitted.layout.columns))
+    """Collective."""
+    columns = values.reshape(-1, model._fitted.layout.columns)
+    return summary_of(model.comm, model._errors(points, columns))
+
+
+def summary_of(comm: Comm, errors: Floats) -> dict[str, Any]:
+    """Of (n, m) sizes of errors: over all columns together, and the RMSE of each. Collective."""
     rows = reduce_sum(comm, len(errors))
     mean_squares = reduce_sum(comm, np.square(errors).sum(axis=0)) / rows
     return {

@@ -26,7 +26,7 @@ class Exchange:
 
     def __init__(self, comm: Comm, ranks: Indices, rows: Indices | None = None) -> None:
         order, sent = group_by(ranks, comm.size)
-        self._comm = comm
+        self.comm = comm
         self._sent = sent.astype(np.int64)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
@@ -34,30 +34,38 @@ class Exchange:
         self.size = int(self._received.sum())
         self._require_countable(max(self.size, len(order)))
 
+    @property
+    def senders(self) -> Indices:
+        """The rank of each row that arrives."""
+        return np.arange(self.comm.size).repeat(self._received)
+
     def forward(self, array: Array) -> Array:
         """The rows that other ranks hold for this one."""
         return self._swap(array.take(self.rows, axis=0), self._sent, self._received)
 
-    def forward_runs(self, flat: Array, starts: Indices, lengths: Indices) -> tuple[Array, Indices]:
-        """As `forward`, for rows that are runs of a flat array. Also returns their lengths."""
+    def forward_runs(
+        self, array: Array, starts: Indices, lengths: Indices
+    ) -> tuple[Array, Indices]:
+        """As `forward`, for runs of an array's rows. Also returns their lengths."""
         leaving, arriving = lengths[self.rows], self.forward(lengths)
         sent = np.diff(offsets_of(leaving)[offsets_of(self._sent)])
         received = np.diff(offsets_of(arriving)[offsets_of(self._received)])
         self._require_countable(max(sent.sum(), received.sum()))
-        return self._swap(flat.take(ranges(starts[self.rows], leaving)), sent, received), arriving
+        outgoing = array.take(ranges(starts[self.rows], leaving), axis=0)
+        return self._swap(outgoing, sent, received), arriving
 
     def backward(self, answers: Array) -> Array:
         """Return one answer for each row that arrived. Result `i` answers row `self.rows[i]`."""
         return self._swap(np.ascontiguousarray(answers), self._received, self._sent)
 
     def _require_countable(self, count: int) -> None:
-        if reduce_max(self._comm, count) > _LARGEST_COUNT:
+        if reduce_max(self.comm, count) > _LARGEST_COUNT:
             raise ValueError("one rank would exchange more than 2^31 rows: use more ranks")
 
     def _swap(self, outgoing: Array, sent: Array, received: Array) -> Array:
         incoming = np.empty((received.sum(), *outgoing.shape[1:]), outgoing.dtype)
         with _row_type(outgoing) as row:
-            self._comm.Alltoallv(_message(outgoing, sent, row), _message(incoming, received, row))
+            self.comm.Alltoallv(_message(outgoing, sent, row), _message(incoming, received, row))
         return incoming
 
 

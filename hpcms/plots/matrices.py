@@ -15,6 +15,8 @@ def matrix(model: Estimator, number: int | None = None) -> Draw:
     number = number or max(levels, key=lambda level: level["points"])["level"]
     if number > len(levels):
         raise ValueError(f"the model has no level {number}; its last is {len(levels)}")
+    if levels[number - 1]["entries_per_row"] is None:
+        raise ValueError(f"level {number} was fitted without a matrix")
     level, pattern = levels[number - 1], model._pattern(number - 1)
 
     def draw() -> Figure:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..kernels import Kernel
-from ..linalg.petsc import PETSc, Sizes, destroying
+from ..linalg.petsc import PETSc, Sizes, destroying, plus_transposed
 from ..linalg.shell import shell_matrix
 from ..linalg.sparse_matrix import matrix_over
 from ..parallel import reduce_sum
@@ -60,8 +60,7 @@ class Halves:
 
     def assembled(self, shift: float = 0.0) -> PETSc.Mat:
         """The same as a new AIJ matrix."""
-        whole = self.matrices[-1].transpose(PETSc.Mat())
-        whole.axpy(1.0, self.matrices[0], PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        whole = plus_transposed(self.matrices[0], self.matrices[-1])
         if self.is_symmetric:
             whole.shift(shift)
             whole.setOption(PETSc.Mat.Option.SYMMETRIC, True)

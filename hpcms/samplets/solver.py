@@ -14,6 +14,7 @@ from ..geometry import ClusterTree
 from ..kernels import Kernel
 from ..linalg.krylov import Solution, has_own_tolerance, needs_entries, refine, solver_for
 from ..linalg.petsc import PETSc, destroying
+from ..linalg.preconditioner import ApproximateInverse
 from ..linalg.shell import shell_matrix
 from ..parallel import reduce_min
 from .compression import FINEST, Compression, compression_for, described
@@ -36,6 +37,7 @@ class SampletSolver:
         product: gives A c without compression. Residuals come from it, so the compression need
             only be good enough for the corrections to converge.
         prefix, options: those of the KSP on the compressed matrix.
+        inverse: its preconditioner, at the points.
     """
 
     centres: ClusterTree
@@ -44,6 +46,12 @@ class SampletSolver:
     product: Callable[[Floats], Floats]
     prefix: str
     options: Mapping[str, Any]
+    inverse: ApproximateInverse | None
+
+    @property
+    def _works_at_points(self) -> bool:
+        """A ridge that varies is diagonal only there, and a local basis is sparse only there."""
+        return bool(np.ndim(self.ridge) or self.inverse)
 
     def solve(
         self, rhs: Floats, target: float, compression: Compression | float | None
@@ -68,21 +76,10 @@ class SampletSolver:
             accuracy = max(accuracy / _TIGHTENING, FINEST)
 
     def _accuracy_needed(self, target: float) -> float:
-        """Dropped entries act like noise, whose 2-norm is twice its Frobenius norm over √N."""
-        tree = self.centres
-        profile = self.kernel._profile(tree.local.dim)
-        ridge = np.broadcast_to(self.ridge, len(tree.local))
-        smallest = np.inf
-        # Neighbours in the tree lie close together, and so bear the small eigenvalues.
-        for row in tree.sample(_PATCHES):
-            rows = slice(row, row + _PATCH_SIZE)
-            block = profile(cdist(tree.points[rows], tree.points[rows])) + np.diag(ridge[rows])
-            smallest = min(smallest, np.linalg.eigvalsh(block)[0])
-        allowed = _MARGIN * reduce_min(tree.comm, smallest) * sqrt(tree.size) / 2
-        accuracy = allowed / estimate_norm(tree, tree, profile)
+        accuracy = accuracy_within(_MARGIN, self.centres, self.kernel, self.ridge)
         if has_own_tolerance(self.options):
-            accuracy = min(accuracy, target / sqrt(tree.size))
-        return float(np.clip(accuracy, FINEST, _COARSEST))
+            accuracy = min(accuracy, target / sqrt(self.centres.size))
+        return max(accuracy, FINEST)
 
     def _solve_with(
         self, settings: Compression, rhs: Floats, target: float
@@ -91,11 +88,11 @@ class SampletSolver:
         with (
             SampletMatrix(self.kernel, self.centres.points, compression=settings, comm=comm) as a,
             destroying(self._operator(a)) as operator,
-            solver_for(operator, self.prefix, self.options) as solve,
+            solver_for(operator, self.prefix, self.options, self.inverse) as solve,
         ):
 
             def roughly(residual: Floats, target: float) -> Solution:
-                if np.ndim(self.ridge):
+                if self._works_at_points:
                     return solve(residual, target)
                 found = solve(a.row_basis._forward(residual), target)
                 return Solution(a.row_basis._inverse(found.coefficients), found.iterations)
@@ -111,8 +108,7 @@ class SampletSolver:
             }
 
     def _operator(self, matrix: SampletMatrix) -> PETSc.Mat:
-        """In samplet coordinates, unless the ridge varies: it is diagonal only at the points."""
-        if np.ndim(self.ridge):
+        if self._works_at_points:
             size, ridge = (
                 (len(self.centres.local), self.centres.size),
                 np.reshape(self.ridge, (-1, 1)),
@@ -126,3 +122,22 @@ class SampletSolver:
         whole = halves.assembled(shift)
         whole.setOption(PETSc.Mat.Option.SPD, True)
         return whole
+
+
+def accuracy_within(
+    margin: float, tree: ClusterTree, kernel: Kernel, ridge: float | Floats
+) -> float:
+    """That of a compression whose error is about this part of the least eigenvalue. Collective.
+
+    Dropped entries act like noise, whose 2-norm is twice its Frobenius norm over √N.
+    """
+    profile = kernel._profile(tree.local.dim)
+    ridge = np.broadcast_to(ridge, len(tree.local))
+    smallest = np.inf
+    # Neighbours in the tree lie close together, and so bear the small eigenvalues.
+    for row in tree.sample(_PATCHES):
+        rows = slice(row, row + _PATCH_SIZE)
+        block = profile(cdist(tree.points[rows], tree.points[rows])) + np.diag(ridge[rows])
+        smallest = min(smallest, np.linalg.eigvalsh(block)[0])
+    allowed = margin * reduce_min(tree.comm, smallest) * sqrt(tree.size) / 2
+    return float(np.clip(allowed / estimate_norm(tree, tree, profile), FINEST, _COARSEST))

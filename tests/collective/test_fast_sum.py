@@ -15,7 +15,8 @@ IS_LAST = WORLD.rank == WORLD.size - 1
 @pytest.fixture
 def always_multipoles(monkeypatch):
     """Sums as small as a test's would go term by term."""
-    monkeypatch.setattr("hpcms.linalg.sources._GRIDS_PER_TARGET", 0)
+    monkeypatch.setattr("hpcms.linalg.sources._TERMS_PER_TARGET", (0, 0, 0))
+    monkeypatch.setattr("hpcms.linalg.multipoles._LEAF_SIZES", (8, 8, 8))
 
 
 def dense_gradients(x, points, coefficients, scale):
@@ -87,7 +88,7 @@ def test_the_shell_matrix_has_the_callers_rows(kernel, is_expanded):
 def test_copies_of_other_ranks_centres_grow_like_the_border():
     def copies(count):
         sources = FastSum(Matern(0.5, 1.0), mine(uniform(count)), accuracy=1e-4)._sources
-        held = len(sources._multipoles.sources.points.copies) // 2 + len(sources.patch.ghosts)
+        held = len(sources._multipoles.cubes.points) - len(sources.centres.local)
         return max(WORLD.allgather(held))
 
     assert copies(4 * 30_000) <= 2.2 * copies(30_000)

@@ -54,7 +54,9 @@ def test_columns_share_the_matrices(columns, share):
 )
 def test_published_tables_to_level_six(kernel, scale, error, iterations):
     grids = [mine(square_grid(level)) for level in range(1, 7)]
-    model = hpcms.MultiscaleInterpolator(kernel, trend=None, petsc_options={"ksp_rtol": 1e-6})
+    model = hpcms.MultiscaleInterpolator(
+        kernel, trend=None, preconditioner=None, petsc_options={"ksp_rtol": 1e-6}
+    )
     model.fit_levels([(g, franke(g), scale / 2**n) for n, g in enumerate(grids, start=1)])
     fine = square_grid(9)
     errors = gathered(model.predict(mine(fine))) - franke(fine)

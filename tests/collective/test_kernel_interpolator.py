@@ -41,7 +41,8 @@ def test_samplet_matrices(kernel, dim, smoothing, solver):
     )
     assert level["operator"] == "samplet"
     assert 0 < level["compression_error"] < 1e-3
-    assert (level["iterations"] < 12) == (solver == "cholesky")
+    assert ("preconditioner" in level) == (solver == "cg")
+    assert level["iterations"] < (12 if solver == "cholesky" else 100)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +118,16 @@ def test_a_model_with_fast_sums_is_stored_and_drawn(folder, cli):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"kernel": None}, {"solver": "lu"}, {"smoothing": "auto"}, {"compression": 2}],
+    [
+        {"kernel": None},
+        {"solver": "lu"},
+        {"smoothing": "some"},
+        {"compression": 2},
+        {"length_scale": 0.5},
+        {"preconditioner": "cutoff"},
+        {"operator": "fast-sum", "solver": "cholesky"},
+        {"preconditioner": None, "solver": "local"},
+    ],
     ids=str,
 )
 def test_bad_settings_are_named(settings):

@@ -86,11 +86,12 @@ def test_the_diagonal_preconditions_wide_kernels():
     assert counts[1] < counts[0] / 2
 
 
-def test_auto_takes_samplets_only_for_long_rows():
+@pytest.mark.parametrize(("compression", "wide"), [(None, "fast-sum"), (1e-10, "samplet")])
+def test_auto_keeps_only_short_rows_sparse(compression, wide):
     grid = np.linspace(0, 1, 801)[:, None]
     levels = [(grid[::2], wave(grid[::2]), 0.1), (grid, wave(grid), 2e-3)]
-    model = fitted(MultiscaleInterpolator(Matern(0.5), trend=None), levels)
-    assert [level["operator"] for level in model.report_["levels"]] == ["samplet", "sparse"]
+    model = fitted(MultiscaleInterpolator(Matern(0.5), trend=None, compression=compression), levels)
+    assert [level["operator"] for level in model.report_["levels"]] == [wide, "sparse"]
     queries = uniform(50, 1)
     assert_allclose(
         model.predict(queries), dense_multiscale(Matern(0.5), levels, queries), atol=1e-7

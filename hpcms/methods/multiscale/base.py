@@ -2,14 +2,17 @@
 
 import warnings
 from collections.abc import Mapping
+from math import inf
 from time import perf_counter
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from ...errors import FitWarning
 from ...geometry import Partition
 from ...geometry.repeats import Repeats
 from ...inputs import require_between, require_choice
-from ...kernels import describe, from_description
+from ...kernels import Kernel, describe, from_description
+from ...linalg import local
+from ...linalg.local import checked_localization
 from ...linalg.startup import start_petsc
 from ...parallel import Comm
 from ...samplets.compression import Compression, checked_compression, described, from_described
@@ -20,7 +23,7 @@ from ..journal import Journal
 from ..layout import Layout
 from ..trend import TRENDS
 from .cascade import Cascade, Recipe
-from .level_solver import OPERATORS, LevelSolver, checked_options
+from .level_solver import OPERATORS, PRECONDITIONERS, LevelSolver, Preconditioner, checked_options
 
 
 class SolvingEstimator(Estimator):
@@ -36,6 +39,7 @@ class SolvingEstimator(Estimator):
         trend: str | None,
         operator: str,
         compression: float | Compression | None,
+        preconditioner: Preconditioner,
         lonlat: bool,
         rescale: Rescale,
         tolerance: float,
@@ -50,6 +54,9 @@ class SolvingEstimator(Estimator):
         self.trend = trend
         self.operator = operator
         self.compression = None if compression is None else checked_compression(compression)
+        self.preconditioner = checked_localization(
+            "preconditioner", preconditioner, PRECONDITIONERS
+        )
         self.lonlat = bool(lonlat)
         self.rescale = checked_rescale(rescale)
         self.tolerance = require_between("tolerance", tolerance, 1e-15, 1, closed=True)
@@ -65,7 +72,7 @@ class SolvingEstimator(Estimator):
         return start
 
     def _recipe(self, smoothing: float, **solving: Any) -> Recipe:
-        held = self.operator, self.compression, self.truncation
+        held = self.operator, self.compression, self.preconditioner, self.truncation
         solver = LevelSolver(f"{self._METHOD}_", self.petsc_options, *held, **solving)
         return Recipe(self.trend, self.lonlat, smoothing, self.tolerance, solver)
 
@@ -79,30 +86,41 @@ class SolvingEstimator(Estimator):
             **journal.summary(repeats, cascade.misfit()),
         }
         self._state = Fitted(layout, cascade.samples, cascade.expansion, report)
-        is_close = cascade.worst().max() <= max(100 * self.tolerance, 1e-5)
-        if not (is_close or cascade.recipe.smoothing):
-            culprit = "solver's tolerance" + " or the compression" * (self.compression is not None)
-            warnings.warn(
-                f"the fit misses its data by up to {report['max_misfit']:.3g}: "
-                f"tighten the {culprit}",
-                FitWarning,
-                stacklevel=3,
-            )
+        if advice := self._advice_on_misfit(cascade):
+            message = f"the fit misses its data by up to {report['max_misfit']:.3g}: {advice}"
+            warnings.warn(message, FitWarning, stacklevel=3)
+
+    def _advice_on_misfit(self, cascade: Cascade) -> str | None:
+        """None if the misfit is as it should be. Collective."""
+        if cascade.worst().max() <= max(100 * self.tolerance, 1e-5) or cascade.recipe.smoothing:
+            return None
+        also = " or the compression" * (self.compression is not None)
+        return f"tighten the solver's tolerance{also}"
 
     def _settings(self) -> Header:
         names = (*self._OWN_SETTINGS, *self._SETTINGS, "petsc_options")
         return {
-            "kernel": self.kernel and describe(self.kernel),
+            "kernel": describe(self.kernel) if isinstance(self.kernel, Kernel) else self.kernel,
             **{name: getattr(self, name) for name in names},
             "compression": described(self.compression),
+            "preconditioner": local.described(self.preconditioner),
         }
 
     def _configure(self, comm: Comm, settings: Header) -> None:
+        kernel = settings["kernel"]
         objects = {
-            "kernel": settings["kernel"] and from_description(settings["kernel"]),
+            "kernel": from_description(kernel) if isinstance(kernel, dict) else kernel,
             "compression": from_described(settings.get("compression")),
         }
         type(self).__init__(self, **{**settings, **objects}, comm=comm)
 
     def _restore_function(self, partition: Partition, header: Header, arrays: Arrays) -> Expansion:
         return Expansion.restore(partition, header, arrays)
+
+
+def is_auto(setting: Any) -> bool:
+    return isinstance(setting, str) and setting == "auto"
+
+
+def checked_smoothing(smoothing: Any) -> float | Literal["auto"]:
+    return "auto" if is_auto(smoothing) else require_between("smoothing", smoothing, 0, inf, True)

@@ -1,7 +1,7 @@
 """The loop over the levels."""
 
 from dataclasses import dataclass
-from math import sqrt
+from math import inf, sqrt
 from typing import Any
 
 import numpy as np
@@ -45,11 +45,13 @@ class Cascade:
 
     Attributes:
         residual: what is left at the sites, in units of each column's spread.
+        plain_iterations: what CG took on the last level without a preconditioner.
     """
 
     samples: Samples
     recipe: Recipe
     journal: Journal | None = None
+    plain_iterations: float = 0
 
     def __post_init__(self) -> None:
         sites, values = self.samples.sites, self.samples.values
@@ -147,9 +149,13 @@ class Cascade:
         """Solve until `count` points are within the tolerance on average; update the residual."""
         number = len(self.expansion.corrections) + 1
         target = self.recipe.tolerance * sqrt(count)
-        coefficients, report = self.recipe.solver.solve(number, level, rhs, ridge, target)
+        coefficients, report = self.recipe.solver.solve(
+            number, level, rhs, ridge, target, self.plain_iterations
+        )
+        if "preconditioner" not in report:
+            self.plain_iterations = report["iterations"]
         correction = level.sources.weighted(coefficients)
-        self._row_length = report["entries_per_row"]
+        self._row_length = report["entries_per_row"] or inf
         self.expansion.corrections.append(correction)
         correction.add_values(self.samples.sites.local, self.residual, -1.0)
         return report

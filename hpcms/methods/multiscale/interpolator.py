@@ -18,8 +18,9 @@ from ..journal import Journal
 from ..layout import Layout
 from ..report import LEVEL_HEADING, kernel_line, log_for
 from ..samples import Samples
-from .base import SolvingEstimator
+from .base import SolvingEstimator, checked_smoothing
 from .cascade import Cascade, Recipe
+from .level_solver import Preconditioner
 from .scales import Scales
 from .tuning import ROUGH, SMOOTH, choose_kernel, choose_smoothing
 
@@ -40,9 +41,11 @@ class MultiscaleInterpolator(SolvingEstimator):
         trend: the polynomial that is fitted first: "linear", "constant" or None.
         operator: how a level's matrix is held. "sparse" stores the entries within the kernel's
             radius; "samplet" compresses it, and the blocks between levels, in samplet coordinates;
-            "auto" takes the cheaper form for each level.
+            "fast-sum" stores nothing. "auto" takes the cheapest form for each level.
         compression: the relative accuracy of samplet matrices, or a `samplets.Compression`. By
             default each is as accurate as `tolerance` needs.
+        preconditioner: a kind of local basis, a `bases.Localization`, or None. "auto" takes the
+            Newton basis on the levels where it saves time.
         solver: "sequential" solves one level after the other.
         lonlat: whether the first two coordinates are longitude and latitude, in degrees.
         rescale: a unit to divide each coordinate by, or "auto" for the data's extent.
@@ -65,8 +68,9 @@ class MultiscaleInterpolator(SolvingEstimator):
         *,
         smoothing: float | Literal["auto"] = 0.0,
         trend: Literal["linear", "constant"] | None = "linear",
-        operator: Literal["auto", "sparse", "samplet"] = "auto",
+        operator: Literal["auto", "sparse", "samplet", "fast-sum"] = "auto",
         compression: float | Compression | None = None,
+        preconditioner: Preconditioner = "auto",
         solver: Literal["sequential"] = "sequential",
         lonlat: bool = False,
         rescale: Rescale = None,
@@ -78,14 +82,12 @@ class MultiscaleInterpolator(SolvingEstimator):
         comm: Comm | None = None,
     ) -> None:
         super().__init__(
-            trend, operator, compression, lonlat, rescale, tolerance, truncation, petsc_options,
-            verbose, comm,
+            trend, operator, compression, preconditioner, lonlat, rescale, tolerance, truncation,
+            petsc_options, verbose, comm,
         )  # fmt: skip
         require_choice("solver", solver, ("sequential",))
-        if not (isinstance(smoothing, str) and smoothing == "auto"):
-            smoothing = require_between("smoothing", smoothing, 0, inf, closed=True)
         self.kernel = None if kernel is None else checked_kernel(kernel)
-        self.smoothing = smoothing
+        self.smoothing = checked_smoothing(smoothing)
         self.solver = solver
         self.overlap = None if overlap is None else require_between("overlap", overlap, 0, inf)
 
@@ -143,8 +145,10 @@ class MultiscaleInterpolator(SolvingEstimator):
         return self.kernel or (Matern(1.5) if self.operator == "samplet" else SMOOTH)
 
     def _recipe(self, smoothing: float, **solving: Any) -> Recipe:
-        """Samplets that were asked for get plain CG, as sparse levels do."""
-        return super()._recipe(smoothing, scales_samplets=self.operator == "auto", **solving)
+        """A matrix that was asked for gets plain CG, as in the papers."""
+        return super()._recipe(
+            smoothing, prefers_plain=self.operator in ("sparse", "samplet"), **solving
+        )
 
     def _tuned(self, samples: Samples) -> tuple[Recipe, Scales]:
         diameter = samples.sites.partition.diameter or 1.0

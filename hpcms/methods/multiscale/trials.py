@@ -41,7 +41,9 @@ class Trials:
 
     def __init__(self, samples: Samples, recipe: Recipe, most_folds: int) -> None:
         self._comm = samples.comm
-        solver = replace(recipe.solver, prefix=None, operator="auto", compression=None)
+        solver = replace(
+            recipe.solver, prefix=None, operator="auto", compression=None, preconditioner="auto"
+        )
         self._recipe = replace(recipe, tolerance=TOLERANCE, solver=solver)
         spread = np.ptp(bounds_of(samples.comm, samples.values), axis=0)
         self._spread = np.where(spread > 0, spread, 1.0)

@@ -1,0 +1,5 @@
+"""One kernel at one length scale: kriging and ridge regression."""
+
+from .interpolator import KernelInterpolator
+
+__all__ = ["KernelInterpolator"]
