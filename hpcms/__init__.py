@@ -19,6 +19,7 @@ _HOMES = {
     "Wendland": "kernels",
     "halton": "halton_points",
     "load": "methods.loading",
+    "reconstruct_surface": "methods.surface",
     "write_anomalies": "plots.anomalies",
 }
 __all__ = list(_HOMES)
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from .methods.loading import load as load
     from .methods.multiscale import MultiscaleInterpolator as MultiscaleInterpolator
     from .methods.quasi import QuasiInterpolator as QuasiInterpolator
+    from .methods.surface import reconstruct_surface as reconstruct_surface
     from .plots.anomalies import write_anomalies as write_anomalies
 
 

@@ -13,7 +13,8 @@ from packaging.requirements import Requirement
 wanted = [
     line.partition(";")[0]
     for line in requires("hpcms")
-    if (marker := Requirement(line).marker) and marker.evaluate({"extra": sys.argv[1]})
+    if "extra" in str(marker := Requirement(line).marker)
+    and marker.evaluate({"extra": sys.argv[1]})
 ]
 pip = [sys.executable, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
 constraints = Path(sys.prefix, "constraints.txt")

@@ -12,6 +12,7 @@ _COMMANDS = {
     "fit": "fit a model to a table of scattered data",
     "eval": "evaluate a model at points or on a grid",
     "anomalies": "score how far each site of a quasi model departs from its neighbours",
+    "surface": "turn a scan into a closed mesh",
     "info": "describe a stored model",
     "plot": "draw a model, its levels or its convergence",
     "doctor": "check MPI, PETSc and BLAS",

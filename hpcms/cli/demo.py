@@ -8,7 +8,7 @@ from ..methods.holdout import held_out_errors
 from ..methods.multiscale import MultiscaleInterpolator
 from ..parallel import share_of, world
 from .files import require_outputs
-from .fit import holdout_line
+from .fit import validation_lines
 from .session import say, show
 
 _SITES = 30_000
@@ -40,7 +40,8 @@ def run(arguments: Namespace) -> None:
     seen, unseen = (rows[share_of(comm, len(rows))] for rows in np.split(order, [_SITES]))
     model = MultiscaleInterpolator(lonlat=True, verbose=True).fit(points[seen], heights.flat[seen])
     model._name_columns(["longitude", "latitude"], ["height (m)"])
-    show(holdout_line(held_out_errors(model, points[unseen], heights.flat[unseen])))
+    errors = held_out_errors(model, points[unseen], heights.flat[unseen])
+    show(*validation_lines({"holdout": errors}))
     lower, upper = model._fitted.layout.bounds
     plots.save(comm, arguments.output, plots.surface(plots.View(model, lower, upper)))
     say(f"{arguments.output}: the sites and the surface")

@@ -1,9 +1,11 @@
-"""Checks on a command's outputs, before its work."""
+"""A command's outputs: checks before its work, and its report."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from ..io.atomic import PathLike, require_writable
+from ..io.atomic import PathLike, replacing, require_writable
 from ..parallel import Comm, on_root
 
 
@@ -21,3 +23,11 @@ def require_outputs(
             taken[Path(path).resolve()] = "another output"
 
     on_root(comm, check)
+
+
+def write_json(comm: Comm, path: PathLike, report: dict[str, Any]) -> None:
+    def write() -> None:
+        with replacing(path) as draft:
+            draft.write_text(json.dumps(report, indent=2) + "\n")
+
+    on_root(comm, write)

@@ -1,21 +1,19 @@
 """hpcms fit"""
 
-import json
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats
-from ..io.atomic import replacing
 from ..io.tables import Selection, select_for_fit
 from ..methods.holdout import held_out_errors, is_held_out, summary_of
 from ..methods.kernel import KernelInterpolator
 from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
 from ..methods.quasi import QuasiInterpolator
-from ..parallel import Comm, on_root, reduce_sum, world
+from ..parallel import Comm, reduce_sum, world
 from . import parsing
-from .files import require_outputs
+from .files import require_outputs, write_json
 from .manifolds import require_on, select_on, settled_for
 from .methods import add_method_arguments, estimator_for
 from .reading import add_table_arguments, read_selected, table_at
@@ -88,7 +86,7 @@ def run(arguments: Namespace) -> None:
 
     model.save(arguments.output)
     if arguments.report:
-        on_root(comm, lambda: _write_json(arguments.report, report))
+        write_json(comm, arguments.report, report)
     say(
         f"{arguments.output}: fitted in {report['seconds']:.2f} s; the misfit is "
         f"{report['rms_misfit']:.3g} (root mean square) and at most {report['max_misfit']:.3g}"
@@ -122,8 +120,3 @@ def _complete_rows(comm: Comm, selection: Selection, rows: Floats) -> tuple[Floa
         "values": [table.label(column) for column in selection.values],
     }
     return np.delete(rows, incomplete, axis=0) if len(incomplete) else rows, summary
-
-
-def _write_json(path: str, report: dict[str, Any]) -> None:
-    with replacing(path) as draft:
-        draft.write_text(json.dumps(report, indent=2) + "\n")

@@ -21,7 +21,8 @@ _OWN_OPTIONS = {
     "multiscale": ("overlap", *_SOLVING_OPTIONS),
     "kernel": ("length_scale", "solver", "leave_one_out", *_SOLVING_OPTIONS),
     "quasi": (
-        "overlap", "degree", "ratio", "single_scale", "denoise", "manifold", "form", "angles", "mean",
+        "overlap", "degree", "ratio", "single_scale", "denoise", "manifold", "form", "angles",
+        "mean",
     ),
 }  # fmt: skip
 

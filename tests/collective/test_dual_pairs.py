@@ -116,11 +116,13 @@ def test_bad_input_is_refused_on_all_ranks(monkeypatch):
         model.leave_one_out(points[:1] + 1e-9 * is_last)
     with pytest.raises(ValueError, match="neighbours"):
         model.standard_deviation(points, neighbours=1 - is_last)
-    with DualPairs(Gaussian(0.5), points) as pairs:
-        with pytest.raises(ConvergenceError, match="not positive definite.*some smoothing"):
-            pairs.inverse_diagonal()
+    with (
+        DualPairs(Gaussian(0.5), points) as pairs,
+        pytest.raises(ConvergenceError, match=r"not positive definite.*some smoothing"),
+    ):
+        pairs.inverse_diagonal()
     monkeypatch.setattr("hpcms.parallel.runtime._SURELY_FITS", 0)
     monkeypatch.setattr("hpcms.parallel.runtime.memory_per_rank", lambda comm: 3e7)
     monkeypatch.setattr("hpcms.linalg.multifrontal.factor._FRONTS_AT_ONCE", 1e6)
-    with pytest.raises(ValueError, match="Cholesky factor .* nearest neighbours"):
+    with pytest.raises(ValueError, match=r"Cholesky factor .* nearest neighbours"):
         model.leave_one_out(points)

@@ -1,7 +1,7 @@
 """The one way in for tables of any format. Each rank reads its own run of rows."""
 
 from .formats import open_table
-from .selection import Selection, select_for_fit, select_for_queries
+from .selection import Selection, select_for_fit, select_for_queries, select_for_scan
 from .table import ReadOptions, Table
 
 __all__ = [
@@ -11,4 +11,5 @@ __all__ = [
     "open_table",
     "select_for_fit",
     "select_for_queries",
+    "select_for_scan",
 ]

@@ -10,6 +10,7 @@ from .table import Content, Table
 
 _MOST_DEFAULT_COORDINATES = 3
 _LISTED = 12
+_NORMALS = ("n{}", "normal_{}", "normal{}", "n_{}")
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,34 @@ def select_for_queries(
         raise ValueError(f"the model has {dim} coordinates, and {table.path} gives {len(chosen)}")
     _require_distinct(table, chosen)
     return Selection(table, _longitude_first(table, chosen) if lonlat else chosen, [])
+
+
+def select_for_scan(
+    table: Table, coords: Sequence[str] | None, normals: Sequence[str] | None
+) -> Selection:
+    """Three coordinates and a normal: by their usual names, or else the six numeric columns."""
+
+    def named(*patterns: str) -> list[int]:
+        triples = ([pattern.format(axis) for axis in "xyz"] for pattern in patterns)
+        found = (names for names in triples if all(_matches(table, name) for name in names))
+        return _find_all(table, next(found, []), "the scan")
+
+    chosen = _find_all(table, coords, "--coords") if coords else named("{}")
+    across = _find_all(table, normals, "--normals") if normals else named(*_NORMALS)
+    if not (chosen and across):
+        others = [column for column in _numeric(table) if column not in chosen + across]
+        is_unnamed = not any(table.columns[column].name for column in others[-3:])
+        if not across and is_unnamed and len(others) == 6 - len(chosen):
+            across = others[-3:]
+        chosen = chosen or others[:3]
+    if (len(chosen), len(across)) != (3, 3):
+        raise ValueError(
+            f"a surface needs three coordinates and a normal at each point, or a mesh. Name their "
+            f"columns with --coords and --normals; if {table.path} has no normals, estimate them "
+            f"first, as MeshLab and CloudCompare do. {_offer(table)}"
+        )
+    _require_distinct(table, chosen + across)
+    return Selection(table, chosen, across)
 
 
 def _numeric(table: Table) -> list[int]:

@@ -140,7 +140,7 @@ def _count_touches(comm: Comm, rows: int, own: Front) -> tuple[Indices, Indices]
     touched = np.concatenate([front.unknowns for front in own.all()])
     unknowns, counts = np.unique(touched, return_counts=True)
     edges = offsets_of(comm.allgather(rows))
-    plan = Exchange(comm, np.digitize(unknowns, edges[1:]))
+    plan = Exchange(comm, np.asarray(np.digitize(unknowns, edges[1:])))
     asked = plan.forward(unknowns) - edges[comm.rank]
     totals = np.bincount(asked, plan.forward(counts), rows).astype(np.intp)
     counts[plan.rows] = plan.backward(totals[asked])

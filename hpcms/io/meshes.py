@@ -1,0 +1,138 @@
+"""Triangle meshes: read as points with normals, and written. One rank handles the file."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from io import BytesIO
+from math import floor, log10
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Floats, Indices, sum_by
+from ..parallel import Comm, Exchange, bounds_of, collectively, on_root
+from .atomic import PathLike, replacing
+
+SUFFIXES = (".ply", ".obj", ".stl")
+
+_PLY_HEAD = 2**16
+_FARTHEST = 100  # from the origin, in the mesh's sizes: rounding stays below 1e-5 of those
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """This rank's rows of a point and its normal, and what all ranks together have skipped."""
+
+    rows: Floats
+    vertices_without_face: int
+
+
+def is_mesh(comm: Comm, path: PathLike) -> bool:
+    """A PLY file without faces is a table. Collective."""
+
+    def look() -> bool:
+        if (suffix := Path(path).suffix.lower()) != ".ply":
+            return suffix in SUFFIXES
+        with open(path, "rb") as file:
+            return bool(re.search(rb"element\s+face\s+0*[1-9]", file.read(_PLY_HEAD)))
+
+    return on_root(comm, look)
+
+
+def read_scan(comm: Comm, path: PathLike) -> Scan:
+    """Each distinct vertex, with the sum of its faces' normals weighted by area. Collective."""
+    with collectively(comm):
+        scan = _read(Path(path)) if comm.rank == 0 else Scan(np.empty((0, 6)), 0)
+    count = len(scan.rows)
+    plan = Exchange(comm, np.arange(count) * comm.size // max(count, 1))
+    return Scan(plan.forward(scan.rows), comm.bcast(scan.vertices_without_face))
+
+
+def require_mesh_name(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in SUFFIXES:
+        raise ValueError(f"the name {path} must end in one of {', '.join(SUFFIXES)}")
+
+
+def require_precision(comm: Comm, path: PathLike, points: Floats) -> None:
+    """Only OBJ files get more than single precision. Collective."""
+    bounds = bounds_of(comm, points)
+    is_far = np.abs(bounds).max() > _FARTHEST * np.ptp(bounds, axis=0).max() > 0
+    if is_far and Path(path).suffix.lower() != ".obj":
+        raise ValueError(
+            f"{path} would round coordinates as large as {np.abs(bounds).max():.3g} to seven "
+            "digits: write an .obj file, or move the scan to the origin"
+        )
+
+
+def write_mesh(comm: Comm, path: PathLike, vertices: Floats, triangles: Indices) -> None:
+    """From all ranks' parts, in rank order. Collective."""
+    with collectively(comm):
+        require_mesh_name(path)
+    require_precision(comm, path, vertices)
+    vertices, triangles = (
+        Exchange(comm, np.zeros(len(rows), np.intp)).forward(rows) for rows in (vertices, triangles)
+    )
+
+    def write() -> None:
+        with replacing(path) as draft:
+            _write(draft, Path(path).suffix.lower()[1:], vertices, triangles)
+
+    on_root(comm, write)
+
+
+def _read(path: Path) -> Scan:
+    vertices, triangles, given_normals = _parse(path)
+    if not len(triangles):
+        if given_normals.shape != vertices.shape or not len(vertices):
+            raise ValueError(
+                f"{path} has no faces, nor a normal for each vertex, and a surface needs either"
+            )
+        return Scan(np.hstack([vertices, given_normals]), 0)
+    if triangles.min() < 0 or triangles.max() >= len(vertices):
+        raise ValueError(f"{path} is damaged: a face names a vertex that it does not have")
+    triangles = triangles[np.isfinite(vertices).all(axis=1)[triangles].all(axis=1)]
+    # STL files repeat a vertex for each face, and others along the seams of textures.
+    vertices, renamed = np.unique(vertices + 0.0, axis=0, return_inverse=True)
+    triangles = renamed.reshape(-1)[triangles]
+    first, second, third = vertices[triangles.T]
+    of_faces = np.cross(second - first, third - first)
+    normals = sum_by(triangles.ravel(), of_faces.repeat(3, axis=0), len(vertices))
+    used = np.unique(triangles)
+    return Scan(np.hstack([vertices, normals])[used], len(vertices) - len(used))
+
+
+def _parse(path: Path) -> tuple[Floats, Indices, Floats]:
+    """Vertices, triangles, and the normals of an OBJ file without faces."""
+    import trimesh  # slow to import
+
+    content, kind = path.read_bytes(), path.suffix.lower()[1:]
+    vertices, triangles = [np.empty((0, 3))], [np.empty((0, 3), np.intp)]
+    options = {"process": False, "maintain_order": True, "skip_materials": True}
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # of textures and colours
+            loaded = trimesh.load(BytesIO(content), kind, **options)
+            for part in loaded.dump() if isinstance(loaded, trimesh.Scene) else [loaded]:
+                if kind == "obj" and isinstance(part, trimesh.PointCloud):
+                    cloud = trimesh.exchange.obj.load_obj(BytesIO(content))
+                    return (
+                        cloud["vertices"],
+                        triangles[0],
+                        np.asarray(cloud.get("vertex_normals", [])),
+                    )
+                triangles.append(np.reshape(part.faces, (-1, 3)) + sum(map(len, vertices)))
+                vertices.append(np.reshape(part.vertices, (-1, 3)))
+    except MemoryError:
+        raise
+    except Exception as error:  # the parsers fail in many ways
+        raise ValueError(f"{path} is truncated or damaged ({error!r})") from None
+    return np.concatenate(vertices), np.concatenate(triangles), np.empty(0)
+
+
+def _write(path: Path, kind: str, vertices: Floats, triangles: Indices) -> None:
+    import trimesh
+
+    digits = max(0, 9 - floor(log10(np.ptp(vertices, axis=0).max())))
+    options = {"digits": digits, "header": None} if kind == "obj" else {}
+    with path.open("wb") as file:
+        trimesh.Trimesh(vertices, triangles, process=False).export(file, kind, **options)
