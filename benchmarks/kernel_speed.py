@@ -4,7 +4,7 @@ from harness import Timer, main, relative_error, start_hpcms
 from problems import franke, random_points
 
 SCALE = 1 / 3  # ferreus_rbf's exponential kernel is exp(-3r), and has no trend
-TOLERANCE = 1e-7  # for a residual no larger than the peer's at its defaults
+TOLERANCE = 4e-8  # for a residual no larger than the peer's at its defaults
 
 
 def fitter(library):

@@ -22,11 +22,10 @@ cdef class Direct:
     cdef Matrix places, out
     cdef Scratch columns, gathered, table, radial
 
-    def __init__(self, const double[:, ::1] points, const double[:, ::1] weights, profile,
-                 bint gradient):
+    def __init__(self, const double[:, ::1] points, const double[:, ::1] weights, bint gradient):
         self.points, self.dim = &points[0, 0], points.shape[1]
         self.weights, self.width = &weights[0, 0], weights.shape[1]
-        self.phi, self.gradient = profile_view(profile), gradient
+        self.gradient = gradient
         self.columns.shape(self.dim, TILE_SOURCES)
         self.gathered.shape(TILE_SOURCES, self.width)
 

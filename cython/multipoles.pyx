@@ -44,10 +44,10 @@ cdef struct Meeting:
 
 
 cdef Series series_view(object level) except *:
-    cdef const Index[:, ::1] exponents = level.exponents
+    cdef const Index[:, ::1] exponents = level.expansions.exponents
     cdef Series view
-    view.dim, view.degree, view.size, view.scale = level.dim, level.degree, level.size, 2 / level.side
-    view.exponents = &exponents[0, 0]
+    view.dim, view.degree, view.size = exponents.shape[1], level.degree, level.size
+    view.exponents, view.scale = &exponents[0, 0], 2 / level.expansions.side
     return view
 
 
@@ -95,8 +95,7 @@ cdef class Summation:
     cdef vector[vector[Meeting]] meetings
     cdef Scratch fresh_moments, expansions, gathered, translated
 
-    def __init__(self, terms, profile, bint gradient, const double[:, ::1] places,
-                 double[:, ::1] out):
+    def __init__(self, terms, bint gradient, const double[:, ::1] places, double[:, ::1] out):
         link_blas()
         cubes = terms.tree.cubes
         cdef const Index[:, ::1] table = cubes.table
@@ -105,7 +104,7 @@ cdef class Summation:
         cdef Index i
         self.lattice = lattice_view(cubes.lattice)
         self.stored, self.moment_starts, self.moments = <const Cube*>&table[0, 0], &starts[0], &moments[0]
-        self.direct = Direct(cubes.points, terms.weights, profile, gradient)
+        self.direct = Direct(cubes.points, terms.weights, gradient)
         self.places, self.out = &places[0, 0], Matrix(&out[0, 0], out.shape[0], out.shape[1])
         self.targets.push_back(root_of(places.shape[0]))
         for i in range(table.shape[0]):
@@ -114,23 +113,26 @@ cdef class Summation:
                 self.sources.push_back(self.source_at(i))
         self.touching_ends.push_back(self.touching.size())
 
-    def descend(self, level, double radius):
-        symmetries = level.symmetries
+    def descend(self, level, profile, double radius):
+        self.direct.phi = profile_view(profile)
+        symmetries, sizes = level.expansions.symmetries, level.sizes
         self.shape_of, self.symmetry_of = symmetries.shape_of, symmetries.symmetry_of
         self.members, self.signs = symmetries.members, symmetries.signs
-        self.series, self.reach2 = series_view(level), (radius / level.side) ** 2
-        costs = [size and TRANSLATION_COST + size * (1 + size / ENTRIES_PER_VALUE) for size in level.sizes]
-        self.costs, self.cost_of_parts = costs, 4.0 ** level.dim * max(min(costs), TRANSLATION_COST)
+        self.series, self.reach2 = series_view(level), (radius / level.expansions.side) ** 2
+        costs = [size and TRANSLATION_COST + size * (1 + size / ENTRIES_PER_VALUE) for size in sizes]
+        self.costs, self.cost_of_parts = costs, 4.0 ** self.lattice.dim * max(min(costs), TRANSLATION_COST)
         self.meetings.assign(len(costs), vector[Meeting]())
         with nogil:
             self.sort_pairs()
             self.complete_moments()
             self.expansions.shape(self.targets.size() * self.direct.width, self.series.size).clear()
         cdef const double[:, ::1] matrix
+        cdef Matrix whole
         for shape in range(len(costs)):
             if not self.meetings[shape].empty():
                 matrix = level.matrix(shape)
-                self.translate(self.meetings[shape], Matrix(&matrix[0, 0], len(matrix), len(matrix)))
+                whole = Matrix(&matrix[0, 0], sizes[shape], len(matrix))
+                self.translate(self.meetings[shape], whole.columns(0, sizes[shape]))
         with nogil:
             self.add_expansions()
         return not self.touching.empty()

@@ -15,6 +15,7 @@ enum Family {
     EXPONENTIAL,      // exp(-r) P(r)
     GAUSSIAN,         // exp(-r²) P(r)
     TABLE,            // one polynomial for each eighth of an octave of r², from 2^power upwards
+    POWER_SERIES,     // P(r²) + r Q(r²), with the coefficients of P and then as many of Q
 };
 
 constexpr int TABLE_TERMS = 10;
@@ -93,7 +94,20 @@ inline void with_profile(const Profile& profile, Body body) {
         });
     };
 
+    auto power_series = [=](auto terms) {
+        body([=](double distance2) {
+            const double r2 = distance2 * (rate * rate);
+            return horner(c, terms, r2) + std::sqrt(r2) * horner(c + terms, terms, r2);
+        });
+    };
+
     switch (profile.family) {
+        case POWER_SERIES:
+            if (size == 8) return power_series(Fixed<4>{});
+            if (size == 12) return power_series(Fixed<6>{});
+            if (size == 16) return power_series(Fixed<8>{});
+            if (size == 20) return power_series(Fixed<10>{});
+            return power_series(Fixed<12>{});
         case TRUNCATED_POWER:
             if (power == 2 && size == 1) return truncated_power(Fixed<2>{}, Fixed<1>{});
             if (power == 4 && size == 2) return truncated_power(Fixed<4>{}, Fixed<2>{});

@@ -71,3 +71,10 @@ def cli(capfd):
         return Outcome(*printed[0])
 
     return run
+
+
+@pytest.fixture
+def always_multipoles(monkeypatch):
+    """Sums as small as a test's would go term by term."""
+    monkeypatch.setattr("hpcms.linalg.sources._TERMS_PER_TARGET", (0, 0, 0))
+    monkeypatch.setattr("hpcms.linalg.multipoles._LEAF_SIZES", (8, 8, 8))

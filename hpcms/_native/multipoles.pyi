@@ -15,14 +15,17 @@ def raise_moments(
     """Add to `out`, of shape (k, m, p), the moments of k cubes of one level."""
 
 class Summation:
-    """Borrows its arguments. With `gradient`, the profile is the kernel's slope.
+    """Borrows its arguments.
 
     The places are in the lattice's order. `out` has a row for each: m values, or m derivatives for
     each axis.
     """
 
     def __init__(
-        self, terms: MultipoleSum, profile: Profile, gradient: bool, places: Floats, out: Floats
+        self, terms: MultipoleSum, gradient: bool, places: Floats, out: Floats
     ) -> None: ...
-    def descend(self, level: Translations, radius: float) -> bool:
-        """Add what the next level, from 1 on, contributes. Tells whether any pairs are left."""
+    def descend(self, level: Translations, profile: Profile, radius: float) -> bool:
+        """Add what the next level, from 1 on, contributes. Tells whether any pairs are left.
+
+        The profile serves the pairs that are summed term by term. For a gradient it is the slope.
+        """

@@ -18,6 +18,10 @@ class Family(IntEnum):
     EXPONENTIAL = 1
     GAUSSIAN = 2
     TABLE = 3
+    POWER_SERIES = 4
+
+
+_SERIES_LENGTHS = (8, 12, 16, 20, 24)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,20 @@ class Profile:
 
     def cut_at(self, radius: float) -> "Profile":
         return replace(self, radius=radius)
+
+    def within(self, distance: float, accuracy: float) -> "Profile":
+        """A cheaper stand-in up to that distance, if there is one: an exponential's series."""
+        if self.family != Family.EXPONENTIAL:
+            return self
+        decay = np.cumprod(np.append(1.0, -1 / np.arange(1, _SERIES_LENGTHS[-1])))
+        series = np.convolve(self.coefficients[::-1], decay)
+        trials = np.linspace(0, min(distance, 99 / self.rate), 9)
+        for length in _SERIES_LENGTHS:
+            halves = np.append(series[:length:2][::-1], series[1:length:2][::-1])
+            stand_in = Profile(Family.POWER_SERIES, halves, self.rate)
+            if np.abs(stand_in(trials) - self(trials)).max() <= accuracy:
+                return stand_in
+        return self
 
     def distance_at(self, value: float) -> float:
         """Where a profile that falls from 1 to 0 reaches the value, to six digits."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import floor, log10, sqrt
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,7 @@ def solve_by_sums(
     def product(stacked: Floats) -> Floats:
         columns = stacked.reshape(-1, width)
         length = sqrt(reduce_sum(tree.comm, np.vdot(columns, columns)))
-        accuracy = 10.0 ** floor(log10(allowed / length)) if allowed and length else 0.0
+        accuracy = allowed / length if length else 0.0
         sums = sources.product(columns, min(accuracy, _ROUGHEST))
         return (sums + diagonal * columns).reshape(-1, 1)
 

@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass
-from math import prod
+from math import inf, prod
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
@@ -14,7 +14,7 @@ from ..geometry.cube_tree import CHILDREN, END, LEVEL, CubeTree
 from ..kernels import Kernel, Profile
 from ..parallel import reduce_sum
 from .kernel_sum import KernelSum
-from .translations import Translations, chebyshev_transform
+from .translations import Expansions, Translations, chebyshev_transform
 
 # In one, two and three dimensions. Cubes with no more points are not worth opening.
 _LEAF_SIZES = (32, 64, 256)
@@ -36,7 +36,8 @@ class MultipoleTree:
         self.dim = dim = centres.local.dim
         self.radius = kernel._radius(dim, accuracy)
         self.cubes = CubeTree(centres, _LEAF_SIZES[dim - 1], self.radius)
-        self._levels: dict[tuple[int, float, bool], Translations] = {}
+        self._finest = max(accuracy, _FINEST)
+        self._expansions: dict[int, Expansions] = {}
 
     def relaxed(self, accuracy: float) -> "MultipoleTree":
         """The same tree, for sums that may be less accurate."""
@@ -45,13 +46,15 @@ class MultipoleTree:
         return tree
 
     def level(self, number: int, for_gradients: bool = False) -> Translations:
-        if (key := (number, self.accuracy, for_gradients)) not in self._levels:
-            side = float(self.cubes.lattice.side_at(number))
-            # Above level 2 all cubes touch.
-            accuracy = max(self.accuracy, _FINEST) if number >= 2 else 1.0
-            profile = self.kernel._profile(self.dim)
-            self._levels[key] = Translations(profile, self.dim, side, accuracy, for_gradients)
-        return self._levels[key]
+        if number not in self._expansions:
+            side, profile = (
+                float(self.cubes.lattice.side_at(number)),
+                self.kernel._profile(self.dim),
+            )
+            self._expansions[number] = Expansions(profile, self.dim, side, self._finest)
+        # Above level 2 all cubes touch.
+        accuracy = max(self.accuracy, _FINEST) if number >= 2 else inf
+        return Translations(self._expansions[number], accuracy, for_gradients)
 
     def weighted(self, coefficients: Floats) -> "MultipoleSum":
         """The sums with the owned centres' (n, m) coefficients."""
@@ -126,10 +129,11 @@ class MultipoleSum:
             sums[outside] = distant
         places, rows = lattice.sort(targets.points, inside)
         near = np.zeros((len(rows), prod(shape)))
-        summation = multipoles.Summation(self, profile, gradient, places, near)
-        number = 1
-        while summation.descend(self.tree.level(number, gradient), self.radius):
-            number += 1
+        summation = multipoles.Summation(self, gradient, places, near)
+        for number in range(1, lattice.depth + 1):
+            level = self.tree.level(number, gradient)
+            if not summation.descend(level, level.for_terms(profile), self.radius):
+                break
         sums[rows] = near.reshape(len(rows), *shape)
         return sums
 
@@ -137,13 +141,15 @@ class MultipoleSum:
         """A Chebyshev grid with the moments of all centres, for targets outside the lattice."""
         level, width = self.tree.level(2), self.weights.shape[1]
         count = max(level.degree, 0) + 1
-        weights = np.zeros((count,) * level.dim + (width,))
-        weights[tuple(level.exponents[: level.size].T)] = self.all_moments.T
-        for _ in range(level.dim):
+        weights = np.zeros((count,) * self.tree.dim + (width,))
+        weights[tuple(level.expansions.exponents[: level.size].T)] = self.all_moments.T
+        for _ in range(self.tree.dim):
             weights = np.tensordot(weights, chebyshev_transform(count), (0, 0))
-        nodes = np.stack(np.meshgrid(*[chebpts1(count)] * level.dim, indexing="ij"), axis=-1)
+        nodes = np.stack(np.meshgrid(*[chebpts1(count)] * self.tree.dim, indexing="ij"), axis=-1)
         centre = self.tree.cubes.lattice.centres(_HOME)
-        grid, order = BoxTree.build(centre + nodes.reshape(-1, level.dim) * level.side / 2)
+        grid, order = BoxTree.build(
+            centre + nodes.reshape(-1, self.tree.dim) * level.expansions.side / 2
+        )
         return KernelSum(
             self.kernel, self.radius, grid, weights.reshape(width, -1).T.take(order, 0), 0
         )

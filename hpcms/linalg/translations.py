@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import combinations_with_replacement, permutations, product
-from math import ceil, log10
+from math import ceil, log10, sqrt
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
@@ -16,10 +16,6 @@ _FARTHEST = 3  # in sides, along an axis: farther cubes have met on the level ab
 # The nearest source sets the degrees. By dimension, a typical one's error is this much smaller.
 _SLACK = (1.0, 4.0, 12.0)
 _GRADIENT_MARGIN = 2  # degrees, which make up for what the derivative of a series loses
-
-
-def highest_degree(accuracy: float) -> int:
-    return ceil(3 - 1.7 * log10(accuracy))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,70 +61,81 @@ def symmetries(dim: int, degree: int) -> Symmetries:
 class Translations:
     """Those of one level. Each shape has the least degree that meets the accuracy, or -1 for none.
 
-    Entry (a, b) of a matrix is the coefficient of T_a(x) T_b(y) in φ(side |shape + (x - y) / 2|).
     Moments and series always have the `degree` that gradients need.
     """
 
-    profile: Profile
-    dim: int
-    side: float
+    expansions: "Expansions"
     accuracy: float
     for_gradients: bool
 
-    @property
-    def symmetries(self) -> Symmetries:
-        return symmetries(self.dim, highest_degree(self.accuracy) + _GRADIENT_MARGIN)
-
     @cached_property
-    def _least_degrees(self) -> list[int]:
-        return [self._degree_for(shape) for shape in self.symmetries.shapes]
+    def _least_degrees(self) -> Indices:
+        allowed = _SLACK[self.expansions.dim - 1] * self.accuracy
+        return np.count_nonzero(self.expansions.tails > allowed, axis=1) - 1
 
     @property
     def degrees(self) -> list[int]:
         margin = _GRADIENT_MARGIN * self.for_gradients
-        return [degree + margin * (degree >= 0) for degree in self._least_degrees]
+        return [int(degree + margin * (degree >= 0)) for degree in self._least_degrees]
 
     @property
     def degree(self) -> int:
-        least = max(self._least_degrees)
+        least = int(self._least_degrees.max())
         return least + _GRADIENT_MARGIN * (least >= 0)
 
     @property
     def size(self) -> int:
-        return space_size(self.dim, self.degree)
+        return space_size(self.expansions.dim, self.degree)
 
     @property
     def sizes(self) -> list[int]:
-        return [space_size(self.dim, degree) for degree in self.degrees]
+        return [space_size(self.expansions.dim, degree) for degree in self.degrees]
 
-    @cached_property
-    def exponents(self) -> Indices:
-        return polynomials(self.dim, max(self.degree, 0)).exponents
+    def for_terms(self, profile: Profile) -> Profile:
+        """A stand-in for any two points of cubes that meet on this level."""
+        farthest = (_FARTHEST + 1) * sqrt(self.expansions.dim) * self.expansions.side
+        return profile.within(farthest, self.accuracy) if self.accuracy < 1 else profile
 
     def matrix(self, shape: int) -> Floats:
-        """Made on first use: some levels have only moments."""
-        if shape not in self._matrices:
-            self._matrices[shape] = self._expand(self.symmetries.shapes[shape], self.degrees[shape])
-        return self._matrices[shape]
+        """One whose leading `sizes[shape]` rows and columns count."""
+        return self.expansions.matrix(shape, self.degrees[shape])
 
-    @cached_property
-    def _matrices(self) -> dict[int, Floats]:
-        return {}
+
+class Expansions:
+    """The kernel between cubes of one side, in Chebyshev polynomials up to some accuracy.
+
+    Entry (a, b) of a matrix is the coefficient of T_a(x) T_b(y) in φ(side |shape + (x - y) / 2|).
+
+    Attributes:
+        tails: for each shape and degree, the size of the terms from that degree on.
+    """
+
+    def __init__(self, profile: Profile, dim: int, side: float, accuracy: float) -> None:
+        self.profile, self.dim, self.side = profile, dim, side
+        highest = ceil(3 - 1.7 * log10(accuracy))
+        self.symmetries = symmetries(dim, highest + _GRADIENT_MARGIN)
+        self.exponents = polynomials(dim, highest + _GRADIENT_MARGIN).exponents
+        self.tails = np.array([self._tails(shape, highest + 1) for shape in self.symmetries.shapes])
+        self._matrices: dict[int, Floats] = {}
+
+    def matrix(self, shape: int, degree: int) -> Floats:
+        """Of at least that degree. It is made on first use: some levels have only moments."""
+        if len(self._matrices.get(shape, ())) < space_size(self.dim, degree):
+            self._matrices[shape] = self._expand(self.symmetries.shapes[shape], degree)
+        return self._matrices[shape]
 
     def _values(self, offset: Floats, steps: Floats) -> Floats:
         """φ on the tensor grid of offset + steps."""
         squares = sum(np.ix_(*((entry + steps) ** 2 for entry in offset)))
         return self.profile(self.side * np.sqrt(squares))
 
-    def _degree_for(self, shape: Indices) -> int:
-        count = highest_degree(self.accuracy) + 1
+    def _tails(self, shape: Indices, count: int) -> Floats:
         series = self._values(np.maximum(shape - 0.5, 0), chebpts1(count) / 2)
         for _ in range(self.dim):
             series = np.tensordot(series, chebyshev_transform(count), (0, 1))
         degrees = sum(np.ix_(*[np.arange(count)] * self.dim))
         squares = np.bincount(np.ravel(degrees), series.ravel() ** 2)[:count]
-        tails = np.sqrt(np.cumsum(squares[::-1]))
-        return int(np.count_nonzero(tails > _SLACK[self.dim - 1] * self.accuracy)) - 1
+        return np.sqrt(np.cumsum(squares[::-1]))[::-1]
 
     def _expand(self, shape: Indices, degree: int) -> Floats:
         """The kernel depends on x - y alone, so one grid of its values gives all coefficients."""

@@ -12,13 +12,6 @@ from hpcms import FastSum, Gaussian, Matern, Wendland
 IS_LAST = WORLD.rank == WORLD.size - 1
 
 
-@pytest.fixture
-def always_multipoles(monkeypatch):
-    """Sums as small as a test's would go term by term."""
-    monkeypatch.setattr("hpcms.linalg.sources._TERMS_PER_TARGET", (0, 0, 0))
-    monkeypatch.setattr("hpcms.linalg.multipoles._LEAF_SIZES", (8, 8, 8))
-
-
 def dense_gradients(x, points, coefficients, scale):
     """Of Matérn-3/2."""
     slopes = -3 / scale**2 * np.exp(-np.sqrt(3) * cdist(x, points) / scale)

@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from support import ROOT, launch
+from support import ROOT, launch, real_data
 
 
 @pytest.mark.parametrize(
@@ -15,6 +15,8 @@ from support import ROOT, launch
         ("samplet_matrix plane", r"two ranks .* error", 1e-3),
         ("quasi_paper table anomaly denoising", "error over the data's", 0.6),
         ("quasi_speed", r"spd, two ranks .* error", 0.01),
+        ("kernel_paper", "iterations", 60),
+        ("kernel_speed plane residuals", r"two ranks .* residual", 1e-6),
         ("reading", "difference of the sums", 1e-12),
     ],
 )
@@ -23,3 +25,8 @@ def test_the_quick_mode(script, figure, bound):
     done = launch(ROOT / "benchmarks" / f"{name}.py", *cases, "--quick")
     assert done.returncode == 0, done.stderr
     assert float(re.search(rf"{figure}:? ([^\s,]+)", done.stdout)[1]) <= bound
+
+
+def test_the_quick_surface():
+    real_data("stanford-bunny.obj")
+    test_the_quick_mode("surface scan", "of the diagonal", 1.5)

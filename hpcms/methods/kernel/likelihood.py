@@ -20,6 +20,7 @@ _LONGEST = 2.0  # in diameters: beyond it the fit hardly changes, but its matrix
 _LEAST_VARIANCE = 1e-9
 _SMOOTHINGS = (1e-9, 1e2)
 _RESOLUTION = 0.1  # of a logarithm
+_ROUNDS = 6  # of choosing the scale and the smoothing in turn
 _GOLDEN = (sqrt(5) - 1) / 2
 
 
@@ -61,11 +62,14 @@ def most_likely(
 
     def tuned(kernel: Kernel) -> tuple[Kernel, float]:
         ridge = 1e-2 if smoothing is None else smoothing
-        for _ in range(2 if smoothing is None and not keep_scale else 1):
+        for _ in range(_ROUNDS if smoothing is None and not keep_scale else 1):
+            before = ridge
             if not keep_scale:
                 kernel = _best_scale(likelihood, kernel, ridge)
             if smoothing is None:
                 ridge = _minimum(partial(likelihood.cost, kernel), *_SMOOTHINGS)
+            if abs(ridge - before) <= _RESOLUTION * before:
+                break
         return kernel, ridge
 
     return min(map(tuned, kernels), key=lambda choice: likelihood.cost(*choice))

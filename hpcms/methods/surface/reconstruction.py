@@ -69,7 +69,7 @@ def reconstruct_surface(
     """The closed surface through this rank's (n, 3) points, given their normals. Collective.
 
     Args:
-        normals: of any length, and all outward or all inward. Points with a zero normal are skipped.
+        normals: of any length, all outward or all inward. Points with a zero normal are skipped.
         resolution: the grid's nodes along each axis. By default a cell is half the points' spacing.
         smoothing: λ, for noisy points. The surface evens out details of about λ diameters.
     """
