@@ -39,7 +39,8 @@ lint: $(VENV)/.lint
 
 bench: $(VENV)/.test $(PEERS)/.installed
 	@status=0; for script in main_job wendland_paper reading samplet_matrix samplet_paper \
-			quasi_paper quasi_speed kernel_paper kernel_speed surface; do \
+			quasi_paper quasi_speed kernel_paper kernel_speed surface \
+			sparse_grid_paper sparse_grid_scale; do \
 		HPCMS_PEERS=$(PEERS) $(BIN)/python benchmarks/$$script.py || status=1; \
 	done; exit $$status
 

@@ -146,8 +146,10 @@ def errors_by_level(model, points, exact):
 def start_hpcms():
     """Start MPI and PETSc before the clock, as a peer's import is before it too."""
     import hpcms.linalg.petsc
-    import hpcms.methods.loading
 
+    for name in hpcms.__all__:
+        if name.endswith("Interpolator"):
+            getattr(hpcms, name)
     return hpcms
 
 

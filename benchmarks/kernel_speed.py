@@ -76,7 +76,7 @@ def space(bench):
 
 def residuals(bench):
     """Leave-one-out residuals by selected inversion, and from nearest neighbours"""
-    for count in bench.size([20_000, 100_000], [1000]):
+    for count in bench.size([20_000, 50_000], [1000]):
         bench.show(f"{count:,} points", bench.ours(left_out, repeats=1, count=count))
 
 

@@ -73,3 +73,9 @@ def tensors(points):
     half[:, 1, 2] = y**2
     half *= ((np.abs(np.cos(2 * y)) + 0.6) * np.exp(-(x**2) - y**2))[:, None, None]
     return half + half.transpose(0, 2, 1) + 2 * np.eye(3)
+
+
+def sobolev_kernel(hpcms, dim):
+    """That of H^(25/16) on a region of this dimension, with the argument r / (2 √dim)."""
+    nu = 25 / 16 - dim / 2
+    return hpcms.Matern(nu, 2 * np.sqrt(dim * 2 * nu))

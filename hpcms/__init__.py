@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "ConvergenceError": "errors",
     "DataWarning": "errors",
+    "Factor": "methods.sparse_grid",
     "FastSum": "linalg.fast_sum",
     "FitWarning": "errors",
     "Gaussian": "kernels",
@@ -16,6 +17,7 @@ _HOMES = {
     "Matern": "kernels",
     "MultiscaleInterpolator": "methods.multiscale",
     "QuasiInterpolator": "methods.quasi",
+    "SparseGridInterpolator": "methods.sparse_grid",
     "Wendland": "kernels",
     "halton": "halton_points",
     "load": "methods.loading",
@@ -40,6 +42,8 @@ if TYPE_CHECKING:
     from .methods.loading import load as load
     from .methods.multiscale import MultiscaleInterpolator as MultiscaleInterpolator
     from .methods.quasi import QuasiInterpolator as QuasiInterpolator
+    from .methods.sparse_grid import Factor as Factor
+    from .methods.sparse_grid import SparseGridInterpolator as SparseGridInterpolator
     from .methods.surface import reconstruct_surface as reconstruct_surface
     from .plots.anomalies import write_anomalies as write_anomalies
 

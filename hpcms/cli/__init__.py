@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from .. import __version__
 from .parsing import Parser, UsageError, split_petsc_options
@@ -13,6 +14,7 @@ _COMMANDS = {
     "eval": "evaluate a model at points or on a grid",
     "anomalies": "score how far each site of a quasi model departs from its neighbours",
     "surface": "turn a scan into a closed mesh",
+    "sparse-grid": "interpolate a function of many variables on a sparse grid",
     "info": "describe a stored model",
     "plot": "draw a model, its levels or its convergence",
     "doctor": "check MPI, PETSc and BLAS",
@@ -39,8 +41,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise UsageError(f"hpcms {name} solves nothing, so {petsc_options[0]} has no use")
         if name not in _WITHOUT_MPI:
             session.start(petsc_options)
-        import_module(f".{name}", __name__).run(arguments)
+        _module_of(name).run(arguments)
     return session.status
+
+
+def _module_of(command: str | None) -> ModuleType:
+    return import_module(f".{command}".replace("-", "_"), __name__)
 
 
 def _parser(chosen: str | None) -> tuple[Parser, str | None]:
@@ -51,5 +57,5 @@ def _parser(chosen: str | None) -> tuple[Parser, str | None]:
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
         if name == chosen:
-            import_module(f".{name}", __name__).add_arguments(command)
+            _module_of(name).add_arguments(command)
     return parser, chosen if chosen in _COMMANDS else None

@@ -35,6 +35,21 @@ def _lines(header: dict[str, Any]) -> Iterator[str]:
         yield f"coordinate   {name}: {low:.10g} to {high:.10g}" + f", unit {unit:g}" * (unit != 1)
     labels = layout.value_labels
     yield f"values       {', '.join(labels[:12])}" + f", … ({len(labels):,})" * (len(labels) > 12)
+    yield from _of_sparse_grid(header) if "factors" in header["function"] else _of_levels(report)
+
+
+def _of_sparse_grid(header: dict[str, Any]) -> Iterator[str]:
+    settings, report = header["settings"], header["report"]
+    yield f"grid         level {settings['level']}, by the method {settings['method']}"
+    for factor, weight in zip(header["function"]["factors"], settings["weights"], strict=True):
+        kernel = kernel_line(factor["kernel"])
+        yield f"factor       {factor['sizes'][-1]:,} points, weight {weight}, {kernel}"
+    yield f"subproblems  {report['subproblems']:,}, with {report['entries']:,} entries"
+    if "part" in report:
+        yield "part         {} of {}".format(*report["part"])
+
+
+def _of_levels(report: dict[str, Any]) -> Iterator[str]:
     yield f"kernel       {kernel_line(report['kernel'])}"
     for name in ("smoothing", "degree"):
         if name in report:

@@ -39,7 +39,7 @@ def add_method_arguments(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=_OWN_OPTIONS, default="multiscale", help="by default multiscale")
-    add("--kernel", type=_kernel, help="wendland:K, matern:NU or gaussian; by default chosen")
+    add("--kernel", type=kernel_named, help="wendland:K, matern:NU or gaussian; by default chosen")
     add("--overlap", type=parsing.positive, help="a level's length scale over its spacing")
 
     add = parser.add_argument_group("with --method multiscale or kernel").add_argument
@@ -119,7 +119,7 @@ def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def _kernel(text: str) -> Kernel:
+def kernel_named(text: str) -> Kernel:
     family, _, order = text.lower().partition(":")
     try:
         if family == "wendland":

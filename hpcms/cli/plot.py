@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
+from ..methods.estimator import Estimator
 from ..methods.loading import load
 from ..parallel import world
 from . import parsing
@@ -45,6 +46,8 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--level goes with --show matrix")
     require_outputs(comm, [arguments.output], [arguments.model])
     model = load(arguments.model)
+    if not isinstance(model, Estimator):
+        raise ValueError(f"{arguments.model} has no data or levels to draw: use eval --grid")
     layout = model._fitted.layout
     if arguments.show == "convergence":
         draw = plots.convergence(model.report_)

@@ -1,7 +1,8 @@
 """The model file: a JSON header and named arrays in one HDF5 file. See docs/model-format.md."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from math import prod
@@ -11,7 +12,7 @@ import h5py
 
 from ..arrays import Array
 from ..parallel import Comm, collectively, reduce_sum, share_of
-from .atomic import PathLike
+from .atomic import PathLike, replacing
 from .hdf5 import create_hdf5, open_hdf5
 from .root_writer import written_by_root
 
@@ -19,6 +20,7 @@ FORMAT = "hpcms model"
 VERSION = 1
 
 _CHUNK_BYTES = 2**19
+_PIECE_ROWS = 2**21
 
 
 def write_model(
@@ -37,21 +39,52 @@ def read_header(path: PathLike) -> dict[str, Any]:
         return json.loads(file["header"][...].tobytes())
 
 
-def read_model(comm: Comm, path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The header, and an equal share of each array's rows. Collective."""
+def read_shares(comm: Comm, path: PathLike) -> dict[str, Array]:
+    """An equal share of each array's rows. Collective."""
+    with collectively(comm), opened_arrays(path) as arrays:
+        return {name: rows[share_of(comm, len(rows))] for name, rows in arrays.items()}
+
+
+@contextmanager
+def opened_arrays(path: PathLike) -> Iterator[dict[str, h5py.Dataset]]:
     arrays = {}
 
-    def read_share(name: str, item: Any) -> None:
+    def note(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and name != "header":
             if item.is_virtual or item.external or item.dtype.kind != "f":
                 raise ValueError(f"{path} is not an hpcms model: {name} is not a plain array")
-            arrays[name] = item[share_of(comm, len(item))]
+            arrays[name] = item
 
-    with collectively(comm):
-        header = read_header(path)
-        with _opened(path) as file:
-            file.visititems(read_share)
-    return header, arrays
+    with _opened(path) as file:
+        file.visititems(note)
+        yield arrays
+
+
+def join_models(
+    paths: Sequence[PathLike], output: PathLike, header: Mapping[str, Any], joined: Collection[str]
+) -> None:
+    """Write the first file's arrays; the `joined` ones with all files' rows in turn. Atomic."""
+    totals: Counter[str] = Counter()
+    for path in paths:
+        with damage_explained(path), opened_arrays(path) as arrays:
+            totals.update({name: len(arrays[name]) for name in joined})
+    with replacing(output) as draft, create_hdf5(draft) as file:
+        _write_header(header, file)
+        written: Counter[str] = Counter()
+        for number, path in enumerate(paths):
+            for name, length, rows in _pieces(path, joined if number else None):
+                if name not in file:
+                    _create(name, rows, totals.get(name, length), file)
+                _write_rows(name, file, written[name], rows)
+                written[name] += len(rows)
+
+
+def _pieces(path: PathLike, names: Collection[str] | None) -> Iterator[tuple[str, int, Array]]:
+    """Of the named arrays, or of all: the name, the array's length, and some of its rows."""
+    with opened_arrays(path) as arrays:
+        for name in names or arrays:
+            for start in range(0, max(1, len(arrays[name])), _PIECE_ROWS):
+                yield name, len(arrays[name]), arrays[name][start : start + _PIECE_ROWS]
 
 
 @contextmanager
@@ -88,7 +121,11 @@ def _write_header(header: Mapping[str, Any], file: h5py.File) -> None:
 def _create(name: str, like: Array, total: int, file: h5py.File) -> None:
     row = like.shape[1:]
     chunk = (max(1, min(total, _CHUNK_BYTES // (like.itemsize * prod(row)))), *row)
-    file.create_dataset(name, (total, *row), like.dtype, chunks=chunk, fletcher32=True)
+    # HDF5 wants room for one chunk, also in an array without rows.
+    room = (max(total, 1), *row)
+    file.create_dataset(
+        name, (total, *row), like.dtype, maxshape=room, chunks=chunk, fletcher32=True
+    )
 
 
 def _write_rows(name: str, file: h5py.File, first: int, rows: Array) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import ConvergenceError
-from ..parallel import Comm, reduce_sum
+from ..parallel import Comm, reduce_sum, self_comm
 from .petsc import PETSc, destroying, errors_explained, has_package, options_under
 from .preconditioner import ApproximateInverse
 
@@ -110,6 +110,19 @@ def solver_for(
             return _solve_columns(ksp, matrix, rhs)
 
         yield solve
+
+
+def factorisation(matrix: PETSc.Mat) -> Callable[[Floats], Floats]:
+    """A direct solver on one process, which keeps its factor for as long as it is itself kept."""
+    prefix = "hpcms_private_"
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix)
+    with errors_explained(), options_under(prefix, cholesky_options(self_comm())):
+        ksp.setFromOptions()
+        _solve_columns(ksp, matrix, np.ones((matrix.getSize()[0], 1)))
+    return lambda rhs: _solve_columns(ksp, matrix, rhs).coefficients
 
 
 def refine(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..parallel import reduce_sum
-from .krylov import Solution, solver_for
+from .krylov import Solution, has_own_tolerance, solver_for
 from .petsc import destroying
 from .preconditioner import ApproximateInverse
 from .shell import shell_matrix
@@ -17,6 +17,7 @@ from .sources import Sources
 
 # The part of the target that the error of one product may take up.
 _SHARE = 0.01
+# Of the least eigenvalue. Rougher products are too far from symmetric, and CG stalls.
 _ROUGHEST = 1e-4
 
 
@@ -37,14 +38,15 @@ def solve_by_sums(
     diagonal = np.full(len(rhs), ridge)[:, None]
     # Well preconditioned CG takes steps of about its search directions' length. As those shrink,
     # their products need ever fewer digits.
-    may_relax = inverse and inverse.is_factor and not {"ksp_type", "ksp_rtol"} & set(options)
-    allowed = _SHARE * float(options.get("ksp_atol", target)) / sqrt(tree.size) * bool(may_relax)
+    allowed, roughest = _SHARE * target / sqrt(tree.size), 0.0
+    if inverse and inverse.is_factor and not ("ksp_type" in options or has_own_tolerance(options)):
+        with destroying(inverse.transposed.getDiagonal()) as own:
+            roughest = _ROUGHEST / own.max()[1] ** 2
 
     def product(stacked: Floats) -> Floats:
         columns = stacked.reshape(-1, width)
         length = sqrt(reduce_sum(tree.comm, np.vdot(columns, columns)))
-        accuracy = allowed / length if length else 0.0
-        sums = sources.product(columns, min(accuracy, _ROUGHEST))
+        sums = sources.product(columns, min(allowed / length, roughest) if length else 0.0)
         return (sums + diagonal * columns).reshape(-1, 1)
 
     size = (rhs.size, tree.size * width)

@@ -1,19 +1,18 @@
-"""What all estimators share: queries, files and pickles."""
+"""What the estimators for scattered data share: queries, files and pickles."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import __version__
-from ..arrays import Array, Floats, Mask
+from ..arrays import Floats, Mask
 from ..geometry import BoxTree, ClusterTree, Partition
 from ..geometry.queries import evaluate_at
 from ..geometry.spacing import is_within
-from ..inputs import checked_comm, checked_queries, in_model_order, require_same
+from ..inputs import require_same
 from ..io.atomic import PathLike
 from ..linalg.pattern import Pattern
 from ..parallel import (
@@ -24,10 +23,8 @@ from ..parallel import (
     world,
 )
 from .layout import Layout
+from .model import Arrays, Header, Model
 from .samples import Samples
-
-Header = dict[str, Any]
-Arrays = dict[str, Array]
 
 
 class Function(Protocol):
@@ -57,24 +54,8 @@ class Fitted:
     report: dict[str, Any]
 
 
-class Estimator(ABC):
+class Estimator(Model[Fitted]):
     """A subclass supplies `fit`, its settings as plain data, and a way to restore its function."""
-
-    _METHOD: ClassVar[str]
-
-    def __init__(self, comm: Comm | None) -> None:
-        self.comm = checked_comm(comm)
-        self._state: Fitted | None = None
-
-    @property
-    def report_(self) -> dict[str, Any]:
-        """What the fit did, as plain data that is the same on all ranks."""
-        return self._fitted.report
-
-    def predict(self, x: ArrayLike) -> Floats:
-        """The values, shape (n, ...), at this rank's n points `x`. Collective."""
-        rows = self._value_rows(x)
-        return rows.reshape(len(rows), *self._fitted.layout.value_shape)
 
     def gradient(self, x: ArrayLike) -> Floats:
         """The derivatives, shape (n, ..., d), at this rank's n points `x`. Collective."""
@@ -85,12 +66,6 @@ class Estimator(ABC):
         gradients = layout.embedding.pull_back(points, embedded)
         return gradients.transpose(0, 2, 1).reshape(len(points), *layout.value_shape, layout.dim)
 
-    def save(self, path: PathLike) -> None:
-        """Write one HDF5 file, which is either whole or left as it was. Collective."""
-        from ..io.model_file import write_model
-
-        write_model(self.comm, path, *self._stored())
-
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._settings())
         return f"{type(self).__name__}({settings})"
@@ -98,17 +73,12 @@ class Estimator(ABC):
     def __getstate__(self) -> tuple[Header, Arrays]:
         if self._state is None:
             return {"settings": self._settings()}, {}
-        if self.comm.size > 1:
-            raise TypeError("a model that is spread over several ranks cannot be pickled: save it")
+        self._require_picklable()
         return self._stored()
 
     def __setstate__(self, state: tuple[Header, Arrays]) -> None:
         header, arrays = state
         self._restore(self_comm() if arrays else world(), header, arrays)
-
-    @abstractmethod
-    def _settings(self) -> Header:
-        """The constructor's arguments, but for `comm` and `verbose`, as plain data."""
 
     @abstractmethod
     def _configure(self, comm: Comm, settings: Header) -> None:
@@ -118,21 +88,8 @@ class Estimator(ABC):
     def _restore_function(self, partition: Partition, header: Header, arrays: Arrays) -> Function:
         """Undo `Function.stored`, given any share of the arrays' rows. Collective."""
 
-    @property
-    def _fitted(self) -> Fitted:
-        if self._state is None:
-            raise NotFittedError("the model has not been fitted yet: call fit first")
-        return self._state
-
     def _require_same_settings(self) -> None:
         require_same(self.comm, self._settings())
-
-    def _queries(self, x: Any) -> Floats:
-        layout = self._fitted.layout
-        points = checked_queries(self.comm, in_model_order(x, layout.coordinate_names), layout.dim)
-        with collectively(self.comm):
-            layout.embedding.require_valid(points)
-        return points
 
     def _value_rows(self, x: Any) -> Floats:
         """Shape (n, m). Collective."""
@@ -142,10 +99,6 @@ class Estimator(ABC):
     def _errors(self, x: Any, values: Floats) -> Floats:
         """How far the model is from (n, m) values: for each column, or in one. Collective."""
         return np.abs(self._value_rows(x) - values)
-
-    def _name_columns(self, coordinates: list[str] | None, values: list[str] | None) -> None:
-        layout = replace(self._fitted.layout, coordinate_names=coordinates, value_names=values)
-        self._state = replace(self._fitted, layout=layout)
 
     def _coarsest(self, count: int) -> "Estimator":
         """The model as it was after its first `count` levels."""
@@ -175,16 +128,17 @@ class Estimator(ABC):
     def _stored(self) -> tuple[Header, Arrays]:
         fitted = self._fitted
         function, arrays = fitted.function.stored()
-        header = {
-            "method": self._METHOD,
-            "hpcms_version": __version__,
-            "settings": self._settings(),
-            "layout": fitted.layout.described(),
-            "function": function,
-            "report": fitted.report,
-        }
         data = {"data/points": fitted.samples.sites.points, "data/values": fitted.samples.values}
-        return header, data | arrays
+        return self._header(function), data | arrays
+
+    @classmethod
+    def _read(cls, comm: Comm, path: PathLike, header: Header) -> "Estimator":
+        from ..io.model_file import read_shares
+
+        model = cls.__new__(cls)
+        model._restore(comm, header, read_shares(comm, path))
+        model.report_  # noqa: B018 - a file without arrays is not a fitted model
+        return model
 
     def _restore(self, comm: Comm, header: Header, arrays: Arrays) -> None:
         self._configure(comm, header["settings"])
@@ -206,7 +160,3 @@ def require_shapes(comm: Comm, arrays: Arrays, widths: dict[str, int]) -> None:
     rows = len(arrays[next(iter(widths))])
     if reduce_max(comm, any(arrays[name].shape != (rows, widths[name]) for name in widths)):
         raise TypeError(f"{' and '.join(widths)} have the wrong shapes")
-
-
-class NotFittedError(ValueError, AttributeError):
-    """Also an `AttributeError`, so that `hasattr(model, "report_")` tells whether it is fitted."""

@@ -1,15 +1,17 @@
 """Evaluating a model into the rows of a table."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats
 from .estimator import Estimator
+from .model import Model
 
 
 def result_rows(
-    model: Estimator,
+    model: Model[Any],
     points: Floats,
     gradient: bool = False,
     mask: float | None = None,
@@ -25,6 +27,8 @@ def result_rows(
     for coordinate in points.T:
         is_wanted &= np.isfinite(coordinate)
     if mask is not None:
+        if not isinstance(model, Estimator):
+            raise ValueError("a mask is for models of scattered data")
         is_wanted[is_wanted] = model._is_near_data(points[is_wanted], mask)
     rows = slice(None) if is_wanted.all() else is_wanted
     width = layout.columns

@@ -14,7 +14,8 @@ from ..linalg.sources import Sum
 from ..parallel import Comm
 from ..samplets.compression import from_described
 from ..samplets.pattern import samplet_pattern
-from .estimator import Arrays, Header, require_shapes
+from .estimator import require_shapes
+from .model import Arrays, Header
 from .trend import Trend
 
 

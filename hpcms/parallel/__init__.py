@@ -11,7 +11,8 @@ from .collective import (
     reduce_sum,
     share_of,
 )
-from .exchange import Exchange, gather_everywhere, stream_to_root
+from .exchange import Exchange, gather_everywhere, in_batches, stream_to_root
+from .jobs import run_jobs
 from .runtime import memory_per_rank, one_blas_thread, require_memory, self_comm, world
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "collectively",
     "first_row",
     "gather_everywhere",
+    "in_batches",
     "memory_per_rank",
     "on_root",
     "one_blas_thread",
@@ -28,6 +30,7 @@ __all__ = [
     "reduce_min",
     "reduce_sum",
     "require_memory",
+    "run_jobs",
     "self_comm",
     "share_of",
     "stream_to_root",

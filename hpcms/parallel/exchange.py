@@ -1,14 +1,14 @@
 """Moving rows of arrays between ranks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import prod
 
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array, Indices, group_by, offsets_of, ranges
-from .collective import Comm, reduce_max
+from ..arrays import Array, Floats, Indices, group_by, offsets_of, ranges
+from .collective import Comm, first_row, reduce_max, reduce_sum
 
 _LARGEST_COUNT = 2**31 - 1  # before MPI 4
 _PIECE_BYTES = 2**24
@@ -78,6 +78,16 @@ def gather_everywhere(comm: Comm, rows: Array) -> Array:
             [np.ascontiguousarray(rows), len(rows), row], _message(gathered, counts, row)
         )
     return gathered
+
+
+def in_batches(comm: Comm, rows: Array, answer: Callable[[Array], Floats], size: int) -> Floats:
+    """A number for each own row. All ranks answer the same `size` rows at a time. Collective."""
+    first, answers = first_row(comm, len(rows)), np.empty(len(rows))
+    for start in range(0, reduce_sum(comm, len(rows)), size):
+        own = slice(max(start - first, 0), max(start + size - first, 0))
+        found = answer(gather_everywhere(comm, rows[own]))
+        answers[own] = found[max(first - start, 0) :][: len(answers[own])]
+    return answers
 
 
 def stream_to_root(comm: Comm, rows: Array) -> Iterator[Array]:

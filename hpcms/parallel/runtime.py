@@ -44,10 +44,14 @@ def memory_per_rank(comm: Comm) -> int:
     return reduce_min(comm, share)
 
 
+def gigabytes(size: float) -> str:
+    return f"{min(size, 1e300) / 1e9:.3g} GB"
+
+
 def require_memory(comm: Comm, needed: float, what: str, advice: str) -> None:
     """Refuse a job for which any rank would need more bytes than it has. Collective."""
     needed = reduce_max(comm, float(min(needed, 1e300)))
     if needed > _SURELY_FITS and needed > (memory := memory_per_rank(comm)):
         raise ValueError(
-            f"{what} needs {needed / 1e9:.3g} GB on a rank that has {memory / 1e9:.3g} GB: {advice}"
+            f"{what} needs {gigabytes(needed)} on a rank that has {gigabytes(memory)}: {advice}"
         )

@@ -17,6 +17,8 @@ from support import ROOT, launch, real_data
         ("quasi_speed", r"spd, two ranks .* error", 0.01),
         ("kernel_paper", "iterations", 60),
         ("kernel_speed plane residuals", r"two ranks .* residual", 1e-6),
+        ("sparse_grid_paper table cubes", "largest deviation of an error", 0.1),
+        ("sparse_grid_scale tasmanian streaming", r"two ranks .* error", 0.01),
         ("reading", "difference of the sums", 1e-12),
     ],
 )

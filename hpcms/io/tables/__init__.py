@@ -1,7 +1,14 @@
 """The one way in for tables of any format. Each rank reads its own run of rows."""
 
 from .formats import open_table
-from .selection import Selection, select_for_fit, select_for_queries, select_for_scan
+from .selection import (
+    Selection,
+    select_coordinates,
+    select_for_fit,
+    select_for_queries,
+    select_for_scan,
+    select_values,
+)
 from .table import ReadOptions, Table
 
 __all__ = [
@@ -9,7 +16,9 @@ __all__ = [
     "Selection",
     "Table",
     "open_table",
+    "select_coordinates",
     "select_for_fit",
     "select_for_queries",
     "select_for_scan",
+    "select_values",
 ]

@@ -117,6 +117,33 @@ def select_for_scan(
     return Selection(table, chosen, across)
 
 
+def select_coordinates(table: Table, coords: Sequence[str]) -> list[int]:
+    """By default all numeric columns."""
+    if not (chosen := _find_all(table, coords, "coords") or _numeric(table)):
+        raise ValueError(f"{table.path} has no numbers. {_offer(table)}")
+    _require_distinct(table, chosen)
+    return chosen
+
+
+def select_values(table: Table, column: str | None, names: Sequence[str]) -> Selection:
+    """One column of values; and the named coordinates, if the table repeats them."""
+    is_named = all(_matches(table, name) for name in names)
+    chosen = _find_all(table, names, "the job") if is_named else []
+    others = [] if column else [each for each in _numeric(table) if each not in chosen]
+    measured = _find_all(table, [column], "--column") if column else others[-1:]
+    if len(measured) != 1:
+        raise ValueError(f"{table.path} needs one column of values. {_offer(table)}")
+    is_unnamed = not any(each.name for each in table.columns)
+    if is_unnamed and len(table.columns) == len(names) + 1 and measured == [len(names)]:
+        chosen = list(range(len(names)))
+    elif is_unnamed and not column and len(table.columns) > 1:
+        raise ValueError(
+            f"{table.path} has {len(table.columns)} columns: name the values' with --column"
+        )
+    _require_distinct(table, chosen + measured)
+    return Selection(table, chosen, measured)
+
+
 def _numeric(table: Table) -> list[int]:
     contents = [column.content for column in table.columns]
     if Content.UNSURE in contents:

@@ -9,7 +9,7 @@ from ..._native.nearest import nearest
 from ...arrays import Floats, unpermute
 from ...geometry.footprints import nearest_others, nearest_to
 from ...linalg.local import LocalFunctions
-from ...parallel import first_row, gather_everywhere, reduce_max, reduce_sum
+from ...parallel import in_batches, reduce_max, reduce_sum
 from ..estimator import Fitted
 from ..expansion import Expansion
 
@@ -84,11 +84,9 @@ class Uncertainty:
         sites, comm = self._sites, self._sites.comm
         profile = self._kernel._profile(sites.local.dim)
         step = min(_MOST_PER_SOLVE, 1 + _NUMBERS_PER_SOLVE // reduce_max(comm, len(sites.local)))
-        first, variances = first_row(comm, len(points)), np.empty(len(points))
         with self._inverse() as inverse:
-            for start in range(0, reduce_sum(comm, len(points)), step):
-                own = slice(max(start - first, 0), max(start + step - first, 0))
-                batch = gather_everywhere(comm, points[own])
-                explained = inverse.quadratic_forms(profile(cdist(sites.points, batch)))
-                variances[own] = 1 - explained[max(first - start, 0) :][: len(variances[own])]
-        return variances
+
+            def explained(batch: Floats) -> Floats:
+                return inverse.quadratic_forms(profile(cdist(sites.points, batch)))
+
+            return 1 - in_batches(comm, points, explained, step)

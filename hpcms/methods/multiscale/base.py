@@ -17,10 +17,11 @@ from ...linalg.startup import start_petsc
 from ...parallel import Comm
 from ...samplets.compression import Compression, checked_compression, described, from_described
 from ..embedding import Rescale, checked_rescale
-from ..estimator import Arrays, Estimator, Fitted, Header
+from ..estimator import Estimator, Fitted
 from ..expansion import Expansion
 from ..journal import Journal
 from ..layout import Layout
+from ..model import Arrays, Header
 from ..trend import TRENDS
 from .cascade import Cascade, Recipe
 from .level_solver import OPERATORS, PRECONDITIONERS, LevelSolver, Preconditioner, checked_options

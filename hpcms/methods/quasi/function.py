@@ -13,7 +13,8 @@ from ...linalg.pattern import Pattern, sparse_pattern
 from ...manifolds import catalogue
 from ...manifolds.base import Averaging, Manifold, warn_of_unconverged
 from ...parallel import Comm, reduce_sum
-from ..estimator import Arrays, Header, require_shapes
+from ..estimator import require_shapes
+from ..model import Arrays, Header
 from .level import Level, Weighting
 
 

@@ -17,10 +17,11 @@ from ...manifolds import Manifold, catalogue
 from ...manifolds.euclidean import Euclidean
 from ...parallel import Comm, collectively, one_blas_thread, reduce_max
 from ..embedding import Rescale, checked_rescale
-from ..estimator import Arrays, Estimator, Fitted, Header
+from ..estimator import Estimator, Fitted
 from ..given_levels import checked_triples, sorted_levels
 from ..journal import Journal
 from ..layout import Layout
+from ..model import Arrays, Header
 from ..report import LEVEL_HEADING, log_for
 from ..samples import Samples
 from .anomalies import Anomalies, Scoring, residuals_at

@@ -1,0 +1,48 @@
+from collections.abc import Sequence
+
+from ..arrays import Array, Floats, Indices
+
+def fill_points(
+    indices: Array,
+    starts: Indices,
+    counts: Indices,
+    coordinates: Sequence[Floats],
+    skipped: int,
+    out: Floats,
+) -> None:
+    """Fill the columns of `out` with the tensors' points, but for the first few of the first.
+
+    Each factor's coordinates have a column for each point.
+    """
+
+def solve(indices: Array, counts: Indices, triangles: Sequence[Floats], values: Floats) -> None:
+    """In place, with the leading part of each direction's Cholesky factor, if it is that large."""
+
+def add_lower(
+    indices: Array,
+    starts: Indices,
+    counts: Indices,
+    axis: int,
+    targets: Indices,
+    lower: Indices,
+    matrices: Sequence[Floats],
+    places: Indices,
+    values: Floats,
+    ghosts: Floats,
+) -> None:
+    """To each target in turn, add its level's matrix times the tensors below it on one axis.
+
+    A tensor starts at its place in `values`; or if that is negative, at ~place in `ghosts`.
+    """
+
+def contract(
+    indices: Array,
+    starts: Indices,
+    counts: Indices,
+    weights: Floats,
+    offsets: Indices,
+    values: Floats,
+    tables: Sequence[Floats],
+    out: Floats,
+) -> None:
+    """out[q] += Σ weight Σ_k tensor[k] Π_i tables[i][start_i + k_i, q], over all tensors."""

@@ -1,0 +1,202 @@
+"""hpcms sparse-grid"""
+
+import json
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Mask, scramble
+from ..io.outputs import Results, opener_for
+from ..io.outputs.sink import opened_sink
+from ..io.tables import select_for_queries, select_values
+from ..methods.sparse_grid import SparseGridInterpolator
+from ..methods.sparse_grid.files import merge
+from ..methods.sparse_grid.store import require_disk
+from ..parallel import Comm, bounds_of, collectively, first_row, reduce_min, reduce_sum, world
+from ..parallel.runtime import gigabytes
+from . import parsing
+from .files import require_outputs, write_json
+from .job_file import Job
+from .reading import add_table_arguments, read_selected, table_at
+from .session import say, show
+
+_TABLES = (".csv", ".npy")
+_NUMBERS_PER_RANK = 2**23  # in one piece of the points
+_ROUNDING = 1e-5  # of the domain's size: a simulator may print fewer digits
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    actions = parser.add_subparsers(metavar="ACTION", required=True)
+
+    def action(run: Any, output: str | None, has_job: bool = True) -> ArgumentParser:
+        command = actions.add_parser(run.__name__[1:], help=run.__doc__, description=run.__doc__)
+        command.set_defaults(action=run)
+        if has_job:
+            command.add_argument("job", metavar="JOB.toml", type=Path)
+        if output:
+            command.add_argument("-o", "--output", required=True, metavar=output, type=Path)
+        return command
+
+    add = action(_plan, None).add_argument
+    add("--ranks", type=parsing.count, metavar="P", help="to plan for; by default those running")
+    add("--json", action="store_true", help="print the counts and bytes as JSON")
+    action(_points, "POINTS.csv")
+    fit, stream = action(_fit, "MODEL.h5"), action(_stream, "OUT.csv")
+    add = fit.add_argument
+    add("--part", type=_part, metavar="K/N", help="solve the K-th of N shares, for merge")
+    add("--scratch", metavar="FOLDER", help="keep the numbers in files there, and not in memory")
+    add("--report", metavar="FILE.json", help="write the counts and the time")
+    stream.add_argument("--at", required=True, metavar="POINTS", help="a table of points")
+    for command in (fit, stream):
+        add = command.add_argument
+        add(
+            "--values",
+            metavar="TABLE",
+            help="a row for each exported point, in place of a function",
+        )
+        add("--column", metavar="NAME", help="of the values; by default the last numeric one")
+        add_table_arguments(command)
+    action(_merge, "MODEL.h5", has_job=False).add_argument("parts", nargs="+", metavar="PART.h5")
+
+
+def run(arguments: Namespace) -> None:
+    arguments.action(world(), arguments)
+
+
+def _plan(comm: Comm, arguments: Namespace) -> None:
+    """print the points, subproblems, memory and disk that a job will take"""
+    _, model = _prepared(comm, arguments, [])
+    ranks = arguments.ranks or comm.size
+    plan = model.plan() | {"memory_per_rank": model._plan.memory(ranks)}
+    show(
+        json.dumps(plan, indent=2) if arguments.json else "\n".join(_plan_lines(model, plan, ranks))
+    )
+
+
+def _points(comm: Comm, arguments: Namespace) -> None:
+    """write the grid's distinct points, for a simulator"""
+    opener = _table_opener(arguments.output)
+    job, model = _prepared(comm, arguments, [arguments.output])
+    model._prepare(lambda plan: 0)
+    count, dim = model._plan.points, len(job.names)
+    with opened_sink(
+        comm, arguments.output, opener, Results(count, None, [], job.names, (dim,))
+    ) as sink:
+        for piece in model._pieces(comm.size * (1 + _NUMBERS_PER_RANK // dim)):
+            sink.append(piece)
+    say(f"{arguments.output}: {count:,} points")
+
+
+def _fit(comm: Comm, arguments: Namespace) -> None:
+    """fit the job's function, or a simulator's values"""
+    job, model = _prepared(comm, arguments, [arguments.output, arguments.report])
+    model.scratch, shares = arguments.scratch, arguments.part[1] if arguments.part else 1
+    with collectively(comm):
+        require_disk(
+            arguments.output.resolve().parent, model._plan.disk // shares, str(model._plan)
+        )
+    source, name = _source(comm, job, model, arguments)
+    say(f"{job.path}: {model._plan.points:,} points, {model._plan.subproblems:,} subproblems")
+    model.fit(source, part=arguments.part)
+    model._name_columns(job.names, [arguments.column] if arguments.column else None)
+    report = model.report_
+    report["source"] = name
+    model.save(arguments.output)
+    if arguments.report:
+        write_json(comm, arguments.report, report)
+    part = "part {} of {} ".format(*arguments.part) if arguments.part else ""
+    say(f"{arguments.output}: {part}fitted in {report['seconds']:.2f} s")
+
+
+def _stream(comm: Comm, arguments: Namespace) -> None:
+    """evaluate the interpolant at given points, and keep no coefficients"""
+    opener = _table_opener(arguments.output)
+    job, model = _prepared(comm, arguments, [arguments.output])
+    table = table_at(comm, arguments.at, arguments)
+    points = read_selected(comm, select_for_queries(table, None, job.names, len(job.names), False))
+    values, is_complete = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
+    values[is_complete] = model.stream(_source(comm, job, model, arguments)[0], points[is_complete])
+    results = Results(reduce_sum(comm, len(points)), None, job.names, ["value"], ())
+    with opened_sink(comm, arguments.output, opener, results) as sink:
+        sink.append(np.column_stack([points, values]))
+    say(f"{arguments.output}: {results.count:,} points")
+
+
+def _merge(comm: Comm, arguments: Namespace) -> None:
+    """join the parts that independent launches have fitted"""
+    require_outputs(comm, [arguments.output], arguments.parts)
+    report = merge(comm, arguments.parts, arguments.output)
+    count = report["subproblems"]
+    say(f"{arguments.output}: {count:,} subproblems from {len(arguments.parts)} parts")
+
+
+def _prepared(
+    comm: Comm, arguments: Namespace, outputs: list[Any]
+) -> tuple[Job, SparseGridInterpolator]:
+    job = Job.read(comm, arguments.job)
+    tables = [getattr(arguments, name, None) for name in ("values", "at")]
+    require_outputs(comm, outputs, [*job.inputs, *tables])
+    return job, SparseGridInterpolator(job.factors, **job.settings)
+
+
+def _source(
+    comm: Comm, job: Job, model: SparseGridInterpolator, arguments: Namespace
+) -> tuple[Any, str]:
+    """The function or this rank's values, and what tells them from others."""
+    if not arguments.values:
+        if arguments.column:
+            raise ValueError("--column goes with --values")
+        return job.function(comm)
+    table = table_at(comm, arguments.values, arguments)
+    rows = read_selected(comm, select_values(table, arguments.column, job.names))
+    first, count = first_row(comm, len(rows)), reduce_sum(comm, len(rows))
+    if count != model._plan.points:
+        raise ValueError(f"{table.path} has {count:,} rows for {model._plan.points:,} points")
+    _require_none(comm, first, np.isnan(rows[:, -1]), f"{table.path} has no value")
+    if rows.shape[1] > 1:
+        model._prepare(lambda plan: 0)
+        expected = model._grid.points(first, first + len(rows))
+        allowed = _ROUNDING * bounds_of(comm, np.abs(expected))[1]
+        is_other = ~(np.abs(rows[:, :-1] - expected) <= allowed).all(axis=1)
+        _require_none(comm, first, is_other, f"{table.path} does not have the exported point")
+    values = np.ascontiguousarray(rows[:, -1])
+    # A sum of hashes, in 32 bits each, is the same on any number of ranks.
+    hashes = scramble(scramble(first + np.arange(len(rows))) ^ values.view(np.uint64)) >> np.uint64(
+        32
+    )
+    return values, f"values {reduce_sum(comm, int(hashes.sum()) % 2**32) % 2**32:08x}"
+
+
+def _require_none(comm: Comm, first: int, is_bad: Mask, what: str) -> None:
+    if count := reduce_sum(comm, np.count_nonzero(is_bad)):
+        row = reduce_min(comm, first + np.flatnonzero(is_bad).min(initial=2**62))
+        raise ValueError(f"{what} in {count:,} rows; the first is row {row + 1:,} of its data")
+
+
+def _plan_lines(model: SparseGridInterpolator, plan: dict[str, Any], ranks: int) -> Iterator[str]:
+    yield f"method       {model.method}"
+    yield f"weights      {', '.join(map(str, model.weights))}"
+    yield f"factors      {', '.join(f'{size:,}' for size in plan['factor_points'])} points"
+    for name in ("points", "subproblems", "entries"):
+        yield f"{name:13}{plan[name]:,}"
+    yield (
+        f"memory       {gigabytes(plan['memory_per_rank'])} on each of {ranks} ranks; "
+        f"{gigabytes(plan['memory_without_entries'])} without the entries"
+    )
+    yield f"disk         {gigabytes(plan['disk'])}"
+
+
+def _table_opener(path: Path) -> Any:
+    if path.suffix.lower() not in _TABLES:
+        raise ValueError(f"the name {path} must end in {' or '.join(_TABLES)}")
+    return opener_for(path.suffix.lower())
+
+
+def _part(text: str) -> tuple[int, int]:
+    numbers = parsing.list_of(parsing.count, "/")(text)
+    if len(numbers) != 2 or numbers[0] > numbers[1]:
+        raise ArgumentTypeError(f"{text!r} is not K/N, with K from 1 to N")
+    return numbers[0], numbers[1]

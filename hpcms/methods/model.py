@@ -1,0 +1,112 @@
+"""What every fitted model offers: queries, a report, and a file."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
+
+from numpy.typing import ArrayLike
+
+from .. import __version__
+from ..arrays import Array, Floats
+from ..inputs import checked_comm, checked_queries, in_model_order
+from ..io.atomic import PathLike
+from ..parallel import Comm, collectively
+from .layout import Layout
+
+Header = dict[str, Any]
+Arrays = dict[str, Array]
+
+
+class State(Protocol):
+    """A frozen dataclass with all that a fit has found."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def report(self) -> dict[str, Any]: ...
+
+
+Found = TypeVar("Found", bound=State)
+
+
+class Model(ABC, Generic[Found]):
+    _METHOD: ClassVar[str]
+
+    def __init__(self, comm: Comm | None) -> None:
+        self.comm = checked_comm(comm)
+        self._state: Found | None = None
+
+    @property
+    def report_(self) -> dict[str, Any]:
+        """What the fit did, as plain data that is the same on all ranks."""
+        return self._fitted.report
+
+    def predict(self, x: ArrayLike) -> Floats:
+        """The values, shape (n, ...), at this rank's n points `x`. Collective."""
+        rows = self._value_rows(x)
+        return rows.reshape(len(rows), *self._fitted.layout.value_shape)
+
+    @abstractmethod
+    def gradient(self, x: ArrayLike) -> Floats:
+        """The derivatives, shape (n, ..., d), at this rank's n points `x`. Collective."""
+
+    def save(self, path: PathLike) -> None:
+        """Write one HDF5 file, which is either whole or left as it was. Collective."""
+        from ..io.model_file import write_model
+
+        write_model(self.comm, path, *self._stored())
+
+    @abstractmethod
+    def _value_rows(self, x: Any) -> Floats:
+        """Shape (n, m). Collective."""
+
+    @abstractmethod
+    def _settings(self) -> Header:
+        """The constructor's arguments that shape the model, as plain data."""
+
+    @abstractmethod
+    def _stored(self) -> tuple[Header, Arrays]:
+        """The file's header, and this rank's rows of each array."""
+
+    @classmethod
+    @abstractmethod
+    def _read(cls, comm: Comm, path: PathLike, header: Header) -> "Model[Found]":
+        """Undo `save`. Collective."""
+
+    @property
+    def _fitted(self) -> Found:
+        if self._state is None:
+            raise NotFittedError("the model has not been fitted yet: call fit first")
+        return self._state
+
+    def _header(self, function: Header) -> Header:
+        return {
+            "method": self._METHOD,
+            "hpcms_version": __version__,
+            "settings": self._settings(),
+            "layout": self._fitted.layout.described(),
+            "function": function,
+            "report": self._fitted.report,
+        }
+
+    def _queries(self, x: Any) -> Floats:
+        layout = self._fitted.layout
+        points = checked_queries(self.comm, in_model_order(x, layout.coordinate_names), layout.dim)
+        with collectively(self.comm):
+            layout.embedding.require_valid(points)
+        return points
+
+    def _name_columns(self, coordinates: list[str] | None, values: list[str] | None) -> None:
+        layout = replace(self._fitted.layout, coordinate_names=coordinates, value_names=values)
+        self._state = replace(self._fitted, layout=layout)
+
+    def _require_picklable(self) -> None:
+        if self._state is not None and self.comm.size > 1:
+            raise TypeError("a model that is spread over several ranks cannot be pickled: save it")
+
+
+class NotFittedError(ValueError, AttributeError):
+    """Also an `AttributeError`, so that `hasattr(model, "report_")` tells whether it is fitted."""

@@ -1,0 +1,130 @@
+"""Nested point sets. Each lists its points by the level that first has them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from math import inf
+
+import numpy as np
+
+from ...arrays import Floats, Indices
+
+
+class Levels(ABC):
+    """Attributes:
+    bounds: (2, d), the corners of a box around all levels.
+    """
+
+    bounds: Floats
+
+    @abstractmethod
+    def depth(self, wanted: int) -> int:
+        """The last level, or the wanted one if there are that many."""
+
+    @abstractmethod
+    def size(self, level: int) -> int: ...
+
+    @abstractmethod
+    def points(self, level: int) -> Floats:
+        """Those of each lower level come first."""
+
+
+class ListedLevels(Levels):
+    def __init__(self, points: Floats, sizes: Sequence[int]) -> None:
+        self._points, self._sizes = points, list(sizes)
+        self.bounds = np.stack([points.min(axis=0), points.max(axis=0)])
+
+    @classmethod
+    def of_sets(cls, sets: Sequence[Floats]) -> "ListedLevels":
+        """A point counts as the coarser level's if it differs by rounding alone."""
+        from scipy.spatial import cKDTree  # slow to import
+
+        known = sets[0][:0]
+        for level, points in enumerate(sets):
+            tree, rounding = cKDTree(points), 8 * np.spacing(np.abs(points).max())
+            if len(repeats := tree.query_pairs(rounding, output_type="ndarray")):
+                raise ValueError(f"level {level} has the point {points[repeats[0, 0]]} twice")
+            distances, rows = tree.query(known)
+            if (lost := np.flatnonzero(distances > rounding)).size:
+                raise ValueError(
+                    f"the levels are not nested: level {level} lacks {len(lost):,} points of level "
+                    f"{level - 1}, such as {known[lost[0]]}"
+                )
+            if len(points) == len(known):
+                raise ValueError(f"level {level} adds no point to level {level - 1}")
+            known = np.concatenate([known, np.delete(points, rows, axis=0)])
+        return cls(known, [len(points) for points in sets])
+
+    def depth(self, wanted: int) -> int:
+        return min(wanted, len(self._sizes) - 1)
+
+    def size(self, level: int) -> int:
+        return self._sizes[level]
+
+    def points(self, level: int) -> Floats:
+        return self._points[: self._sizes[level]]
+
+
+class DyadicLevels(Levels):
+    """Level j cuts each side of a box into 2^(j+1) equal steps."""
+
+    def __init__(self, bounds: Floats, has_boundary: bool) -> None:
+        self.bounds, self._has_boundary = bounds, has_boundary
+
+    def depth(self, wanted: int) -> int:
+        return wanted
+
+    def size(self, level: int) -> int:
+        return (2 ** (level + 1) + (1 if self._has_boundary else -1)) ** self.bounds.shape[1]
+
+    def points(self, level: int) -> Floats:
+        lower, upper = self.bounds
+        parts = []
+        for born in range(level + 1):
+            steps = 2 ** (born + 1)
+            axis = np.arange(steps + 1) if self._has_boundary else np.arange(1, steps)
+            places = np.stack(np.meshgrid(*[axis] * len(lower), indexing="ij"), axis=-1)
+            places = places.reshape(-1, len(lower))
+            parts.append(places[(places % 2).any(axis=1) | (born == 0)] / steps)
+        fractions = np.concatenate(parts)
+        return lower * (1 - fractions) + upper * fractions
+
+
+class CloudLevels(Levels):
+    """Level j cuts the cloud's box into 2^j parts along each axis. From each cell it adds the
+    point nearest to the middle, of those that no lower level has. Levels are made on demand.
+    """
+
+    def __init__(self, points: Floats) -> None:
+        ordered = points[np.lexsort(points.T[::-1])]
+        self._left = ordered[_run_starts(ordered)]
+        self._born: list[Floats] = []
+        self.bounds = np.stack([points.min(axis=0), points.max(axis=0)])
+
+    def depth(self, wanted: int) -> int:
+        while len(self._born) <= wanted and len(self._left):
+            self._add_level()
+        return min(wanted, len(self._born) - 1)
+
+    def size(self, level: int) -> int:
+        return sum(map(len, self._born[: self.depth(level) + 1]))
+
+    def points(self, level: int) -> Floats:
+        return np.concatenate(self._born[: self.depth(level) + 1])
+
+    def _add_level(self) -> None:
+        parts, (lower, upper) = 2.0 ** len(self._born), self.bounds
+        sides = (upper - lower) / parts
+        places = (self._left - lower) / np.where(sides > 0, sides, inf)
+        cells = np.minimum(np.floor(places), parts - 1)
+        order = np.lexsort(cells.T[::-1])
+        squares = np.square((places - cells - 0.5) * sides).sum(axis=1)[order]
+        starts = _run_starts(cells[order])
+        least = np.minimum.reduceat(squares, starts).repeat(np.diff(starts, append=len(order)))
+        nearest = np.flatnonzero(squares == least)
+        chosen = order[nearest[np.searchsorted(nearest, starts)]]
+        self._born.append(self._left[chosen])
+        self._left = np.delete(self._left, chosen, axis=0)
+
+
+def _run_starts(rows: Floats) -> Indices:
+    return np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(axis=1)))

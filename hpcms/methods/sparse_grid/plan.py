@@ -1,0 +1,71 @@
+"""What a sparse grid will take, found without making it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .combination import BATCH_ENTRIES
+from .direction import DENSE_POINTS
+from .factor import Factor
+from .index_set import IndexSet
+from .surplus import GHOST_ENTRIES
+
+_BYTES_PER_INDEX = 88  # beside its own bytes, twice
+# Of a large level's sparse factor, roughly, in one, two and more dimensions.
+_BYTES_PER_LARGE_POINT = (8000, 30_000, 60_000)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Counts, in unbounded integers.
+
+    Attributes:
+        entries: how many numbers the method keeps.
+        overhead: the bytes that each rank needs beside its share of those.
+    """
+
+    factor_sizes: list[int]
+    points: int
+    subproblems: int
+    entries: int
+    overhead: int
+
+    @classmethod
+    def of(cls, factors: Sequence[Factor], index_set: IndexSet, method: str) -> "Plan":
+        sizes, shared = [], {}
+        for number, (factor, depth) in enumerate(zip(factors, index_set.depths, strict=True), 1):
+            factor._require_depth(depth, f"factor {number}")
+            sizes.append([factor._levels.size(level) for level in range(depth + 1)])
+            shared[id(factor), depth] = _solver_bytes(sizes[-1], factor._dim)
+        born = [[b - a for a, b in zip([0, *row], row, strict=False)] for row in sizes]
+        points, indices = index_set.total(born), index_set.total()
+        overhead = sum(shared.values()) + indices * (2 * len(factors) + _BYTES_PER_INDEX)
+        if method == "surplus":
+            subproblems, entries = indices, points
+            overhead += 32 * min(points, GHOST_ENTRIES)
+        else:
+            subproblems, entries = (index_set.total(s, combined=True) for s in (None, sizes))
+            overhead += 24 * max(min(entries, BATCH_ENTRIES), index_set.largest(sizes))
+        return cls([row[-1] for row in sizes], points, subproblems, entries, overhead)
+
+    @property
+    def table_rows(self) -> int:
+        """How many numbers a query needs, to be ready for any tensor."""
+        return sum(min(size, DENSE_POINTS) for size in self.factor_sizes)
+
+    def memory(self, ranks: int) -> int:
+        """On each rank, if the entries stay in memory."""
+        return self.overhead + 8 * self.entries // ranks
+
+    @property
+    def disk(self) -> int:
+        return 8 * (self.entries + self.subproblems)
+
+    def __str__(self) -> str:
+        count = f"{self.points:,}" if self.points < 10**18 else f"10^{len(str(self.points)) - 1}"
+        return f"a sparse grid of {count} points"
+
+
+def _solver_bytes(sizes: list[int], dim: int) -> int:
+    dense = max((size for size in sizes if size <= DENSE_POINTS), default=0)
+    large = sum(size for size in sizes if size > DENSE_POINTS)
+    return 16 * dense**2 + large * _BYTES_PER_LARGE_POINT[min(dim, 3) - 1]

@@ -1,0 +1,60 @@
+"""Room for a rank's entries: in memory, or in a file that is mapped to it."""
+
+import os
+import shutil
+import tempfile
+
+import numpy as np
+
+from ...arrays import Floats, Indices
+from ...io.atomic import PathLike
+from ...parallel.runtime import gigabytes
+from .grid import Tensors, Tiling
+
+_GROWTH = 2**22  # entries
+
+
+def require_disk(folder: PathLike, needed: int, what: str) -> None:
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise ValueError(
+            f"{what} needs {gigabytes(needed)} in {folder}, which has {gigabytes(free)}"
+        )
+
+
+def room_for(count: int, folder: PathLike | None) -> Floats:
+    """A file has no name, so it ends with the array or the process."""
+    if folder is None or not count:
+        return np.empty(count)
+    with tempfile.TemporaryFile(dir=folder) as file:
+        if hasattr(os, "posix_fallocate"):  # or a full disk would be a crash, and not an error
+            os.posix_fallocate(file.fileno(), 0, 8 * count)
+        return np.asarray(np.memmap(file, float, "r+", shape=count))
+
+
+class Store:
+    """Collects batches, of which a rank does not know beforehand how many it will get."""
+
+    def __init__(self, tiling: Tiling, folder: PathLike | None) -> None:
+        self._tiling = tiling
+        self._file = None if folder is None else tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._numbers: list[Indices] = [np.empty(0, np.intp)]
+        self._values, self._count = np.empty(0), 0
+
+    def add(self, tensors: Tensors) -> None:
+        self._numbers.append(tensors.numbers)
+        start, self._count = self._count, self._count + len(tensors.values)
+        if self._file:
+            self._file.write(tensors.values.data)
+            return
+        if self._count > len(self._values):
+            # The system moves a large array's pages, and copies nothing.
+            self._values.resize(self._count + min(self._count, _GROWTH), refcheck=False)
+        self._values[start : self._count] = tensors.values
+
+    def finished(self) -> Tensors:
+        values = self._values[: self._count]
+        if self._file:
+            with self._file as file:
+                file.flush()
+                values = np.asarray(np.memmap(file, float, "r")) if self._count else values
+        return Tensors(self._tiling, np.concatenate(self._numbers), values)
