@@ -58,4 +58,8 @@ $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.installed
 $(PEERS)/.installed: benchmarks/peers.txt | $(VENV)/.installed
 	$(BIN)/python -m venv --clear $(PEERS)
 	$(PEERS)/bin/pip install --quiet --disable-pip-version-check --requirement $<
+	@# Tasmanian's wheel loses the links to its libraries.
+	cd $(PEERS)/lib && for file in libtasmanian*.so.*.*; do \
+		ln -sf $$file $${file%%.so*}.so; ln -sf $$file $${file%.*.*}; \
+	done
 	touch $@

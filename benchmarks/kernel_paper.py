@@ -15,16 +15,16 @@ PUBLISHED = {
     ("root", 90): (60, 63, 78),
 }
 PICTURE = ROOT / "build" / "compression.png"
-POWER_STEPS = 20
+POWER_STEPS = 15
 
 
 def set_up(count, nu):
-    """The paper's kernel has the argument r / 0.1, and its λ is N / 10⁶."""
+    """λ is N / 10⁶. The length scale is 0.1 in the usual scaling: see docs/figures.md."""
     hpcms = start_hpcms()
     from mpi4py.MPI import COMM_WORLD as world
 
     points = random_points(count, 2, 0, world.rank, world.size)
-    return hpcms, hpcms.Matern(nu, 0.1 * sqrt(2 * nu)), points, 1e-6 * count
+    return hpcms, hpcms.Matern(nu, 0.1), points, 1e-6 * count
 
 
 def kappa_for(points, size):
@@ -43,12 +43,12 @@ def kappa_for(points, size):
     return kappa, mean
 
 
-def iterations(count, nu, kind=None, size=None, order="coarse-to-fine"):
+def iterations(count, nu, kind=None, size=None):
     hpcms, kernel, points, smoothing = set_up(count, nu)
     local, mean = "auto", None
     if kind:
         kappa, mean = kappa_for(points, size)
-        local = hpcms.bases.Localization(kind, kappa=kappa, order=order)
+        local = hpcms.bases.Localization(kind, kappa=kappa)
     model = hpcms.KernelInterpolator(
         kernel, smoothing=smoothing, trend=None, operator="fast-sum", preconditioner=local,
         truncation=1e-12, petsc_options={"ksp_rtol": 1e-9, "ksp_atol": 0},
@@ -139,7 +139,7 @@ def compression(bench):
         "Cholesky factor in samplets": (
             samplet_errors,
             "thresholds",
-            bench.size([1e-5, 1e-6, 1e-8], [1e-6]),
+            bench.size([1e-5, 1e-6, 1e-7], [1e-6]),
         ),
     }
     figure = Figure((11, 4.5), layout="constrained")

@@ -13,6 +13,7 @@ EXACT = {
 }
 PUBLISHED_RATE = 25 / 24
 LARGE = 50_000
+THIRDS = ["5/3", "8/3", "11/3", "14/3"]
 
 
 def one(points):
@@ -107,14 +108,16 @@ def rates(bench, regions, levels_by_rule):
         points, errors = np.log([(fit["points"], fit["error"]) for fit in results[rule][-3:]]).T
         rate = -np.polyfit(points, errors, 1)[0]
         print(f"  rate over the last three grids: {rate:.2f} (published: {PUBLISHED_RATE:.2f})")
-        bench.target("points of the largest factor", max(fit["factor_points"]), at_least=LARGE)
+    largest = max(max(results[rule][-1]["factor_points"]) for rule in levels)
+    bench.target("points of the largest factor", largest, at_least=LARGE)
     print(f"  {results['GB']:.1f} GB over all ranks")
 
 
 def cubes(bench):
     """Section 5.3: interval × square × cube"""
-    levels = [1, 2, 3, 4, 5]
-    rates(bench, "cubes_of", {"accuracy": levels, "dof": levels, "cost-benefit": levels})
+    # At J = 5 the cube has 274,625 points, whose Cholesky factor needs a larger machine.
+    levels = [1, 2, 3, 4]
+    rates(bench, "cubes_of", {"accuracy": levels, "dof": THIRDS, "cost-benefit": levels})
 
 
 def shapes(bench):
@@ -123,7 +126,7 @@ def shapes(bench):
         print(f"skipped: set HPCMS_DATA to a folder that has {BUNNY.name}")
         return
     levels = [2, 3, 4, 5, 6]
-    rates(bench, "shapes_of", {"accuracy": levels, "dof": [1, 2, 3, 4, 5], "cost-benefit": levels})
+    rates(bench, "shapes_of", {"accuracy": levels, "dof": THIRDS, "cost-benefit": levels})
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Sparse grids of up to two billion points, and beside Tasmanian."""
 
+from itertools import product
+
 import numpy as np
 from harness import Timer, main, my_rows, relative_error, start_hpcms
 from problems import sobolev_kernel
@@ -54,21 +56,21 @@ def by_surpluses(m, level, function="wave", count=QUERIES):
     }
 
 
-def by_tasmanian(m, level, count):
+def by_tasmanian(m, level, function, count):
     import Tasmanian
 
-    x = queries(count, m)
+    f, x = globals()[function], queries(count, m)
     with Timer() as fitting:
         grid = Tasmanian.makeLocalPolynomialGrid(m, 1, level, 2, "localp-zero")
         grid.setDomainTransform(np.array([[0.0, 1.0]] * m))
-        grid.loadNeededValues(bubble(grid.getNeededPoints())[:, None])
+        grid.loadNeededValues(f(grid.getNeededPoints())[:, None])
     with Timer() as evaluating:
         found = grid.evaluateBatch(x)[:, 0]
     return {
         "seconds": fitting.seconds,
         "points": grid.getNumPoints(),
         "evaluation": evaluating.seconds,
-        "error": relative_error(found, bubble(x)),
+        "error": relative_error(found, f(x)),
     }
 
 
@@ -101,13 +103,12 @@ def billions(bench):
 
 def tasmanian(bench):
     """A surplus fit, beside making and loading a quadratic local grid; then 1,000 evaluations"""
-    for m, level in bench.size([(6, 8), (12, 6)], [(3, 4)]):
-        sizes = {"m": m, "level": level, "count": 1000}
-        ours, peer = (
-            bench.ours(by_surpluses, function="bubble", **sizes),
-            bench.peer(by_tasmanian, **sizes),
-        )
-        bench.show(f"hpcms, m = {m}, J = {level}", ours)
+    for (m, level), function in product(
+        bench.size([(6, 8), (12, 6)], [(3, 4)]), ("wave", "bubble")
+    ):
+        case = {"m": m, "level": level, "function": function, "count": 1000}
+        ours, peer = bench.ours(by_surpluses, **case), bench.peer(by_tasmanian, **case)
+        bench.show(f"hpcms, m = {m}, J = {level}, {function}", ours)
         bench.show("Tasmanian", peer)
         if peer:
             bench.target("difference in points", abs(peer["points"] - ours["points"]), at_most=0)

@@ -35,17 +35,18 @@ class Localization:
             A_i^(-1/2) e. "lagrange": A_i⁻¹ e. "cutoff": the entries of the whole inverse.
         neighbours: a footprint has its own point and this many nearest ones.
         kappa: or else all points within κ h |log h|, where h is the fill distance.
-        order: which points are earlier: "coarse-to-fine", or those to the left in the "tree".
+        order: which points are earlier: "coarse-to-fine", or those to the left in the "tree". By
+            default the first with neighbours; with `kappa` it would leave coarse points alone.
     """
 
     kind: Literal["newton", "root", "lagrange", "cutoff"] = "newton"
     neighbours: int | None = None
     kappa: float | None = None
-    order: Literal["coarse-to-fine", "tree"] = "coarse-to-fine"
+    order: Literal["coarse-to-fine", "tree"] | None = None
 
     def __post_init__(self) -> None:
         require_choice("kind", self.kind, (*KINDS, "cutoff"))
-        require_choice("order", self.order, tuple(_ORDERS))
+        require_choice("order", self.order, (*_ORDERS, None))
         if self.neighbours is not None and self.kappa is not None:
             raise ValueError("give neighbours or kappa, not both")
         if self.neighbours is not None:
@@ -55,7 +56,8 @@ class Localization:
 
     def _footprints(self, tree: ClusterTree) -> Footprints:
         """Collective."""
-        turns = _ORDERS[self.order](tree) if self.kind == "newton" else None
+        order = self.order or ("tree" if self.kappa else "coarse-to-fine")
+        turns = _ORDERS[order](tree) if self.kind == "newton" else None
         if self.kappa:
             return footprints.within(tree, footprints.radius_for(tree, self.kappa), turns)
         usual = usual_neighbours(tree.local.dim)

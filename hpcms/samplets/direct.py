@@ -16,7 +16,7 @@ from .compression import FINEST, compression_for
 from .matrix import SampletMatrix
 from .solver import accuracy_within
 
-_MARGIN = 0.02  # of the least eigenvalue; about what a correction leaves of the residual
+_MARGIN = 0.5  # of the least eigenvalue: a correction then gains a digit or two
 _TIGHTENING = 100
 _RIDGES = (1e-13, 1e-12, 1e-11)  # times √N: the size of the entries' rounding, and above
 _TOLERANCE, _LEAST_GAIN = 1e-10, 0.5

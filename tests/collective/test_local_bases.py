@@ -67,7 +67,7 @@ def test_the_radius_follows_the_fill_distance():
         Localization("root", neighbours=15),
         Localization("root", kappa=1.0),
         Localization("newton", neighbours=15),
-        Localization("newton", kappa=1.0, order="tree"),
+        Localization("newton", kappa=1.0),
         Localization("cutoff", neighbours=15),
     ],
     ids=lambda local: f"{local.kind}-{local.neighbours}",

@@ -11,7 +11,7 @@ from .surplus import GHOST_ENTRIES
 
 _BYTES_PER_INDEX = 88  # beside its own bytes, twice
 # Of a large level's sparse factor, roughly, in one, two and more dimensions.
-_BYTES_PER_LARGE_POINT = (8000, 30_000, 60_000)
+_BYTES_PER_LARGE_POINT = (6000, 25_000, 60_000)
 
 
 @dataclass(frozen=True)
