@@ -38,7 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parser.parse_args(words)
         arguments.petsc_options = petsc_options
         if petsc_options and not getattr(arguments, "takes_petsc_options", False):
-            raise UsageError(f"hpcms {name} solves nothing, so {petsc_options[0]} has no use")
+            raise UsageError(
+                f"hpcms {name} takes no PETSc options, so {petsc_options[0]} has no use"
+            )
         if name not in _WITHOUT_MPI:
             session.start(petsc_options)
         _module_of(name).run(arguments)

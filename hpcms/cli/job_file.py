@@ -149,7 +149,9 @@ def _require_keys(table: Any, known: dict[str, Any], needed: tuple[str, ...]) ->
                 hint = "it belongs above the first [[factor]]"
             raise ValueError(f"unknown key {key!r}; {hint}")
         if type(value) not in known[key]:
-            kinds = " or ".join(_KINDS[kind] for kind in known[key])
+            kinds = " or ".join(
+                _KINDS[kind] for kind in known[key] if kind is not int or float not in known[key]
+            )
             wanted = "tables under [[factor]]" if key == "factor" else kinds
             raise ValueError(f"{key} must be {wanted}, not {value!r}")
     if missing := [key for key in needed if key not in table]:

@@ -50,6 +50,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--scratch", metavar="FOLDER", help="keep the numbers in files there, and not in memory")
     add("--report", metavar="FILE.json", help="write the counts and the time")
     stream.add_argument("--at", required=True, metavar="POINTS", help="a table of points")
+    stream.add_argument("--coords", type=parsing.names, metavar="A,B", help="its coordinates")
     for command in (fit, stream):
         add = command.add_argument
         add(
@@ -116,7 +117,9 @@ def _stream(comm: Comm, arguments: Namespace) -> None:
     opener = _table_opener(arguments.output)
     job, model = _prepared(comm, arguments, [arguments.output])
     table = table_at(comm, arguments.at, arguments)
-    points = read_selected(comm, select_for_queries(table, None, job.names, len(job.names), False))
+    points = read_selected(
+        comm, select_for_queries(table, arguments.coords, job.names, len(job.names), False)
+    )
     values, is_complete = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
     values[is_complete] = model.stream(_source(comm, job, model, arguments)[0], points[is_complete])
     results = Results(reduce_sum(comm, len(points)), None, job.names, ["value"], ())

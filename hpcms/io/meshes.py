@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from dataclasses import dataclass
 from io import BytesIO
 from math import floor, log10
@@ -15,7 +16,8 @@ from .atomic import PathLike, replacing
 
 SUFFIXES = (".ply", ".obj", ".stl")
 
-_PLY_HEAD = 2**16
+_HEAD = 2**16
+_TO_ASCII = bytes(range(128)) + b"_" * 128
 _FARTHEST = 100  # from the origin, in the mesh's sizes: rounding stays below 1e-5 of those
 
 
@@ -34,7 +36,7 @@ def is_mesh(comm: Comm, path: PathLike) -> bool:
         if (suffix := Path(path).suffix.lower()) != ".ply":
             return suffix in SUFFIXES
         with open(path, "rb") as file:
-            return bool(re.search(rb"element\s+face\s+0*[1-9]", file.read(_PLY_HEAD)))
+            return bool(re.search(rb"element\s+face\s+0*[1-9]", _plain(file.read(_HEAD), "ply")))
 
     return on_root(comm, look)
 
@@ -105,7 +107,8 @@ def _parse(path: Path) -> tuple[Floats, Indices, Floats]:
     """Vertices, triangles, and the normals of an OBJ file without faces."""
     import trimesh  # slow to import
 
-    content, kind = path.read_bytes(), path.suffix.lower()[1:]
+    kind = path.suffix.lower()[1:]
+    content = _plain(path.read_bytes(), kind)
     vertices, triangles = [np.empty((0, 3))], [np.empty((0, 3), np.intp)]
     options = {"process": False, "maintain_order": True, "skip_materials": True}
     try:
@@ -127,6 +130,21 @@ def _parse(path: Path) -> tuple[Floats, Indices, Floats]:
     except Exception as error:  # the parsers fail in many ways
         raise ValueError(f"{path} is truncated or damaged ({error!r})") from None
     return np.concatenate(vertices), np.concatenate(triangles), np.empty(0)
+
+
+def _plain(content: bytes, kind: str) -> bytes:
+    """A text file as ASCII with plain line ends: the parsers misread others."""
+    if content[:2] in (BOM_UTF16_LE, BOM_UTF16_BE):
+        content = content.decode("utf-16", "replace").encode()
+    is_binary = {
+        "obj": False,
+        "ply": b"format binary" in content[:_HEAD],
+        "stl": b"\0" in content[:_HEAD] or b"solid" not in content[:80].lower(),
+    }[kind]
+    if is_binary:
+        return content
+    text = content.removeprefix(BOM_UTF8).translate(_TO_ASCII)
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _write(path: Path, kind: str, vertices: Floats, triangles: Indices) -> None:

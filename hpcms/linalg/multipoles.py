@@ -12,7 +12,7 @@ from ..arrays import Floats, Indices, offsets_of, unpermute
 from ..geometry import BoxTree, ClusterTree
 from ..geometry.cube_tree import CHILDREN, END, LEVEL, CubeTree
 from ..kernels import Kernel, Profile
-from ..parallel import reduce_sum
+from ..parallel import reduce_max, reduce_sum
 from .kernel_sum import KernelSum
 from .translations import Expansions, Translations, chebyshev_transform
 
@@ -38,6 +38,13 @@ class MultipoleTree:
         self.cubes = CubeTree(centres, _LEAF_SIZES[dim - 1], self.radius)
         self._finest = max(accuracy, _FINEST)
         self._expansions: dict[int, Expansions] = {}
+        # Ranks exchange moments, so rounding must not let them choose different degrees.
+        deepest = reduce_max(centres.comm, self.cubes.table[:, LEVEL].max(initial=2))
+        shared = [self.level(number).expansions for number in range(deepest + 1)]
+        for expansions, tails in zip(
+            shared, reduce_max(centres.comm, [each.tails for each in shared]), strict=True
+        ):
+            expansions.tails = tails
 
     def relaxed(self, accuracy: float) -> "MultipoleTree":
         """The same tree, for sums that may be less accurate."""

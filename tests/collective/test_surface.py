@@ -94,6 +94,28 @@ def test_the_command_on_meshes(source, target, cli, folder):
     assert_allclose(hpcms.load(folder / "m.h5").predict(ball.vertices), 0, atol=1e-5)
 
 
+@pytest.mark.parametrize("kind", ["obj", "stl", "ply"])
+@pytest.mark.parametrize(
+    ("encoding", "line_end"), [("utf-16", "\r\n"), ("cp1252", "\r"), ("utf-8-sig", "\n")]
+)
+def test_text_meshes_as_editors_save_them(kind, encoding, line_end, folder):
+    from hpcms.io.meshes import is_mesh, read_scan
+
+    ball, path = trimesh.creation.icosphere(1), folder / f"scan.{kind}"
+    text = {
+        "obj": lambda: "# café\n" + ball.export(file_type="obj"),
+        "stl": lambda: ball.export(file_type="stl_ascii").replace("solid", "solid café"),
+        "ply": lambda: ball.export(file_type="ply", encoding="ascii").decode(),
+    }[kind]()
+    once(lambda: path.write_bytes(text.replace("\n", line_end).encode(encoding)))
+    assert is_mesh(WORLD, path)
+    rows = gathered(read_scan(WORLD, path).rows)
+    assert len(rows) == 42
+    assert_allclose(
+        rows[:, 3:] / np.linalg.norm(rows[:, 3:], axis=1)[:, None], rows[:, :3], atol=1e-6
+    )
+
+
 def test_the_command_on_points_far_from_the_origin(cli, folder):
     normals, centre = sphere(60), np.array([5e5, 4e6, 0])
     rows = np.c_[normals + centre, normals]

@@ -6,6 +6,7 @@ from fractions import Fraction
 from functools import cached_property, partial
 from hashlib import sha256
 from math import prod
+from operator import attrgetter
 from time import perf_counter
 from typing import Any, Literal
 
@@ -92,15 +93,20 @@ class SparseGridInterpolator(Model[FittedGrid]):
     ) -> None:
         super().__init__(comm)
         require_choice("method", method, METHODS)
-        self.factors = list(factors) if isinstance(factors, Iterable) else []
-        if not (self.factors and all(isinstance(factor, Factor) for factor in self.factors)):
+        listed = tuple(factors) if isinstance(factors, Iterable) else ()
+        if not (listed and all(isinstance(factor, Factor) for factor in listed)):
             raise ValueError(f"factors must be a list of Factor objects, not {factors!r}")
-        if len(self.factors) > LARGEST_DIMENSION:
-            raise ValueError(f"there may be {LARGEST_DIMENSION} factors, not {len(self.factors)}")
-        self.level = as_fraction("level", level)
-        self.method = method
-        self.weights = weights_for(self.factors, weights)
+        if len(listed) > LARGEST_DIMENSION:
+            raise ValueError(f"there may be {LARGEST_DIMENSION} factors, not {len(listed)}")
+        self._factors, self._level, self._method = listed, as_fraction("level", level), method
+        self._weights = tuple(weights_for(listed, weights))
         self.scratch = scratch
+
+    # These cannot be set, since the grid is made once.
+    factors = property(attrgetter("_factors"))
+    level = property(attrgetter("_level"))
+    method = property(attrgetter("_method"))
+    weights = property(attrgetter("_weights"))
 
     def plan(self) -> dict[str, Any]:
         """What a fit on these ranks will take, in counts and bytes, without making the grid."""

@@ -86,7 +86,10 @@ class Surpluses:
             return unfolded(entries[:size], blocks.shape(grid.indices[number]), axis)
 
         def below(number: int) -> list[Floats]:
-            return [*below(lower[number]), block(lower[number])] if lower[number] >= 0 else []
+            found: list[Floats] = []
+            while (number := lower[number]) >= 0:
+                found.insert(0, block(number))
+            return found
 
         for level in np.unique(levels[levels >= direction.dense_levels])[::-1]:
             numbers = targets[levels == level]
