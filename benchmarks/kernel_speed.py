@@ -76,8 +76,8 @@ def space(bench):
 
 def residuals(bench):
     """Leave-one-out residuals by selected inversion, and from nearest neighbours"""
-    for count in bench.size([20_000, 50_000], [1000]):
-        bench.show(f"{count:,} points", bench.ours(left_out, repeats=1, count=count))
+    count = bench.size(20_000, 1000)
+    bench.show(f"{count:,} points", bench.ours(left_out, repeats=1, count=count))
 
 
 if __name__ == "__main__":

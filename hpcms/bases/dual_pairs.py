@@ -41,7 +41,7 @@ class DualPairs:
     Args:
         points: this rank's (n, d) points, maybe none.
         smoothing: λ.
-        compression: as for a `SampletMatrix`. By default it leaves B three digits or more.
+        compression: as for a `SampletMatrix`. By default it leaves B about four digits.
         comm: the ranks that hold the pairs; by default all.
 
     Attributes:

@@ -19,9 +19,9 @@ from ..samplets import SampletBasis, SampletMatrix
 from ..samplets.compression import FINEST, compression_for
 from ..samplets.supports import spans_of, transposed_transform
 
-# The error of a compression, as a part of the smallest eigenvalue. It leaves the inverse three
-# digits or more, since few of the dropped entries meet its large ones.
-_MARGIN = 0.01
+# The error of a compression, as a part of the smallest eigenvalue. It leaves the inverse about
+# four digits, since few of the dropped entries meet its large ones.
+_MARGIN = 1e-3
 _TIGHTENING = 1000
 _TRUNCATION = 1e-16
 _LONG_ROW = 4000  # samplets pay beyond this many entries
