@@ -135,11 +135,11 @@ def compression(bench):
     from matplotlib.figure import Figure
 
     methods = {
-        "local Lagrange basis": (lagrange_errors, "sizes", bench.size([30, 90, 354], [20, 60])),
+        "local Lagrange basis": (lagrange_errors, "sizes", bench.size([30, 90, 200], [20, 60])),
         "Cholesky factor in samplets": (
             samplet_errors,
             "thresholds",
-            bench.size([1e-5, 1e-6, 1e-7], [1e-6]),
+            bench.size([3e-5, 3e-6, 3e-7], [1e-6]),
         ),
     }
     figure = Figure((11, 4.5), layout="constrained")

@@ -66,20 +66,16 @@ def shapes_of(hpcms, random, count):
     return factors, [random.uniform(0.1, 0.9, 100), directions[:100], deep]
 
 
-def on_three_factors(regions, count, levels_by_rule):
+def on_three_factors(regions, count, rule, levels):
     hpcms = start_hpcms()
     factors, axes = globals()[regions](hpcms, np.random.default_rng(0), count)
-    results = {}
-    for rule, levels in levels_by_rule.items():
-        results[rule] = []
-        for level in levels:
-            with Timer() as timer:
-                model = hpcms.SparseGridInterpolator(factors, level, weights=rule).fit(one)
-                error = float(np.sqrt(np.mean((model.predict_grid(axes) - 1) ** 2)))
-            results[rule].append(
-                model.report_ | {"level": level, "error": error, "seconds": timer.seconds}
-            )
-    return results
+    fits = []
+    for level in levels:
+        with Timer() as timer:
+            model = hpcms.SparseGridInterpolator(factors, level, weights=rule).fit(one)
+            error = float(np.sqrt(np.mean((model.predict_grid(axes) - 1) ** 2)))
+        fits.append(model.report_ | {"level": level, "error": error, "seconds": timer.seconds})
+    return {"fits": fits}
 
 
 def table(bench):
@@ -95,22 +91,20 @@ def table(bench):
 
 
 def rates(bench, regions, levels_by_rule):
-    levels = bench.size(levels_by_rule, {"dof": [0, 1, 2]})
-    count = bench.size(10**6, 5000)
-    results = bench.ours(
-        on_three_factors, repeats=1, regions=regions, count=count, levels_by_rule=levels
-    )
-    for rule in levels:
-        for fit in results[rule]:
-            figures = {key: fit[key] for key in ("points", "error", "ridge", "seconds")}
+    largest, case = 0, {"regions": regions, "count": bench.size(10**6, 5000)}
+    for rule, levels in bench.size(levels_by_rule, {"dof": [0, 1, 2]}).items():
+        run = bench.ours(on_three_factors, repeats=1, rule=rule, levels=levels, **case)
+        for fit in run["fits"]:
             sizes = " × ".join(map(str, fit["factor_points"]))
+            figures = {key: fit[key] for key in ("points", "error", "ridge", "seconds")}
             bench.show(f"{rule} {fit['level']}: {sizes} ", figures)
-        points, errors = np.log([(fit["points"], fit["error"]) for fit in results[rule][-3:]]).T
+            largest = max(largest, *fit["factor_points"])
+        points, errors = np.log([(fit["points"], fit["error"]) for fit in run["fits"][-3:]]).T
         rate = -np.polyfit(points, errors, 1)[0]
-        print(f"  rate over the last three grids: {rate:.2f} (published: {PUBLISHED_RATE:.2f})")
-    largest = max(max(results[rule][-1]["factor_points"]) for rule in levels)
+        print(
+            f"  rate over the last three: {rate:.2f}, published {PUBLISHED_RATE:.2f}; {run['GB']:.1f} GB"
+        )
     bench.target("points of the largest factor", largest, at_least=LARGE)
-    print(f"  {results['GB']:.1f} GB over all ranks")
 
 
 def cubes(bench):

@@ -20,6 +20,7 @@ from ..inputs import (
 )
 from ..kernels import Kernel
 from ..linalg.fast_sum import FastSum
+from ..linalg.lifetime import Destroyable
 from ..linalg.multifrontal import SparseCholesky
 from ..parallel import Comm, collectively, one_blas_thread
 from ..samplets import Compression, SampletMatrix
@@ -29,7 +30,7 @@ from .inverse import KernelInverse, compression_for_inverse, sparsity_of
 _SUM_ACCURACY = 1e-12
 
 
-class DualPairs:
+class DualPairs(Destroyable):
     """The functions ψ = k(·) Tᵀ and ψ̃ = k(·) B Tᵀ, where B is the inverse of A + λI.
 
     T is the samplet transform, and k(x) has the kernels of all points. For λ = 0 the two are dual
@@ -132,12 +133,6 @@ class DualPairs:
         self.matrix.destroy()
         if inverse := vars(self).pop("_inverse", None):
             inverse.factor.destroy()
-
-    def __enter__(self) -> "DualPairs":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.destroy()
 
     @cached_property
     def _inverse(self) -> KernelInverse:

@@ -20,6 +20,7 @@ from ..inputs import (
     require_same,
 )
 from ..kernels import Kernel
+from ..linalg.lifetime import Destroyable
 from ..linalg.local import FACTORS, KINDS, LocalFunctions, Localization, checked_localization
 from ..linalg.startup import start_petsc
 from ..parallel import Comm, collectively, one_blas_thread
@@ -28,7 +29,7 @@ from .inverse import kernel_inverse
 _UNIT_VECTORS = 256  # that are solved for at a time
 
 
-class LocalBasis:
+class LocalBasis(Destroyable):
     """One function Σ_j C_ji φ(|x - x_j|) for each point i, of the few kernels on its footprint.
 
     C approximates (A + λI)⁻¹ for the Lagrange kinds, and C Cᵀ does for the Newton and root kinds.
@@ -107,12 +108,6 @@ class LocalBasis:
         if self._inverse:
             self._inverse.transposed.destroy()
         self._inverse = None
-
-    def __enter__(self) -> "LocalBasis":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.destroy()
 
     @property
     def _alive(self) -> Any:

@@ -48,16 +48,31 @@ class DirectSolver:
         )
 
     def solve(self, rhs: Floats) -> Floats:
-        """For (n, m) columns in tree order, to the tolerance or as far as rounding allows."""
+        """For (n, m) columns in tree order, to the tolerance or as far as rounding allows.
+
+        Slices of a smooth function span few directions, so only those are solved for.
+        """
         lengths = np.linalg.norm(rhs, axis=0)
-        lengths[lengths == 0] = 1
-        solution, residual, size = np.zeros(rhs.shape), rhs, 1.0
-        while size > _TOLERANCE:
-            solution += self._roughly(residual)
-            residual = rhs - self._product(solution)
-            before, size = size, (np.linalg.norm(residual, axis=0) / lengths).max()
-            if size > _LEAST_GAIN * before:
+        left, sizes, right = np.linalg.svd(rhs / np.where(lengths > 0, lengths, 1), False)
+        rank = np.count_nonzero(sizes > _TOLERANCE / 100)
+        if not rank:
+            return np.zeros(rhs.shape)
+        return self._refined(left[:, :rank] * sizes[:rank]) @ (right[:rank] * lengths)
+
+    def _refined(self, rhs: Floats) -> Floats:
+        solution, residual, size = np.zeros(rhs.shape), np.ascontiguousarray(rhs), np.inf
+        open_columns = np.arange(rhs.shape[1])
+        while len(open_columns):
+            solution[:, open_columns] += self._roughly(residual)
+            residual = rhs[:, open_columns] - self._product(solution[:, open_columns])
+            before, sizes = size, np.linalg.norm(residual, axis=0)
+            if not (size := sizes.max()) < _LEAST_GAIN * before:
                 break
+            is_open = sizes > _TOLERANCE
+            open_columns, residual = (
+                open_columns[is_open],
+                np.ascontiguousarray(residual[:, is_open]),
+            )
         return solution
 
     def _factor(self, accuracy: float) -> None:

@@ -10,6 +10,7 @@ from ..arrays import Floats
 from ..errors import FitWarning
 from ..inputs import checked_comm, checked_kernel, checked_rows, require_same
 from ..kernels import Kernel
+from ..linalg.lifetime import Destroyable
 from ..linalg.startup import start_petsc
 from ..parallel import Comm, collectively, one_blas_thread
 from .basis import SampletBasis
@@ -19,7 +20,7 @@ from .sampling import estimate_error
 _ATTEMPTS = 3
 
 
-class SampletMatrix:
+class SampletMatrix(Destroyable):
     """The matrix K = [φ(|x_i - y_j|)], held as the sparse part of T_x K T_yᵀ.
 
     T_x and T_y are the samplet transforms of the two point sets. Time and memory are O(N log N).
@@ -106,12 +107,6 @@ class SampletMatrix:
 
     def destroy(self) -> None:
         self._halves.destroy()
-
-    def __enter__(self) -> "SampletMatrix":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.destroy()
 
     def _assemble(self, points: Any, other_points: Any, settings: Compression) -> None:
         from .halves import Halves  # starts PETSc

@@ -52,11 +52,12 @@ def _batches(offsets: Indices, entries: int) -> Indices:
 
 
 def _solve(grid: SparseGrid, tensors: Tensors) -> None:
-    triangles: list[Floats] = [direction.triangle for direction in grid.directions]
-    native.solve(tensors.indices, grid.subgrids.counts, triangles, tensors.values)
+    """Large directions go first, while the tensor is still smooth along the others."""
     for row in np.flatnonzero(grid.is_large(tensors.indices)):
         index = tensors.indices[row]
         for axis, (direction, level) in enumerate(zip(grid.directions, index, strict=True)):
             if level >= direction.dense_levels:
                 view = unfolded(tensors[row], grid.subgrids.shape(index), axis)
                 view[:] = direction.solve(level, view.reshape(len(view), -1)).reshape(view.shape)
+    triangles: list[Floats] = [direction.triangle for direction in grid.directions]
+    native.solve(tensors.indices, grid.subgrids.counts, triangles, tensors.values)
