@@ -102,7 +102,7 @@ def rates(bench, regions, levels_by_rule):
         points, errors = np.log([(fit["points"], fit["error"]) for fit in run["fits"][-3:]]).T
         rate = -np.polyfit(points, errors, 1)[0]
         print(
-            f"  rate over the last three: {rate:.2f}, published {PUBLISHED_RATE:.2f}; {run['GB']:.1f} GB"
+            f"  rate {rate:.2f} on the last three (paper: {PUBLISHED_RATE:.2f}), {run['GB']:.1f} GB"
         )
     bench.target("points of the largest factor", largest, at_least=LARGE)
 

@@ -5,14 +5,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import petsc4py
 from scipy.sparse import csr_matrix
 
 from ..arrays import Floats
 from ..parallel import Comm, reduce_max
+from .startup import start_once
 
-# Does nothing if the program or `start_petsc` has called it already.
-petsc4py.init()
+start_once()
 
 from petsc4py import PETSc  # noqa: E402
 

@@ -130,3 +130,16 @@ def test_demo(tmp_path):
     done = hpcms("demo", "-o", tmp_path / "demo.png", ranks=2)
     assert float(re.search(r"RMSE ([\d.]+)", done.stdout)[1]) < 10
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_fit_on_one_rank_lets_all_end_after_petsc_has_started():
+    program = """
+from petsc4py import PETSc
+from mpi4py import MPI
+import hpcms
+if MPI.COMM_WORLD.rank == 0:
+    model = hpcms.MultiscaleInterpolator(comm=MPI.COMM_SELF).fit(range(9), [1, 5, 2] * 3)
+    print(round(model.predict([4])[0], 6))
+"""
+    done = launch("-c", program, ranks=2)
+    assert (done.returncode, done.stdout) == (0, "5.0\n")
