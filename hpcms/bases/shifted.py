@@ -56,7 +56,8 @@ def inverse_root_times(matrix: SampletMatrix, ridge: float, columns: Floats) -> 
 
 
 def _norm_of(inverse: ApproximateInverse, tree: ClusterTree) -> float:
-    x, length = scramble(tree.numbers)[:, None] / 2.0**64 - 0.5, 1.0
+    x: Floats = scramble(tree.numbers)[:, None] / 2.0**64 - 0.5
+    length = 1.0
     for _ in range(_POWER_STEPS):
         x = inverse.product(x / length)
         length = sqrt(reduce_sum(tree.comm, np.vdot(x, x)))

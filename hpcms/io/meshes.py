@@ -92,7 +92,7 @@ def _read(path: Path) -> Scan:
         return Scan(np.hstack([vertices, given_normals]), 0)
     if triangles.min() < 0 or triangles.max() >= len(vertices):
         raise ValueError(f"{path} is damaged: a face names a vertex that it does not have")
-    triangles = triangles[np.isfinite(vertices).all(axis=1)[triangles].all(axis=1)]
+    triangles = triangles[np.isfinite(vertices.sum(axis=1))[triangles].all(axis=1)]
     # STL files repeat a vertex for each face, and others along the seams of textures.
     vertices, renamed = np.unique(vertices + 0.0, axis=0, return_inverse=True)
     triangles = renamed.reshape(-1)[triangles]

@@ -111,7 +111,8 @@ class LocalFunctions:
         ridge = np.full(len(tree.local), ridge)
         own = ridge if own_ridge is None else np.full(len(sizes), own_ridge)
         ridge = where.patch.extend(ridge)
-        shifts = weights = np.empty(0)
+        shifts: Floats = np.empty(0)
+        weights: Floats = np.empty(0)
         if kind == "root":
             largest = widest + ridge.max(initial=0.0)
             shifts, weights = inverse_root_terms(_LEAST_EIGENVALUE, largest, _ROOT_ACCURACY)

@@ -148,7 +148,7 @@ class MultipoleSum:
         """A Chebyshev grid with the moments of all centres, for targets outside the lattice."""
         level, width = self.tree.level(2), self.weights.shape[1]
         count = max(level.degree, 0) + 1
-        weights = np.zeros((count,) * self.tree.dim + (width,))
+        weights: Floats = np.zeros((count,) * self.tree.dim + (width,))
         weights[tuple(level.expansions.exponents[: level.size].T)] = self.all_moments.T
         for _ in range(self.tree.dim):
             weights = np.tensordot(weights, chebyshev_transform(count), (0, 0))

@@ -173,7 +173,8 @@ class Submatrix:
 
     def add(self, other: "Submatrix", comm: Comm) -> None:
         """Collective over that group."""
-        rows, packed = np.flatnonzero(other.owners == comm.rank), np.empty(0)
+        rows = np.flatnonzero(other.owners == comm.rank)
+        packed: Floats = np.empty(0)
         if source := other.panels:
             packed = take_rows(source.entries, source.offsets, other.places, rows)
         if comm.size > 1:

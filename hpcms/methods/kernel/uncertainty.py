@@ -59,7 +59,7 @@ class Uncertainty:
         sites = self._sites
         energies = reduce_sum(sites.comm, (self._detrended * self._coefficients).sum(axis=0))
         if self._neighbours:
-            variances = np.empty(len(points))
+            variances: Floats = np.empty(len(points))
             chunk = max(1, _MEMBERS_PER_ROUND // self._neighbours)
             sites.partition.ask_owners(points, self._local_variances, variances, chunk)
         else:

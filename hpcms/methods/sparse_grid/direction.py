@@ -99,7 +99,7 @@ class Direction:
     @cached_property
     def corrections(self) -> list[Floats]:
         """For each dense level, minus the matrix that interpolates the last at its new points."""
-        matrices = [np.empty((0, 0))]
+        matrices: list[Floats] = [np.empty((0, 0))]
         for level in range(1, self.dense_levels):
             old, new = slice(self.sizes[level - 1]), self.born(level)
             transposed = _solve(self.triangle[old, old], self.triangle[new, old].T, "T")

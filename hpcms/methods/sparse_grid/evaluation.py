@@ -71,7 +71,7 @@ def on_tensor_grid(tensors: Tensors, probes: Sequence[Probe]) -> Floats:
         # Directions that shrink the tensor go first.
         for axis in sorted(range(len(shape)), key=lambda axis: len(probes[axis]) / shape[axis]):
             view = unfolded(entries, shape, axis)
-            columns = view.reshape(len(view), -1)
+            columns: Floats = view.reshape(len(view), -1)
             if term.is_large[axis]:
                 columns = term.apply(axis, columns, probes[axis])
             else:

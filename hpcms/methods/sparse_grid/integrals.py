@@ -31,8 +31,8 @@ def box_integrals(kernel: Kernel, centres: Floats, box: Floats) -> Floats:
 def _from_corner(profile: Profile, reach: float, sides: Floats) -> Floats:
     """Each far face is the base of a pyramid, along whose rays the kernel's kink is at one end."""
     dim = sides.shape[1]
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES[dim - 1])
-    nodes = (nodes + 1) / 2
+    roots, weights = np.polynomial.legendre.leggauss(_NODES[dim - 1])
+    nodes = (roots + 1) / 2
     # On a face the nodes crowd less than along a ray: there the kink is rounded off.
     along, along_weights = nodes**_GRADING, _GRADING / 2 * nodes ** (_GRADING - 1) * weights
     across = np.array(list(product(nodes**2, repeat=dim - 1)))

@@ -319,7 +319,9 @@ class SparseGridInterpolator(Model[FittedGrid]):
         } | ({"part": list(part)} if part else {})
         boxes = [f._levels.bounds if f._box is None else f._box for f in self.factors]
         embedding = Embedding(False, [1.0] * self._grid.dim)
-        layout = Layout(embedding, (), None, None, np.hstack(boxes).tolist())
+        layout = Layout(
+            embedding, (), None, None, [list(map(float, corner)) for corner in np.hstack(boxes)]
+        )
         self._state = FittedGrid(layout, tensors, report)
 
     def _value_rows(self, x: Any) -> Floats:

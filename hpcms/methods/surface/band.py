@@ -90,7 +90,8 @@ def follow(grid: CubicGrid, values: NodeValues, seeds: Floats) -> tuple[Indices,
     It starts from the cells of the seeds, so a sheet that passes none of them is never met.
     """
     visited: Indices = np.empty(0, np.intp)
-    cells, corners = [visited], [np.empty((0, 8))]
+    cells = [visited]
+    corners: list[Floats] = [np.empty((0, 8))]
     front = grid.cells_of(seeds)
     while reduce_max(grid.comm, len(front)):
         front = missing_from(visited, grid.to_owners(front).forward(front))
@@ -115,4 +116,4 @@ def missing_from(known: Indices, numbers: Indices) -> Indices:
 
 
 def _is_mixed(values: Floats) -> Mask:
-    return (values < 0).any(axis=1) & (values > 0).any(axis=1)
+    return (values.min(axis=1) < 0) & (values.max(axis=1) > 0)
