@@ -13,7 +13,6 @@ EXACT = {
 }
 PUBLISHED_RATE = 25 / 24
 LARGE = 50_000
-THIRDS = ["5/3", "8/3", "11/3", "14/3"]
 
 
 def one(points):
@@ -110,8 +109,8 @@ def rates(bench, regions, levels_by_rule):
 def cubes(bench):
     """Section 5.3: interval × square × cube"""
     # At J = 5 the cube has 274,625 points, whose Cholesky factor needs a larger machine.
-    levels = [1, 2, 3, 4]
-    rates(bench, "cubes_of", {"accuracy": levels, "dof": THIRDS, "cost-benefit": levels})
+    levels, thirds = [1, 2, 3, 4], ["5/3", "8/3", "11/3", "14/3"]
+    rates(bench, "cubes_of", {"accuracy": levels, "dof": thirds, "cost-benefit": levels})
 
 
 def shapes(bench):
@@ -119,8 +118,9 @@ def shapes(bench):
     if not BUNNY.exists():
         print(f"skipped: set HPCMS_DATA to a folder that has {BUNNY.name}")
         return
+    # At J = 14/3 the rule "dof" has 97,000 points on the sphere, whose factor needs over 12 GB.
     levels = [2, 3, 4, 5, 6]
-    rates(bench, "shapes_of", {"accuracy": levels, "dof": THIRDS, "cost-benefit": levels})
+    rates(bench, "shapes_of", {"accuracy": levels, "dof": [1, 2, 3, 4], "cost-benefit": levels})
 
 
 if __name__ == "__main__":
