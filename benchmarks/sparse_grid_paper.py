@@ -118,9 +118,11 @@ def shapes(bench):
     if not BUNNY.exists():
         print(f"skipped: set HPCMS_DATA to a folder that has {BUNNY.name}")
         return
-    # At J = 14/3 the rule "dof" has 97,000 points on the sphere, whose factor needs over 12 GB.
+    # One step further, the last two rules have 97,000 points on the sphere: over 12 GB a rank.
     levels = [2, 3, 4, 5, 6]
-    rates(bench, "shapes_of", {"accuracy": levels, "dof": [1, 2, 3, 4], "cost-benefit": levels})
+    rates(
+        bench, "shapes_of", {"accuracy": levels, "dof": [1, 2, 3, 4], "cost-benefit": levels[:-1]}
+    )
 
 
 if __name__ == "__main__":

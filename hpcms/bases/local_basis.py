@@ -60,7 +60,9 @@ class LocalBasis(Destroyable):
             checked_kernel(kernel)
             given = checked_localization("localization", localization, (*KINDS, "cutoff"))
             smoothing = require_between("smoothing", smoothing, 0, inf, closed=True)
-        self.localization = local = Localization(given) if isinstance(given, str) else given  # type: ignore[arg-type]
+        self.localization = local = (
+            given if isinstance(given, Localization) else Localization(given)
+        )
         require_same(comm, (kernel, local, smoothing))
         points = checked_points(comm, points)
         start_petsc(comm)

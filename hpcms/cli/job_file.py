@@ -55,10 +55,12 @@ _KINDS = {
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Attributes:
-    settings: the estimator's other arguments.
-    names: of all coordinates.
-    inputs: the files that it names, and itself.
+    """A job file that has been checked.
+
+    Attributes:
+        settings: the estimator's other arguments.
+        names: of all coordinates.
+        inputs: the files that it names, and itself.
     """
 
     path: Path

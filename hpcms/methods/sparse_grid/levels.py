@@ -10,8 +10,10 @@ from ...arrays import Floats, Indices
 
 
 class Levels(ABC):
-    """Attributes:
-    bounds: (2, d), the corners of a box around all levels.
+    """Those of one factor.
+
+    Attributes:
+        bounds: (2, d), the corners of a box around all levels.
     """
 
     bounds: Floats

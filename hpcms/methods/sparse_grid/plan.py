@@ -35,7 +35,8 @@ class Plan:
         for number, (factor, depth) in enumerate(zip(factors, index_set.depths, strict=True), 1):
             factor._require_depth(depth, f"factor {number}")
             sizes.append([factor._levels.size(level) for level in range(depth + 1)])
-            shared[id(factor), depth] = _solver_bytes(sizes[-1], factor._dim)
+            likeness = factor.kernel, factor._levels.bounds.tobytes(), *sizes[-1]
+            shared[likeness] = _solver_bytes(sizes[-1], factor._dim)
         born = [[b - a for a, b in zip([0, *row], row, strict=False)] for row in sizes]
         points, indices = index_set.total(born), index_set.total()
         overhead = sum(shared.values()) + indices * (2 * len(factors) + _BYTES_PER_INDEX)
