@@ -76,7 +76,7 @@ def by_tasmanian(m, level, function, count):
 
 def streaming(bench):
     """The combination technique for m = 18, J = 8, keeping no coefficients"""
-    run = bench.ours(streamed, repeats=1, m=18, level=bench.size(8, 3))
+    run = bench.ours(streamed, repeats=1, m=18, level=bench.size(8, 5))
     bench.show("hpcms, two ranks", run)
     bench.target("GB over all ranks", run["GB"], at_most=4)
 

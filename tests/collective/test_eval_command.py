@@ -178,7 +178,7 @@ def test_pictures(evaluate, where):
         ("--at q.csv --coords id -o out.h5", "has 2 coordinates"),
         ("--at q.csv -o out.vti", "holds a grid"),
         ("--at q.csv -o q.csv", "also an input"),
-        ("--grid 5 -ksp_monitor -o out.h5", "solves nothing"),
+        ("--grid 5 -ksp_monitor -o out.h5", "takes no PETSc options"),
     ],
 )
 def test_bad_requests_write_nothing(evaluate, folder, words, message):
