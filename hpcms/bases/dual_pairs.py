@@ -28,6 +28,7 @@ from ..samplets.compression import compression_for
 from .inverse import KernelInverse, compression_for_inverse, sparsity_of
 
 _SUM_ACCURACY = 1e-12
+_TIGHTENING = 10  # whole columns of the inverse lose more than its diagonal does
 
 
 class DualPairs(Destroyable):
@@ -67,7 +68,9 @@ class DualPairs(Destroyable):
         self._points = points = checked_points(comm, points).copy()
         if compression is None:
             tree, _ = ClusterTree.sort(comm, points)
-            compression = compression_for(compression_for_inverse(tree, kernel, self.smoothing))
+            compression = compression_for(
+                compression_for_inverse(tree, kernel, self.smoothing) / _TIGHTENING
+            )
         self.matrix = SampletMatrix(kernel, points, compression=compression, comm=comm)
         self.basis = self.matrix.row_basis
 
