@@ -1,31 +1,13 @@
 """Sets of multi-indices, as rows of bytes in lexicographic order."""
 
-from libc.stdint cimport int64_t, uint8_t
+cimport cython
+from libc.stdint cimport uint8_t
 from libc.string cimport memcmp, memcpy
 from libcpp.vector cimport vector
 
 from views cimport Index
 
 import numpy as np
-
-
-def enumerate_within(const int64_t[::1] weights, int64_t budget, Index count):
-    cdef Index row, axis, m = weights.shape[0]
-    cdef uint8_t[:, ::1] indices = np.zeros((count, m), np.uint8)
-    cdef int64_t[::1] costs = np.zeros(count, np.int64)
-    cdef int64_t cost = 0
-    with nogil:
-        for row in range(1, count):
-            memcpy(&indices[row, 0], &indices[row - 1, 0], m)
-            axis = m - 1
-            while cost + weights[axis] > budget:
-                cost -= indices[row, axis] * weights[axis]
-                indices[row, axis] = 0
-                axis -= 1
-            indices[row, axis] += 1
-            cost += weights[axis]
-            costs[row] = cost
-    return np.asarray(indices), np.asarray(costs)
 
 
 def products(const uint8_t[:, ::1] indices, const Index[:, ::1] table):
@@ -48,50 +30,87 @@ def lower_neighbours(const uint8_t[:, ::1] indices, Index axis):
             if indices[row, axis]:
                 memcpy(wanted.data(), &indices[row, 0], m)
                 wanted[axis] -= 1
-                while memcmp(&indices[found, 0], wanted.data(), m):
+                while memcmp(&indices[found, 0], wanted.data(), m) < 0:
                     found += 1
-                lower[row] = found
+                if not memcmp(&indices[found, 0], wanted.data(), m):
+                    lower[row] = found
     return np.asarray(lower)
 
 
-cdef Index row_of(const uint8_t* wanted, const uint8_t[:, ::1] indices) noexcept nogil:
-    cdef Index middle, low = 0, high = indices.shape[0] - 1
-    while low < high:
-        middle = (low + high) // 2
-        if memcmp(&indices[middle, 0], wanted, indices.shape[1]) < 0:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+@cython.final
+cdef class Numbering:
+    """An index's place is a sum over its prefixes, of the sizes of the branches that it passes."""
 
+    cdef const Index[:, ::1] counts, dearer, below
+    cdef readonly Index total
 
-def point_numbers(const uint8_t[:, ::1] wanted, Index total, const uint8_t[:, ::1] indices,
-                  const Index[::1] offsets, const Index[:, ::1] counts):
-    cdef Index[::1] numbers = np.empty(total, np.intp)
-    cdef Index row, axis, within, first = 0, done = 0, m = indices.shape[1]
-    cdef vector[uint8_t] levels = vector[uint8_t](m)
-    cdef vector[Index] places = vector[Index](m)  # among the new points of those levels
-    cdef bint has_moved = True
-    with nogil:
-        for row in range(wanted.shape[0]):
-            axis = 0
-            while axis >= 0:
-                if has_moved:
-                    first, has_moved = offsets[row_of(levels.data(), indices)], False
-                within = 0
-                for axis in range(m):
-                    within = within * counts[axis, levels[axis]] + places[axis]
-                numbers[done] = first + within
-                done += 1
-                axis = m - 1
+    def __init__(self, counts, dearer, below):
+        self.counts, self.dearer, self.below, self.total = counts, dearer, below, below[0, 0]
+
+    cdef inline Index place_of(self, const uint8_t* index) noexcept nogil:
+        cdef Index axis, level, place = 0, cost = 0, size = 1
+        for axis in range(self.counts.shape[0]):
+            for level in range(index[axis]):
+                place += size * self.counts[axis, level] * self.below[axis + 1, cost]
+                cost = self.dearer[axis, cost]
+            size *= self.counts[axis, index[axis]]
+        return place
+
+    cdef inline void find(self, Index place, uint8_t* index) noexcept nogil:
+        cdef Index axis, level, branch, cost = 0, size = 1
+        for axis in range(self.counts.shape[0]):
+            level = 0
+            while True:
+                branch = size * self.counts[axis, level] * self.below[axis + 1, cost]
+                if place < branch:
+                    break
+                place, cost, level = place - branch, self.dearer[axis, cost], level + 1
+            index[axis], size = level, size * self.counts[axis, level]
+
+    def places(self, const uint8_t[:, ::1] indices):
+        cdef Index[::1] places = np.empty(indices.shape[0], np.intp)
+        cdef Index row
+        with nogil:
+            for row in range(indices.shape[0]):
+                places[row] = self.place_of(&indices[row, 0])
+        return np.asarray(places)
+
+    def indices_at(self, const Index[::1] places):
+        cdef uint8_t[:, ::1] indices = np.empty((places.shape[0], self.counts.shape[0]), np.uint8)
+        cdef Index row
+        with nogil:
+            for row in range(places.shape[0]):
+                if not 0 <= places[row] < self.total:
+                    raise IndexError("a place lies outside the list")
+                self.find(places[row], &indices[row, 0])
+        return np.asarray(indices)
+
+    def places_below(self, const uint8_t[:, ::1] wanted, Index total):
+        cdef Index[::1] numbers = np.empty(total, np.intp)
+        cdef Index row, axis, within, first = 0, done = 0, m = wanted.shape[1]
+        cdef vector[uint8_t] levels = vector[uint8_t](m)
+        cdef vector[Index] places = vector[Index](m)  # among the new points of those levels
+        cdef bint has_moved = True
+        with nogil:
+            for row in range(wanted.shape[0]):
+                axis = 0
                 while axis >= 0:
-                    places[axis] += 1
-                    if places[axis] < counts[axis, levels[axis]]:
-                        break
-                    places[axis], has_moved = 0, has_moved or wanted[row, axis] > 0
-                    if levels[axis] < wanted[row, axis]:
-                        levels[axis] += 1
-                        break
-                    levels[axis] = 0
-                    axis -= 1
-    return np.asarray(numbers)
+                    if has_moved:
+                        first, has_moved = self.place_of(levels.data()), False
+                    within = 0
+                    for axis in range(m):
+                        within = within * self.counts[axis, levels[axis]] + places[axis]
+                    numbers[done] = first + within
+                    done += 1
+                    axis = m - 1
+                    while axis >= 0:
+                        places[axis] += 1
+                        if places[axis] < self.counts[axis, levels[axis]]:
+                            break
+                        places[axis], has_moved = 0, has_moved or wanted[row, axis] > 0
+                        if levels[axis] < wanted[row, axis]:
+                            levels[axis] += 1
+                            break
+                        levels[axis] = 0
+                        axis -= 1
+        return np.asarray(numbers)

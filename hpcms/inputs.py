@@ -1,5 +1,6 @@
 """Turning what callers pass into checked arrays, with the same verdict on every rank."""
 
+import os
 from collections.abc import Collection
 from math import prod
 from numbers import Integral, Real
@@ -56,6 +57,16 @@ def checked_comm(comm: Any) -> Comm:
     if not isinstance(comm, Comm | None) or (comm is not None and not comm):
         raise ValueError(f"comm must be an mpi4py communicator, not {comm!r}")
     return world() if comm is None else comm
+
+
+def checked_folder(comm: Comm, folder: Any) -> str | None:
+    """That of a checkpoint. Collective."""
+    with collectively(comm):
+        if not isinstance(folder, str | os.PathLike | None) or folder == "":
+            raise ValueError(f"checkpoint must be the name of a folder, not {folder!r}")
+    name = None if folder is None else os.fspath(folder)
+    require_same(comm, name)
+    return name
 
 
 def checked_kernel(kernel: Any) -> Kernel:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from math import isfinite
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -13,6 +12,7 @@ from ..geometry import ClusterTree, Patch
 from ..geometry.crowding import mean_neighbours
 from ..kernels import Kernel
 from ..linalg.multifrontal import SparseCholesky, Sparsity
+from ..linalg.sources import suits_polynomials
 from ..linalg.startup import start_petsc
 from ..parallel import require_memory
 from ..samplets import SampletBasis, SampletMatrix
@@ -58,7 +58,7 @@ def kernel_inverse(tree: ClusterTree, kernel: Kernel, ridge: float) -> Iterator[
     """In samplet coordinates if the rows are long."""
     dim = tree.local.dim
     radius = kernel._radius(dim, _TRUNCATION)
-    may_compress = dim <= 3 and not isfinite(kernel._profile(dim).radius)
+    may_compress = suits_polynomials(kernel, dim)
     try:
         if may_compress and mean_neighbours(tree, radius) > _LONG_ROW:
             accuracy = compression_for_inverse(tree, kernel, ridge)

@@ -7,9 +7,8 @@ from time import monotonic
 
 from tqdm import tqdm
 
+from ..methods.report import paced
 from .session import is_root, say
-
-_LOG_SECONDS = 10.0
 
 
 @contextmanager
@@ -19,14 +18,12 @@ def progress_bar(total: int, unit: str) -> Iterator[Callable[[int], object]]:
         with tqdm(total=total, unit=f" {unit}", unit_scale=True, leave=False) as bar:
             yield bar.update
         return
-    done, start = 0, monotonic()
-    last = start
+    done, start, log = 0, monotonic(), paced(say)
 
-    def log(more: int) -> None:
-        nonlocal done, last
+    def advance(more: int) -> None:
+        nonlocal done
         done += more
-        if monotonic() - last > _LOG_SECONDS:
-            last = monotonic()
-            say(tqdm.format_meter(done, total, last - start, 0, unit=f" {unit}", unit_scale=True))
+        seconds = monotonic() - start
+        log(tqdm.format_meter(done, total, seconds, 0, unit=f" {unit}", unit_scale=True))
 
-    yield log
+    yield advance

@@ -15,8 +15,16 @@ from ..io.tables import select_for_queries, select_values
 from ..methods.sparse_grid import SparseGridInterpolator
 from ..methods.sparse_grid.files import merge
 from ..methods.sparse_grid.store import require_disk
-from ..parallel import Comm, bounds_of, collectively, first_row, reduce_min, reduce_sum, world
-from ..parallel.runtime import gigabytes
+from ..parallel import (
+    Comm,
+    bounds_of,
+    collectively,
+    first_row,
+    gigabytes,
+    reduce_min,
+    reduce_sum,
+    world,
+)
 from . import parsing
 from .files import require_outputs, write_json
 from .job_file import Job

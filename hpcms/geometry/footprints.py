@@ -15,7 +15,7 @@ from .spacing import neighbour_distances
 
 _NEVER = np.iinfo(np.uint64).max
 _NUMBER_BITS = 48
-_BYTES_PER_MEMBER = 56  # at the peak, on the way to a PETSc matrix
+BYTES_PER_MEMBER = 56  # at the peak, on the way to a PETSc matrix
 _ADVICE = "use smaller footprints or more nodes"
 
 
@@ -84,6 +84,18 @@ def within(tree: ClusterTree, radius: float, turns: Array | None = None) -> Foot
     return Footprints(tree.points, patch, starts, rows.columns[is_kept])
 
 
+def around(near: Patch, radius: float) -> tuple[Footprints, Indices]:
+    """As `within`, for a patch's ghosts too. Also returns each target's own row among the members.
+
+    The points must be distinct.
+    """
+    targets, patch = near.points, Patch(near.tree, near.radius + radius)
+    _require_room(near.tree, targets.estimate_pairs(patch.points, radius))
+    rows = targets.pairs(patch.points, radius)
+    is_own, starts = rows.values == 0, rows.starts - np.arange(len(rows.starts))
+    return Footprints(targets.points, patch, starts, rows.columns[~is_own]), rows.columns[is_own]
+
+
 def nearest_earlier(
     tree: ClusterTree, count: int, turns: Array, rows: Indices | slice = slice(None)
 ) -> Footprints:
@@ -132,4 +144,4 @@ def _nearest(
 
 def _require_room(tree: ClusterTree, members: int) -> None:
     what = f"a local basis on {tree.size:,} points"
-    require_memory(tree.comm, _BYTES_PER_MEMBER * members, what, _ADVICE)
+    require_memory(tree.comm, BYTES_PER_MEMBER * members, what, _ADVICE)

@@ -1,5 +1,6 @@
 """Writing a file so that it is either whole or untouched."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -8,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def require_writable(path: PathLike) -> None:
@@ -19,6 +22,11 @@ def require_writable(path: PathLike) -> None:
         raise ValueError(f"cannot write {path}: the folder {target.parent} does not exist")
     if not os.access(target.parent, os.W_OK):
         raise ValueError(f"cannot write {path}: the folder {target.parent} is read-only")
+
+
+def drafts_of(folder: Path, pattern: str) -> list[Path]:
+    """Those that killed runs have left, of the files whose names match a glob pattern."""
+    return list(folder.glob(f".{pattern}.{'[0-9a-f]' * 8}.partial"))
 
 
 @contextmanager
@@ -34,5 +42,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            error.filename = str(path)
+        raise
     finally:
         draft.unlink(missing_ok=True)

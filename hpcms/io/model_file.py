@@ -16,46 +16,50 @@ from .atomic import PathLike, replacing
 from .hdf5 import create_hdf5, open_hdf5
 from .root_writer import written_by_root
 
-FORMAT = "hpcms model"
-VERSION = 1
+# A record of a checkpoint is such a file too.
+VERSIONS = {"model": 1, "checkpoint": 1}
 
 _CHUNK_BYTES = 2**19
 _PIECE_ROWS = 2**21
 
 
 def write_model(
-    comm: Comm, path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Array]
+    comm: Comm,
+    path: PathLike,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Array],
+    kind: str = "model",
 ) -> None:
     """Store each array as all ranks' rows in turn. Collective and atomic."""
     with written_by_root(comm, path, create_hdf5) as writer:
-        writer.do(partial(_write_header, header))
+        writer.do(partial(_write_header, kind, header))
         for name, rows in arrays.items():
             writer.do(partial(_create, name, rows, reduce_sum(comm, len(rows))))
             writer.stream(rows, partial(_write_rows, name))
 
 
-def read_header(path: PathLike) -> dict[str, Any]:
-    with _opened(path) as file:
+def read_header(path: PathLike, kind: str = "model") -> dict[str, Any]:
+    with _opened(path, kind) as file:
         return json.loads(file["header"][...].tobytes())
 
 
-def read_shares(comm: Comm, path: PathLike) -> dict[str, Array]:
+def read_shares(comm: Comm, path: PathLike, kind: str = "model") -> dict[str, Array]:
     """An equal share of each array's rows. Collective."""
-    with collectively(comm), opened_arrays(path) as arrays:
+    with collectively(comm), opened_arrays(path, kind) as arrays:
         return {name: rows[share_of(comm, len(rows))] for name, rows in arrays.items()}
 
 
 @contextmanager
-def opened_arrays(path: PathLike) -> Iterator[dict[str, h5py.Dataset]]:
+def opened_arrays(path: PathLike, kind: str = "model") -> Iterator[dict[str, h5py.Dataset]]:
     arrays = {}
 
     def note(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and name != "header":
             if item.is_virtual or item.external or item.dtype.kind != "f":
-                raise ValueError(f"{path} is not an hpcms model: {name} is not a plain array")
+                raise ValueError(f"{path} is not an hpcms {kind}: {name} is not a plain array")
             arrays[name] = item
 
-    with _opened(path) as file:
+    with _opened(path, kind) as file:
         file.visititems(note)
         yield arrays
 
@@ -69,7 +73,7 @@ def join_models(
         with damage_explained(path), opened_arrays(path) as arrays:
             totals.update({name: len(arrays[name]) for name in joined})
     with replacing(output) as draft, create_hdf5(draft) as file:
-        _write_header(header, file)
+        _write_header("model", header, file)
         written: Counter[str] = Counter()
         for number, path in enumerate(paths):
             for name, length, rows in _pieces(path, joined if number else None):
@@ -97,23 +101,23 @@ def damage_explained(path: PathLike) -> Iterator[None]:
 
 
 @contextmanager
-def _opened(path: PathLike) -> Iterator[h5py.File]:
+def _opened(path: PathLike, kind: str) -> Iterator[h5py.File]:
     with open_hdf5(path) as file:
         try:
-            if str(file.attrs.get("format")) != FORMAT:
-                raise ValueError(f"{path} is an HDF5 file, but not an hpcms model")
-            if (version := int(file.attrs["format_version"])) > VERSION:
+            if str(file.attrs.get("format")) != f"hpcms {kind}":
+                raise ValueError(f"{path} is an HDF5 file, but not an hpcms {kind}")
+            if (version := int(file.attrs["format_version"])) > VERSIONS[kind]:
                 raise ValueError(
                     f"{path} has format version {version}, and this hpcms reads versions up to "
-                    f"{VERSION}: upgrade hpcms"
+                    f"{VERSIONS[kind]}: upgrade hpcms"
                 )
             yield file
         except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
             raise ValueError(f"{path} is truncated or damaged ({error})") from None
 
 
-def _write_header(header: Mapping[str, Any], file: h5py.File) -> None:
-    file.attrs.update(format=FORMAT, format_version=VERSION)
+def _write_header(kind: str, header: Mapping[str, Any], file: h5py.File) -> None:
+    file.attrs.update(format=f"hpcms {kind}", format_version=VERSIONS[kind])
     text = bytearray(json.dumps(header).encode())
     file.create_dataset("header", data=memoryview(text), fletcher32=True)
 

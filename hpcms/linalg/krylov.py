@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import ConvergenceError
 from ..parallel import Comm, reduce_sum, self_comm
-from .petsc import PETSc, destroying, errors_explained, has_package, options_under
+from .petsc import PETSc, destroying, errors_explained, has_package, metered, options_under
 from .preconditioner import ApproximateInverse
 
 _REASONS = {
@@ -107,7 +107,8 @@ def solver_for(
         def solve(rhs: Floats, target: float) -> Solution:
             if not has_own_tolerance(options):
                 ksp.setTolerances(atol=target)
-            return _solve_columns(ksp, matrix, rhs)
+            with errors_explained(), metered():
+                return _solve_columns(ksp, matrix, rhs)
 
         yield solve
 

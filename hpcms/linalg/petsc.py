@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from ..arrays import Floats
 from ..parallel import Comm, reduce_max
+from ..parallel.traffic import TOTAL
 from .startup import start_once
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 start_once()
 
@@ -20,6 +23,9 @@ Sizes = tuple[tuple[int, int], tuple[int, int]]
 
 # Options without a prefix that belong to a KSP or to something inside it.
 _SOLVER_OPTIONS = ("ksp_", "pc_", "sub_", "mg_", "redundant_", "mat_mumps_", "mat_cholmod_")
+# PETSc's events in which a rank mostly waits for others.
+_WAITS = ("VecScatterEnd", "VecDot", "VecTDot", "VecMDot", "VecNorm")
+_is_metering = False
 
 
 def has_package(name: str) -> bool:
@@ -32,7 +38,7 @@ def require_indexable(count: int, what: str) -> None:
         raise ValueError(f"{what} is too large for 32-bit indices: use a PETSc with 64-bit indices")
 
 
-def aij_from(comm: Comm, rows: csr_matrix) -> PETSc.Mat:
+def aij_from(comm: Comm, rows: "csr_matrix") -> PETSc.Mat:
     """The square matrix of which this rank has these rows. Collective."""
     require_indexable(reduce_max(comm, max(rows.nnz, rows.shape[1])), "a sparse matrix")
     rows = rows.sorted_indices()
@@ -40,8 +46,10 @@ def aij_from(comm: Comm, rows: csr_matrix) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=arrays, comm=comm)
 
 
-def rows_of(matrix: PETSc.Mat) -> csr_matrix:
+def rows_of(matrix: PETSc.Mat) -> "csr_matrix":
     """A copy of this rank's."""
+    from scipy.sparse import csr_matrix  # slow to import
+
     return csr_matrix(matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], matrix.getSize()[1]))
 
 
@@ -55,7 +63,11 @@ def plus_transposed(matrix: PETSc.Mat, flipped: PETSc.Mat) -> PETSc.Mat:
 def multiply_columns(matrix: PETSc.Mat, columns: Floats, transpose: bool = False) -> Floats:
     """The product of a square matrix, or of its transpose, with (n, m) columns. Collective."""
     out = np.empty(columns.shape)
-    with destroying(matrix.createVecRight()) as x, destroying(matrix.createVecLeft()) as y:
+    with (
+        metered(),
+        destroying(matrix.createVecRight()) as x,
+        destroying(matrix.createVecLeft()) as y,
+    ):
         for column in range(columns.shape[1]):
             x.array[:] = columns[:, column]
             (matrix.multTranspose if transpose else matrix.mult)(x, y)
@@ -95,6 +107,34 @@ def destroying(petsc_object: Any) -> Iterator[Any]:
         yield petsc_object
     finally:
         petsc_object.destroy()
+
+
+@contextmanager
+def metered() -> Iterator[None]:
+    """Add PETSc's messages and waits in the block to the process's traffic."""
+    global _is_metering
+    if _is_metering:
+        yield
+        return
+    if not PETSc.Log.isActive():
+        PETSc.Log.begin()
+    event = PETSc.Log.Event("hpcms")
+
+    def readings() -> Floats:
+        counts = event.getPerfInfo()
+        waited = sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in _WAITS)
+        # A message counts at both of its ends.
+        return np.array([counts["messageLength"] / 2 + 8 * counts["numReductions"], waited])
+
+    before, _is_metering = readings(), True
+    event.begin()
+    try:
+        yield
+    finally:
+        event.end()
+        _is_metering = False
+    sent, waited = readings() - before
+    TOTAL.sent, TOTAL.waited = TOTAL.sent + sent, TOTAL.waited + waited
 
 
 @contextmanager

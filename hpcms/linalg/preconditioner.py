@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from ..arrays import Floats
 from ..geometry.cluster_tree import Sorting
@@ -16,6 +15,8 @@ from .petsc import PETSc, aij_from, destroying, multiply_columns
 
 def matrix_of(functions: LocalFunctions, sorting: Sorting | None = None) -> PETSc.Mat:
     """Row i has the coefficients of point i's function: in tree order, or in that of the caller."""
+    from scipy.sparse import csr_matrix  # slow to import
+
     tree = functions.footprints.patch.tree
     comm, numbers = tree.comm, tree.numbers
     if sorting is not None:
@@ -69,5 +70,7 @@ class ApproximateInverse:
 
 @contextmanager
 def inverse_from(functions: LocalFunctions) -> Iterator[ApproximateInverse]:
-    with destroying(matrix_of(functions)) as transposed:
-        yield ApproximateInverse(transposed, functions.kind in FACTORS)
+    is_factor, matrix = functions.kind in FACTORS, matrix_of(functions)
+    del functions  # PETSc has a copy
+    with destroying(matrix):
+        yield ApproximateInverse(matrix, is_factor)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..arrays import Floats
 from ..parallel import Comm
-from .petsc import PETSc, Sizes
+from .petsc import PETSc, Sizes, require_indexable
 
 Product = Callable[[Floats], Floats]  # collective, from (n, m) to (k, m)
 
@@ -18,6 +18,7 @@ def shell_matrix(
     diagonal: float | Floats | None = None,
 ) -> PETSc.Mat:
     """Without `transposed`, it is symmetric. With a diagonal, Jacobi's method works. Collective."""
+    require_indexable(max(sizes[0][1], sizes[1][1]), f"a matrix of {sizes[0][1]:,} rows")
     context = _Products(product, transposed or product, diagonal)
     matrix = PETSc.Mat().createPython(sizes, context, comm=comm)
     matrix.setUp()

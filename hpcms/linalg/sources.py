@@ -18,6 +18,15 @@ Sum: TypeAlias = KernelSum | MultipoleSum
 _TERMS_PER_TARGET = (200, 800, 5000)
 
 
+def suits_polynomials(kernel: Kernel, dim: int) -> bool:
+    """They cannot follow a kernel across the end of its support, and gain little above 3D."""
+    return dim <= 3 and not isfinite(kernel._profile(dim).radius)
+
+
+def multipoles_pay(terms: float, dim: int) -> bool:
+    return terms > _TERMS_PER_TARGET[dim - 1]
+
+
 class Sources:
     """Kernels with few centres in their reach are summed term by term, and others by multipoles.
 
@@ -37,10 +46,9 @@ class Sources:
     ) -> None:
         dim = centres.local.dim
         self.centres, self.kernel, self.radius = centres, kernel, kernel._radius(dim, accuracy)
-        # Polynomials cannot follow a kernel across the end of its support.
-        may_expand = may_expand and dim <= 3 and not isfinite(kernel._profile(dim).radius)
+        may_expand = may_expand and suits_polynomials(kernel, dim)
         self._multipoles, halo = None, self.radius
-        if may_expand and mean_neighbours(centres, self.radius) > _TERMS_PER_TARGET[dim - 1]:
+        if may_expand and multipoles_pay(mean_neighbours(centres, self.radius), dim):
             self._multipoles = MultipoleTree(centres, kernel, accuracy)
             halo = min(halo, centres.partition.diameter / centres.size)
         self.patch = Patch(centres, halo)

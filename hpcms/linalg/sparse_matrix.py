@@ -7,7 +7,7 @@ from ..geometry import Patch
 from ..geometry.box_tree import SparseRows
 from ..kernels import Kernel
 from ..parallel import Comm, collectively, reduce_max, require_memory
-from .petsc import PETSc, Sizes, require_indexable
+from .petsc import PETSc, Sizes, metered, require_indexable
 
 
 def sparse_kernel_matrix(
@@ -45,7 +45,8 @@ def matrix_over(comm: Comm, sizes: Sizes, inner: SparseRows, outer: SparseRows) 
     `inner` has the rank's own columns, counted from its first, and `outer` all others.
     """
     blocks = [(rows.starts, rows.columns, rows.values) for rows in (inner, outer)]
-    return PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=comm)
+    with metered():
+        return PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=comm)
 
 
 def _renumbered(rows: SparseRows, numbers: np.ndarray) -> SparseRows:
@@ -60,5 +61,10 @@ def _require_room(centres: Patch) -> None:
     entries = reduce_max(tree.comm, tree.local.estimate_pairs(centres.points, radius))
     needed = entries * (8 + np.dtype(PETSc.IntType).itemsize)
     what = f"the matrix of {tree.size:,} points with kernel radius {radius:.3g}"
-    require_memory(tree.comm, needed, what, "use a shorter length scale or more nodes")
+    require_memory(
+        tree.comm,
+        needed,
+        what,
+        "use a shorter length scale, more nodes or the operator 'matrix-free'",
+    )
     require_indexable(max(entries, tree.size), what)

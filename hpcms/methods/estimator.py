@@ -1,7 +1,7 @@
 """What the estimators for scattered data share: queries, files and pickles."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -12,8 +12,9 @@ from ..arrays import Floats, Mask
 from ..geometry import BoxTree, ClusterTree, Partition
 from ..geometry.queries import evaluate_at
 from ..geometry.spacing import is_within
-from ..inputs import require_same
+from ..inputs import checked_folder, checked_samples, require_same
 from ..io.atomic import PathLike
+from ..io.checkpoint import Checkpoint
 from ..linalg.pattern import Pattern
 from ..parallel import (
     Comm,
@@ -22,6 +23,7 @@ from ..parallel import (
     self_comm,
     world,
 )
+from .identity import digest_of_rows
 from .layout import Layout
 from .model import Arrays, Header, Model
 from .samples import Samples
@@ -90,6 +92,24 @@ class Estimator(Model[Fitted]):
 
     def _require_same_settings(self) -> None:
         require_same(self.comm, self._settings())
+
+    def _checkpoint(
+        self, folder: Any, tables: Iterable[tuple[Any, Any, float | None]]
+    ) -> Checkpoint:
+        """Given the caller's points, values and any length scale, for each table. Collective."""
+
+        def identity() -> Header:
+            data = [
+                (digest_of_rows(self.comm, *checked_samples(self.comm, points, values)[:2]), scale)
+                for points, values, scale in tables
+            ]
+            return {"method": self._METHOD, "data": data, **self._identity()}
+
+        return Checkpoint(self.comm, checked_folder(self.comm, folder), identity)
+
+    def _identity(self) -> Header:
+        """All but the data that shapes a fit."""
+        return self._settings()
 
     def _value_rows(self, x: Any) -> Floats:
         """Shape (n, m). Collective."""

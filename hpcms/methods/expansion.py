@@ -58,11 +58,9 @@ class Expansion:
         levels: list[Header] = []
         arrays: Arrays = {}
         for number, level in enumerate(self.corrections, start=1):
-            levels.append({"kernel": describe(level.kernel), "radius": level.radius})
-            if isinstance(level, MultipoleSum):
-                levels[-1]["accuracy"] = level.tree.accuracy
-            names = f"levels/{number}/centres", f"levels/{number}/coefficients"
-            arrays |= dict(zip(names, level.own_terms(), strict=True))
+            described, own = stored_level(level, f"levels/{number}/")
+            levels.append(described)
+            arrays |= own
         header = {"trend": self.trend.described(), "units": self.units.tolist(), "levels": levels}
         return header, arrays
 
@@ -70,21 +68,30 @@ class Expansion:
     def restore(cls, partition: Partition, header: Header, arrays: Arrays) -> "Expansion":
         """Undo `stored`. Collective."""
         units = np.array(header["units"], float)
-        corrections: list[Sum] = []
-        for number, level in enumerate(header["levels"], start=1):
-            widths = {
-                f"levels/{number}/centres": partition.bounds.shape[1],
-                f"levels/{number}/coefficients": len(units),
-            }
-            require_shapes(partition.comm, arrays, widths)
-            points, coefficients = (arrays[name] for name in widths)
-            centres, coefficients = ClusterTree.build(
-                partition.comm, points, coefficients, partition
-            )
-            kernel = from_description(level["kernel"])
-            corrections.append(
-                MultipoleTree(centres, kernel, level["accuracy"]).weighted(coefficients)
-                if "accuracy" in level
-                else KernelSum.over(Patch(centres, level["radius"]), kernel, coefficients)
-            )
+        corrections = [
+            restored_level(partition, level, arrays, len(units), f"levels/{number}/")
+            for number, level in enumerate(header["levels"], start=1)
+        ]
         return cls(Trend.from_description(header["trend"]), units, corrections)
+
+
+def stored_level(level: Sum, group: str = "") -> tuple[Header, Arrays]:
+    header = {"kernel": describe(level.kernel), "radius": level.radius}
+    if isinstance(level, MultipoleSum):
+        header["accuracy"] = level.tree.accuracy
+    names = f"{group}centres", f"{group}coefficients"
+    return header, dict(zip(names, level.own_terms(), strict=True))
+
+
+def restored_level(
+    partition: Partition, header: Header, arrays: Arrays, columns: int, group: str = ""
+) -> Sum:
+    """Undo `stored_level`. Collective."""
+    widths = {f"{group}centres": partition.bounds.shape[1], f"{group}coefficients": columns}
+    require_shapes(partition.comm, arrays, widths)
+    points, coefficients = (arrays[name] for name in widths)
+    centres, coefficients = ClusterTree.build(partition.comm, points, coefficients, partition)
+    kernel = from_description(header["kernel"])
+    if "accuracy" in header:
+        return MultipoleTree(centres, kernel, header["accuracy"]).weighted(coefficients)
+    return KernelSum.over(Patch(centres, header["radius"]), kernel, coefficients)

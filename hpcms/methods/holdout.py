@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Floats, Mask, scramble
+from ..arrays import Array, Floats, Mask
 from ..parallel import Comm, reduce_max, reduce_sum
 from .estimator import Estimator
+from .identity import row_hashes
 
 
 def is_held_out(comm: Comm, points: Floats, fraction: float) -> Mask:
@@ -15,10 +16,7 @@ def is_held_out(comm: Comm, points: Floats, fraction: float) -> Mask:
     The draw depends on the coordinates alone. So it is the same on any number of ranks and in any
     order, and a repeated site is never on both sides.
     """
-    draws: Array = np.zeros(len(points), np.uint64)
-    for coordinate in points.T:
-        draws = scramble(draws ^ (coordinate + 0.0).view(np.uint64))
-    is_out = draws / 2.0**64 < fraction
+    is_out = row_hashes(points) / 2.0**64 < fraction
     held, total = reduce_sum(comm, [np.count_nonzero(is_out), len(points)])
     if held in (0, total):
         raise ValueError(f"holding out {fraction:g} of {total:,} rows leaves one side empty")

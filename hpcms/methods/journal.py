@@ -1,43 +1,63 @@
-"""What a fit reports of each level, and of the whole."""
+"""What a fit reports of each level and of the whole, and what it keeps for a restart."""
 
+from collections.abc import Iterator
 from math import isfinite
-from time import perf_counter
 from typing import Any
 
 from ..arrays import Mask
 from ..geometry import ClusterTree, Patch
 from ..geometry.repeats import Repeats
 from ..geometry.spacing import fill_distance, separation_radius
-from ..parallel import reduce_max
+from ..io.checkpoint import Checkpoint, Record
+from ..parallel import Phases
+from .model import Arrays, Header
 from .report import Log, level_line
 
 
 class Journal:
-    """Measures, times and logs the levels of one fit. The methods are collective."""
+    """Measures, logs and keeps the levels of one fit. The methods are collective."""
 
-    def __init__(self, sites: ClusterTree, log: Log, start: float) -> None:
-        """`start` is the `perf_counter` at which the fit began."""
+    def __init__(
+        self, sites: ClusterTree, log: Log, phases: Phases, checkpoint: Checkpoint
+    ) -> None:
         self.levels: list[dict[str, Any]] = []
-        self._sites = sites
-        self._log = log
-        self._start, self._clock = start, perf_counter()
+        self.phases, self.checkpoint = phases, checkpoint
+        self._sites, self._log = sites, log
+        self._resumed = 0
 
     def record(
         self, report: dict[str, Any], centres: Patch, members: Patch, is_member: Mask | None
     ) -> None:
         """A level may use only some `centres` of its `members`."""
-        separation = separation_radius(centres)
+        number, separation = len(self.levels) + 1, separation_radius(centres)
         level = {
-            "level": len(self.levels) + 1,
+            "level": number,
             "points": centres.tree.size,
             **report,
             "fill_distance": fill_distance(members, self._sites, is_member),
             "separation_radius": separation if isfinite(separation) else None,
-            "seconds": self._since(self._clock),
+            "seconds": self.phases.end(f"level {number}"),
         }
-        self._clock = perf_counter()
         self.levels.append(level)
-        self._log(level_line(level))
+        if not self.checkpoint.folder:
+            self._log(level_line(level))
+
+    def keep(self, step: int, function: Header, arrays: Arrays) -> None:
+        """The last level. With a checkpoint, its line in the log means that it is safe."""
+        if self.checkpoint.folder:
+            header = {"step": step, "function": function, "report": self.levels[-1]}
+            self.checkpoint.keep(f"level-{len(self.levels)}", header, arrays)
+            self.phases.end("checkpoint")
+            self._log(level_line(self.levels[-1]))
+
+    def recalled(self) -> Iterator[Record]:
+        """What `keep` has kept in earlier runs. Each level joins the report."""
+        for header, arrays in self.checkpoint.levels():
+            self.levels.append(header["report"])
+            self._log(f"{level_line(header['report'])}  resumed")
+            yield header, arrays
+            self._resumed += 1
+            self.phases.end("resume")
 
     def summary(self, repeats: Repeats, misfit: tuple[float, float]) -> dict[str, Any]:
         """Given the root mean square and the largest misfit."""
@@ -46,11 +66,8 @@ class Journal:
             "merged_rows": repeats.rows,
             "conflicts": repeats.conflicts,
             "levels": self.levels,
+            "resumed_levels": self._resumed,
             "rms_misfit": misfit[0],
             "max_misfit": misfit[1],
-            "ranks": self._sites.comm.size,
-            "seconds": self._since(self._start),
+            **self.phases.summary(),
         }
-
-    def _since(self, moment: float) -> float:
-        return reduce_max(self._sites.comm, perf_counter() - moment)

@@ -2,11 +2,14 @@
 
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from time import monotonic
 from typing import Any
 
 from ..parallel import Comm
 
 Log = Callable[[str], None]
+
+PACE_SECONDS = 10.0
 
 # Key in a level's report: heading, width, format.
 _COLUMNS = {
@@ -42,6 +45,11 @@ def kernel_line(description: Mapping[str, Any]) -> str:
     return f"{description['family'].title()}({', '.join(parameters)})"
 
 
+def opening_lines(sites: int, kernel: Mapping[str, Any], smoothing: float) -> str:
+    settings = f"kernel {kernel_line(kernel)}, smoothing {smoothing:g}"
+    return f"{sites:,} sites; {settings}\n{LEVEL_HEADING}"
+
+
 def silent(line: str) -> None:
     """The log of a fit that is not verbose."""
 
@@ -51,3 +59,16 @@ def log_for(comm: Comm, verbose: bool) -> Log:
     if verbose and comm.rank == 0:
         return lambda line: print(line, file=sys.stderr, flush=True)
     return silent
+
+
+def paced(log: Log) -> Log:
+    """One that passes on a line only now and then."""
+    last = monotonic()
+
+    def now_and_then(line: str) -> None:
+        nonlocal last
+        if monotonic() - last > PACE_SECONDS:
+            last = monotonic()
+            log(line)
+
+    return now_and_then

@@ -2,7 +2,9 @@
 
 from .collective import (
     Comm,
+    add_up,
     bounds_of,
+    broadcast,
     collectively,
     first_row,
     on_root,
@@ -11,21 +13,30 @@ from .collective import (
     reduce_sum,
     share_of,
 )
-from .exchange import Exchange, gather_everywhere, in_batches, stream_to_root
+from .exchange import Exchange, gather_everywhere, in_batches, redistributed, stream_to_root
 from .jobs import run_jobs
-from .runtime import memory_per_rank, one_blas_thread, require_memory, self_comm, world
+from .memory import gigabytes, has_room, memory_per_rank, require_memory
+from .phases import Phases
+from .runtime import one_blas_thread, self_comm, world
+from .shared_list import shared_list
 
 __all__ = [
     "Comm",
     "Exchange",
+    "Phases",
+    "add_up",
     "bounds_of",
+    "broadcast",
     "collectively",
     "first_row",
     "gather_everywhere",
+    "gigabytes",
+    "has_room",
     "in_batches",
     "memory_per_rank",
     "on_root",
     "one_blas_thread",
+    "redistributed",
     "reduce_max",
     "reduce_min",
     "reduce_sum",
@@ -33,6 +44,7 @@ __all__ = [
     "run_jobs",
     "self_comm",
     "share_of",
+    "shared_list",
     "stream_to_root",
     "world",
 ]

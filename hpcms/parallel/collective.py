@@ -8,10 +8,13 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Floats
+from ..arrays import Array, Floats
+from .traffic import sending
 
 Comm: TypeAlias = MPI.Intracomm
 Result = TypeVar("Result")
+
+_PIECE_NUMBERS = 2**27  # before MPI 4, a count has 32 bits
 
 
 def reduce_sum(comm: Comm, local: Any) -> Any:
@@ -30,8 +33,26 @@ def reduce_max(comm: Comm, local: Any) -> Any:
 def _reduce(comm: Comm, local: Any, operation: MPI.Op) -> Any:
     result = np.array(local, order="C")
     result = result.astype(np.float64 if result.dtype.kind == "f" else np.int64, copy=False)
-    comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), operation)
+    _in_pieces(comm, result, lambda piece: comm.Allreduce(MPI.IN_PLACE, piece, operation))
     return result if result.ndim else result.item()
+
+
+def add_up(comm: Comm, array: Floats) -> None:
+    """As `reduce_sum`, in place, for a contiguous array."""
+    _in_pieces(comm, array, lambda piece: comm.Allreduce(MPI.IN_PLACE, piece))
+
+
+def broadcast(comm: Comm, array: Floats, root: int = 0) -> None:
+    """In place, for a contiguous array."""
+    _in_pieces(comm, array, lambda piece: comm.Bcast(piece, root))
+
+
+def _in_pieces(comm: Comm, array: Array, call: Callable[[Array], object]) -> None:
+    if comm.size > 1:
+        flat = array.reshape(-1, order="A")
+        with sending(array.nbytes):
+            for start in range(0, len(flat), _PIECE_NUMBERS):
+                call(flat[start : start + _PIECE_NUMBERS])
 
 
 def bounds_of(comm: Comm, rows: Floats) -> Floats:
@@ -46,7 +67,7 @@ def bounds_of(comm: Comm, rows: Floats) -> Floats:
 def first_row(comm: Comm, count: int) -> int:
     """The global number of this rank's first row, if each rank holds `count` rows in turn."""
     through = np.array([count], np.int64)
-    comm.Scan(MPI.IN_PLACE, through, MPI.SUM)
+    _in_pieces(comm, through, lambda piece: comm.Scan(MPI.IN_PLACE, piece, MPI.SUM))
     return int(through[0]) - count
 
 

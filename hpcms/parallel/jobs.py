@@ -6,6 +6,8 @@ import numpy as np
 from mpi4py import MPI
 
 from .collective import Comm, collectively
+from .shared_list import window_of
+from .traffic import sending
 
 
 def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
@@ -18,16 +20,16 @@ def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
         for job in range(count):
             work(job)
         return
-    window = MPI.Win.Allocate(8, comm=comm)
 
     def advance(step: int, operation: MPI.Op = MPI.SUM) -> int:
         before = np.zeros(1, np.int64)
-        window.Lock(0, MPI.LOCK_SHARED)
-        window.Fetch_and_op(np.array([step], np.int64), before, 0, op=operation)
-        window.Unlock(0)
+        with sending(8):
+            window.Lock(0, MPI.LOCK_SHARED)
+            window.Fetch_and_op(np.array([step], np.int64), before, 0, op=operation)
+            window.Unlock(0)
         return int(before[0])
 
-    try:
+    with window_of(comm, 8) as window:
         if comm.rank == 0:
             advance(0, MPI.REPLACE)
         comm.Barrier()
@@ -38,7 +40,3 @@ def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
             except Exception:
                 advance(count)
                 raise
-    except Exception:
-        window.Free()  # not on an interrupt, which the other ranks may not have had
-        raise
-    window.Free()

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..kernels import Kernel
-from ..linalg.petsc import PETSc, Sizes, destroying, plus_transposed
+from ..linalg.petsc import PETSc, Sizes, destroying, metered, plus_transposed
 from ..linalg.shell import shell_matrix
 from ..linalg.sparse_matrix import matrix_over
 from ..parallel import reduce_sum
@@ -73,7 +73,7 @@ class Halves:
 
 def _product(plain: PETSc.Mat, flipped: PETSc.Mat, columns: Floats) -> Floats:
     out = np.empty((plain.getLocalSize()[0], columns.shape[1]))
-    with destroying(plain.createVecRight()) as x, destroying(plain.createVecLeft()) as y:
+    with metered(), destroying(plain.createVecRight()) as x, destroying(plain.createVecLeft()) as y:
         for column in range(columns.shape[1]):
             x.array[:] = columns[:, column]
             plain.mult(x, y)

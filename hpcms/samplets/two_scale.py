@@ -9,7 +9,7 @@ from ..arrays import Floats, Indices, offsets_of
 from ..geometry.essential_tree import EssentialTree
 from ..geometry.hierarchy import CHILDREN, END, Hierarchy, Ragged
 from ..linalg.polynomials import Polynomials, polynomials, space_size
-from ..parallel import first_row, reduce_max, reduce_sum, require_memory
+from ..parallel import broadcast, first_row, reduce_max, reduce_sum, require_memory
 
 INPUTS, SCALING, FIRST = range(3)
 
@@ -74,7 +74,9 @@ class TwoScale:
         samplets.raise_moments(hierarchy, self, space, *above, moments, find_transforms)
         if find_transforms and above[0] < above[1]:
             # On a line or a plane, rounding picks among equally good transforms: all take one.
-            hierarchy.tree.comm.Bcast(self.transforms.values[self.transforms.starts[above[0]] :])
+            broadcast(
+                hierarchy.tree.comm, self.transforms.values[self.transforms.starts[above[0]] :]
+            )
         return moments
 
     def extended(self, tree: EssentialTree) -> "TwoScale":

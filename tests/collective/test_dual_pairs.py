@@ -121,8 +121,8 @@ def test_bad_input_is_refused_on_all_ranks(monkeypatch):
         pytest.raises(ConvergenceError, match=r"not positive definite.*some smoothing"),
     ):
         pairs.inverse_diagonal()
-    monkeypatch.setattr("hpcms.parallel.runtime._SURELY_FITS", 0)
-    monkeypatch.setattr("hpcms.parallel.runtime.memory_per_rank", lambda comm: 3e7)
+    monkeypatch.setattr("hpcms.parallel.memory._SURELY_FITS", 0)
+    monkeypatch.setattr("hpcms.parallel.memory.memory_per_rank", lambda comm: 3e7)
     monkeypatch.setattr("hpcms.linalg.multifrontal.factor._FRONTS_AT_ONCE", 1e6)
     with pytest.raises(ValueError, match=r"Cholesky factor .* nearest neighbours"):
         model.leave_one_out(points)

@@ -62,9 +62,9 @@ def test_files_of_every_released_format_open_whole(path):
 
 
 def test_there_is_a_stored_file_of_the_current_format():
-    from hpcms.io.model_file import VERSION
+    from hpcms.io.model_file import VERSIONS
 
-    assert any(path.name.startswith(f"format{VERSION}-") for path in STORED)
+    assert any(path.name.startswith(f"format{VERSIONS['model']}-") for path in STORED)
 
 
 def edit(change):

@@ -237,10 +237,17 @@ def test_index_sets_and_coefficients_by_their_definition():
         sum((-1) ** sum(e) for e in product((0, 1), repeat=4) if tuple(np.add(j, e)) in expected)
         for j in expected
     ]
-    indices, costs = index_set.listed()
+    order = index_set.numbering(np.ones((4, 7), np.intp))
+    indices = order.indices_at(np.arange(order.total))
     assert (0, 5, 0, 0) in expected
     assert_array_equal(indices, expected)
-    assert_array_equal(index_set.coefficients(costs), signs)
+    assert_array_equal(index_set.coefficients(indices @ index_set.weights), signs)
+    counts = 1 + np.arange(28).reshape(4, 7) % 5
+    kept = indices[np.nonzero(signs)]
+    ends = np.cumsum(counts[np.arange(4), kept].prod(axis=1))
+    numbering = index_set.numbering(counts, combined=True)
+    assert_array_equal([*numbering.places(kept), numbering.total], [0, *ends])
+    assert_array_equal(numbering.indices_at(ends - 1), kept)
     assert index_set.total(combined=True) == np.count_nonzero(signs)
 
 

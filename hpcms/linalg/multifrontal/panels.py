@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 from scipy.linalg import lapack, solve_triangular
 
 from ..._native.fronts import add_rows, take_rows
 from ...arrays import Floats, Indices, offsets_of
-from ...parallel import Comm, Exchange, reduce_max
+from ...parallel import Comm, Exchange, add_up, broadcast, reduce_max
 
 _HEIGHT = 256
 
@@ -87,7 +86,7 @@ class Panels:
                     rest[:] = beside[:] = _inverse_of(square).T @ rest
             if reduce_max(self.comm, failure):
                 return False
-            self.comm.Bcast(beside, self._owner(number))
+            broadcast(self.comm, beside, self._owner(number))
             for first, last, panel in self.own(number):
                 panel -= beside[:, first - end : last - end].T @ beside[:, first - end :]
         return True
@@ -100,7 +99,7 @@ class Panels:
         """With R. Before and after, each row of x is the sum of what the ranks hold there."""
         for number in self.layout.pivot_panels:
             begin, end = self._rows(number)
-            self.comm.Allreduce(MPI.IN_PLACE, x[begin:end])
+            add_up(self.comm, x[begin:end])
             if self._is_own(number):
                 square, rest = np.hsplit(self._panel(number), [end - begin])
                 x[begin:end] = solve_triangular(square, x[begin:end], "T", check_finite=False)
@@ -116,7 +115,7 @@ class Panels:
                 square, rest = np.hsplit(self._panel(number), [end - begin])
                 known = x[begin:end] - rest @ x[end:]
                 x[begin:end] = solve_triangular(square, known, check_finite=False)
-            self.comm.Bcast(x[begin:end], self._owner(number))
+            broadcast(self.comm, x[begin:end], self._owner(number))
 
     def complete_inverse(self, factor: "Panels") -> None:
         """Given the inverse Z in all rows but the pivots', fill in those: Takahashi's recurrence.
@@ -132,13 +131,13 @@ class Panels:
                 square, rest = np.hsplit(factor._panel(number), [end - begin])
                 inverse = _inverse_of(square)
                 scaled[:] = inverse @ rest
-            self.comm.Bcast(scaled, self._owner(number))
+            broadcast(self.comm, scaled, self._owner(number))
             product = np.zeros_like(scaled)
             for first, last, panel in self.own(number):
                 rows, after = slice(first - end, last - end), slice(last - end, None)
                 product[:, first - end :] += scaled[:, rows] @ panel
                 product[:, rows] += scaled[:, after] @ panel[:, last - first :].T
-            self.comm.Allreduce(MPI.IN_PLACE, product)
+            add_up(self.comm, product)
             if is_own:
                 square = inverse @ inverse.T + product @ scaled.T
                 self._panel(number)[:] = np.hstack([(square + square.T) / 2, -product])

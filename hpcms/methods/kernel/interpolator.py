@@ -9,16 +9,18 @@ from numpy.typing import ArrayLike
 
 from ...arrays import Floats
 from ...inputs import checked_kernel, require_choice, require_same, require_whole
-from ...kernels import Kernel, Matern, describe
+from ...io.atomic import PathLike
+from ...kernels import Kernel, Matern, describe, from_description
 from ...parallel import Comm, collectively, one_blas_thread, reduce_max
 from ...samplets.compression import Compression
 from ..embedding import Rescale
 from ..journal import Journal
 from ..layout import Layout
+from ..model import Header
 from ..multiscale.base import SolvingEstimator, checked_smoothing, is_auto
 from ..multiscale.cascade import Cascade
 from ..multiscale.level_solver import Preconditioner
-from ..report import LEVEL_HEADING, kernel_line, log_for
+from ..report import log_for, opening_lines
 from ..samples import Samples
 from .likelihood import Likelihood, most_likely
 from .uncertainty import Uncertainty
@@ -62,7 +64,7 @@ class KernelInterpolator(SolvingEstimator):
         smoothing: float | Literal["auto"] = 0.0,
         trend: Literal["linear", "constant"] | None = "linear",
         solver: Literal["cg", "cholesky", "local"] = "cg",
-        operator: Literal["auto", "sparse", "samplet", "fast-sum"] = "auto",
+        operator: Literal["auto", "sparse", "samplet", "fast-sum", "matrix-free"] = "auto",
         compression: float | Compression | None = None,
         preconditioner: Preconditioner = "auto",
         lonlat: bool = False,
@@ -79,8 +81,8 @@ class KernelInterpolator(SolvingEstimator):
         )  # fmt: skip
         require_choice("solver", solver, SOLVERS)
         require_choice("length_scale, which a kernel brings along,", length_scale, ("auto", None))
-        if solver == "cholesky" and operator == "fast-sum":
-            raise ValueError("the operator 'fast-sum' has no entries for the solver 'cholesky'")
+        if solver == "cholesky" and operator in ("fast-sum", "matrix-free"):
+            raise ValueError(f"the operator {operator!r} has no entries for the solver 'cholesky'")
         if solver == "local" and preconditioner is None:
             raise ValueError("the solver 'local' needs a preconditioner")
         self.kernel = kernel if is_auto(kernel) else checked_kernel(kernel)
@@ -88,25 +90,29 @@ class KernelInterpolator(SolvingEstimator):
         self.smoothing = checked_smoothing(smoothing)
         self.solver = solver
 
-    def fit(self, points: ArrayLike, values: ArrayLike) -> "KernelInterpolator":
+    def fit(
+        self, points: ArrayLike, values: ArrayLike, *, checkpoint: PathLike | None = None
+    ) -> "KernelInterpolator":
         """Fit values of shape (n,) or (n, ...) at this rank's (n, d) points. Collective."""
-        start = self._start()
-        log = log_for(self.comm, self.verbose)
+        phases, log = self._start(), log_for(self.comm, self.verbose)
         may_be_dense = self.operator == self.preconditioner == "auto" and self.solver != "local"
         recipe = self._recipe(0.0, dense_columns=1 if may_be_dense else inf, method=self.solver)
         with one_blas_thread():
-            layout, points, values = Layout.of(self.comm, points, values, self.lonlat, self.rescale)
-            samples, repeats = Samples.distinct(self.comm, points, values)
-            del points, values  # they may be copies
-            journal = Journal(samples.sites, log, start)
+            layout, embedded, rows = Layout.of(self.comm, points, values, self.lonlat, self.rescale)
+            samples, repeats = Samples.distinct(self.comm, embedded, rows)
+            del embedded, rows  # they may be copies
+            kept = self._checkpoint(checkpoint, [(points, values, None)])
+            phases.end("sort")
+            journal = Journal(samples.sites, log, phases, kept)
             cascade = Cascade(samples, recipe, journal, plain_iterations=inf)
-            kernel, smoothing = self._chosen(cascade)
+            chosen = kept.remembered("choices", lambda: self._chosen(cascade))
+            phases.end("choose")
+            kernel, smoothing = chosen["kernel"], chosen["smoothing"]
             cascade.recipe = replace(recipe, smoothing=smoothing)
-            name = kernel_line(describe(kernel))
-            log(f"{samples.sites.size:,} sites; kernel {name}, smoothing {smoothing:g}")
-            log(LEVEL_HEADING)
-            cascade.add_level(samples, kernel)
-            self._finish(layout, cascade, journal, describe(kernel), repeats)
+            log(opening_lines(samples.sites.size, kernel, smoothing))
+            cascade.resume()
+            cascade.solve(cascade.stages.given([(samples, from_description(kernel))]))
+            self._finish(layout, cascade, journal, kernel, repeats)
         return self
 
     def leave_one_out(self, sites: ArrayLike, neighbours: int | None = None) -> Floats:
@@ -144,14 +150,14 @@ class KernelInterpolator(SolvingEstimator):
             rows = measure(Uncertainty(self._fitted, neighbours), layout.embedding(points))
         return rows.reshape(len(rows), *layout.value_shape)
 
-    def _chosen(self, cascade: Cascade) -> tuple[Kernel, float]:
-        keeps_scale = not (is_auto(self.kernel) or self.length_scale)
+    def _chosen(self, cascade: Cascade) -> Header:
+        kernel, keeps_scale = self.kernel, not (is_auto(self.kernel) or self.length_scale)
         smoothing = None if is_auto(self.smoothing) else float(self.smoothing)
-        if keeps_scale and smoothing is not None:
-            return self.kernel, smoothing
-        kernels = _CANDIDATES if is_auto(self.kernel) else [self.kernel]
-        likelihood = Likelihood(cascade.samples.sites, cascade.residual)
-        return most_likely(likelihood, kernels, keeps_scale, smoothing)
+        if smoothing is None or not keeps_scale:
+            kernels = _CANDIDATES if is_auto(kernel) else [kernel]
+            likelihood = Likelihood(cascade.samples.sites, cascade.residual)
+            kernel, smoothing = most_likely(likelihood, kernels, keeps_scale, smoothing)
+        return {"kernel": describe(kernel), "smoothing": smoothing}
 
     def _advice_on_misfit(self, cascade: Cascade) -> str | None:
         if self.solver != "local":

@@ -1,9 +1,9 @@
 """What the estimators that solve for their levels share."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from math import inf
-from time import perf_counter
 from typing import Any, ClassVar, Literal
 
 from ...errors import FitWarning
@@ -14,7 +14,7 @@ from ...kernels import Kernel, describe, from_description
 from ...linalg import local
 from ...linalg.local import checked_localization
 from ...linalg.startup import start_petsc
-from ...parallel import Comm
+from ...parallel import Comm, Phases
 from ...samplets.compression import Compression, checked_compression, described, from_described
 from ..embedding import Rescale, checked_rescale
 from ..estimator import Estimator, Fitted
@@ -25,6 +25,9 @@ from ..model import Arrays, Header
 from ..trend import TRENDS
 from .cascade import Cascade, Recipe
 from .level_solver import OPERATORS, PRECONDITIONERS, LevelSolver, Preconditioner, checked_options
+
+# PETSc options that may change between a fit and its resumption.
+_LEAVES_RESULT = re.compile("monitor|view|converged_reason|max_it")
 
 
 class SolvingEstimator(Estimator):
@@ -65,12 +68,20 @@ class SolvingEstimator(Estimator):
         self.petsc_options = checked_options(petsc_options)
         self.verbose = verbose
 
-    def _start(self) -> float:
-        """The time at which the fit begins. Collective."""
-        start = perf_counter()
+    def _start(self) -> Phases:
+        """Collective."""
+        phases = Phases(self.comm)
         self._require_same_settings()
         start_petsc(self.comm)
-        return start
+        phases.end("start")
+        return phases
+
+    def _identity(self) -> Header:
+        from ...linalg.petsc import users_options
+
+        given = {**self.petsc_options, **users_options([f"{self._METHOD}_"])}.items()
+        options = {name: value for name, value in given if not _LEAVES_RESULT.search(name)}
+        return self._settings() | {"petsc_options": options}
 
     def _recipe(self, smoothing: float, **solving: Any) -> Recipe:
         held = self.operator, self.compression, self.preconditioner, self.truncation
@@ -78,12 +89,19 @@ class SolvingEstimator(Estimator):
         return Recipe(self.trend, self.lonlat, smoothing, self.tolerance, solver)
 
     def _finish(
-        self, layout: Layout, cascade: Cascade, journal: Journal, kernel: Header, repeats: Repeats
+        self,
+        layout: Layout,
+        cascade: Cascade,
+        journal: Journal,
+        kernel: Header,
+        repeats: Repeats,
+        **more: Any,
     ) -> None:
         report = {
             "method": self._METHOD,
             "kernel": kernel,
             "smoothing": cascade.recipe.smoothing,
+            **more,
             **journal.summary(repeats, cascade.misfit()),
         }
         self._state = Fitted(layout, cascade.samples, cascade.expansion, report)

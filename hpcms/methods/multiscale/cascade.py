@@ -1,31 +1,23 @@
 """The loop over the levels."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from math import inf, sqrt
-from typing import Any
+from math import sqrt
 
 import numpy as np
 
-from ...arrays import Floats, Mask
-from ...geometry import ClusterTree, Nesting
-from ...geometry.reach import connected_to
-from ...kernels import Kernel
-from ...parallel import bounds_of, reduce_max, reduce_sum
-from ..expansion import Expansion
+from ...arrays import Floats, Indices
+from ...geometry import Nesting
+from ...linalg.sources import Sum
+from ...parallel import bounds_of, reduce_sum
+from ..expansion import Expansion, restored_level, stored_level
 from ..journal import Journal
 from ..samples import Samples
 from ..trend import Trend
 from .blocks import block_row_product
-from .level_solver import Level, LevelSolver
+from .level_solver import LevelSolver, Report
 from .scales import Scales
-from .smoothing import smoothed_system
-
-# With fewer unresolved points than this part of a level, it lives only around them; but not
-# before the rows have grown so short that the next matrix falls into blocks.
-_FEW = 0.15
-_SHORT_ROW = 12
-# A level whose ridge is everywhere above this would take up a negligible part of the residual.
-_SILENCING_RIDGE = 1e3
+from .stages import Stage, Stages
 
 
 @dataclass(frozen=True)
@@ -46,12 +38,14 @@ class Cascade:
     Attributes:
         residual: what is left at the sites, in units of each column's spread.
         plain_iterations: what CG took on the last level without a preconditioner.
+        steps: how many of the nested or given sets it is through with.
     """
 
     samples: Samples
     recipe: Recipe
     journal: Journal | None = None
     plain_iterations: float = 0
+    steps: int = 0
 
     def __post_init__(self) -> None:
         sites, values = self.samples.sites, self.samples.values
@@ -59,27 +53,65 @@ class Cascade:
         self.residual = values - trend(sites.points)
         self.expansion = Expansion(trend, self._spread(), [])
         self.residual /= self.expansion.units
-        self._row_length = 1.0
+
+    @property
+    def stages(self) -> Stages:
+        """Those that are still to come."""
+        return Stages(self.recipe.solver, self.recipe.smoothing, self.steps)
+
+    def resume(self) -> None:
+        """Take up the levels that the journal's checkpoint has."""
+        partition, width = self.samples.sites.partition, len(self.expansion.units)
+        for header, arrays in self.journal.recalled() if self.journal else ():
+            self._subtract(restored_level(partition, header["function"], arrays, width))
+            self._note(header["step"], header["report"])
 
     def descend(self, nesting: Nesting, scales: Scales) -> "Cascade":
         """Fit nested subsets of the sites, from the coarsest to all."""
-        fit_level = self._smooth if self.recipe.smoothing else self._interpolate
-        for level in range(len(nesting.sizes)):
-            if not fit_level(nesting, level, scales):
-                break
+        self.solve(self.stages.nested(self.samples, nesting, scales, self.unresolved))
         return self
 
-    def add_level(self, level: Samples, kernel: Kernel) -> None:
-        """Fit the caller's own level, which must share the sites' partition."""
-        centres = level.sites
-        if self.recipe.solver.operator == "samplet":
-            rhs = self._substituted(centres, level.values)
-        elif level is self.samples:
-            rhs = self.residual
-        else:
-            rhs = (level.values - self.expansion.values(centres.local)) / self.expansion.units
-        system = self.recipe.solver.prepare(centres, kernel)
-        self._record(self._solve(system, rhs, self.recipe.smoothing, centres.size), system, system)
+    def solve(self, stages: Iterable[Stage]) -> None:
+        """Block forward substitution: each level fits what those before it have left."""
+        for stage in stages:
+            if self.recipe.solver.operator == "samplet" and not stage.is_averaging:
+                rhs = self._substituted(stage)
+            else:
+                rhs = stage.restrict(self.residual_at(stage.samples))
+            number = len(self.expansion.corrections) + 1
+            self.accept(
+                stage,
+                *self.recipe.solver.solve(
+                    number, stage.level, rhs, stage.ridge, self.target(stage), self.plain_iterations
+                ),
+            )
+            del stage, rhs  # before the next is made
+
+    def target(self, stage: Stage) -> float:
+        """The residual's 2-norm at which the stage's points are within the tolerance on average."""
+        return self.recipe.tolerance * sqrt(stage.count)
+
+    def accept(self, stage: Stage, coefficients: Floats, report: Report) -> Sum:
+        """Make the stage's solution the next level."""
+        sources = stage.level.sources
+        self._subtract(correction := sources.weighted(coefficients))
+        self._note(stage.step, report)
+        if self.journal:
+            report |= {"length_scale": sources.kernel.length_scale, "residual": self.misfit()[0]}
+            self.journal.record(report, sources.patch, stage.members, stage.is_member)
+            self.journal.keep(stage.step, *stored_level(correction))
+        return correction
+
+    def residual_at(self, samples: Samples) -> Floats:
+        """Not a copy, if they are the sites."""
+        if samples is self.samples:
+            return self.residual
+        return (samples.values - self.expansion.values(samples.sites.local)) / self.expansion.units
+
+    def detrended(self, stage: Stage) -> Floats:
+        """The stage's right-hand side, before any level."""
+        points, values = stage.centres.points, stage.restrict(stage.samples.values)
+        return (values - self.expansion.trend(points)) / self.expansion.units
 
     def misfit(self) -> tuple[float, float]:
         """The root mean square and the largest size of the residual, in the data's units."""
@@ -98,72 +130,21 @@ class Cascade:
         spread = np.max([(highest - lowest) / 2, self.worst(), rounding], axis=0)
         return np.where(spread > 0, spread, 1.0)
 
-    def _interpolate(self, nesting: Nesting, level: int, scales: Scales) -> bool:
-        sites = self.samples.sites
-        newborn = np.flatnonzero(nesting.births == level)
-        unresolved = newborn[(np.abs(self.residual[newborn]) > self.recipe.tolerance).any(axis=1)]
-        if not (count := reduce_sum(sites.comm, len(unresolved))):
-            return True
-        rows = nesting.members(level)
-        members = sites.subset(rows)
-        kernel = scales.kernel_for(members, nesting.spacings[level])
-        solver = self.recipe.solver
-        system = everywhere = solver.prepare(members, kernel)
-        if count < _FEW * members.size and self._row_length < _SHORT_ROW:
-            # Blocks without an unresolved point solve to zero.
-            near = connected_to(members, np.searchsorted(rows, unresolved), system.sources.radius)
-            if near is not None:
-                rows, system = rows[near], solver.prepare(members.subset(near), kernel)
-        if solver.operator == "samplet":
-            rhs = self._substituted(system.sources.centres, self.samples.values[rows])
-        else:
-            rhs = self.residual[rows]
-        report = self._solve(system, rhs, 0.0, count)
-        self._record(report, system, everywhere, nesting.births <= level)
-        return True
+    def unresolved(self, rows: Indices) -> Indices:
+        return rows[(np.abs(self.residual[rows]) > self.recipe.tolerance).any(axis=1)]
 
-    def _smooth(self, nesting: Nesting, level: int, scales: Scales) -> bool:
-        sites = self.samples.sites
-        members = sites.subset(nesting.members(level))
-        spacing = nesting.spacings[level]
-        kernel = scales.kernel_for(members, spacing)
-        rhs, counts = smoothed_system(members, spacing, sites, self.residual)
-        ridge = self.recipe.smoothing * scales.penalty(spacing) / counts
-        if not reduce_max(sites.comm, (ridge < _SILENCING_RIDGE).any()):
-            return False
-        system = self.recipe.solver.prepare(members, kernel)
-        report = self._solve(system, rhs, ridge, members.size)
-        self._record(report, system, system, nesting.births <= level)
-        return True
-
-    def _substituted(self, centres: ClusterTree, values: Floats) -> Floats:
-        """A step of block forward substitution: what the compressed blocks leave of the values."""
+    def _substituted(self, stage: Stage) -> Floats:
+        """What the compressed blocks of the earlier levels leave of the values."""
         earlier = self.expansion.corrections
         compression, tolerance = self.recipe.solver.compression, self.recipe.tolerance
-        detrended = (values - self.expansion.trend(centres.points)) / self.expansion.units
-        return detrended - block_row_product(centres, earlier, compression, tolerance)
+        taken = block_row_product(stage.centres, earlier, compression, tolerance)
+        return self.detrended(stage) - taken
 
-    def _solve(
-        self, level: Level, rhs: Floats, ridge: float | Floats, count: int
-    ) -> dict[str, Any]:
-        """Solve until `count` points are within the tolerance on average; update the residual."""
-        number = len(self.expansion.corrections) + 1
-        target = self.recipe.tolerance * sqrt(count)
-        coefficients, report = self.recipe.solver.solve(
-            number, level, rhs, ridge, target, self.plain_iterations
-        )
-        if "preconditioner" not in report:
-            self.plain_iterations = report["iterations"]
-        correction = level.sources.weighted(coefficients)
-        self._row_length = report["entries_per_row"] or inf
+    def _subtract(self, correction: Sum) -> None:
         self.expansion.corrections.append(correction)
         correction.add_values(self.samples.sites.local, self.residual, -1.0)
-        return report
 
-    def _record(
-        self, report: dict[str, Any], level: Level, members: Level, is_member: Mask | None = None
-    ) -> None:
-        if self.journal:
-            scale, residual = level.sources.kernel.length_scale, self.misfit()[0]
-            report |= {"length_scale": scale, "residual": residual}
-            self.journal.record(report, level.sources.patch, members.sources.patch, is_member)
+    def _note(self, step: int, report: Report) -> None:
+        self.steps = step + 1
+        if "preconditioner" not in report:
+            self.plain_iterations = report["iterations"]

@@ -1,28 +1,35 @@
 """The multiscale estimator."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from math import inf
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ...geometry import nest
 from ...inputs import checked_kernel, require_between, require_choice
-from ...kernels import Kernel, Matern, shape_of
+from ...io.atomic import PathLike
+from ...kernels import Kernel, Matern, describe, from_description, shape_of
 from ...parallel import Comm, one_blas_thread
 from ...samplets.compression import Compression
 from ..embedding import Rescale
 from ..given_levels import checked_triples, sorted_levels
 from ..journal import Journal
 from ..layout import Layout
-from ..report import LEVEL_HEADING, kernel_line, log_for
+from ..model import Header
+from ..report import LEVEL_HEADING, log_for, opening_lines
 from ..samples import Samples
 from .base import SolvingEstimator, checked_smoothing
 from .cascade import Cascade, Recipe
 from .level_solver import Preconditioner
+from .monolithic import solve_by_sweeps, solve_thresholded
 from .scales import Scales
+from .stages import Stage, Stages
 from .tuning import ROUGH, SMOOTH, choose_kernel, choose_smoothing
+
+SOLVERS = ("sequential", "monolithic")
 
 
 class MultiscaleInterpolator(SolvingEstimator):
@@ -41,12 +48,16 @@ class MultiscaleInterpolator(SolvingEstimator):
         trend: the polynomial that is fitted first: "linear", "constant" or None.
         operator: how a level's matrix is held. "sparse" stores the entries within the kernel's
             radius; "samplet" compresses it, and the blocks between levels, in samplet coordinates;
-            "fast-sum" stores nothing. "auto" takes the cheapest form for each level.
+            "fast-sum" stores only a preconditioner, and "matrix-free" not even that. "auto" takes
+            the cheapest form for each level that fits in memory.
         compression: the relative accuracy of samplet matrices, or a `samplets.Compression`. By
             default each is as accurate as `tolerance` needs.
         preconditioner: a kind of local basis, a `bases.Localization`, or None. "auto" takes the
             Newton basis on the levels where it saves time.
-        solver: "sequential" solves one level after the other.
+        solver: "sequential" solves one level after the other. "monolithic" solves them side by
+            side, in as many sweeps as there are levels.
+        threshold: T. The monolithic solver then sweeps with Lagrange functions that are cut off at
+            T separation radii, and solves each level once. The fit is no longer exact.
         lonlat: whether the first two coordinates are longitude and latitude, in degrees.
         rescale: a unit to divide each coordinate by, or "auto" for the data's extent.
         overlap: a level's length scale over its spacing. By default it suits the kernel.
@@ -60,7 +71,7 @@ class MultiscaleInterpolator(SolvingEstimator):
     """
 
     _METHOD = "multiscale"
-    _OWN_SETTINGS = ("smoothing", "solver", "overlap")
+    _OWN_SETTINGS = ("smoothing", "solver", "threshold", "overlap")
 
     def __init__(
         self,
@@ -68,10 +79,11 @@ class MultiscaleInterpolator(SolvingEstimator):
         *,
         smoothing: float | Literal["auto"] = 0.0,
         trend: Literal["linear", "constant"] | None = "linear",
-        operator: Literal["auto", "sparse", "samplet", "fast-sum"] = "auto",
+        operator: Literal["auto", "sparse", "samplet", "fast-sum", "matrix-free"] = "auto",
         compression: float | Compression | None = None,
         preconditioner: Preconditioner = "auto",
-        solver: Literal["sequential"] = "sequential",
+        solver: Literal["sequential", "monolithic"] = "sequential",
+        threshold: float | None = None,
         lonlat: bool = False,
         rescale: Rescale = None,
         overlap: float | None = None,
@@ -85,46 +97,68 @@ class MultiscaleInterpolator(SolvingEstimator):
             trend, operator, compression, preconditioner, lonlat, rescale, tolerance, truncation,
             petsc_options, verbose, comm,
         )  # fmt: skip
-        require_choice("solver", solver, ("sequential",))
+        require_choice("solver", solver, SOLVERS)
+        if threshold is not None and solver != "monolithic":
+            raise ValueError("a threshold goes with the solver 'monolithic'")
         self.kernel = None if kernel is None else checked_kernel(kernel)
         self.smoothing = checked_smoothing(smoothing)
         self.solver = solver
+        self.threshold = (
+            None if threshold is None else require_between("threshold", threshold, 0, inf)
+        )
         self.overlap = None if overlap is None else require_between("overlap", overlap, 0, inf)
 
-    def fit(self, points: ArrayLike, values: ArrayLike) -> "MultiscaleInterpolator":
+    def fit(
+        self, points: ArrayLike, values: ArrayLike, *, checkpoint: PathLike | None = None
+    ) -> "MultiscaleInterpolator":
         """Fit values of shape (n,) or (n, ...) at points of shape (n, d). Collective.
 
         Each rank passes any share of the rows, even none. The levels are nested subsets of the
         points, and depend on neither that share nor the order of the rows.
+
+        Args:
+            checkpoint: a folder that keeps each finished level. A fit goes on from what it holds.
         """
-        start = self._start()
-        log = log_for(self.comm, self.verbose)
+        phases, log = self._start(), log_for(self.comm, self.verbose)
+        if self.threshold and self.smoothing:
+            raise ValueError("a threshold goes with smoothing only in fit_levels")
         with one_blas_thread():
-            layout, points, values = Layout.of(self.comm, points, values, self.lonlat, self.rescale)
-            samples, repeats = Samples.distinct(self.comm, points, values)
-            del points, values  # they may be copies
-            recipe, scales = self._tuned(samples)
-            kernel = kernel_line(shape_of(scales.kernel))
-            log(f"{samples.sites.size:,} sites; kernel {kernel}, smoothing {recipe.smoothing:g}")
-            log(LEVEL_HEADING)
+            layout, embedded, rows = Layout.of(self.comm, points, values, self.lonlat, self.rescale)
+            samples, repeats = Samples.distinct(self.comm, embedded, rows)
+            del embedded, rows  # they may be copies
+            kept = self._checkpoint(checkpoint, [(points, values, None)])
+            phases.end("sort")
+            chosen = kept.remembered("choices", lambda: self._tuned(samples))
+            scales = self._scales(samples, from_description(chosen["kernel"]))
+            phases.end("choose")
+            kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
+            log(opening_lines(samples.sites.size, kernel, smoothing))
             nesting = nest(samples.sites)
-            journal = Journal(samples.sites, log, start)
-            cascade = Cascade(samples, recipe, journal).descend(nesting, scales)
-            self._finish(layout, cascade, journal, shape_of(scales.kernel), repeats)
+            phases.end("thin")
+            journal = Journal(samples.sites, log, phases, kept)
+            cascade = Cascade(samples, self._recipe(smoothing), journal)
+            # Only the sequential solver learns, before a level, which of its sites need no fit.
+            needy = cascade.unresolved if self.solver == "sequential" else np.asarray
+            more = self._solve(
+                cascade, journal, lambda s: s.nested(samples, nesting, scales, needy)
+            )
+            self._finish(layout, cascade, journal, kernel, repeats, **more)
         return self
 
     def fit_levels(
-        self, levels: Iterable[tuple[ArrayLike, ArrayLike, float]]
+        self,
+        levels: Iterable[tuple[ArrayLike, ArrayLike, float]],
+        *,
+        checkpoint: PathLike | None = None,
     ) -> "MultiscaleInterpolator":
         """Fit the caller's own `(points, values, length_scale)`, coarse first. Collective.
 
         The levels need not be nested. The trend is fitted to the last of them, and `smoothing` is
         the λ in A_l + λI.
         """
-        start = self._start()
+        phases, log = self._start(), log_for(self.comm, self.verbose)
         if self.smoothing == "auto":
             raise ValueError("smoothing='auto' needs automatic levels: use fit, or give a number")
-        log = log_for(self.comm, self.verbose)
         kernel = self._first_kernel()
         with one_blas_thread():
             triples = checked_triples(self.comm, levels)
@@ -132,14 +166,36 @@ class MultiscaleInterpolator(SolvingEstimator):
                 self.comm, *triples[-1][:2], self.lonlat, self.rescale
             )
             finest, repeats = Samples.distinct(self.comm, points, values)
-            given = sorted_levels(triples, layout, finest)
-            journal = Journal(finest.sites, log, start)
+            given = [
+                (s, kernel._at_scale(scale)) for s, scale in sorted_levels(triples, layout, finest)
+            ]
+            journal = Journal(finest.sites, log, phases, self._checkpoint(checkpoint, triples))
+            phases.end("sort")
             cascade = Cascade(finest, self._recipe(self.smoothing), journal)
             log(LEVEL_HEADING)
-            for level, length_scale in given:
-                cascade.add_level(level, kernel._at_scale(length_scale))
-            self._finish(layout, cascade, journal, shape_of(kernel), repeats)
+            more = self._solve(cascade, journal, lambda stages: stages.given(given))
+            self._finish(layout, cascade, journal, shape_of(kernel), repeats, **more)
         return self
+
+    def _solve(
+        self, cascade: Cascade, journal: Journal, listed: Callable[[Stages], Iterable[Stage]]
+    ) -> Header:
+        """Returns the solver's part of the report."""
+        cascade.resume()
+        if self.solver == "sequential":
+            cascade.solve(listed(cascade.stages))
+        elif not self.threshold:
+            solve_by_sweeps(cascade, journal, list(listed(cascade.stages)))
+        else:
+            stages = list(listed(replace(cascade.stages, first=0)))
+            return {
+                "thresholded_entries": solve_thresholded(cascade, journal, stages, self.threshold)
+            }
+        return {}
+
+    def _advice_on_misfit(self, cascade: Cascade) -> str | None:
+        advice = super()._advice_on_misfit(cascade)
+        return "raise the threshold, or leave it out" if advice and self.threshold else advice
 
     def _first_kernel(self) -> Kernel:
         return self.kernel or (Matern(1.5) if self.operator == "samplet" else SMOOTH)
@@ -150,18 +206,20 @@ class MultiscaleInterpolator(SolvingEstimator):
             smoothing, prefers_plain=self.operator in ("sparse", "samplet"), **solving
         )
 
-    def _tuned(self, samples: Samples) -> tuple[Recipe, Scales]:
+    def _scales(self, samples: Samples, kernel: Kernel) -> Scales:
         diameter = samples.sites.partition.diameter or 1.0
-        scales = Scales(self._first_kernel(), self.overlap, diameter, samples.sites.size)
+        return Scales(kernel, self.overlap, diameter, samples.sites.size)
 
-        def recipe_for(scales: Scales) -> Recipe:
+    def _tuned(self, samples: Samples) -> Header:
+        def smoothing_for(scales: Scales) -> float:
             if self.smoothing == "auto":
-                return self._recipe(choose_smoothing(samples, self._recipe(0.0), scales))
-            return self._recipe(self.smoothing)
+                return choose_smoothing(samples, self._recipe(0.0), scales)
+            return self.smoothing
 
-        recipe = recipe_for(scales)
+        scales = self._scales(samples, self._first_kernel())
+        smoothing = smoothing_for(scales)
         is_open = self.kernel is None and self.operator != "samplet"
-        if is_open and choose_kernel(samples, recipe, scales) == ROUGH:
+        if is_open and choose_kernel(samples, self._recipe(smoothing), scales) == ROUGH:
             scales = replace(scales, kernel=ROUGH)
-            recipe = recipe_for(scales)
-        return recipe, scales
+            smoothing = smoothing_for(scales)
+        return {"kernel": describe(scales.kernel), "smoothing": smoothing}

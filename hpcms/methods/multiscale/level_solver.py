@@ -1,9 +1,9 @@
 """One level's linear system."""
 
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from math import inf, isfinite
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -12,11 +12,12 @@ from ...arrays import Floats
 from ...errors import ConvergenceError
 from ...geometry import ClusterTree
 from ...geometry.crowding import mean_neighbours
+from ...geometry.footprints import BYTES_PER_MEMBER
 from ...kernels import Kernel
 from ...linalg.dense import solve_dense
 from ...linalg.local import KINDS, LocalFunctions, Localization, usual_neighbours
-from ...linalg.sources import Sources
-from ...parallel import reduce_sum
+from ...linalg.sources import Sources, multipoles_pay, suits_polynomials
+from ...parallel import has_room, reduce_sum
 from ...samplets.compression import Compression
 
 # Modules that need PETSc are imported late, so that loading and evaluating a model never start it.
@@ -24,18 +25,24 @@ if TYPE_CHECKING:
     from ...linalg.krylov import Solution
     from ...linalg.preconditioner import ApproximateInverse
 
-OPERATORS = ("auto", "sparse", "samplet", "fast-sum")
+OPERATORS = ("auto", "sparse", "samplet", "fast-sum", "matrix-free")
 PRECONDITIONERS = ("auto", *KINDS, None)
 
 # One factorisation beats an iteration for each column, where the level is small enough to copy.
 _DENSE_POINTS = 3000
-# In one, two and three dimensions: the sparse rows' length from which another form is cheaper.
-_LONG_ROWS = {"samplet": (300, 3000, 15_000), "fast-sum": (200, 800, 5000)}
+# In one, two and three dimensions: the sparse rows' length from which samplets are cheaper.
+_LONG_SPARSE_ROW = (300, 3000, 15_000)
+_BYTES_PER_ENTRY = 16  # with the solver's vectors
+# A matrix that does not fit and has longer rows is refused: its sums would take too long.
+_LONGEST_SUM = 2000
 # A Newton function costs as much as this many entries in a product, for each of its neighbours.
 _ENTRIES_PER_NEIGHBOUR = 700
 
 Preconditioner = Literal["auto", "newton", "root", "lagrange"] | Localization | None
 Report = dict[str, Any]
+# From (n, m) right-hand sides, and a bound for the 2-norm of each one's residual, to the solutions
+# and their part of the level's report.
+LevelSolve = Callable[[Floats, float], tuple[Floats, Report]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +78,10 @@ class LevelSolver:
 
     def prepare(self, centres: ClusterTree, kernel: Kernel) -> Level:
         operator = self._cheapest(centres, kernel) if self.operator == "auto" else self.operator
-        return Level(Sources(centres, kernel, self.truncation, operator != "sparse"), operator)
+        sources = Sources(centres, kernel, self.truncation, operator != "sparse")
+        if self.operator == "auto" and operator == "sparse" and self._outgrows_memory(sources):
+            operator = "matrix-free"
+        return Level(sources, operator)
 
     def solve(
         self,
@@ -80,69 +90,102 @@ class LevelSolver:
         rhs: Floats,
         ridge: float | Floats,
         target: float,
-        plain_iterations: float = inf,
+        plain_iterations: float,
     ) -> tuple[Floats, Report]:
-        """The solution of (A + diag(ridge)) c = rhs, and the solve's part of the level's report.
+        """For one right-hand side; see `opened`."""
+        with self.opened(number, level, ridge, rhs.shape[1], plain_iterations) as solve:
+            return solve(rhs, target)
 
-        `target` bounds the 2-norm of each column's residual. `plain_iterations` is a guess at how
-        many CG would take without a preconditioner.
-        """
-        sources = level.sources
-        is_small = sources.centres.size <= _DENSE_POINTS and self.operator in ("auto", "sparse")
-        try:
-            if is_small and rhs.shape[1] >= self.dense_columns:
-                return _factor(sources, rhs, ridge)
-            return self._solve_by_petsc(number, level, rhs, ridge, target, plain_iterations)
-        except ConvergenceError as error:
-            raise ConvergenceError(
-                f"level {number} ({sources.centres.size:,} points, {sources.kernel}) was not "
-                f"solved: {error}. Use a shorter length scale, a less smooth kernel or some "
-                "smoothing."
-            ) from None
-
-    def _cheapest(self, centres: ClusterTree, kernel: Kernel) -> str:
-        """Polynomials gain little on a kernel whose support ends, or in many dimensions."""
-        from ...linalg.krylov import needs_entries
-
-        if self.method == "local":
-            return "fast-sum"
-        dim = centres.local.dim
-        if dim > 3 or isfinite(kernel._profile(dim).radius):
-            return "sparse"
-        needs_matrix = self.compression or needs_entries(self._options_for(0, centres)[1])
-        wide = "samplet" if needs_matrix else "fast-sum"
-        row_length = mean_neighbours(centres, kernel._radius(dim, self.truncation))
-        return wide if row_length > _LONG_ROWS[wide][dim - 1] else "sparse"
-
-    def _solve_by_petsc(
+    @contextmanager
+    def opened(
         self,
         number: int,
         level: Level,
-        rhs: Floats,
         ridge: float | Floats,
-        target: float,
+        columns: int,
         plain_iterations: float,
-    ) -> tuple[Floats, Report]:
+    ) -> Iterator[LevelSolve]:
+        """A solver of (A + diag(ridge)) c = rhs, which keeps its preconditioner and sparse matrix.
+
+        `plain_iterations` is a guess at how many CG would take without a preconditioner.
+        """
+        sources = level.sources
+        is_small = sources.centres.size <= _DENSE_POINTS and self.operator in ("auto", "sparse")
+        with ExitStack() as stack:
+            solve: LevelSolve = partial(_factor, sources, ridge)
+            if not (is_small and columns >= self.dense_columns):
+                solve = self._by_petsc(stack, number, level, ridge, plain_iterations * columns)
+
+            def explained(rhs: Floats, target: float) -> tuple[Floats, Report]:
+                try:
+                    return solve(rhs, target)
+                except ConvergenceError as error:
+                    raise ConvergenceError(
+                        f"level {number} ({sources.centres.size:,} points, {sources.kernel}) was "
+                        f"not solved: {error}. Use a shorter length scale, a less smooth kernel or "
+                        "some smoothing."
+                    ) from None
+
+            yield explained
+
+    def _cheapest(self, centres: ClusterTree, kernel: Kernel) -> str:
+        if self.method == "local":
+            return "fast-sum"
+        dim = centres.local.dim
+        if not suits_polynomials(kernel, dim):
+            return "sparse"
+        row_length = mean_neighbours(centres, kernel._radius(dim, self.truncation))
+        if self.compression or self._needs_entries(centres):
+            return "samplet" if row_length > _LONG_SPARSE_ROW[dim - 1] else "sparse"
+        return "fast-sum" if multipoles_pay(row_length, dim) else "sparse"
+
+    def _needs_entries(self, centres: ClusterTree) -> bool:
+        from ...linalg.krylov import needs_entries
+
+        return needs_entries(self._options_for(0, centres)[1])
+
+    def _outgrows_memory(self, sources: Sources) -> bool:
+        """Whether its sparse matrix does, and sums could stand in for that."""
+        centres = sources.centres
+        row_length = mean_neighbours(centres, sources.radius)
+        return not (
+            has_room(centres.comm, _BYTES_PER_ENTRY * row_length * len(centres.local))
+            or row_length > _LONGEST_SUM
+            or self._needs_entries(centres)
+        )
+
+    def _by_petsc(
+        self,
+        stack: ExitStack,
+        number: int,
+        level: Level,
+        ridge: float | Floats,
+        plain_products: float,
+    ) -> LevelSolve:
         from ...linalg.preconditioner import inverse_from
 
         tree = level.sources.centres
         prefix, options = self._options_for(number, tree)
         report: Report = {"operator": level.operator}
-        preconditioning: Any = nullcontext()
-        local = self._localization(level, plain_iterations * rhs.shape[1])
+        local, inverse = self._localization(level, plain_products), None
         if local and ("pc_type" not in options or self.method == "local"):
-            footprints = local._footprints(tree)
-            functions = LocalFunctions.solve(footprints, level.sources.kernel, local.kind, ridge)
+            kernel = level.sources.kernel
+            functions = LocalFunctions.solve(local._footprints(tree), kernel, local.kind, ridge)
             report["preconditioner"] = functions.described()
-            preconditioning = inverse_from(functions)
-            del footprints, functions
+            inverse = stack.enter_context(inverse_from(functions))
+            del functions
         elif np.ndim(ridge):
             options = {"pc_type": "jacobi", **options}
-        with preconditioning as inverse:
-            if self.method == "local":
-                return inverse.product(rhs), report | {"entries_per_row": None, "iterations": 0}
-            solution, of_matrix = self._iterate(level, ridge, rhs, target, prefix, options, inverse)
-        return solution.coefficients, report | of_matrix | {"iterations": solution.iterations}
+        if inverse and self.method == "local":
+            report |= {"entries_per_row": None, "iterations": 0}
+            return lambda rhs, _: (inverse.product(rhs), report)
+        iterate = self._iteration(stack, level, ridge, (prefix, options, inverse))
+
+        def solve(rhs: Floats, target: float) -> tuple[Floats, Report]:
+            solution, of_matrix = iterate(rhs, target)
+            return solution.coefficients, report | of_matrix | {"iterations": solution.iterations}
+
+        return solve
 
     def _localization(self, level: Level, plain_products: float) -> Localization | None:
         given = self.preconditioner
@@ -150,44 +193,50 @@ class LevelSolver:
             return Localization(given) if isinstance(given, str) else given
         if self.method == "local":
             return Localization("lagrange")
-        if self.prefers_plain:
+        if self.prefers_plain or level.operator == "matrix-free":
             return None
-        sources = level.sources
+        centres = level.sources.centres
+        neighbours = usual_neighbours(centres.local.dim)
         if level.operator == "sparse":
-            plain_cost = plain_products * mean_neighbours(sources.centres, sources.radius)
-            if plain_cost < _ENTRIES_PER_NEIGHBOUR * usual_neighbours(sources.centres.local.dim):
+            row_length = mean_neighbours(centres, level.sources.radius)
+            needed = (BYTES_PER_MEMBER * neighbours + _BYTES_PER_ENTRY * row_length) * len(
+                centres.local
+            )
+            is_cheap = plain_products * row_length < _ENTRIES_PER_NEIGHBOUR * neighbours
+            if is_cheap or not has_room(centres.comm, needed):
                 return None
         return Localization()
 
-    def _iterate(
+    def _iteration(
         self,
+        stack: ExitStack,
         level: Level,
         ridge: float | Floats,
-        rhs: Floats,
-        target: float,
-        prefix: str,
-        options: Mapping[str, Any],
-        inverse: "ApproximateInverse | None",
-    ) -> tuple["Solution", Report]:
-        from ...linalg.krylov import solver_for
-        from ...linalg.matrix_free import solve_by_sums
-        from ...linalg.petsc import destroying
-        from ...linalg.sparse_matrix import sparse_kernel_matrix
-        from ...samplets.solver import SampletSolver
-
+        ksp: tuple[str, Mapping[str, Any], "ApproximateInverse | None"],
+    ) -> Callable[[Floats, float], tuple["Solution", Report]]:
+        """Given the KSP's prefix, options and preconditioner. It also reports on the matrix."""
         sources, tree = level.sources, level.sources.centres
-        ksp = prefix, options, inverse
-        if level.operator == "fast-sum":
-            return solve_by_sums(sources, ridge, rhs, target, *ksp), {"entries_per_row": None}
         if level.operator == "samplet":
+            from ...samplets.solver import SampletSolver
+
             solver = SampletSolver(tree, sources.kernel, ridge, sources.product, *ksp)
-            return solver.solve(rhs, target, self.compression)
-        with (
-            destroying(sparse_kernel_matrix(sources.patch, sources.kernel, ridge)) as matrix,
-            solver_for(matrix, *ksp) as solve,
-        ):
+            return partial(solver.solve, compression=self.compression)
+        if level.operator == "sparse":
+            from ...linalg.krylov import solver_for
+            from ...linalg.petsc import destroying
+            from ...linalg.sparse_matrix import sparse_kernel_matrix
+
+            matrix = sparse_kernel_matrix(sources.patch, sources.kernel, ridge)
+            solve = stack.enter_context(solver_for(stack.enter_context(destroying(matrix)), *ksp))
             entries = reduce_sum(tree.comm, int(matrix.getInfo(matrix.InfoType.LOCAL)["nz_used"]))
-            return solve(rhs, target), {"entries_per_row": entries / tree.size}
+            return lambda rhs, target: (
+                solve(rhs, target),
+                {"entries_per_row": entries / tree.size},
+            )
+        from ...linalg.matrix_free import solve_by_sums
+
+        report = {"entries_per_row": None}
+        return lambda rhs, target: (solve_by_sums(sources, ridge, rhs, target, *ksp), report)
 
     def _options_for(self, number: int, centres: ClusterTree) -> tuple[str, dict[str, Any]]:
         from ...linalg.krylov import cholesky_options
@@ -199,7 +248,9 @@ class LevelSolver:
         if self.prefix is None:
             return "hpcms_private_", options
         prefix = f"{self.prefix}level{number}_"
-        return prefix, {**options, **self.options, **users_options([self.prefix, prefix])}
+        users = users_options([self.prefix, prefix]).items()
+        # Those of other levels start with the shorter prefix too.
+        return prefix, {**options, **self.options, **{k: v for k, v in users if k[:5] != "level"}}
 
 
 def checked_options(options: Any) -> dict[str, str | None]:
@@ -212,7 +263,9 @@ def checked_options(options: Any) -> dict[str, str | None]:
     }
 
 
-def _factor(sources: Sources, rhs: Floats, ridge: float | Floats) -> tuple[Floats, Report]:
+def _factor(
+    sources: Sources, ridge: float | Floats, rhs: Floats, _: float
+) -> tuple[Floats, Report]:
     tree = sources.centres
     profile = sources.kernel._profile(tree.local.dim).cut_at(sources.radius)
     report = {"entries_per_row": float(tree.size), "operator": "dense", "iterations": 0}

@@ -8,19 +8,26 @@ from ...geometry import ClusterTree, Patch
 from ...geometry.nesting import spacing_ratio
 
 
-def smoothed_system(
-    centres: ClusterTree, spacing: float, sites: ClusterTree, residual: Floats
-) -> tuple[Floats, Floats]:
-    """The mean residual of the sites that are nearest to each centre, and their number.
+class CellMeans:
+    """Averages over the sites that are nearest to each centre. All calls are collective.
 
     A coarse level that took its centres' own values would pass their noise on to a wide area.
-    Collective.
+
+    Attributes:
+        counts: how many sites each centre has.
     """
-    # Each finer level is within its spacing of the next, and the spacings shrink geometrically.
-    reach = spacing / (1 - 1 / spacing_ratio(sites.local.dim))
-    patch = Patch(centres, reach)
-    cells, _ = nearest.nearest(sites.points, patch.points, np.inf, False)
-    totals = sum_by(cells, np.column_stack([residual, np.ones(len(cells))]), len(patch.points))
-    owned = totals[: len(centres.local)]
-    patch.deposit(np.add, owned, totals[len(owned) :])
-    return owned[:, :-1] / owned[:, -1:], owned[:, -1]
+
+    def __init__(self, centres: ClusterTree, spacing: float, sites: ClusterTree) -> None:
+        # Each finer level is within its spacing of the next, and the spacings shrink geometrically.
+        self._patch = Patch(centres, spacing / (1 - 1 / spacing_ratio(sites.local.dim)))
+        self._cells, _ = nearest.nearest(sites.points, self._patch.points, np.inf, False)
+        self.counts = self._sums(np.ones((len(self._cells), 1)))[:, 0]
+
+    def __call__(self, at_sites: Floats) -> Floats:
+        return self._sums(at_sites) / self.counts[:, None]
+
+    def _sums(self, at_sites: Floats) -> Floats:
+        totals = sum_by(self._cells, at_sites, len(self._patch.points))
+        owned, of_ghosts = np.split(totals, [len(self._patch.tree.local)])
+        self._patch.deposit(np.add, owned, of_ghosts)
+        return owned

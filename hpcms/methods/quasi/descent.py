@@ -1,11 +1,13 @@
 """The loop over the levels."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import islice
 from math import sqrt
 
 import numpy as np
 
-from ...arrays import Floats, Indices, Mask
+from ...arrays import Floats, Indices, Mask, offsets_of
 from ...geometry import BoxTree, Patch
 from ...geometry.crowding import mean_neighbours
 from ...kernels import Kernel
@@ -13,10 +15,10 @@ from ...linalg import KernelSum
 from ...manifolds.base import Averaging, Manifold
 from ...manifolds.euclidean import Euclidean
 from ...manifolds.stencils import Stencils
-from ...parallel import collectively, gather_everywhere, reduce_max, reduce_sum
+from ...parallel import collectively, gather_everywhere, redistributed, reduce_max, reduce_sum
 from ..journal import Journal
 from ..samples import Samples
-from .function import Refinement
+from .function import Refinement, stored_level
 from .level import Level, Weighting
 
 _SAMPLE = 2048  # sites, for the first value and for trying levels out
@@ -26,6 +28,7 @@ _SAFE_PART, _FEW_UNSAFE = 2 / 3, 1e-3
 # Large weights of both signs leave no mean on a curved manifold.
 _CURVED_GROWTH = 8.0
 _WITNESSES, _SIGNIFICANT = 16384, 2.0  # sites that judge a level, and standard errors
+_WORTH_KEEPING = 2.0  # seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,7 @@ class Descent:
     ) -> None:
         self._samples, self._manifold, self._comm = samples, manifold, samples.comm
         self._denoise, self._journal = denoise, journal
+        self._unkept = 0.0  # seconds of work that the checkpoint's states lack
         self._sample = samples.sites.sample(_SAMPLE)
         self.function = Refinement(manifold, self._mean(), [], Averaging(is_exact))
         with collectively(self._comm):
@@ -68,7 +72,12 @@ class Descent:
             self._errors = self._distances(self._states, samples.values)
         self._is_direct = not self._are_safe(self._errors[self._sample])
 
-    def add_level(self, plan: Plan) -> None:
+    def descend(self, plans: Iterable[Plan]) -> None:
+        """From where the journal's checkpoint has got to."""
+        for step, plan in islice(enumerate(plans), self._resume(), None):
+            self._add_level(step, plan)
+
+    def _add_level(self, step: int, plan: Plan) -> None:
         """Denoising may leave out some of its centres, or all of it."""
         centres, function = plan.centres, self.function
         with collectively(self._comm):
@@ -88,8 +97,10 @@ class Descent:
             "entries_per_row": mean_neighbours(centres.sites, level.terms.radius),
             "dropped": plan.centres.sites.size - centres.sites.size,
         }
-        self._is_direct = self._is_direct and not self._are_safe(self._reaches(level))
+        self._note_safety(level)
         self._journal.record(report, patch, plan.members or patch, plan.is_member)
+        self._journal.keep(step, *stored_level(level))
+        self._keep_states()
 
     def misfit(self) -> tuple[float, float]:
         """The root mean square and the largest of the distances to the data."""
@@ -97,6 +108,41 @@ class Descent:
         scaled = self._errors / (largest or 1.0)
         squares = reduce_sum(self._comm, scaled @ scaled)
         return largest * sqrt(squares / self._samples.sites.size), largest
+
+    def _keep_states(self) -> None:
+        """Finding them again from the levels would cost as much as the fit did."""
+        journal = self._journal
+        self._unkept += journal.levels[-1]["seconds"]
+        if journal.checkpoint.folder and self._unkept > _WORTH_KEEPING:
+            journal.checkpoint.keep(
+                "states", {"levels": len(journal.levels)}, {"states": self._states}
+            )
+            journal.phases.end("checkpoint")
+            self._unkept = 0.0
+
+    def _resume(self) -> int:
+        """Returns the step to go on from."""
+        sites, function, steps = self._samples.sites, self.function, 0
+        for header, arrays in self._journal.recalled():
+            function.restore_level(sites.partition, header["function"], arrays)
+            steps = header["step"] + 1
+        if not steps:
+            return 0
+        applied, kept = 0, self._journal.checkpoint.recall("states")
+        if kept and kept[0]["levels"] <= len(function.levels):
+            edges = offsets_of(self._comm.allgather(len(sites.local)))
+            applied, states = kept[0]["levels"], kept[1]["states"]
+            self._states = redistributed(self._comm, states, edges)
+        with collectively(self._comm):
+            for level in function.levels[applied:]:
+                level.improve(sites.local, self._states, function.how)
+            self._errors = self._distances(self._states, self._samples.values)
+        self._note_safety(function.levels[-1])
+        self._journal.phases.end("resume")
+        return steps
+
+    def _note_safety(self, last: Level) -> None:
+        self._is_direct = last.is_direct and not self._are_safe(self._reaches(last))
 
     def _mean(self) -> Floats:
         """Of numbers; on a manifold, of a sample."""

@@ -69,9 +69,9 @@ class Refinement:
         levels: list[Header] = []
         arrays: Arrays = {}
         for number, level in enumerate(self.levels, start=1):
-            kernel, weighting = describe(level.terms.kernel), asdict(level.weighting)
-            levels.append({"kernel": kernel, "weighting": weighting, "is_direct": level.is_direct})
-            arrays |= dict(zip(_names(number), level.terms.own_terms(), strict=True))
+            described, own = stored_level(level, f"levels/{number}/")
+            levels.append(described)
+            arrays |= own
         header = {
             "manifold": catalogue.describe(self.manifold),
             "start": self.start.tolist(),
@@ -83,21 +83,29 @@ class Refinement:
     @classmethod
     def restore(cls, partition: Partition, header: Header, arrays: Arrays) -> "Refinement":
         """Undo `stored`. Collective."""
-        comm, dim = partition.comm, partition.bounds.shape[1]
         manifold, start = catalogue.from_description(header["manifold"]), np.array(header["start"])
-        levels = []
+        function = cls(manifold, start.astype(float), [], Averaging(header["is_exact"]))
         for number, level in enumerate(header["levels"], start=1):
-            width = len(start) * (1 if level["is_direct"] else manifold._POINTS_IN_RESIDUAL)
-            require_shapes(comm, arrays, dict(zip(_names(number), (dim, width), strict=True)))
-            points, residuals = (arrays[name] for name in _names(number))
-            centres, residuals = ClusterTree.build(comm, points, residuals, partition)
-            kernel = from_description(level["kernel"])
-            terms = KernelSum.over(Patch(centres, kernel.length_scale), kernel, residuals)
-            levels.append(
-                Level(manifold, terms, Weighting(**level["weighting"]), level["is_direct"])
-            )
-        return cls(manifold, start.astype(float), levels, Averaging(header["is_exact"]))
+            function.restore_level(partition, level, arrays, f"levels/{number}/")
+        return function
+
+    def restore_level(
+        self, partition: Partition, header: Header, arrays: Arrays, group: str = ""
+    ) -> None:
+        """Add one that `stored_level` has given. Collective."""
+        comm, manifold, is_direct = partition.comm, self.manifold, header["is_direct"]
+        width = len(self.start) * (1 if is_direct else manifold._POINTS_IN_RESIDUAL)
+        widths = {f"{group}centres": partition.bounds.shape[1], f"{group}residuals": width}
+        require_shapes(comm, arrays, widths)
+        points, residuals = (arrays[name] for name in widths)
+        centres, residuals = ClusterTree.build(comm, points, residuals, partition)
+        kernel = from_description(header["kernel"])
+        terms = KernelSum.over(Patch(centres, kernel.length_scale), kernel, residuals)
+        self.levels.append(Level(manifold, terms, Weighting(**header["weighting"]), is_direct))
 
 
-def _names(number: int) -> tuple[str, str]:
-    return f"levels/{number}/centres", f"levels/{number}/residuals"
+def stored_level(level: Level, group: str = "") -> tuple[Header, Arrays]:
+    kernel, weighting = describe(level.terms.kernel), asdict(level.weighting)
+    names = f"{group}centres", f"{group}residuals"
+    header = {"kernel": kernel, "weighting": weighting, "is_direct": level.is_direct}
+    return header, dict(zip(names, level.terms.own_terms(), strict=True))

@@ -1,9 +1,8 @@
 """The estimator that solves no system."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from math import inf
-from time import perf_counter
 from typing import Any, Literal, cast
 
 from numpy.typing import ArrayLike
@@ -12,10 +11,11 @@ from ...arrays import Floats
 from ...geometry import BoxTree, ClusterTree, Partition
 from ...geometry.repeats import Repeats
 from ...inputs import checked_rows, require_between, require_choice, require_whole
+from ...io.atomic import PathLike
 from ...kernels import Wendland, describe, from_description, shape_of
 from ...manifolds import Manifold, catalogue
 from ...manifolds.euclidean import Euclidean
-from ...parallel import Comm, collectively, one_blas_thread, reduce_max
+from ...parallel import Comm, Phases, collectively, one_blas_thread, reduce_max
 from ..embedding import Rescale, checked_rescale
 from ..estimator import Estimator, Fitted
 from ..given_levels import checked_triples, sorted_levels
@@ -93,15 +93,19 @@ class QuasiInterpolator(Estimator):
         self.rescale = checked_rescale(rescale)
         self.verbose = verbose
 
-    def fit(self, points: ArrayLike, values: Any) -> "QuasiInterpolator":
+    def fit(
+        self, points: ArrayLike, values: Any, *, checkpoint: PathLike | None = None
+    ) -> "QuasiInterpolator":
         """Fit (n, ...) values, or a SciPy `Rotation`, at (n, d) points. Collective."""
 
         def plans(planner: Planner, *_: Any) -> Iterable[Plan]:
             return planner.nested(self.ratio) if self.multiscale else [planner.single()]
 
-        return self._fit(points, values, plans)
+        return self._fit([(points, values, None)], plans, checkpoint)
 
-    def fit_levels(self, levels: Iterable[tuple[ArrayLike, Any, float]]) -> "QuasiInterpolator":
+    def fit_levels(
+        self, levels: Iterable[tuple[ArrayLike, Any, float]], *, checkpoint: PathLike | None = None
+    ) -> "QuasiInterpolator":
         """Fit the caller's own `(points, values, support)`, coarse first. Collective."""
         triples = checked_triples(self.comm, levels)
 
@@ -110,7 +114,7 @@ class QuasiInterpolator(Estimator):
             given = sorted_levels(arrays, layout, planner.samples, partial(distinct_on, manifold))
             return [planner.given(level, support) for level, support in given]
 
-        return self._fit(*triples[-1][:2], plans)
+        return self._fit(triples, plans, checkpoint)
 
     def predict(self, x: ArrayLike) -> Any:
         """The values at this rank's n points `x`, in the form of the data. Collective."""
@@ -143,18 +147,23 @@ class QuasiInterpolator(Estimator):
         return cast(Refinement, self._fitted.function)
 
     def _fit(
-        self, points: Any, values: Any, plans: Callable[[Planner, Layout, Manifold], Iterable[Plan]]
+        self,
+        tables: Sequence[tuple[Any, Any, float | None]],
+        plans: Callable[[Planner, Layout, Manifold], Iterable[Plan]],
+        checkpoint: PathLike | None,
     ) -> "QuasiInterpolator":
-        start, comm, log = perf_counter(), self.comm, log_for(self.comm, self.verbose)
+        phases, comm, log = Phases(self.comm), self.comm, log_for(self.comm, self.verbose)
         self._require_same_settings()
         with one_blas_thread():
-            layout, manifold, samples, repeats = self._sorted(points, values)
+            layout, manifold, samples, repeats = self._sorted(*tables[-1][:2])
             planner = Planner(samples, self.kernel, self.degree, self.overlap)
-            journal = Journal(samples.sites, log, start)
+            planned = plans(planner, layout, manifold)
+            arrays = ((points, as_array(manifold, values), s) for points, values, s in tables)
+            journal = Journal(samples.sites, log, phases, self._checkpoint(checkpoint, arrays))
+            phases.end("sort")
             descent = Descent(samples, manifold, self.mean == "karcher", self.denoise, journal)
             log(LEVEL_HEADING)
-            for plan in plans(planner, layout, manifold):
-                descent.add_level(plan)
+            descent.descend(planned)
             data = Samples(samples.sites, manifold._decode(samples.values))
         report = {
             "method": self._METHOD,

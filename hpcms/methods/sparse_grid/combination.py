@@ -5,50 +5,51 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._native import tensors as native
-from ...arrays import Floats, Indices, offsets_of
+from ...arrays import Floats
+from ...io.ledger import Ledger
 from ...parallel import Comm, run_jobs
+from ..report import Log, paced
 from .grid import SparseGrid, Tensors, unfolded
-from .sampling import Sampler
-
-BATCH_ENTRIES = 2**18
-_BATCHES_PER_RANK = 32  # at least, so that the last ones even out the ranks
+from .sampling import Sampler, batch_size
 
 
 def solve_all(
     comm: Comm,
     grid: SparseGrid,
     sample: Sampler,
-    use: Callable[[Tensors], object],
+    condense: Callable[[Tensors], Floats],
+    use: Callable[[Tensors, Floats], object],
+    ledger: Ledger,
+    log: Log,
     part: tuple[int, int] = (1, 1),
 ) -> None:
-    """Call `use` with each batch of coefficients that this rank has found. Collective.
+    """Solve the subgrids in batches, of which the largest go first. Collective.
 
-    The largest subgrids go first. Part (k, n) has every n-th of them, from the k-th on.
+    A batch is a run of the list of all subgrids' entries. Part (k, n) is the k-th n-th of the list.
+
+    Args:
+        condense: from a batch's coefficients, the numbers that the ledger keeps.
+        use: takes each of this rank's batches, and those numbers.
     """
-    numbers = np.flatnonzero(grid.coefficients())
-    sizes = grid.subgrids.sizes(grid.indices)
-    numbers = numbers[np.argsort(-sizes[numbers], kind="stable")][part[0] - 1 :: part[1]]
-    offsets = offsets_of(sizes[numbers])
-    edges = _batches(
-        offsets, min(BATCH_ENTRIES, 1 + offsets[-1] // (_BATCHES_PER_RANK * comm.size))
-    )
+    numbering, (number, count), log = grid.subgrids.numbering, part, paced(log)
+    begin, end = (numbering.total * k // count for k in (number - 1, number))
+    cuts = np.append(np.arange(begin, end, batch_size(end - begin, comm.size)), end)
+    inner = cuts < numbering.total
+    cuts[inner] = numbering.places(numbering.indices_at(cuts[inner]))
+    batches = ledger.pieces(cuts)
+    batches = batches[np.argsort(batches[:, 0] - batches[:, 1], kind="stable")]
 
     def work(job: int) -> None:
-        begin, end = edges[job : job + 2]
-        tensors = Tensors(
-            grid.subgrids, numbers[begin:end], np.empty(offsets[end] - offsets[begin])
-        )
-        sample(tensors)
-        _solve(grid, tensors)
-        use(tensors)
+        start, stop = batches[job].tolist()
+        tensors = grid.subgrids.run(start, stop, np.empty(stop - start))
+        if (numbers := ledger.recall(start, stop)) is None:
+            sample(tensors)
+            _solve(grid, tensors)
+            ledger.keep(start, stop, numbers := condense(tensors))
+        use(tensors, numbers)
+        log(f"batch {job + 1:,} of {len(batches):,}")
 
-    run_jobs(comm, len(edges) - 1, work)
-
-
-def _batches(offsets: Indices, entries: int) -> Indices:
-    """Where each starts, and where the last ends. A subgrid of that many entries is alone."""
-    starts = np.flatnonzero(np.diff(offsets[:-1] // entries, prepend=-1))
-    return np.append(starts, len(offsets) - 1)
+    run_jobs(comm, len(batches), work)
 
 
 def _solve(grid: SparseGrid, tensors: Tensors) -> None:

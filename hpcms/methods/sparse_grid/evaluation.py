@@ -119,7 +119,7 @@ def _weights(tensors: Tensors) -> Floats:
     grid = tensors.tiling.grid
     if tensors.tiling is grid.blocks:
         return np.ones(len(tensors.numbers))
-    return grid.coefficients(tensors.numbers).astype(float)
+    return grid.coefficients(tensors.indices).astype(float)
 
 
 def _table(tiling: Tiling, direction: Direction, probe: Probe, level: int | None = None) -> Floats:

@@ -6,18 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats, offsets_of
+from ...arrays import Floats
 from ...io.atomic import PathLike
 from ...io.model_file import damage_explained, join_models, opened_arrays, read_header
 from ...kernels import describe, from_description
-from ...parallel import Comm, collectively, on_root, require_memory
+from ...parallel import (
+    Comm,
+    Exchange,
+    collectively,
+    first_row,
+    on_root,
+    reduce_sum,
+    require_memory,
+    share_of,
+)
 from ..model import Arrays, Header
 from .factor import Factor
-from .grid import SparseGrid, Tensors, Tiling, even_runs
+from .grid import SparseGrid, Tensors, Tiling
 from .levels import ListedLevels
 
 METHOD = "sparse-grid"
 
+_OF_A_PART = ("part", "phases", "resumed_entries")
 _SPREAD = ("tensors/numbers", "tensors/values")
 
 
@@ -66,22 +76,32 @@ def read_factors(path: PathLike, header: Header) -> list[Factor]:
 
 def read_tensors(comm: Comm, path: PathLike, tiling: Tiling) -> Tensors:
     """An equal share of whole tensors. Collective."""
-    grid = tiling.grid
     with collectively(comm), opened_arrays(path) as arrays:
-        numbers, total = arrays[_SPREAD[0]][...].astype(np.intp), arrays[_SPREAD[1]].shape
-        is_wanted = (
-            np.full(len(grid.indices), True) if tiling is grid.blocks else grid.coefficients()
-        )
-        if not np.array_equal(np.sort(numbers), np.flatnonzero(is_wanted)):
-            raise TypeError("its tensors are not those of its grid")
-        offsets = offsets_of(tiling.sizes(grid.indices)[numbers])
-        if total != (offsets[-1],):
+        listed, total = arrays[_SPREAD[0]], tiling.numbering.total
+        numbers = listed[share_of(comm, len(listed))].astype(np.intp)
+        if arrays[_SPREAD[1]].shape != (total,):
             raise TypeError("its entries do not fill its tensors")
-    begin, end = even_runs(offsets, comm.size)[comm.rank : comm.rank + 2]
-    require_memory(comm, 8 * int(offsets[end] - offsets[begin]), str(path), "use more nodes")
+        tensors = tiling.chosen(numbers, np.empty(0))
+    offsets = tensors.offsets
+    _require_each_once(comm, tensors)
+    middles = first_row(comm, offsets[-1]) + (offsets[1:] + offsets[:-1]) / 2
+    plan = Exchange(comm, (middles / total * comm.size).astype(np.intp))
+    numbers, count = plan.forward(numbers), int(plan.forward(np.diff(offsets)).sum())
+    require_memory(comm, 8 * count, str(path), "use more nodes")
+    first = first_row(comm, count)
     with collectively(comm), opened_arrays(path) as arrays:
-        values: Floats = arrays[_SPREAD[1]][offsets[begin] : offsets[end]].astype(float, copy=False)
-    return Tensors(tiling, numbers[begin:end].copy(), values)
+        values: Floats = arrays[_SPREAD[1]][first : first + count].astype(float, copy=False)
+    return tiling.chosen(numbers, values)
+
+
+def _require_each_once(comm: Comm, tensors: Tensors) -> None:
+    tiling = tensors.tiling
+    numbers = Exchange(comm, tensors.numbers % comm.size).forward(tensors.numbers)
+    is_stray = tiling.is_combined and not tiling.grid.coefficients(tensors.indices).all()
+    is_wrong = is_stray or len(np.unique(numbers)) < len(numbers)
+    faults, entries = reduce_sum(comm, [is_wrong, tensors.offsets[-1]])
+    if faults or entries != tiling.numbering.total:
+        raise TypeError("its tensors are not those of its grid")
 
 
 def merge(comm: Comm, paths: Sequence[PathLike], output: PathLike) -> dict[str, Any]:
@@ -91,7 +111,9 @@ def merge(comm: Comm, paths: Sequence[PathLike], output: PathLike) -> dict[str, 
         headers = [read_header(path) for path in paths]
         with damage_explained("a part"):
             _require_all_parts(paths, headers)
-            report = {key: value for key, value in headers[0]["report"].items() if key != "part"}
+            report = {
+                key: value for key, value in headers[0]["report"].items() if key not in _OF_A_PART
+            }
             reports = [header["report"] for header in headers]
             report |= {name: sum(each[name] for each in reports) for name in ("seconds", "ranks")}
             report["ridge"] = max(each["ridge"] for each in reports)

@@ -1,6 +1,6 @@
 """A sparse grid, and the two ways in which it falls into tensors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -16,12 +16,13 @@ from .index_set import IndexSet
 
 
 class SparseGrid:
-    """The union of the tensor grids of an index set. Every rank knows all of it but its points.
+    """The union of the tensor grids of an index set. No rank lists its indices or points.
 
     Attributes:
         directions: one for each factor; equal factors share theirs.
+        order: the indices, in lexicographic order. A tensor's number is its place there.
         blocks: for each index, the products of the points that its levels add. These tile the grid.
-        subgrids: for each index, the products of all points of its levels.
+        subgrids: for each index with a combination coefficient, the products of all its points.
     """
 
     def __init__(self, directions: Sequence[Direction], index_set: IndexSet) -> None:
@@ -31,8 +32,8 @@ class SparseGrid:
         for row, direction in zip(ends, directions, strict=True):
             row[: len(direction.sizes)] = direction.sizes
         counts = np.diff(ends, prepend=0)
-        self.blocks = Tiling(self, ends - counts, counts)
-        self.subgrids = Tiling(self, np.zeros_like(ends), ends)
+        self.blocks = Tiling(self, ends - counts, counts, False)
+        self.subgrids = Tiling(self, np.zeros_like(ends), ends, True)
 
     @classmethod
     def over(cls, factors: Sequence[Factor], index_set: IndexSet) -> "SparseGrid":
@@ -48,21 +49,25 @@ class SparseGrid:
         return int(self.edges[-1])
 
     @property
-    def indices(self) -> Array:
-        """(n, m), in lexicographic order. A tensor's number is its row here."""
-        return self._listed[0]
+    def size(self) -> int:
+        return self.blocks.numbering.total
 
     @cached_property
-    def offsets(self) -> Indices:
-        """The number of each block's first point, and of all points."""
-        return offsets_of(self.blocks.sizes(self.indices))
+    def order(self) -> native.Numbering:
+        return self.index_set.numbering(np.ones_like(self.blocks.counts))
 
     def points(self, start: int, stop: int) -> Floats:
-        return self.blocks.points(self.indices, self.offsets, start, stop)
+        if start == stop:
+            return np.empty((0, self.dim))
+        indices = self.blocks.run(start, stop, np.empty(0)).indices
+        return self.blocks.points(indices, self.blocks.numbering.places(indices), start, stop)
 
-    def coefficients(self, numbers: Indices | slice = slice(None)) -> Array:
+    def coefficients(self, indices: Array) -> Array:
         """Those of the combination technique."""
-        return self.index_set.coefficients(self._listed[1][numbers])
+        costs = np.zeros(len(indices), np.intp)
+        for levels, weight in zip(indices.T, self.index_set.weights, strict=True):
+            costs += weight * levels.astype(np.intp)
+        return self.index_set.coefficients(costs)
 
     def is_large(self, indices: Array) -> Mask:
         """Which have a level without a dense matrix."""
@@ -76,9 +81,8 @@ class SparseGrid:
     def coordinates(self) -> list[Floats]:
         return [np.ascontiguousarray(direction.points.T) for direction in self.directions]
 
-    @cached_property
-    def _listed(self) -> tuple[Array, Array]:
-        return self.index_set.listed()
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return SparseGrid, (self.directions, self.index_set)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +92,35 @@ class Tiling:
     grid: SparseGrid
     starts: Indices
     counts: Indices
+    is_combined: bool
+
+    @cached_property
+    def numbering(self) -> native.Numbering:
+        """The list of all tensors' entries."""
+        return self.grid.index_set.numbering(self.counts, self.is_combined)
+
+    def chosen(self, numbers: Indices, values: Floats) -> "Tensors":
+        return Tensors(self, numbers, self.grid.order.indices_at(numbers), values)
+
+    def run(self, start: int, stop: int, values: Floats) -> "Tensors":
+        """The tensors that have some of these entries of that list."""
+        order, numbers = self.grid.order, np.arange(0)
+        if start < stop:
+            first, last = order.places(self.numbering.indices_at(np.array([start, stop - 1])))
+            numbers = np.arange(first, last + 1)
+        indices = order.indices_at(numbers)
+        if self.is_combined:
+            is_in = self.grid.coefficients(indices) != 0
+            numbers, indices = numbers[is_in], indices[is_in]
+        return Tensors(self, numbers, indices, values)
+
+    def even_edges(self, parts: int) -> Indices:
+        """Where to cut that list between tensors, into runs of about equal length."""
+        total = self.numbering.total
+        ideal = np.array([total * part // parts for part in range(parts)])
+        indices = self.numbering.indices_at(ideal)
+        starts, sizes = self.numbering.places(indices), self.sizes(indices)
+        return np.append(starts + sizes * (ideal - starts > sizes // 2), total)
 
     def sizes(self, indices: Array) -> Indices:
         return native.products(indices, self.counts)
@@ -111,15 +144,15 @@ class Tensors:
 
     tiling: Tiling
     numbers: Indices
+    indices: Array
     values: Floats
-
-    @cached_property
-    def indices(self) -> Array:
-        return self.tiling.grid.indices.take(self.numbers, axis=0)
 
     @cached_property
     def offsets(self) -> Indices:
         return offsets_of(self.tiling.sizes(self.indices))
+
+    def __reduce__(self) -> tuple[Callable[..., "Tensors"], tuple[object, ...]]:
+        return _tensors_in, (self.tiling.grid, self.tiling.is_combined, self.numbers, self.values)
 
     def __getitem__(self, row: int) -> Floats:
         """A flat view: there may be more directions than NumPy allows."""
@@ -131,7 +164,5 @@ def unfolded(entries: Floats, shape: Sequence[int], axis: int) -> Floats:
     return entries.reshape(prod(shape[:axis]), shape[axis], -1).transpose(1, 0, 2)
 
 
-def even_runs(offsets: Indices, parts: int) -> Indices:
-    """Where to cut a list of tensors, so that the runs have about equally many entries."""
-    middles = (offsets[1:] + offsets[:-1]) / 2
-    return np.searchsorted(middles, np.linspace(0, offsets[-1], parts + 1))
+def _tensors_in(grid: SparseGrid, is_combined: bool, numbers: Indices, values: Floats) -> Tensors:
+    return (grid.subgrids if is_combined else grid.blocks).chosen(numbers, values)

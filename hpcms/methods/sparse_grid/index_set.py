@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._native import indices as native
-from ...arrays import Array
+from ..._native.indices import Numbering
+from ...arrays import Array, Indices
 from ...kernels import Matern, Wendland
 from .factor import Factor
 
@@ -73,9 +73,19 @@ class IndexSet:
                     best[reached] = max(best[reached], size * count)
         return max(best.values())
 
-    def listed(self) -> tuple[Array, Array]:
-        """(n, m) bytes in lexicographic order, and their costs."""
-        return native.enumerate_within(np.array(self.weights, np.int64), self.budget, self.total())
+    def numbering(self, counts: Indices, combined: bool = False) -> Numbering:
+        """Of the entries that `total` counts, which must be fewer than 2^63."""
+        costs = self._costs
+        dearer = np.array([_places_of(costs + weight, costs) for weight in self.weights])
+        below = np.zeros((len(self.weights) + 1, len(costs)), np.intp)
+        below[-1] = self.coefficients(costs) != 0 if combined else 1
+        for axis in reversed(range(len(self.weights))):
+            rows = reached = np.arange(len(costs))
+            for count in counts[axis, : self.depths[axis] + 1]:
+                below[axis, rows] += count * below[axis + 1, reached]
+                reached = dearer[axis, reached]
+                rows, reached = rows[reached >= 0], reached[reached >= 0]
+        return Numbering(counts, dearer, below)
 
     def coefficients(self, costs: Array) -> Array:
         """Σ (-1)^|e| over the e in {0, 1}^m that keep j + e in the set.
@@ -84,6 +94,12 @@ class IndexSet:
         """
         powers, sums = self._partial_sums
         return sums[np.searchsorted(powers, self.budget - costs, "right") - 1]
+
+    @cached_property
+    def _costs(self) -> Indices:
+        """All that an index can have, ascending."""
+        steps = (dict.fromkeys(range(0, self.budget + 1, weight), 1) for weight in self.weights)
+        return np.array(sorted(self._product(steps)), np.intp)
 
     @cached_property
     def _partial_sums(self) -> tuple[Array, Array]:
@@ -103,6 +119,12 @@ class IndexSet:
             if len(product) > _MOST_COSTS:
                 raise ValueError("the weights make too many different sums: round them")
         return product
+
+
+def _places_of(wanted: Indices, among: Indices) -> Indices:
+    """Or -1."""
+    places = np.searchsorted(among, wanted)
+    return np.where(among.take(places, mode="clip") == wanted, places, -1)
 
 
 def as_fraction(name: str, number: Any) -> Fraction:

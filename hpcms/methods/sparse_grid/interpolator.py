@@ -3,11 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import cached_property
 from hashlib import sha256
 from math import prod
 from operator import attrgetter
-from time import perf_counter
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +15,7 @@ from numpy.typing import ArrayLike
 from ...arrays import Floats
 from ...inputs import (
     LARGEST_DIMENSION,
+    checked_folder,
     checked_queries,
     require_choice,
     require_same,
@@ -24,6 +24,7 @@ from ...inputs import (
 from ...io.atomic import PathLike
 from ...parallel import (
     Comm,
+    Phases,
     collectively,
     one_blas_thread,
     reduce_max,
@@ -34,25 +35,25 @@ from ...parallel import (
     world,
 )
 from ..embedding import Embedding
+from ..identity import digest_of_list
 from ..layout import Layout
 from ..model import Arrays, Header, Model
+from ..report import log_for
 from . import files
-from .combination import solve_all
 from .direction import Probe
 from .evaluation import Scattered, on_tensor_grid
 from .factor import Factor
+from .fitting import Fitting, Source
 from .grid import SparseGrid, Tensors
 from .index_set import IndexSet, as_fraction, weights_for
 from .integrals import MOST_DIMENSIONS
 from .plan import Plan
 from .queries import at_own_points, probes_at
-from .sampling import checked_values, redistributed, sampler_among, sampler_of
-from .store import Store, require_disk, room_for
-from .surplus import Surpluses
+from .store import require_disk
 
 METHODS = ("combination", "surplus")
 
-Source = Callable[[Floats], ArrayLike] | ArrayLike | None
+_MOST_ENTRIES = 2**53  # a file has tensors' numbers as floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
             factor, or a rule that evens out their "accuracy", their degrees of freedom ("dof") or
             their "cost-benefit". By default they are equal.
         scratch: a folder in which each rank keeps its numbers, in place of memory.
+        verbose: whether to print progress on standard error.
         comm: the ranks that hold the model; by default all.
     """
 
@@ -89,6 +91,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
         method: Literal["combination", "surplus"] = "combination",
         weights: str | Sequence[float | Fraction | str] | None = None,
         scratch: PathLike | None = None,
+        verbose: bool = False,
         comm: Comm | None = None,
     ) -> None:
         super().__init__(comm)
@@ -100,7 +103,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
             raise ValueError(f"there may be {LARGEST_DIMENSION} factors, not {len(listed)}")
         self._factors, self._level, self._method = listed, as_fraction("level", level), method
         self._weights = tuple(weights_for(listed, weights))
-        self.scratch = scratch
+        self.scratch, self.verbose = scratch, verbose
+        self._source_name: str | None = None  # what tells a job's function from another
 
     # These cannot be set, since the grid is made once.
     factors = property(attrgetter("_factors"))
@@ -128,7 +132,9 @@ class SparseGridInterpolator(Model[FittedGrid]):
         (points,) = self._pieces(self._plan.points)
         return points
 
-    def fit(self, f: Source, *, part: tuple[int, int] | None = None) -> "SparseGridInterpolator":
+    def fit(
+        self, f: Source, *, part: tuple[int, int] | None = None, checkpoint: PathLike | None = None
+    ) -> "SparseGridInterpolator":
         """Fit a function from (n, d) points to n values; or else those at `points`. Collective.
 
         Each rank passes any run of the values, and the runs follow each other in rank order.
@@ -136,43 +142,40 @@ class SparseGridInterpolator(Model[FittedGrid]):
         Args:
             part: (k, n) solves only the k-th of n shares of the combination technique. The model
                 can then only be saved, for `hpcms sparse-grid merge`.
+            checkpoint: a folder that keeps each finished batch. A fit goes on from what it holds.
         """
-        start, comm = perf_counter(), self.comm
+        comm, phases = self.comm, Phases(self.comm)
         with collectively(comm):
             part = self._checked_part(part)
         require_same(comm, (part, callable(f)))
         shares = part[1] if part else 1
         self._prepare(lambda plan: self._bytes_held(plan, callable(f), shares), shares)
         with one_blas_thread():
+            fitting = self._fitting(f, checkpoint, phases, lambda: {"part": part})
             if self.method == "surplus":
-                tensors = self._surpluses(f)
+                tensors = fitting.surpluses(self.scratch)
             else:
-                with collectively(comm):
-                    store = Store(self._grid.subgrids, self.scratch)
-                self._combine(f, store.add, part or (1, 1))
-                with collectively(comm):
-                    tensors = store.finished()
-        self._finish(tensors, start, part)
+                tensors = fitting.coefficients(self.scratch, part or (1, 1))
+        report = {"resumed_entries": fitting.resumed, **phases.summary()}
+        self._finish(tensors, report | ({"part": list(part)} if part else {}))
         return self
 
-    def stream(self, f: Source, x: ArrayLike) -> Floats:
+    def stream(self, f: Source, x: ArrayLike, *, checkpoint: PathLike | None = None) -> Floats:
         """What `fit(f).predict(x)` gives by the combination technique, keeping nothing. Collective.
 
         Each subproblem is solved, evaluated at all ranks' points, and discarded.
         """
         if self.method != "combination":
             raise ValueError("only the method 'combination' can stream")
-        require_same(self.comm, callable(f))
-        points = checked_queries(self.comm, x, sum(factor._dim for factor in self.factors))
-        count = reduce_sum(self.comm, len(points))
-        self._prepare(lambda plan: 8 * (plan.points * (not callable(f)) + count * plan.table_rows))
-
-        def streamed(everywhere: Floats) -> Floats:
-            sums = Scattered(self._grid.subgrids, probes_at(self._grid, everywhere), True)
-            self._combine(f, sums.add, (1, 1))
-            return sums.sums
-
-        return at_own_points(self.comm, points, streamed, max(count, 1))
+        comm = self.comm
+        require_same(comm, callable(f))
+        points = checked_queries(comm, x, sum(factor._dim for factor in self.factors))
+        count = reduce_sum(comm, len(points))
+        self._prepare(lambda plan: self._of_values(plan, callable(f)) + 8 * count * plan.table_rows)
+        fitting = self._fitting(
+            f, checkpoint, Phases(comm), lambda: {"queries": digest_of_list(comm, points)}
+        )
+        return at_own_points(comm, points, fitting.sums, max(count, 1))
 
     def gradient(self, x: ArrayLike) -> Floats:
         """The derivatives, shape (n, d), at this rank's n points `x`. Collective."""
@@ -255,9 +258,11 @@ class SparseGridInterpolator(Model[FittedGrid]):
         return number, require_whole("the number of parts", part[1], number)
 
     def _bytes_held(self, plan: Plan, has_function: bool, shares: int) -> int:
-        entries = 0 if self.scratch else plan.entries // shares // self.comm.size
-        values = plan.points // (self.comm.size if self.method == "surplus" else 1)
-        return 8 * (entries + 3 * values * (not has_function))
+        kept = plan.kept - 8 * plan.entries * bool(self.scratch)
+        return kept // shares // self.comm.size + self._of_values(plan, has_function)
+
+    def _of_values(self, plan: Plan, has_function: bool) -> int:
+        return 0 if has_function else 24 * plan.points // self.comm.size
 
     def _prepare(self, held: Callable[[Plan], int], shares: int = 0) -> None:
         """Refuse what cannot fit, given the bytes that a rank would hold. Collective."""
@@ -270,6 +275,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
             + ", streaming or the method 'surplus'" * (self.method == "combination")
         )
         require_memory(comm, plan.overhead + held(plan), str(plan), advice)
+        if plan.entries > _MOST_ENTRIES:
+            raise ValueError(f"{plan} has more entries than can be numbered: use a lower level")
         with collectively(comm):
             if self.scratch and shares:
                 require_disk(self.scratch, plan.disk // shares // comm.size, str(plan))
@@ -283,28 +290,17 @@ class SparseGridInterpolator(Model[FittedGrid]):
             share = share_of(self.comm, min(size, total - start))
             yield self._grid.points(start + share.start, start + share.stop)
 
-    def _surpluses(self, f: Source) -> Tensors:
-        values = None if callable(f) else checked_values(self.comm, f, self._plan.points)
-        surpluses = Surpluses(self.comm, self._grid, partial(room_for, folder=self.scratch))
-        if values is not None:
-            surpluses.own.values[:] = redistributed(self.comm, values, surpluses.edges)
-        elif callable(f):
-            with collectively(self.comm):
-                sampler_of(f)(surpluses.own)
-        surpluses.transform()
-        return surpluses.own
+    def _fitting(
+        self, f: Source, checkpoint: PathLike | None, phases: Phases, task: Callable[[], Header]
+    ) -> Fitting:
+        def identity() -> Header:
+            digest = files.digest_of(self._grid)
+            return {**self._settings(), "grid": digest, **task(), "source": self._source_name}
 
-    def _combine(self, f: Source, use: Callable[[Tensors], object], part: tuple[int, int]) -> None:
-        comm, grid = self.comm, self._grid
-        if callable(f):
-            sample = sampler_of(f)
-        else:
-            sample = sampler_among(comm, grid, checked_values(comm, f, self._plan.points))
-        solve_all(comm, grid, sample, use, part)
-        for direction in grid.directions:
-            direction.release()
+        log, folder = log_for(self.comm, self.verbose), checked_folder(self.comm, checkpoint)
+        return Fitting(self.comm, self._grid, f, folder, identity, log, phases)
 
-    def _finish(self, tensors: Tensors, start: float, part: tuple[int, int] | None) -> None:
+    def _finish(self, tensors: Tensors, of_the_run: Header) -> None:
         plan, directions = self._plan, self._grid.directions
         ridges = [ridge for direction in directions for ridge in direction.ridges.values()]
         report = {
@@ -314,9 +310,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
             "entries": plan.entries,
             "factor_points": plan.factor_sizes,
             "ridge": reduce_max(self.comm, max(ridges, default=0.0)),
-            "ranks": self.comm.size,
-            "seconds": reduce_max(self.comm, perf_counter() - start),
-        } | ({"part": list(part)} if part else {})
+            **of_the_run,
+        }
         boxes = [f._levels.bounds if f._box is None else f._box for f in self.factors]
         embedding = Embedding(False, [1.0] * self._grid.dim)
         layout = Layout(

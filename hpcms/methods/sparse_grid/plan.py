@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .combination import BATCH_ENTRIES
 from .direction import DENSE_POINTS
 from .factor import Factor
 from .index_set import IndexSet
+from .sampling import BATCH_ENTRIES
 from .surplus import GHOST_ENTRIES
 
-_BYTES_PER_INDEX = 88  # beside its own bytes, twice
+_BYTES_PER_INDEX = 64  # beside its own bytes, twice
 # Of a large level's sparse factor, roughly, in one, two and more dimensions.
 _BYTES_PER_LARGE_POINT = (6000, 25_000, 60_000)
 
@@ -21,6 +21,7 @@ class Plan:
     Attributes:
         entries: how many numbers the method keeps.
         overhead: the bytes that each rank needs beside its share of those.
+        kept: the bytes of those and of their indices, which the ranks share.
     """
 
     factor_sizes: list[int]
@@ -28,6 +29,7 @@ class Plan:
     subproblems: int
     entries: int
     overhead: int
+    kept: int
 
     @classmethod
     def of(cls, factors: Sequence[Factor], index_set: IndexSet, method: str) -> "Plan":
@@ -39,14 +41,15 @@ class Plan:
             shared[likeness] = _solver_bytes(sizes[-1], factor._dim)
         born = [[b - a for a, b in zip([0, *row], row, strict=False)] for row in sizes]
         points, indices = index_set.total(born), index_set.total()
-        overhead = sum(shared.values()) + indices * (2 * len(factors) + _BYTES_PER_INDEX)
+        overhead = sum(shared.values())
         if method == "surplus":
             subproblems, entries = indices, points
             overhead += 32 * min(points, GHOST_ENTRIES)
         else:
             subproblems, entries = (index_set.total(s, combined=True) for s in (None, sizes))
-            overhead += 24 * max(min(entries, BATCH_ENTRIES), index_set.largest(sizes))
-        return cls([row[-1] for row in sizes], points, subproblems, entries, overhead)
+            overhead += 24 * (min(entries, BATCH_ENTRIES) + index_set.largest(sizes))
+        kept = 8 * entries + subproblems * (2 * len(factors) + _BYTES_PER_INDEX)
+        return cls([row[-1] for row in sizes], points, subproblems, entries, overhead, kept)
 
     @property
     def table_rows(self) -> int:
@@ -55,7 +58,7 @@ class Plan:
 
     def memory(self, ranks: int) -> int:
         """On each rank, if the entries stay in memory."""
-        return self.overhead + 8 * self.entries // ranks
+        return self.overhead + self.kept // ranks
 
     @property
     def disk(self) -> int:

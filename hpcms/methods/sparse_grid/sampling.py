@@ -1,27 +1,37 @@
 """The values at the grid's points: from the user's function, or from their list of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from ..._native.indices import point_numbers
-from ...arrays import Floats, Indices
+from ...arrays import Floats, scramble
 from ...inputs import checked_rows
-from ...parallel import Comm, Exchange, collectively, first_row, gather_everywhere, reduce_sum
+from ...parallel import Comm, collectively, on_root, reduce_sum, shared_list
 from .grid import SparseGrid, Tensors
 
 Sampler = Callable[[Tensors], None]  # fills in their values
 
+BATCH_ENTRIES = 2**18
+
+_BATCHES_PER_RANK = 32  # at least, so that the last ones even out the ranks
+_PROBES = 8
 _NUMBERS_PER_CALL = 2**17  # of coordinates: with the function's temporaries, they stay in cache
 
 
-def sampler_of(function: Callable[[Floats], Any]) -> Sampler:
-    def fill(tensors: Tensors) -> None:
-        tiling, total = tensors.tiling, len(tensors.values)
+def batch_size(entries: int, ranks: int) -> int:
+    return min(BATCH_ENTRIES, 1 + entries // (_BATCHES_PER_RANK * ranks))
+
+
+def sampler_of(function: Callable[[Floats], Any]) -> Callable[..., None]:
+    """It also takes the run of the entries to fill."""
+
+    def fill(tensors: Tensors, begin: int = 0, end: int | None = None) -> None:
+        tiling, end = tensors.tiling, len(tensors.values) if end is None else end
         step = max(4096, _NUMBERS_PER_CALL // tiling.grid.dim)
-        for start in range(0, total, step):
-            stop = min(start + step, total)
+        for start in range(begin, end, step):
+            stop = min(start + step, end)
             points = tiling.points(tensors.indices, tensors.offsets, start, stop)
             values = _called(function, points)
             if not np.isfinite(values).all():
@@ -67,19 +77,25 @@ def checked_values(comm: Comm, values: Any, total: int) -> Floats:
     return rows[:, 0]
 
 
-def redistributed(comm: Comm, values: Floats, edges: Indices) -> Floats:
-    """The same list, with rank r's run starting at `edges[r]`. Collective."""
-    counts = np.diff(np.clip(edges - first_row(comm, len(values)), 0, len(values)))
-    return Exchange(comm, np.arange(comm.size).repeat(counts)).forward(values)
-
-
-def sampler_among(comm: Comm, grid: SparseGrid, values: Floats) -> Sampler:
-    """For subgrids. Any of them may come to any rank, so each gets all values. Collective."""
-    values = gather_everywhere(comm, values)
-    offsets, counts = grid.offsets, grid.blocks.counts
+@contextmanager
+def sampler_among(comm: Comm, grid: SparseGrid, values: Floats) -> Iterator[Sampler]:
+    """For subgrids. Any of them may come to any rank, which then fetches its values. Collective."""
 
     def fill(tensors: Tensors) -> None:
-        numbers = point_numbers(tensors.indices, len(tensors.values), grid.indices, offsets, counts)
-        tensors.values[:] = values[numbers]
+        numbers = grid.blocks.numbering.places_below(tensors.indices, len(tensors.values))
+        tensors.values[:] = take(numbers)
 
-    return fill
+    with shared_list(comm, values) as take:
+        yield fill
+
+
+def probed(comm: Comm, grid: SparseGrid, function: Callable[[Floats], Any]) -> list[str]:
+    """Its values at a few points, to as many digits as any machine agrees on. Collective."""
+
+    def probe() -> list[str]:
+        numbers = np.unique(scramble(np.arange(_PROBES)) % np.uint64(grid.size)).tolist()
+        values = _called(function, np.concatenate([grid.points(n, n + 1) for n in numbers]))
+        largest = np.abs(np.nan_to_num(values)).max() or 1.0
+        return [f"{largest:.6e}", *(f"{value / largest + 2:.6f}" for value in values)]
+
+    return on_root(comm, probe)

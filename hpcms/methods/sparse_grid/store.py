@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Floats, Indices
 from ...io.atomic import PathLike
-from ...parallel.runtime import gigabytes
+from ...parallel import gigabytes
 from .grid import Tensors, Tiling
 
 _GROWTH = 2**22  # entries
@@ -40,16 +40,16 @@ class Store:
         self._numbers: list[Indices] = [np.empty(0, np.intp)]
         self._values, self._count = np.empty(0), 0
 
-    def add(self, tensors: Tensors) -> None:
+    def add(self, tensors: Tensors, values: Floats) -> None:
         self._numbers.append(tensors.numbers)
-        start, self._count = self._count, self._count + len(tensors.values)
+        start, self._count = self._count, self._count + len(values)
         if self._file:
-            self._file.write(tensors.values.data)
+            self._file.write(values.data)
             return
         if self._count > len(self._values):
             # The system moves a large array's pages, and copies nothing.
             self._values.resize(self._count + min(self._count, _GROWTH), refcheck=False)
-        self._values[start : self._count] = tensors.values
+        self._values[start : self._count] = values
 
     def finished(self) -> Tensors:
         values = self._values[: self._count]
@@ -57,4 +57,4 @@ class Store:
             with self._file as file:
                 file.flush()
                 values = np.asarray(np.memmap(file, float, "r")) if self._count else values
-        return Tensors(self._tiling, np.concatenate(self._numbers), values)
+        return self._tiling.chosen(np.concatenate(self._numbers), values)

@@ -4,15 +4,16 @@ Each rank has a run of the blocks. A block needs those below it in a direction, 
 """
 
 from collections.abc import Callable
+from math import prod
 
 import numpy as np
 
 from ..._native.indices import lower_neighbours
 from ..._native.tensors import add_lower
-from ...arrays import Floats, Indices, offsets_of
+from ...arrays import Array, Floats, Indices, offsets_of, ranges
 from ...parallel import Comm, Exchange, collectively, reduce_max
 from .direction import Probe
-from .grid import SparseGrid, Tensors, even_runs, unfolded
+from .grid import SparseGrid, unfolded
 
 GHOST_ENTRIES = 2**23  # that a rank takes from others at a time
 
@@ -27,63 +28,72 @@ class Surpluses:
 
     def __init__(self, comm: Comm, grid: SparseGrid, room: Callable[[int], Floats]) -> None:
         self._comm, self._grid = comm, grid
-        self._offsets = offsets = grid.offsets
-        self._runs = even_runs(offsets, comm.size)
-        self.edges = offsets[self._runs]
+        self.edges = grid.blocks.even_edges(comm.size)
+        self._first, stop = self.edges[comm.rank : comm.rank + 2].tolist()
         with collectively(comm):
-            values = room(self.edges[comm.rank + 1] - self.edges[comm.rank])
-        self.own = Tensors(grid.blocks, np.arange(*self._runs[comm.rank : comm.rank + 2]), values)
+            self.own = grid.blocks.run(self._first, stop, room(stop - self._first))
 
     def transform(self) -> None:
-        places = self._offsets[:-1] - self.edges[self._comm.rank]
         for axis in range(len(self._grid.directions)):
-            lower = lower_neighbours(self._grid.indices, axis)
-            targets = self.own.numbers[lower[self.own.numbers] >= 0][::-1]
-            foreign, feet = self._foreign_below(targets, lower)
-            volume = reduce_max(self._comm, self._sizes(foreign).sum())
-            rounds = 1 + volume // GHOST_ENTRIES
-            # Blocks above one another go together, so that none changes before it has been sent.
-            for turn in range(rounds):
-                chosen = targets[feet % rounds == turn] if rounds > 1 else targets
-                if rounds > 1:
-                    foreign, _ = self._foreign_below(chosen, lower)
-                ghosts = self._fetch(foreign)
-                places[foreign] = ~offsets_of(self._sizes(foreign))[:-1]
-                with collectively(self._comm):
-                    self._subtract(axis, chosen, lower, places, ghosts)
+            self._transform_along(axis)
 
-    def _sizes(self, numbers: Indices) -> Indices:
-        return self._offsets[numbers + 1] - self._offsets[numbers]
+    def _transform_along(self, axis: int) -> None:
+        """Rows count the other ranks' blocks that are needed, and after them this rank's."""
+        own, blocks = self.own, self._grid.blocks
+        foreign = self._foreign_below(axis)
+        indices = np.concatenate([foreign, own.indices]) if len(foreign) else own.indices
+        lower = lower_neighbours(indices, axis)
+        starts, sizes = blocks.numbering.places(foreign), blocks.sizes(foreign)
+        places = np.concatenate([starts, own.offsets[:-1]])
+        rounds = 1 + reduce_max(self._comm, sizes.sum()) // GHOST_ENTRIES
+        # Blocks above one another go together, so that none changes before it has been sent.
+        turns: Indices = np.zeros(len(indices), np.intp)
+        if rounds > 1:
+            turns = np.append(self._grid.order.places(foreign), own.numbers)[_feet(lower)] % rounds
+        is_target = (lower >= 0) & (np.arange(len(indices)) >= len(foreign))
+        for turn in range(rounds):
+            rows = np.flatnonzero(turns[: len(foreign)] == turn)
+            ghosts = self._fetch(starts[rows], sizes[rows])
+            places[rows] = ~offsets_of(sizes[rows])[:-1]
+            targets = np.flatnonzero(is_target & (turns == turn))[::-1]
+            with collectively(self._comm):
+                self._subtract(axis, indices, targets, lower, places, ghosts)
 
-    def _foreign_below(self, targets: Indices, lower: Indices) -> tuple[Indices, Indices]:
-        """The other ranks' blocks below any target, ascending; and the lowest below each."""
-        first = self._runs[self._comm.rank]
-        found, feet, rows = [targets[:0]], targets.copy(), np.arange(len(targets))
-        while len(rows):
-            feet[rows] = below = lower[feet[rows]]
-            found.append(below[below < first])
-            rows = rows[lower[below] >= 0]
-        return np.unique(np.concatenate(found)), feet
+    def _foreign_below(self, axis: int) -> Array:
+        """The indices of the other ranks' blocks below any of this rank's, ascending."""
+        indices = self.own.indices
+        if not self._first:
+            return indices[:0]
+        lowest = indices[(lower_neighbours(indices, axis) < 0) & (indices[:, axis] > 0)]
+        levels = lowest[:, axis].astype(np.intp)
+        foreign = lowest.repeat(levels, axis=0)
+        foreign[:, axis] = ranges(np.zeros_like(levels), levels)
+        return foreign[np.argsort(self._grid.order.places(foreign))]
 
-    def _fetch(self, numbers: Indices) -> Floats:
-        asking = Exchange(self._comm, np.asarray(np.digitize(numbers, self._runs[1:])))
-        asked = asking.forward(numbers)
-        starts = self._offsets[asked] - self.edges[self._comm.rank]
+    def _fetch(self, starts: Indices, sizes: Indices) -> Floats:
+        asking = Exchange(self._comm, np.asarray(np.digitize(starts, self.edges[1:])))
+        starts, sizes = asking.forward(np.column_stack([starts, sizes])).T
         answering = Exchange(self._comm, asking.senders)
-        return answering.forward_runs(self.own.values, starts, self._sizes(asked))[0]
+        return answering.forward_runs(self.own.values, starts - self._first, sizes)[0]
 
     def _subtract(
-        self, axis: int, targets: Indices, lower: Indices, places: Indices, ghosts: Floats
+        self,
+        axis: int,
+        indices: Array,
+        targets: Indices,
+        lower: Indices,
+        places: Indices,
+        ghosts: Floats,
     ) -> None:
         """The interpolant of the level below. Targets descend, so their sources are unchanged."""
         grid, blocks, values = self._grid, self._grid.blocks, self.own.values
-        direction, levels = grid.directions[axis], grid.indices[targets, axis]
+        direction, levels = grid.directions[axis], indices[targets, axis]
 
         def block(number: int) -> Floats:
             place = places[number]
             entries = values[place:] if place >= 0 else ghosts[~place:]
-            size = self._offsets[number + 1] - self._offsets[number]
-            return unfolded(entries[:size], blocks.shape(grid.indices[number]), axis)
+            shape = blocks.shape(indices[number])
+            return unfolded(entries[: prod(shape)], shape, axis)
 
         def below(number: int) -> list[Floats]:
             found: list[Floats] = []
@@ -103,6 +113,14 @@ class Surpluses:
                 target -= part.reshape(target.shape)
         small = np.ascontiguousarray(targets[levels < direction.dense_levels])
         add_lower(
-            grid.indices, blocks.starts, blocks.counts, axis, small, lower, direction.corrections,
+            indices, blocks.starts, blocks.counts, axis, small, lower, direction.corrections,
             places, values, ghosts,
         )  # fmt: skip
+
+
+def _feet(lower: Indices) -> Indices:
+    """The lowest row below each, or itself."""
+    feet = np.where(lower >= 0, lower, np.arange(len(lower)))
+    while not np.array_equal(further := feet[feet], feet):
+        feet = further
+    return feet

@@ -1,0 +1,82 @@
+"""The thresholded matrix M(T): each level's Lagrange functions at the points of later levels.
+
+A function is cut off at T q, where q is its level's separation radius.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..._native.products import masked_product
+from ...geometry import BoxTree, Patch
+from ...geometry.box_tree import SparseRows
+from ...geometry.footprints import around
+from ...geometry.spacing import separation_radius
+from ...linalg.local import LocalFunctions
+from ...parallel import collectively, require_memory
+from .stages import Stage
+
+_BYTES_PER_ENTRY = 12
+# On a grid many distances equal T q, and rounding must not decide on them.
+_TIE = 1 - 1e-9
+_WIDEST_MARGIN = 3  # length scales; a kernel with no end of support is small from there on
+
+
+def thresholded(
+    stages: Sequence[Stage], threshold: float
+) -> list[tuple[Patch, dict[int, csr_matrix]]]:
+    """This rank's rows of -M(T), by block columns. Collective.
+
+    A column has its blocks by row, and the patch that extends a vector for them.
+    """
+    patches = [_within_cut(stage, threshold) for stage in stages[:-1]]
+    entries = sum(
+        later.centres.local.estimate_pairs(patch.points, float(patch.radius))
+        for column, patch in enumerate(patches)
+        for later in stages[column + 1 :]
+    )
+    what, advice = f"M(T) with T = {threshold:g}", "use a lower threshold or none, or more nodes"
+    require_memory(stages[0].centres.comm, _BYTES_PER_ENTRY * entries, what, advice)
+    columns = []
+    for column, patch in enumerate(patches):
+        functions, rows = _CutLagrange(stages[column], patch), range(column + 1, len(stages))
+        with collectively(patch.tree.comm):
+            columns.append((patch, {row: functions.at(stages[row].centres.local) for row in rows}))
+    return columns
+
+
+def _within_cut(stage: Stage, threshold: float) -> Patch:
+    return Patch(stage.centres, _TIE * threshold * separation_radius(stage.level.sources.patch))
+
+
+class _CutLagrange:
+    """The functions χ_i of a level that reach this rank's cells before they are cut.
+
+    χ_i decays exponentially. So it is found from a small dense system, on the centres within T q
+    and one support more. That changes it by much less than the cut does.
+    """
+
+    def __init__(self, stage: Stage, near: Patch) -> None:
+        """Collective."""
+        self._sources = sources = stage.level.sources
+        self._near, self._radius, ridge = near.points, float(near.radius), float(stage.ridge)
+        margin = min(sources.radius, _WIDEST_MARGIN * sources.kernel.length_scale)
+        footprints, own = around(near, self._radius + margin)
+        functions = LocalFunctions.solve(footprints, sources.kernel, "lagrange", ridge, ridge)
+        members = np.insert(footprints.members, footprints.starts[1:], own)
+        self._wide = footprints.patch.points
+        shape = len(own), len(self._wide)
+        by_kernel = csr_matrix((functions.values, members, functions.starts), shape).tocsc()
+        self._coefficients = SparseRows(
+            by_kernel.indptr.astype(np.intp), by_kernel.indices.astype(np.intp), by_kernel.data
+        )
+
+    def at(self, targets: BoxTree) -> csr_matrix:
+        """[χ_i(x_j)], with a row for each target."""
+        sources, width = self._sources, len(self._near)
+        profile = sources.kernel._profile(targets.dim).cut_at(sources.radius)
+        mask = targets.pairs(self._near, self._radius)
+        kernels = targets.pairs(self._wide, sources.radius, profile)
+        values = masked_product(kernels, self._coefficients, mask, width)
+        return csr_matrix((values, mask.columns, mask.starts), (len(targets), width))

@@ -1,0 +1,62 @@
+"""What each part of a run has cost."""
+
+from collections import defaultdict
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from .collective import Comm, reduce_max, reduce_sum
+from .memory import peak_memory
+from .traffic import TOTAL
+
+
+class Phases:
+    """Each phase begins where the last one has ended."""
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
+        self._begun = perf_counter()
+        self._own: defaultdict[str, Floats] = defaultdict(lambda: np.zeros(3))
+        self._reports: dict[str, dict[str, Any]] = {}
+        self.resume()
+
+    @property
+    def reports(self) -> list[dict[str, Any]]:
+        """Plain data, the same on all ranks. See docs/clusters.md."""
+        return list(self._reports.values())
+
+    def resume(self) -> None:
+        """Begin the next phase now: the time since the last has been counted elsewhere."""
+        self._start = _readings()
+
+    def end(self, name: str) -> float:
+        """Returns its seconds. Phases of one name add up. Collective."""
+        self._own[name] += _readings() - self._start
+        seconds, waited, sent = self._own[name]
+        busy = max(seconds - waited, 1e-9)
+        largest = reduce_max(self._comm, [seconds, busy, sent, peak_memory()]).tolist()
+        all_busy, all_sent = reduce_sum(self._comm, [busy, sent]).tolist()
+        self._reports[name] = {
+            "phase": name,
+            "seconds": largest[0],
+            "imbalance": largest[1] * self._comm.size / all_busy,
+            "peak_memory": int(largest[3]),
+            "bytes_sent": int(largest[2]),
+            "bytes_sent_by_all": int(all_sent),
+        }
+        self.resume()
+        return largest[0]
+
+    def summary(self) -> dict[str, Any]:
+        """The end of a fit's report. Collective."""
+        return {
+            "ranks": self._comm.size,
+            "seconds": reduce_max(self._comm, perf_counter() - self._begun),
+            "phases": self.reports,
+        }
+
+
+def _readings() -> Floats:
+    return np.array([perf_counter(), TOTAL.waited, TOTAL.sent])
