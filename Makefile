@@ -2,6 +2,7 @@
 VENV ?= .venv
 MPIRUN ?= mpirun
 PEERS ?= .venv-peers
+LATEST ?= .venv-latest
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cython/*)
 
@@ -14,7 +15,7 @@ export OPENBLAS_NUM_THREADS := 1
 # Packages are installed uncompiled; without a cache each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-serial lint bench clean
+.PHONY: demo test test-serial test-slurm test-latest test-64 lint bench clean
 
 demo: $(VENV)/.installed
 	mkdir -p demo
@@ -32,6 +33,21 @@ test-serial: $(VENV)/.test
 test-on-%: $(VENV)/.test
 	timeout 600 $(MPIRUN) -n $* $(BIN)/pytest -q tests/collective
 
+# It starts a SLURM of its own, on the loopback interface, and stops that again.
+test-slurm: $(VENV)/.test
+	@[ -x /usr/sbin/slurmctld ] || command -v slurmctld >/dev/null || \
+		scripts/apt-install munge slurm-client slurmctld slurmd
+	timeout 900 $(BIN)/pytest -q tests/slurm
+
+test-latest: $(LATEST)/constraints.txt
+	@$(MAKE) --no-print-directory test VENV=$(LATEST)
+
+# On Debian, PETSC_DIR chooses among the builds of petsc4py.
+test-64: $(VENV)/.test
+	scripts/apt-install libpetsc64-real-dev python3-petsc4py-64-real
+	export PETSC_DIR=$$(echo /usr/lib/petscdir/petsc64-[0-9]*/*-real) && \
+		$(BIN)/hpcms doctor | grep '64-bit indices' && $(MAKE) --no-print-directory test
+
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -40,12 +56,12 @@ lint: $(VENV)/.lint
 bench: $(VENV)/.test $(PEERS)/.installed
 	@status=0; for script in main_job wendland_paper reading samplet_matrix samplet_paper \
 			quasi_paper quasi_speed kernel_paper kernel_speed surface \
-			sparse_grid_paper sparse_grid_scale; do \
+			sparse_grid_paper sparse_grid_scale monolithic_paper scaling; do \
 		HPCMS_PEERS=$(PEERS) $(BIN)/python benchmarks/$$script.py || status=1; \
 	done; exit $$status
 
 clean:
-	rm -rf $(VENV) $(PEERS) build demo dist *.egg-info hpcms/_native/*.so
+	rm -rf $(VENV) $(PEERS) $(LATEST) build demo dist *.egg-info hpcms/_native/*.so
 
 $(VENV)/.installed: $(BUILD_INPUTS)
 	scripts/setup-env $(VENV)
@@ -54,6 +70,9 @@ $(VENV)/.installed: $(BUILD_INPUTS)
 $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.installed
 	$(BIN)/python scripts/install-extra.py $*
 	touch $@
+
+$(LATEST)/constraints.txt:
+	scripts/setup-latest $(LATEST)
 
 $(PEERS)/.installed: benchmarks/peers.txt | $(VENV)/.installed
 	$(BIN)/python -m venv --clear $(PEERS)

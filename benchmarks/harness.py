@@ -51,8 +51,8 @@ class Bench:
     def size(self, full, quick):
         return quick if self.quick else full
 
-    def ours(self, job, ranks=CORES, repeats=None, **arguments):
-        launch = ["mpirun", "-n", str(ranks), sys.executable]
+    def ours(self, job, ranks=CORES, repeats=None, mpi_options=(), **arguments):
+        launch = ["mpirun", "-n", str(ranks), *mpi_options, sys.executable]
         return self._median(launch, job, arguments, threads=1, repeats=repeats)
 
     def peer(self, job, repeats=None, **arguments):

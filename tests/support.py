@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from collections import namedtuple
 from pathlib import Path
 
@@ -108,12 +109,16 @@ def real_data(name):
     return path
 
 
-def launch(*words, ranks=None, env=None, **options):
+def launch(*words, ranks=None, **options):
     """Run Python in new processes, under mpirun if `ranks` is given."""
     launcher = [shutil.which("mpirun"), "-n", str(ranks)] if ranks else []
+    return run_alone([*launcher, sys.executable, *map(str, words)], **options)
+
+
+def run_alone(command, env=None, **options):
     # os.environ is from before this process started MPI, which adds variables of its own.
     return subprocess.run(
-        [*launcher, sys.executable, *map(str, words)],
+        command,
         env={**os.environ, **(env or {})},
         stdin=subprocess.DEVNULL,
         capture_output=True,
@@ -121,6 +126,13 @@ def launch(*words, ranks=None, env=None, **options):
         timeout=100,
         **options,
     )
+
+
+def wait_for(condition, seconds):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, f"nothing has happened in {seconds} s"
+        time.sleep(0.05)
 
 
 def write_table(path, rows, header="x,y,z"):

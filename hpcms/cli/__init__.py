@@ -2,6 +2,7 @@
 
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
@@ -15,13 +16,14 @@ _COMMANDS = {
     "anomalies": "score how far each site of a quasi model departs from its neighbours",
     "surface": "turn a scan into a closed mesh",
     "sparse-grid": "interpolate a function of many variables on a sparse grid",
+    "submit": "run any other command as a SLURM job",
     "info": "describe a stored model",
     "plot": "draw a model, its levels or its convergence",
     "doctor": "check MPI, PETSc and BLAS",
     "demo": "fit real terrain and draw it",
 }
 # These start MPI themselves, if at all: a process that has done so cannot start a launcher.
-_WITHOUT_MPI = {"doctor"}
+_WITHOUT_MPI = {"doctor", "submit"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,19 +34,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     from .session import Session
 
     with Session() as session:
-        words = list(sys.argv[1:] if argv is None else argv)
-        parser, name = _parser(words[0] if words else None)
-        words, petsc_options = split_petsc_options(words, parser.subparser(name))
-        arguments = parser.parse_args(words)
-        arguments.petsc_options = petsc_options
-        if petsc_options and not getattr(arguments, "takes_petsc_options", False):
-            raise UsageError(
-                f"hpcms {name} takes no PETSc options, so {petsc_options[0]} has no use"
-            )
+        name, arguments = parse(sys.argv[1:] if argv is None else argv)
         if name not in _WITHOUT_MPI:
-            session.start(petsc_options)
+            session.start(arguments.petsc_options)
         _module_of(name).run(arguments)
     return session.status
+
+
+def parse(argv: Sequence[str]) -> tuple[str | None, Namespace]:
+    """The command's name and its arguments, with PETSc's options among them."""
+    words, petsc_options = list(argv), list[str]()
+    parser, name = _parser(words[0] if words else None)
+    if name != "submit":  # it passes all words on
+        words, petsc_options = split_petsc_options(words, parser.subparser(name))
+    arguments = parser.parse_args(words)
+    arguments.petsc_options = petsc_options
+    if petsc_options and not getattr(arguments, "takes_petsc_options", False):
+        raise UsageError(f"hpcms {name} takes no PETSc options, so {petsc_options[0]} has no use")
+    return name, arguments
 
 
 def _module_of(command: str | None) -> ModuleType:

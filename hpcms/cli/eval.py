@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..io.grid import Grid
+from ..io.model_file import damage_explained, read_header
 from ..io.outputs import SUFFIXES, Opener, Results, opener_for
 from ..io.outputs.sink import Sink, opened_sink
 from ..io.tables import select_for_queries
@@ -18,14 +19,17 @@ from ..methods.estimator import Estimator
 from ..methods.evaluation import result_rows
 from ..methods.kernel import KernelInterpolator
 from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
+from ..methods.layout import Layout
 from ..methods.loading import load
-from ..parallel import Comm, reduce_sum, share_of, world
+from ..methods.memory import evaluation_bytes
+from ..parallel import Comm, Phases, on_root, reduce_sum, share_of, world
 from . import parsing
-from .files import require_outputs
+from .dry_run import add_dry_run_arguments, memory_lines, planned_ranks
+from .files import require_outputs, write_report
 from .gridding import add_region_argument, grid_for
 from .progress import progress_bar
 from .reading import add_table_arguments, read_selected, table_at
-from .session import say
+from .session import say, show
 
 _NUMBERS_PER_RANK = 2**23  # in one piece of a grid
 
@@ -63,6 +67,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="DISTANCE",
         help="write NaN where no site is within this distance",
     )
+    add("--report", metavar="FILE.json", help="write what each phase cost")
+    add_dry_run_arguments(parser)
     add_table_arguments(parser)
 
 
@@ -74,9 +80,14 @@ def run(arguments: Namespace) -> None:
     # A .npy file holds one array, so the gradient gets its own.
     is_split = arguments.gradient and output.suffix.lower() == ".npy"
     beside = output.with_suffix(".gradient.npy") if is_split else None
-    require_outputs(comm, [output, beside], [arguments.model, arguments.at])
+    require_outputs(comm, [output, beside, arguments.report], [arguments.model, arguments.at])
+    phases, ranks = Phases(comm), planned_ranks(comm, arguments)
+    if arguments.dry_run:
+        show("\n".join(memory_lines(comm, arguments, _memory(comm, arguments, ranks))))
+        return
 
     model = load(arguments.model)
+    phases.end("load")
     layout, measure = model._fitted.layout, None
     if arguments.deviation:
         if not isinstance(model, KernelInterpolator):
@@ -100,6 +111,8 @@ def run(arguments: Namespace) -> None:
         layout.embedding.lonlat,
     )
 
+    phases.end("read")
+
     with ExitStack() as stack, progress_bar(count, "points") as advance:
         files = (
             {output: replace(results, has_gradient=False), beside: results}
@@ -115,10 +128,29 @@ def run(arguments: Namespace) -> None:
         )
         for piece in pieces:
             rows = evaluate(piece) if grid else np.hstack([piece, evaluate(piece)])
+            phases.end("evaluate")
             for sink in sinks:
                 sink.append(rows)
+            phases.end("write")
             advance(reduce_sum(comm, len(piece)))
+    phases.end("write")
+    write_report(comm, arguments.report, {"points": count, **phases.summary()})
     say(f"{' and '.join(map(str, files))}: {count:,} points")
+
+
+def _memory(comm: Comm, arguments: Namespace, ranks: int) -> float:
+    """About how many bytes a rank needs. Collective."""
+    header = on_root(comm, lambda: read_header(arguments.model))
+    stored = on_root(comm, lambda: Path(arguments.model).stat().st_size)
+    with damage_explained(arguments.model):
+        layout = Layout.from_description(header["layout"])
+    width = layout.dim + layout.columns * (1 + layout.dim * arguments.gradient)
+    if arguments.at:
+        table = table_at(comm, arguments.at, arguments)
+        numbers = on_root(comm, table.estimate_rows) * width / ranks
+    else:
+        numbers = min(grid_for(arguments, layout).size * width / ranks, _NUMBERS_PER_RANK)
+    return evaluation_bytes(header["method"], stored / ranks, numbers)
 
 
 def _opener(output: Path) -> Opener:

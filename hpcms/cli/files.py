@@ -6,16 +6,22 @@ from pathlib import Path
 from typing import Any
 
 from ..io.atomic import PathLike, replacing, require_writable
+from ..methods.report import phase_table
 from ..parallel import Comm, on_root
+from .session import say
 
 
 def require_outputs(
-    comm: Comm, outputs: Sequence[PathLike | None], inputs: Sequence[PathLike | None]
+    comm: Comm,
+    outputs: Sequence[PathLike | None],
+    inputs: Sequence[PathLike | None],
+    checkpoint: Path | None = None,
 ) -> None:
     """Each output can be written, and would replace neither an input nor another output."""
 
     def check() -> None:
         taken = {Path(path).resolve(): "an input" for path in inputs if path}
+        taken |= {checkpoint.resolve(): "the checkpoint"} if checkpoint else {}
         for path in filter(None, outputs):
             require_writable(path)
             if role := taken.get(Path(path).resolve()):
@@ -25,9 +31,14 @@ def require_outputs(
     on_root(comm, check)
 
 
-def write_json(comm: Comm, path: PathLike, report: dict[str, Any]) -> None:
+def write_report(comm: Comm, path: PathLike | None, report: dict[str, Any]) -> None:
+    """As JSON, if there is a path. Its phases also go to the log."""
+    if not path:
+        return
+
     def write() -> None:
         with replacing(path) as draft:
             draft.write_text(json.dumps(report, indent=2) + "\n")
 
+    say("\n".join(phase_table(report["phases"])))
     on_root(comm, write)

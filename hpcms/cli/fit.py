@@ -10,13 +10,16 @@ from ..io.tables import Selection, select_for_fit
 from ..methods.holdout import held_out_errors, is_held_out, summary_of
 from ..methods.kernel import KernelInterpolator
 from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
+from ..methods.memory import Estimate
 from ..methods.quasi import QuasiInterpolator
-from ..parallel import Comm, reduce_sum, world
+from ..parallel import Comm, Phases, gigabytes, on_root, reduce_sum, require_memory, world
 from . import parsing
-from .files import require_outputs, write_json
+from .dry_run import add_dry_run_arguments, memory_lines, planned_ranks
+from .files import require_outputs, write_report
 from .manifolds import require_on, select_on, settled_for
 from .methods import add_method_arguments, estimator_for
 from .reading import add_table_arguments, read_selected, table_at
+from .restart import add_restart_arguments, checkpoint_of, restartable
 from .session import say, show
 
 
@@ -46,51 +49,79 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="FRACTION",
         help="leave this part of the sites out of the fit, and report the error there",
     )
-    add("--report", metavar="FILE.json", help="write what the fit did, level by level")
+    add("--report", metavar="FILE.json", help="write what the fit did, and what each phase cost")
     add_method_arguments(parser)
+    add_restart_arguments(parser)
+    add_dry_run_arguments(parser)
     add_table_arguments(parser)
 
 
 def run(arguments: Namespace) -> None:
     comm = world()
-    model = estimator_for(arguments)
-    require_outputs(comm, [arguments.output, arguments.report], [arguments.data])
+    phases, model, ranks = Phases(comm), estimator_for(arguments), planned_ranks(comm, arguments)
+    outputs = [arguments.output, arguments.report]
+    require_outputs(comm, outputs, [arguments.data], checkpoint_of(arguments))
     table = table_at(comm, arguments.data, arguments)
     if isinstance(model, QuasiInterpolator) and model.manifold:
         selection = select_on(model.manifold, table, arguments)
         model.manifold = settled_for(model.manifold, selection)
         say(f"{table.path}: the values lie on {model.manifold}")
-        rows = read_selected(comm, selection)
-        require_on(comm, model.manifold, selection, rows)
     else:
         selection = select_for_fit(table, arguments.coords, arguments.values, arguments.lonlat)
-        rows = read_selected(comm, selection)
+    shape = len(selection.coordinates), len(selection.values)
+    count = on_root(comm, table.estimate_rows)
+    if arguments.dry_run:
+        _show_estimate(comm, arguments, selection, count, Estimate.of(model, count, *shape, ranks))
+        return
+
+    # Rows without a number or of other classes may be most of a file.
+    require_memory(comm, 8 * sum(shape) * count / ranks, f"reading {table.path}", "use more nodes")
+    rows = read_selected(comm, selection)
+    if isinstance(model, QuasiInterpolator) and model.manifold:
+        require_on(comm, model.manifold, selection, rows)
     rows, summary = _complete_rows(comm, selection, rows)
-
-    dim = len(selection.coordinates)
+    count = summary["rows"] - summary["dropped_rows"]
+    Estimate.of(model, count, *shape, ranks).require(comm, count)
+    unseen = None
     if arguments.holdout:
-        is_unseen = is_held_out(comm, rows[:, :dim], arguments.holdout)
+        is_unseen = is_held_out(comm, rows[:, : shape[0]], arguments.holdout)
         rows, unseen = rows[~is_unseen], rows[is_unseen]
-    model.fit(rows[:, :dim], rows[:, dim] if len(selection.values) == 1 else rows[:, dim:])
-    model._name_columns(selection.names(selection.coordinates), selection.names(selection.values))
-    report = model.report_
-    report["input"] = summary
-    if arguments.holdout:
-        report["holdout"] = held_out_errors(model, unseen[:, :dim], unseen[:, dim:])
-    if arguments.leave_one_out and isinstance(model, KernelInterpolator):
-        residuals = model.leave_one_out(rows[:, :dim], AMPLE_NEIGHBOURS)
-        sizes = np.abs(residuals).reshape(len(rows), len(selection.values))
-        report["leave_one_out"] = summary_of(comm, sizes)
-    for line in validation_lines(report):
-        show(line)
+    phases.end("read")
 
-    model.save(arguments.output)
-    if arguments.report:
-        write_json(comm, arguments.report, report)
+    points, values = np.hsplit(rows, [shape[0]])
+    with restartable(comm, arguments) as checkpoint:
+        model.fit(points, values[:, 0] if shape[1] == 1 else values, checkpoint=checkpoint)
+        model._name_columns(*map(selection.names, (selection.coordinates, selection.values)))
+        report = model.report_
+        phases.adopt(report["phases"])
+        report["input"] = summary
+        if unseen is not None:
+            report["holdout"] = held_out_errors(model, *np.hsplit(unseen, [shape[0]]))
+        if arguments.leave_one_out and isinstance(model, KernelInterpolator):
+            sizes = np.abs(model.leave_one_out(points, AMPLE_NEIGHBOURS)).reshape(values.shape)
+            report["leave_one_out"] = summary_of(comm, sizes)
+        if lines := validation_lines(report):
+            show("\n".join(lines))
+            phases.end("validate")
+        report["phases"] = phases.reports
+        model.save(arguments.output)
+        phases.end("save")
+    write_report(comm, arguments.report, report | {"phases": phases.reports})
     say(
         f"{arguments.output}: fitted in {report['seconds']:.2f} s; the misfit is "
         f"{report['rms_misfit']:.3g} (root mean square) and at most {report['max_misfit']:.3g}"
     )
+
+
+def _show_estimate(
+    comm: Comm, arguments: Namespace, selection: Selection, rows: int, estimate: Estimate
+) -> None:
+    show(f"data         about {rows:,} rows; {selection}")
+    on_a_grid = f"; {gigabytes(estimate.gridded)} if the sites form a grid"
+    remark = on_a_grid * (estimate.gridded > 1.1 * estimate.scattered)
+    show("\n".join(memory_lines(comm, arguments, estimate.scattered, remark)))
+    if not arguments.ranks:
+        estimate.require(comm, rows)
 
 
 def validation_lines(report: dict[str, Any]) -> list[str]:

@@ -6,8 +6,10 @@ from typing import Any
 from ..kernels import Gaussian, Kernel, Matern, Wendland
 from ..linalg.local import KINDS
 from ..manifolds.catalogue import BY_NAME
-from ..methods.kernel.interpolator import SOLVERS, KernelInterpolator
+from ..methods.kernel.interpolator import SOLVERS as KERNEL_SOLVERS
+from ..methods.kernel.interpolator import KernelInterpolator
 from ..methods.multiscale import MultiscaleInterpolator
+from ..methods.multiscale.interpolator import SOLVERS as MULTISCALE_SOLVERS
 from ..methods.multiscale.level_solver import OPERATORS
 from ..methods.quasi.interpolator import MEANS, QuasiInterpolator
 from . import parsing
@@ -16,10 +18,11 @@ from .manifolds import manifold_for
 _SHARED_OPTIONS = ("kernel", "lonlat", "rescale")
 _SOLVING_OPTIONS = (
     "smoothing", "trend", "operator", "preconditioner", "tolerance", "truncation", "compression",
+    "solver",
 )  # fmt: skip
 _OWN_OPTIONS = {
-    "multiscale": ("overlap", *_SOLVING_OPTIONS),
-    "kernel": ("length_scale", "solver", "leave_one_out", *_SOLVING_OPTIONS),
+    "multiscale": ("overlap", "threshold", *_SOLVING_OPTIONS),
+    "kernel": ("length_scale", "leave_one_out", *_SOLVING_OPTIONS),
     "quasi": (
         "overlap", "degree", "ratio", "single_scale", "denoise", "manifold", "form", "angles",
         "mean",
@@ -60,10 +63,20 @@ def add_method_arguments(parser: ArgumentParser) -> None:
     )
     add("--tolerance", type=parsing.fraction, help="of the solves, relative to the values' spread")
     add("--truncation", type=parsing.fraction, help="the error allowed in a kernel's value")
+    add(
+        "--solver",
+        choices=MULTISCALE_SOLVERS + KERNEL_SOLVERS,
+        help="sequential (the default) or monolithic for multiscale; else by default cg",
+    )
+    add(
+        "--threshold",
+        type=parsing.positive,
+        metavar="T",
+        help="cut the monolithic solver's Lagrange functions at T separation radii",
+    )
 
     add = parser.add_argument_group("with --method kernel").add_argument
     add("--length-scale", type=parsing.positive, metavar="L", help="by default the most likely one")
-    add("--solver", choices=SOLVERS, help="by default cg; local solves nothing global")
     add(
         "--leave-one-out",
         action="store_true",
@@ -98,6 +111,10 @@ def estimator_for(
         if name not in _OWN_OPTIONS[arguments.method]:
             methods = " or ".join(method for method, own in _OWN_OPTIONS.items() if name in own)
             raise ValueError(f"--{name.replace('_', '-')} goes with --method {methods}")
+    if arguments.solver:
+        method = "kernel" if arguments.solver in KERNEL_SOLVERS else "multiscale"
+        if method != arguments.method:
+            raise ValueError(f"--solver {arguments.solver} goes with --method {method}")
     given = _given(arguments, _SHARED_OPTIONS + _OWN_OPTIONS[arguments.method])
     if arguments.method == "quasi":
         if options := arguments.petsc_options:

@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 _PETSC_OPTION = re.compile(r"-([a-zA-Z][a-zA-Z0-9]*(_[a-zA-Z0-9]+)+|info)")
 _FLAG = re.compile(r"--?[a-zA-Z]")
 
+Type = Callable[[str], Any]
+
 
 class UsageError(ValueError):
     """The command line is wrong."""
@@ -54,9 +56,7 @@ def split_petsc_options(words: list[str], parser: Parser) -> tuple[list[str], li
     return ours + rest[::-1], theirs
 
 
-def number(
-    what: str, is_valid: Callable[[float], bool], kind: type = float
-) -> Callable[[str], Any]:
+def number(what: str, is_valid: Callable[[float], bool], kind: type = float) -> Type:
     def parse(text: str) -> Any:
         try:
             value = kind(text)
@@ -69,11 +69,11 @@ def number(
     return parse
 
 
-def list_of(item: Callable[[str], Any], separators: str = ",") -> Callable[[str], list[Any]]:
+def list_of(item: Type, separators: str = ",") -> Callable[[str], list[Any]]:
     return lambda text: [item(part) for part in re.split(f"[{separators}]", text)]
 
 
-def auto_or(other: Callable[[str], Any]) -> Callable[[str], Any]:
+def auto_or(other: Type) -> Type:
     return lambda text: "auto" if text == "auto" else other(text)
 
 

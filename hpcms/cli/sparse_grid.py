@@ -8,15 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Mask, scramble
+from ..arrays import Mask
+from ..io.checkpoint import files_in
 from ..io.outputs import Results, opener_for
 from ..io.outputs.sink import opened_sink
 from ..io.tables import select_for_queries, select_values
+from ..methods.identity import digest_of_list
+from ..methods.memory import PROGRAM
 from ..methods.sparse_grid import SparseGridInterpolator
 from ..methods.sparse_grid.files import merge
 from ..methods.sparse_grid.store import require_disk
 from ..parallel import (
     Comm,
+    Phases,
     bounds_of,
     collectively,
     first_row,
@@ -26,9 +30,11 @@ from ..parallel import (
     world,
 )
 from . import parsing
-from .files import require_outputs, write_json
+from .dry_run import add_dry_run_arguments, memory_lines, planned_ranks
+from .files import require_outputs, write_report
 from .job_file import Job
 from .reading import add_table_arguments, read_selected, table_at
+from .restart import add_restart_arguments, checkpoint_of, restartable
 from .session import say, show
 
 _TABLES = (".csv", ".npy")
@@ -56,7 +62,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = fit.add_argument
     add("--part", type=_part, metavar="K/N", help="solve the K-th of N shares, for merge")
     add("--scratch", metavar="FOLDER", help="keep the numbers in files there, and not in memory")
-    add("--report", metavar="FILE.json", help="write the counts and the time")
+    add("--report", metavar="FILE.json", help="write the counts, and what each phase cost")
+    add_dry_run_arguments(fit)
     stream.add_argument("--at", required=True, metavar="POINTS", help="a table of points")
     stream.add_argument("--coords", type=parsing.names, metavar="A,B", help="its coordinates")
     for command in (fit, stream):
@@ -67,6 +74,7 @@ def add_arguments(parser: ArgumentParser) -> None:
             help="a row for each exported point, in place of a function",
         )
         add("--column", metavar="NAME", help="of the values; by default the last numeric one")
+        add_restart_arguments(command)
         add_table_arguments(command)
     action(_merge, "MODEL.h5", has_job=False).add_argument("parts", nargs="+", metavar="PART.h5")
 
@@ -101,21 +109,30 @@ def _points(comm: Comm, arguments: Namespace) -> None:
 
 def _fit(comm: Comm, arguments: Namespace) -> None:
     """fit the job's function, or a simulator's values"""
+    phases, ranks = Phases(comm), planned_ranks(comm, arguments)
     job, model = _prepared(comm, arguments, [arguments.output, arguments.report])
     model.scratch, shares = arguments.scratch, arguments.part[1] if arguments.part else 1
     with collectively(comm):
-        require_disk(
-            arguments.output.resolve().parent, model._plan.disk // shares, str(model._plan)
-        )
-    source, name = _source(comm, job, model, arguments)
-    say(f"{job.path}: {model._plan.points:,} points, {model._plan.subproblems:,} subproblems")
-    model.fit(source, part=arguments.part)
-    model._name_columns(job.names, [arguments.column] if arguments.column else None)
-    report = model.report_
-    report["source"] = name
-    model.save(arguments.output)
-    if arguments.report:
-        write_json(comm, arguments.report, report)
+        plan = model._plan
+    if arguments.dry_run:
+        held = plan.held(ranks, shares, bool(arguments.scratch), bool(arguments.values))
+        lines = memory_lines(comm, arguments, PROGRAM + plan.overhead + held)
+        show("\n".join([*lines, f"disk         {gigabytes(plan.disk / shares)}"]))
+        return
+    with collectively(comm):
+        _require_disks(arguments, plan.disk // shares, str(plan))
+    source, model._source_name = _source(comm, job, model, arguments)
+    say(f"{job.path}: {plan.points:,} points, {plan.subproblems:,} subproblems")
+    phases.end("read")
+    with restartable(comm, arguments) as checkpoint:
+        model.fit(source, part=arguments.part, checkpoint=checkpoint)
+        model._name_columns(job.names, [arguments.column] if arguments.column else None)
+        report = model.report_
+        phases.adopt(report["phases"])
+        report |= {"source": model._source_name, "phases": phases.reports}
+        model.save(arguments.output)
+        phases.end("save")
+    write_report(comm, arguments.report, report | {"phases": phases.reports})
     part = "part {} of {} ".format(*arguments.part) if arguments.part else ""
     say(f"{arguments.output}: {part}fitted in {report['seconds']:.2f} s")
 
@@ -129,10 +146,12 @@ def _stream(comm: Comm, arguments: Namespace) -> None:
         comm, select_for_queries(table, arguments.coords, job.names, len(job.names), False)
     )
     values, is_complete = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
-    values[is_complete] = model.stream(_source(comm, job, model, arguments)[0], points[is_complete])
+    source, model._source_name = _source(comm, job, model, arguments)
     results = Results(reduce_sum(comm, len(points)), None, job.names, ["value"], ())
-    with opened_sink(comm, arguments.output, opener, results) as sink:
-        sink.append(np.column_stack([points, values]))
+    with restartable(comm, arguments) as checkpoint:
+        values[is_complete] = model.stream(source, points[is_complete], checkpoint=checkpoint)
+        with opened_sink(comm, arguments.output, opener, results) as sink:
+            sink.append(np.column_stack([points, values]))
     say(f"{arguments.output}: {results.count:,} points")
 
 
@@ -149,8 +168,9 @@ def _prepared(
 ) -> tuple[Job, SparseGridInterpolator]:
     job = Job.read(comm, arguments.job)
     tables = [getattr(arguments, name, None) for name in ("values", "at")]
-    require_outputs(comm, outputs, [*job.inputs, *tables])
-    return job, SparseGridInterpolator(job.factors, **job.settings)
+    checkpoint = checkpoint_of(arguments) if "resume" in arguments else None
+    require_outputs(comm, outputs, [*job.inputs, *tables], checkpoint)
+    return job, SparseGridInterpolator(job.factors, **job.settings, verbose=True)
 
 
 def _source(
@@ -174,11 +194,18 @@ def _source(
         is_other = ~(np.abs(rows[:, :-1] - expected) <= allowed).all(axis=1)
         _require_none(comm, first, is_other, f"{table.path} does not have the exported point")
     values = np.ascontiguousarray(rows[:, -1])
-    # A sum of hashes, in 32 bits each, is the same on any number of ranks.
-    hashes = scramble(scramble(first + np.arange(len(rows))) ^ values.view(np.uint64)) >> np.uint64(
-        32
-    )
-    return values, f"values {reduce_sum(comm, int(hashes.sum()) % 2**32) % 2**32:08x}"
+    return values, f"values {digest_of_list(comm, values[:, None])}"
+
+
+def _require_disks(arguments: Namespace, size: int, what: str) -> None:
+    """The model takes that many bytes, and so does its checkpoint until the model is whole."""
+    output, checkpoint = arguments.output.resolve().parent, checkpoint_of(arguments)
+    if checkpoint:
+        home = next(p for p in (checkpoint, *checkpoint.resolve().parents) if p.exists())
+        rest = max(0, size - sum(path.stat().st_size for path in files_in(checkpoint)))
+        is_shared = home.stat().st_dev == output.stat().st_dev
+        require_disk(home, rest + size * is_shared, f"{what}, with its checkpoint,")
+    require_disk(output, size, what)
 
 
 def _require_none(comm: Comm, first: int, is_bad: Mask, what: str) -> None:

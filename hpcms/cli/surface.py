@@ -8,10 +8,11 @@ from ..arrays import Floats
 from ..io.meshes import SUFFIXES, is_mesh, read_scan, require_mesh_name, require_precision
 from ..io.tables import select_for_scan
 from ..methods.surface import reconstruct_surface
-from ..parallel import Comm, reduce_sum, world
+from ..parallel import Comm, Phases, reduce_sum, world
 from . import parsing
-from .files import require_outputs, write_json
+from .files import require_outputs, write_report
 from .reading import add_table_arguments, read_selected, table_at
+from .restart import add_restart_arguments, checkpoint_of, restartable
 from .session import say
 
 
@@ -37,28 +38,34 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--normals", type=parsing.names, metavar="A,B,C", help="and of their normals")
     add("--model", metavar="MODEL.h5", help="also store the fitted signed distance")
     add("--report", metavar="FILE.json", help="write the counts and times")
+    add_restart_arguments(parser)
     add_table_arguments(parser)
 
 
 def run(arguments: Namespace) -> None:
     comm = world()
+    phases, outputs = Phases(comm), [arguments.output, arguments.model, arguments.report]
     require_mesh_name(arguments.output)
-    require_outputs(comm, [arguments.output, arguments.model, arguments.report], [arguments.scan])
+    require_outputs(comm, outputs, [arguments.scan], checkpoint_of(arguments))
     rows, skipped = _read(comm, arguments)
     require_precision(comm, arguments.output, rows[:, :3])
-    surface = reconstruct_surface(
-        rows[:, :3],
-        rows[:, 3:],
-        resolution=arguments.resolution,
-        smoothing=arguments.smoothing,
-        verbose=True,
-    )
+    phases.end("read")
+    with restartable(comm, arguments) as checkpoint:
+        surface = reconstruct_surface(
+            rows[:, :3],
+            rows[:, 3:],
+            resolution=arguments.resolution,
+            smoothing=arguments.smoothing,
+            checkpoint=checkpoint,
+            verbose=True,
+        )
+        phases.adopt(surface.report["phases"])
+        surface.save(arguments.output)
+        if arguments.model:
+            surface.model.save(arguments.model)
+        phases.end("save")
     report = surface.report | skipped
-    surface.save(arguments.output)
-    if arguments.model:
-        surface.model.save(arguments.model)
-    if arguments.report:
-        write_json(comm, arguments.report, report)
+    write_report(comm, arguments.report, report | {"phases": phases.reports})
     say(
         f"{arguments.output}: {report['vertices']:,} vertices and {report['triangles']:,} "
         f"triangles in {report['seconds']:.2f} s"

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Indices
+from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
 from .patch import Patch
 
@@ -23,8 +24,10 @@ def connected_to(tree: ClusterTree, seeds: Indices, step: float) -> Indices | No
             return np.flatnonzero(reached)
         if (total := total + front_tree.size) > tree.size / 2:
             break
-        met = Patch(front_tree, step).points.pairs(tree.local, step).columns
+        met = BoxTree.of_single_points(Patch(front_tree, step).points.points).pairs(
+            tree.local, step
+        )
         is_new = np.zeros_like(reached)
-        is_new[met] = True
+        is_new[met.columns] = True
         front = np.flatnonzero(is_new > reached)
     return None

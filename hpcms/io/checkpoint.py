@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -33,11 +34,11 @@ class Checkpoint:
         self, comm: Comm, folder: PathLike | None = None, identity: Callable[[], Header] = dict
     ) -> None:
         self.comm = comm
-        self.folder = None if folder is None else Path(folder)
-        if self.folder:
-            on_root(comm, lambda: _make_folder(Path(folder or "")))
+        self.folder = path = None if folder is None else Path(folder)
+        if path:
+            on_root(comm, partial(_make_folder, path))
             own = json.loads(json.dumps(identity()))
-            _require_equal(self.folder, self.remembered(_IDENTITY, lambda: own), own)
+            _require_equal(path, self.remembered(_IDENTITY, lambda: own), own)
 
     def keep(self, name: str, header: Header, arrays: Mapping[str, Array] | None = None) -> None:
         """With this rank's rows of each array. It replaces any record of that name."""
@@ -80,19 +81,18 @@ def holds_work(folder: Path) -> bool:
     return any(path.stem != _IDENTITY for path in files_in(folder))
 
 
-def remove(folder: Path) -> None:
+def remove(folder: Path, with_folder: bool) -> None:
     """The identity goes last, so that no work is ever left without it."""
     files = sorted(files_in(folder), key=lambda path: path.stem == _IDENTITY)
     for path in drafts_of(folder, f"*{SUFFIX}") + files:
         path.unlink()
-    with suppress(OSError):
-        folder.rmdir()
+    if with_folder:
+        with suppress(OSError):  # it holds other files
+            folder.rmdir()
 
 
 def move(folder: Path, target: Path) -> None:
-    """Replace the checkpoint in `target`."""
-    remove(target)
-    target.mkdir(exist_ok=True)
+    target.mkdir()
     for path in sorted(files_in(folder), key=lambda path: path.stem == _IDENTITY):
         path.replace(target / path.name)
 

@@ -1,12 +1,18 @@
 """Opening HDF5 files the way that shared file systems need."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from io import FileIO
 from pathlib import Path
+from typing import Any
 
 import h5py
 
 from .atomic import PathLike
+
+# After a failure, HDF5 may read back its metadata and its last chunks, but no more.
+_METADATA_BYTES, _MOST_UNWRITTEN = 2**16, 256
 
 
 def open_hdf5(path: PathLike) -> h5py.File:
@@ -23,9 +29,67 @@ def open_hdf5(path: PathLike) -> h5py.File:
         raise ValueError(f"{path} is truncated or damaged ({error})") from None
 
 
+@dataclass(frozen=True)
+class NewFile:
+    """An HDF5 file that is being written.
+
+    Attributes:
+        check: raises the error of any write that has failed. Call it after each large one.
+    """
+
+    root: Any
+    check: Callable[[], None]
+
+
 @contextmanager
-def create_hdf5(path: Path) -> Iterator[h5py.File]:
-    # With a Python file underneath, a full disk is an ordinary OSError. HDF5's own driver is left
-    # with objects that it cannot close, and crashes at exit.
-    with open(path, "w+b") as raw, h5py.File(raw, "w") as file:
-        yield file
+def create_hdf5(path: Path, opener: Callable[..., Any] = h5py.File) -> Iterator[NewFile]:
+    with _Shielded(path, "w+") as raw:
+        with opener(raw, "w") as root:
+            yield NewFile(root, raw.check)
+        raw.check()
+
+
+class _Shielded(FileIO):
+    """A file whose writes never fail in HDF5's sight, as they would on a full disk.
+
+    HDF5 writes from within destructors, where an error is lost, and then crashes on objects that it
+    could not close. So the first error waits for `check`, and later writes go to memory.
+    """
+
+    _failure: OSError | None = None
+    _unwritten: tuple[tuple[int, bytes], ...] = ()
+
+    def check(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def write(self, data: Any) -> int:
+        start, rest = self.tell(), memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self._failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error.with_traceback(None)
+        if self._failure:
+            if size < _METADATA_BYTES or len(self._unwritten) < _MOST_UNWRITTEN:
+                self._unwritten += ((start, bytes(data)),)
+            self.seek(start + size)
+        return size
+
+    def readinto(self, buffer: Any) -> int:
+        start, out = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(out) or 0
+        out[count:] = bytes(len(out) - count)
+        for offset, data in self._unwritten:
+            begin, end = max(start, offset), min(start + len(out), offset + len(data))
+            if begin < end:
+                out[begin - start : end - start] = data[begin - offset : end - offset]
+        return len(out)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error.with_traceback(None)
+            return 0

@@ -13,7 +13,7 @@ import h5py
 from ..arrays import Array
 from ..parallel import Comm, collectively, reduce_sum, share_of
 from .atomic import PathLike, replacing
-from .hdf5 import create_hdf5, open_hdf5
+from .hdf5 import NewFile, create_hdf5, open_hdf5
 from .root_writer import written_by_root
 
 # A record of a checkpoint is such a file too.
@@ -77,7 +77,7 @@ def join_models(
         written: Counter[str] = Counter()
         for number, path in enumerate(paths):
             for name, length, rows in _pieces(path, joined if number else None):
-                if name not in file:
+                if name not in file.root:
                     _create(name, rows, totals.get(name, length), file)
                 _write_rows(name, file, written[name], rows)
                 written[name] += len(rows)
@@ -116,21 +116,22 @@ def _opened(path: PathLike, kind: str) -> Iterator[h5py.File]:
             raise ValueError(f"{path} is truncated or damaged ({error})") from None
 
 
-def _write_header(kind: str, header: Mapping[str, Any], file: h5py.File) -> None:
-    file.attrs.update(format=f"hpcms {kind}", format_version=VERSIONS[kind])
+def _write_header(kind: str, header: Mapping[str, Any], file: NewFile) -> None:
+    file.root.attrs.update(format=f"hpcms {kind}", format_version=VERSIONS[kind])
     text = bytearray(json.dumps(header).encode())
-    file.create_dataset("header", data=memoryview(text), fletcher32=True)
+    file.root.create_dataset("header", data=memoryview(text), fletcher32=True)
 
 
-def _create(name: str, like: Array, total: int, file: h5py.File) -> None:
+def _create(name: str, like: Array, total: int, file: NewFile) -> None:
     row = like.shape[1:]
     chunk = (max(1, min(total, _CHUNK_BYTES // (like.itemsize * prod(row)))), *row)
     # HDF5 wants room for one chunk, also in an array without rows.
     room = (max(total, 1), *row)
-    file.create_dataset(
+    file.root.create_dataset(
         name, (total, *row), like.dtype, maxshape=room, chunks=chunk, fletcher32=True
     )
 
 
-def _write_rows(name: str, file: h5py.File, first: int, rows: Array) -> None:
-    file[name][first : first + len(rows)] = rows
+def _write_rows(name: str, file: NewFile, first: int, rows: Array) -> None:
+    file.root[name][first : first + len(rows)] = rows
+    file.check()

@@ -1,4 +1,4 @@
-"""The table of levels, as `verbose=True` and `hpcms info` print it."""
+"""The lines of a fit's log, and its tables of levels and phases."""
 
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -37,6 +37,14 @@ def level_line(level: Mapping[str, Any]) -> str:
 
 def level_table(levels: Iterable[Mapping[str, Any]]) -> list[str]:
     return [LEVEL_HEADING, *map(level_line, levels)]
+
+
+def phase_table(phases: Iterable[Mapping[str, Any]]) -> list[str]:
+    return ["phase          time/s  imbalance  peak/MB  sent/MB"] + [
+        f"{phase['phase']:12} {phase['seconds']:8.2f} {phase['imbalance']:10.2f} "
+        f"{phase['peak_memory'] / 1e6:8.0f} {phase['bytes_sent'] / 1e6:8.2f}"
+        for phase in phases
+    ]
 
 
 def kernel_line(description: Mapping[str, Any]) -> str:

@@ -20,15 +20,16 @@ class Phases:
         self._begun = perf_counter()
         self._own: defaultdict[str, Floats] = defaultdict(lambda: np.zeros(3))
         self._reports: dict[str, dict[str, Any]] = {}
-        self.resume()
+        self._start = _readings()
 
     @property
     def reports(self) -> list[dict[str, Any]]:
         """Plain data, the same on all ranks. See docs/clusters.md."""
         return list(self._reports.values())
 
-    def resume(self) -> None:
-        """Begin the next phase now: the time since the last has been counted elsewhere."""
+    def adopt(self, reports: list[dict[str, Any]]) -> None:
+        """Those of a call that has measured the time since the last phase itself."""
+        self._reports |= {report["phase"]: report for report in reports}
         self._start = _readings()
 
     def end(self, name: str) -> float:
@@ -46,7 +47,7 @@ class Phases:
             "bytes_sent": int(largest[2]),
             "bytes_sent_by_all": int(all_sent),
         }
-        self.resume()
+        self._start = _readings()
         return largest[0]
 
     def summary(self) -> dict[str, Any]:

@@ -22,7 +22,9 @@ def test_fit_says_what_it_did_and_stores_the_librarys_model(cli, folder):
     stored, queries = hpcms.load(model), uniform(20, seed=1)
     expected = hpcms.MultiscaleInterpolator(comm=SELF).fit(POINTS, ROWS[:, 2])
     assert_allclose(stored.predict(queries), expected.predict(queries), atol=1e-6)
-    assert json.loads(report.read_text()) == stored.report_
+    written = json.loads(report.read_text())
+    assert written["phases"].pop()["phase"] == "save"
+    assert written == stored.report_
     assert json.loads(cli("info", model, "--json").out) == stored.report_
     assert "sites        600" in cli("info", model).out
 

@@ -23,7 +23,8 @@ _LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
 def open_hdf5(path: Path, results: Results) -> Iterator[Write]:
     """`values` and `gradient`, with `points` or with a grid's axes attached as scales."""
     shape = (*results.shape, *results.value_shape)
-    with create_hdf5(path) as file:
+    with create_hdf5(path) as new:
+        file = new.root
         file.attrs.update(coordinates=results.coordinate_names, source=f"hpcms {__version__}")
         fields = {file.create_dataset("values", shape, float): results.values}
         if len(results.value_names) <= 1000:  # an attribute holds 64 kB
@@ -45,6 +46,7 @@ def open_hdf5(path: Path, results: Results) -> Iterator[Write]:
         def write(first: int, rows: Floats) -> None:
             for dataset, take in fields.items():
                 _store(dataset, results.shape, first, take(rows))
+            new.check()
 
         yield write
 
@@ -58,7 +60,8 @@ def open_netcdf(path: Path, results: Results) -> Iterator[Write]:
     names = distinct(["point", *map(_identifier, titles)])[1:]
     axes, grid = names[: results.dim], results.grid
     dimensions = axes[::-1] if grid else ["point"]
-    with path.open("w+b") as raw, h5netcdf.File(raw, "w") as file:
+    with create_hdf5(path, h5netcdf.File) as new:
+        file = new.root
         file.attrs.update(_text(Conventions="CF-1.8", source=f"hpcms {__version__}"))
         file.dimensions = dict(zip(dimensions, results.shape, strict=True))
         streamed = []
@@ -82,6 +85,7 @@ def open_netcdf(path: Path, results: Results) -> Iterator[Write]:
                 _store(variable, results.shape, first, column)
                 lowest[n] = np.fmin.reduce(column, initial=lowest[n])
                 highest[n] = np.fmax.reduce(column, initial=highest[n])
+            new.check()
 
         yield write
         for variable, *extremes in zip(streamed, lowest, highest, strict=True):

@@ -54,6 +54,10 @@ class ArrayTable(Table):
                 Column(title or None, content) if width == 1 else Column(None, content, title)
             )
 
+    def estimate_rows(self) -> int:
+        with self._arrays() as arrays:
+            return max(map(len, arrays.values()), default=0)
+
     def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
         sources = [self._sources[column] for column in columns]
         with self._arrays() as arrays:

@@ -26,6 +26,10 @@ class LasTable(Table):
         self.columns = [Column(name) for name in "xyz"]
         self.columns += [Column(name, Content.OTHER) for name in attributes]
 
+    def estimate_rows(self) -> int:
+        with self._opened() as reader:
+            return reader.header.point_count
+
     def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
         blocks = []
         with self._opened() as reader:

@@ -30,6 +30,10 @@ class ParquetTable(Table):
             for field in schema
         ]
 
+    def estimate_rows(self) -> int:
+        with self._opened() as file:
+            return file.metadata.num_rows
+
     def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
         names = [self.label(column) for column in columns]
         blocks = []

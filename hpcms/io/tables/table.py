@@ -72,6 +72,10 @@ class Table(ABC):
                 rows[(rows == nodata) | (rows == float(np.float32(nodata)))] = np.nan
         return rows
 
+    @abstractmethod
+    def estimate_rows(self) -> int:
+        """About how many there are, without reading them."""
+
     def _read_collectively(self, comm: Comm, columns: Sequence[int]) -> Floats:
         with collectively(comm):
             return self._read_share(comm, columns)

@@ -14,6 +14,7 @@ from .text_parser import LineError, OpenQuoteError, Parser
 
 _HEAD_BYTES, _HEAD_ROWS = 2**16, 4
 _LONGEST_PREAMBLE = 2**22  # bytes
+_SAMPLED_BLOCKS = 2
 _ROW = re.compile(rb"\s*[^#>%\s].*\d")
 
 
@@ -40,6 +41,14 @@ class TextTable(Table):
         self.columns, self.has_header = dialect.columns, dialect.has_header
         if dialect.titles:
             self.notes.append(f"passed over {dialect.titles} title or unit lines at the top")
+
+    def estimate_rows(self) -> int:
+        lines = 0
+        for number, block in enumerate(self._file.blocks()):
+            if number >= _SAMPLED_BLOCKS and block.progress:
+                return round(lines / block.progress)
+            lines += max(map(block.text.count, (b"\n", b"\r")))
+        return max(0, lines - self._dialect.body)
 
     def _head(self) -> tuple[list[bytes], bool]:
         lines: list[bytes] = []

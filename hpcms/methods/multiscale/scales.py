@@ -10,10 +10,14 @@ from ...kernels import Kernel, Wendland
 _WENDLAND_OVERLAPS = (4.0, 6.0, 6.0, 6.0)
 # In more than two dimensions the support shrinks to keep the rows this long, unless the whole
 # problem is small.
-_ROW_ENTRIES = 200
+ROW_ENTRIES = 200
 _SMALL_MATRIX = 4_000_000
 # So beyond this many diameters from the data, the function is its trend.
 _WIDEST = 3.0
+
+
+def usual_overlap(kernel: Kernel) -> float:
+    return _WENDLAND_OVERLAPS[kernel.k] if isinstance(kernel, Wendland) else 1.0
 
 
 @dataclass(frozen=True)
@@ -32,13 +36,12 @@ class Scales:
 
     def kernel_for(self, centres: ClusterTree, spacing: float) -> Kernel:
         """Collective."""
-        if self.overlap is not None:
-            return self.kernel._at_scale(self.overlap * spacing)
-        if not isinstance(self.kernel, Wendland):
-            return self.kernel._at_scale(spacing)
-        support = min(_WENDLAND_OVERLAPS[self.kernel.k] * spacing, _WIDEST * self.diameter)
+        scale = (self.overlap or usual_overlap(self.kernel)) * spacing
+        if self.overlap or not isinstance(self.kernel, Wendland):
+            return self.kernel._at_scale(scale)
+        support = min(scale, _WIDEST * self.diameter)
         if centres.local.dim > 2:
-            entries = max(_ROW_ENTRIES, _SMALL_MATRIX // self.size)
+            entries = max(ROW_ENTRIES, _SMALL_MATRIX // self.size)
             support = radius_holding(centres, entries, support)
         return self.kernel._at_scale(support)
 

@@ -149,7 +149,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
             part = self._checked_part(part)
         require_same(comm, (part, callable(f)))
         shares = part[1] if part else 1
-        self._prepare(lambda plan: self._bytes_held(plan, callable(f), shares), shares)
+        held = comm.size, shares, bool(self.scratch), not callable(f)
+        self._prepare(lambda plan: plan.held(*held), shares)
         with one_blas_thread():
             fitting = self._fitting(f, checkpoint, phases, lambda: {"part": part})
             if self.method == "surplus":
@@ -171,7 +172,9 @@ class SparseGridInterpolator(Model[FittedGrid]):
         require_same(comm, callable(f))
         points = checked_queries(comm, x, sum(factor._dim for factor in self.factors))
         count = reduce_sum(comm, len(points))
-        self._prepare(lambda plan: self._of_values(plan, callable(f)) + 8 * count * plan.table_rows)
+        self._prepare(
+            lambda plan: plan.of_values(comm.size) * (not callable(f)) + 8 * count * plan.table_rows
+        )
         fitting = self._fitting(
             f, checkpoint, Phases(comm), lambda: {"queries": digest_of_list(comm, points)}
         )
@@ -256,13 +259,6 @@ class SparseGridInterpolator(Model[FittedGrid]):
             raise ValueError(f"part must be a pair (k, n), not {part!r}")
         number = require_whole("a part's number", part[0], 1)
         return number, require_whole("the number of parts", part[1], number)
-
-    def _bytes_held(self, plan: Plan, has_function: bool, shares: int) -> int:
-        kept = plan.kept - 8 * plan.entries * bool(self.scratch)
-        return kept // shares // self.comm.size + self._of_values(plan, has_function)
-
-    def _of_values(self, plan: Plan, has_function: bool) -> int:
-        return 0 if has_function else 24 * plan.points // self.comm.size
 
     def _prepare(self, held: Callable[[Plan], int], shares: int = 0) -> None:
         """Refuse what cannot fit, given the bytes that a rank would hold. Collective."""

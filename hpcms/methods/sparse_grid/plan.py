@@ -60,6 +60,15 @@ class Plan:
         """On each rank, if the entries stay in memory."""
         return self.overhead + self.kept // ranks
 
+    def held(self, ranks: int, parts: int, has_scratch: bool, has_values: bool) -> int:
+        """By each rank of a fit, beside the overhead."""
+        kept = self.kept - 8 * self.entries * has_scratch
+        return kept // parts // ranks + self.of_values(ranks) * has_values
+
+    def of_values(self, ranks: int) -> int:
+        """On each rank, for a list of all points' values and its copies."""
+        return 24 * self.points // ranks
+
     @property
     def disk(self) -> int:
         return 8 * (self.entries + self.subproblems)

@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass
 from math import ceil
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from ...geometry.spacing import neighbour_distances
 from ...inputs import checked_comm, checked_samples, require_between, require_same, require_whole
 from ...io.atomic import PathLike
 from ...kernels import Matern
-from ...parallel import Comm, collectively, reduce_max, reduce_sum, require_memory
+from ...parallel import Comm, Phases, collectively, reduce_max, reduce_sum, require_memory
 from ..kernel import KernelInterpolator
 from ..report import log_for
 from .band import CubicGrid, NodeValues, follow
@@ -63,6 +62,7 @@ def reconstruct_surface(
     *,
     resolution: int | None = None,
     smoothing: float = 0.0,
+    checkpoint: PathLike | None = None,
     verbose: bool = False,
     comm: Comm | None = None,
 ) -> Surface:
@@ -72,9 +72,10 @@ def reconstruct_surface(
         normals: of any length, all outward or all inward. Points with a zero normal are skipped.
         resolution: the grid's nodes along each axis. By default a cell is half the points' spacing.
         smoothing: λ, for noisy points. The surface evens out details of about λ diameters.
+        checkpoint: a folder that keeps the fit once it is done, and from which it is taken up.
     """
-    comm, start = checked_comm(comm), perf_counter()
-    log = log_for(comm, verbose)
+    comm = checked_comm(comm)
+    phases, log = Phases(comm), log_for(comm, verbose)
     with collectively(comm):
         if resolution is not None:
             require_between(
@@ -91,10 +92,15 @@ def reconstruct_surface(
     )  # fmt: skip
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # steps may meet, and a scan may be flat
-        model.fit(*signed_distances(scan, unit_normals, spacing))
+        samples = signed_distances(scan, unit_normals, spacing)
+        phases.end("offset")
+        model.fit(*samples, checkpoint=checkpoint)
+        phases.adopt(model.report_["phases"])
+        del samples
 
     values = NodeValues(grid, model.predict)
     vertices, triangles = triangulate(grid, *follow(grid, values, scan.points))
+    phases.end("mesh")
     counts = reduce_sum(comm, [len(vertices), len(triangles)])
     if not counts[1]:
         raise ValueError(f"a grid of {grid.size}³ nodes finds no surface: raise the resolution")
@@ -109,7 +115,7 @@ def reconstruct_surface(
         "evaluated_nodes": len(values),
         "vertices": int(counts[0]),
         "triangles": int(counts[1]),
-        "seconds": reduce_max(comm, perf_counter() - start),
+        **phases.summary(),
     }
     log(f"{report['evaluated_nodes']:,} of {grid.size}³ nodes lie along the surface")
     return Surface(vertices, triangles, model, report)

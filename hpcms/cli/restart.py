@@ -1,0 +1,75 @@
+"""The options of commands that can be killed and resumed, and the life of their checkpoints."""
+
+import glob
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+from ..io import checkpoint
+from ..io.atomic import drafts_of
+from ..parallel import Comm, on_root
+from .session import is_root, say
+
+_EARLIER = "earlier"
+
+
+def add_restart_arguments(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("restart")
+    group.add_argument(
+        "--resume", action="store_true", help="go on from the checkpoint, if there is one"
+    )
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--checkpoint", type=Path, metavar="FOLDER", help="by default OUTPUT.checkpoint")
+    add("--no-checkpoint", action="store_true", help="keep none, and save its time and disk space")
+
+
+def checkpoint_of(arguments: Namespace) -> Path | None:
+    if arguments.no_checkpoint and arguments.resume:
+        raise ValueError("--resume needs a checkpoint: leave out --no-checkpoint")
+    usual = Path(f"{arguments.output}.checkpoint")
+    return None if arguments.no_checkpoint else arguments.checkpoint or usual
+
+
+@contextmanager
+def restartable(comm: Comm, arguments: Namespace) -> Iterator[Path | None]:
+    """Yields the checkpoint's folder, and removes that once the block has written the output."""
+    if not (folder := checkpoint_of(arguments)):
+        yield None
+        return
+    is_new = on_root(comm, lambda: _prepare(folder, Path(arguments.output), arguments.resume))
+    try:
+        yield folder
+    except Exception:
+        with suppress(OSError):
+            if is_root() and not checkpoint.holds_work(folder):
+                checkpoint.remove(folder, is_new)
+        raise
+
+    def clear() -> None:
+        for earlier in folder.glob(f"{_EARLIER}-[0-9]*/"):
+            checkpoint.remove(earlier, True)
+        checkpoint.remove(folder, is_new or not arguments.checkpoint)
+
+    on_root(comm, clear)
+
+
+def _prepare(folder: Path, output: Path, resume: bool) -> bool:
+    """Returns whether the folder is yet to be made."""
+    has_work, output = checkpoint.holds_work(folder), output.resolve()
+    if has_work and not resume:
+        names = (folder / f"{_EARLIER}-{number}" for number in count(1))
+        checkpoint.move(folder, aside := next(name for name in names if not name.exists()))
+        say(
+            f"hpcms: warning: starting afresh, since --resume is not given; the unfinished work "
+            f"is now in {aside}"
+        )
+    elif not has_work:
+        checkpoint.remove(folder, False)
+        if resume:
+            say(f"{folder}: nothing to resume, so starting from the beginning")
+    if resume:
+        for draft in drafts_of(output.parent, glob.escape(output.name)):
+            draft.unlink()
+    return not folder.exists()
