@@ -66,7 +66,7 @@ class Bench:
     def show(self, name, result):
         if result:
             figures = (f"{key} {value:.4g}" for key, value in result.items() if _is_number(value))
-            print(f"{name:34}{', '.join(figures)}", flush=True)
+            print(f"{name:33} {', '.join(figures)}", flush=True)
 
     def target(self, name, value, at_least=None, at_most=None):
         is_met = value >= at_least if at_most is None else value <= at_most

@@ -107,7 +107,10 @@ def figures(bench):
     norm_slope = np.polyfit(list(by_count), np.log([f["norm"] for f in by_count.values()]), 1)[0]
     last = [found["errors"] for found in by_count.values() if found["errors"]][-1]
     print(f"‖M‖ grows as exp({norm_slope:.2f} L); the paper draws 0.78")
-    print(f"the error as exp({np.polyfit(thresholds, np.log(last), 1)[0]:.2f} T); it draws -0.69")
+    for known in (6, len(thresholds)):
+        cuts = thresholds[:known]
+        slope = np.polyfit(cuts, np.log(last[:known]), 1)[0]
+        print(f"up to T = {cuts[-1]}, the error falls as exp({slope:.2f} T); it draws -0.69")
     if not bench.quick:
         draw(by_count, thresholds, ROOT / "build" / "monolithic.png")
 

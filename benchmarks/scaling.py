@@ -11,6 +11,7 @@ from harness import largest, main, peak_gigabytes, start_hpcms
 from problems import franke, rotations, sobolev_kernel
 
 RANKS = (1, 2, 4, 8, 16, 32)
+BEYOND = 64  # ranks; this run shows the trend, and is not judged
 
 
 def own_points(count, dim=2):
@@ -41,10 +42,10 @@ def costs(report, size, before):
     }
 
 
-def fit_sparse(count):
+def fit_sparse(count, **settings):
     hpcms, before = start_hpcms(), peak_gigabytes()
     points, ranks = own_points(count)
-    report = hpcms.MultiscaleInterpolator().fit(points, waves(points, ranks)).report_
+    report = hpcms.MultiscaleInterpolator(**settings).fit(points, waves(points, ranks)).report_
     return costs(report, report["points"], before)
 
 
@@ -68,13 +69,14 @@ def fit_sparse_grid(count, method):
 
 
 def monitored(bench, job, ranks, **arguments):
-    """With the busiest rank's bytes and messages as Open MPI itself counts them."""
+    """With the busiest rank's bytes and messages as Open MPI itself counts them.
+
+    It sees all that collective calls send, but not the persistent requests of PETSc's products.
+    """
     with tempfile.TemporaryDirectory() as folder:
         settings = {"enable": "1", "enable_output": "3", "filename": f"{folder}/rank"}
         options = [w for k, v in settings.items() for w in ("--mca", f"pml_monitoring_{k}", v)]
-        # It does not see the persistent requests that PETSc would use by default.
-        options += ["-x", "PETSC_OPTIONS=-sf_type neighbor", "--oversubscribe"]
-        found = bench.ours(job, ranks, 1, options, **arguments)
+        found = bench.ours(job, ranks, 1, ["--oversubscribe", *options], **arguments)
         counts = [
             np.array(re.findall(r"^E\t\d+\t\d+\t(\d+) bytes\t(\d+)", path.read_text(), re.M), int)
             for path in Path(folder).iterdir()
@@ -88,21 +90,25 @@ def study(bench, job, **arguments):
         "ranks   on each  levels  peak/MB  added  sent/MB: sort    rest  by MPI's count  messages"
     )
     runs = {}
-    for ranks in bench.size(RANKS, (2, 3)):
+    for ranks in bench.size((*RANKS, BEYOND), (2, 3)):
         run = runs[ranks] = monitored(bench, job, ranks, **arguments)
         print(
             f"{ranks:5} {run['size']:9,} {run['levels']:7} {run['peak']:8.0f} {run['added']:6.0f} "
             f"{run['sort']:14.2f} {run['rest']:7.2f} {run['MPI'].max():15.2f} {run['messages']:9,}",
             flush=True,
         )
+    runs.pop(BEYOND, None)
     # From 16 ranks on, some have neighbours on all sides.
-    *_, before, last = runs.values()
-    first = next(iter(runs.values()))
-    bench.target("peak, last over first", last["peak"] / first["peak"], at_most=1.25)
-    bench.target(
-        "bytes, last over the one before", last["MPI"].max() / before["MPI"].max(), at_most=1.25
-    )
-    print(f"  counted over sent: {last['sent by all'] / last['MPI'].sum():.2f}")
+    before, last = (run["sort"] + run["rest"] for run in list(runs.values())[-2:])
+    peaks = [run["peak"] for run in runs.values()]
+    bench.target("peak, last over first", peaks[-1] / peaks[0], at_most=1.25)
+    bench.target("bytes, last over the one before", last / before, at_most=1.25)
+
+
+def counter(bench):
+    """The report's bytes beside Open MPI's count, in a fit that has no PETSc matrix"""
+    run = monitored(bench, fit_sparse, 4, count=bench.size(50_000, 3000), operator="matrix-free")
+    bench.target("Open MPI's over ours", run["MPI"].sum() / run["sent by all"], at_most=1.3)
 
 
 def sparse(bench):
@@ -149,7 +155,7 @@ def estimates(bench):
         "the plane": (1_500_000, 2, "MultiscaleInterpolator", {}),
         "space": (400_000, 3, "MultiscaleInterpolator", {}),
         "overlap 9": (300_000, 2, "MultiscaleInterpolator", {"overlap": 9}),
-        "no matrix": (300_000, 2, "MultiscaleInterpolator", {"overlap": 9, "operator": "matrix-free"}),
+        "no matrix": (400_000, 3, "MultiscaleInterpolator", {"operator": "matrix-free"}),
         "one length scale": (400_000, 2, "KernelInterpolator", {}),
         "rotations": (400_000, 2, "QuasiInterpolator", {"manifold": "rotations"}),
     }  # fmt: skip
@@ -165,4 +171,4 @@ def estimates(bench):
 
 
 if __name__ == "__main__":
-    main(__doc__, [sparse, samplets, surplus, combination, estimates])
+    main(__doc__, [counter, sparse, samplets, surplus, combination, estimates])

@@ -16,6 +16,7 @@ import numpy as np
 cdef enum:
     BIN_SHIFT = 49  # leaves a double's exponent and three more bits: eight bins to an octave
     BINS = 1 << (63 - BIN_SHIFT)
+    HUGE_PAGE_ENTRIES = 1 << 19
 
 
 @cython.final
@@ -59,7 +60,7 @@ cdef class RowStore:
 
     def sift(self, double cutoff, Index first, Index last, bint keeps_diagonal):
         cdef RowStore outer = RowStore(self.index_type, self.limit + self.size)
-        cdef Index row, i, column, diagonal, begin = 0
+        cdef Index row, i, column, diagonal, begin = 0, returned = 0
         cdef bint is_kept
         self.size = 0
         with nogil:
@@ -75,7 +76,19 @@ cdef class RowStore:
                         outer.offer(column, self.value_at(i), is_kept)
                 begin, self._starts[row + 1] = self._starts[row + 1], self.size
                 outer.end_row(self._numbers[row])
+                if outer.size > returned + HUGE_PAGE_ENTRIES:
+                    self.give_back(self.size + 1, begin)
+                    returned = outer.size
         return self.release(), outer.release()
+
+    cdef int give_back(self, Index begin, Index end) except -1 with gil:
+        """The pages of entries that have been read, so that moving some costs no more memory."""
+        begin, end = begin // HUGE_PAGE_ENTRIES + 1, end // HUGE_PAGE_ENTRIES
+        for pages, width in (self.column_pages, self.index_size), (self.value_pages, sizeof(double)):
+            if begin < end:
+                step = HUGE_PAGE_ENTRIES * width
+                pages.madvise(mmap.MADV_DONTNEED, begin * step, (end - begin) * step)
+        return 0
 
     cdef tuple release(self):
         self.resize(self.size)

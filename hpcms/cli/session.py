@@ -63,9 +63,9 @@ class Session:
         if size == 1 and (tasks := slurm_tasks() or 1) > 1:
             say(f"hpcms: warning: each of the {tasks} tasks runs alone; try srun --mpi=pmix")
         if petsc_options:
-            import petsc4py
+            from ..linalg.startup import start_once
 
-            petsc4py.init(["hpcms", *petsc_options])
+            start_once(arguments=["hpcms", *petsc_options])
 
     def __enter__(self) -> "Session":
         self._warnings.__enter__()

@@ -35,7 +35,11 @@ def has_package(name: str) -> bool:
 
 def require_indexable(count: int, what: str) -> None:
     if count > np.iinfo(PETSc.IntType).max:
-        raise ValueError(f"{what} is too large for 32-bit indices: use a PETSc with 64-bit indices")
+        raise too_large(what)
+
+
+def too_large(what: str) -> ValueError:
+    return ValueError(f"{what} is too large for 32-bit indices: use a PETSc with 64-bit indices")
 
 
 def aij_from(comm: Comm, rows: "csr_matrix") -> PETSc.Mat:
@@ -113,11 +117,9 @@ def destroying(petsc_object: Any) -> Iterator[Any]:
 def metered() -> Iterator[None]:
     """Add PETSc's messages and waits in the block to the process's traffic."""
     global _is_metering
-    if _is_metering:
+    if _is_metering or not PETSc.Log.isActive():
         yield
         return
-    if not PETSc.Log.isActive():
-        PETSc.Log.begin()
     event = PETSc.Log.Event("hpcms")
 
     def readings() -> Floats:

@@ -7,7 +7,7 @@ from ..geometry import Patch
 from ..geometry.box_tree import SparseRows
 from ..kernels import Kernel
 from ..parallel import Comm, collectively, reduce_max, require_memory
-from .petsc import PETSc, Sizes, metered, require_indexable
+from .petsc import PETSc, Sizes, metered, require_indexable, too_large
 
 
 def sparse_kernel_matrix(
@@ -23,10 +23,12 @@ def sparse_kernel_matrix(
     _require_room(centres)
     ghost_numbers = centres.fetch(tree.numbers).astype(PETSc.IntType)
     with collectively(tree.comm):
-        inner = own.pairs(own, radius, profile, PETSc.IntType)
-        outer = _renumbered(
-            own.pairs(centres.ghosts, radius, profile, PETSc.IntType), ghost_numbers
-        )
+        try:
+            inner = own.pairs(own, radius, profile, PETSc.IntType)
+            outer = own.pairs(centres.ghosts, radius, profile, PETSc.IntType)
+        except OverflowError:  # the estimate was a little low
+            raise too_large(f"the matrix of {tree.size:,} points") from None
+        outer = _renumbered(outer, ghost_numbers)
 
     size = (len(own), tree.size)
     matrix = matrix_over(tree.comm, (size, size), inner, outer)

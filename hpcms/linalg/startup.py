@@ -15,10 +15,14 @@ def start_petsc(comm: Comm) -> None:
     start_once(self_comm() if has_begun or comm.size < world().size else None)
 
 
-def start_once(comm: Comm | None = None) -> None:
+def start_once(comm: Comm | None = None, arguments: list[str] | None = None) -> None:
     """Each `init` adds a collective call at exit, so ranks that repeated it would never end."""
     import petsc4py
 
     loaded = sys.modules.get("petsc4py.PETSc")
-    if not (loaded and loaded.Sys.isInitialized()):
-        petsc4py.init(comm=comm)
+    if loaded and loaded.Sys.isInitialized():
+        return
+    petsc4py.init(arguments, comm=comm)
+    # The log counts PETSc's messages. Later we might be inside a caller's event, and break it.
+    if not (log := sys.modules["petsc4py.PETSc"].Log).isActive():
+        log.begin()

@@ -4,7 +4,7 @@ The constants are fitted to measured peaks; benchmarks/scaling.py compares the t
 """
 
 from dataclasses import dataclass
-from math import gamma, isfinite, pi, prod
+from math import gamma, isfinite, pi
 
 from ..geometry.footprints import BYTES_PER_MEMBER
 from ..linalg.local import usual_neighbours
@@ -20,6 +20,7 @@ PROGRAM = 180e6  # bytes of Python, MPI, PETSc and the libraries that read table
 # Among random points, the largest level has this part of the entries that a grid's would have.
 _RANDOM_SHARE = (0.25, 0.17, 0.36)
 _BYTES_PER_ENTRY = 12
+_PASSING = 70  # bytes for each site, while levels are made
 _MULTIPOLES = (100, 100, 800)  # bytes for each site, in one, two and more dimensions
 _SAMPLETS = (2000, 6000, 30_000)
 _MONOLITHIC = 3.5  # times the sequential solver's memory
@@ -40,11 +41,10 @@ class Estimate:
 
     @classmethod
     def of(cls, model: Estimator, rows: int, dim: int, columns: int, ranks: int) -> "Estimate":
-        dim += getattr(model, "lonlat", False)
-        least = 60 + 40 * dim + 50 * columns  # the input, its sorted copy, and the levels
-        more = _beyond_data(model, dim - getattr(model, "lonlat", False), columns, least)
-        share = rows / ranks
-        return cls(*(PROGRAM + share * (least + extra) for extra in (0, *more)))
+        # The input, its sorted copy, and the levels. On the sphere a site has a coordinate more.
+        least = 60 + 40 * (dim + getattr(model, "lonlat", False)) + 24 * columns
+        needs = least, *(max(least, need) for need in _site_bytes(model, dim, columns, least))
+        return cls(*(PROGRAM + rows / ranks * need for need in needs))
 
     def require(self, comm: Comm, rows: int) -> None:
         """Collective."""
@@ -58,24 +58,21 @@ def evaluation_bytes(method: str, stored: float, numbers: float) -> float:
     return PROGRAM + copies * stored + 32 * numbers
 
 
-def _beyond_data(model: Estimator, dim: int, columns: int, least: float) -> tuple[float, float]:
-    """Bytes for each site, at random and on a grid."""
-    order = min(dim, 3) - 1
+def _site_bytes(model: Estimator, dim: int, columns: int, least: float) -> tuple[float, float]:
+    """At random and on a grid."""
+    order, held = min(dim, 3) - 1, least + _PASSING + 26 * columns
     if isinstance(model, QuasiInterpolator):
-        return (100, 150) if model.manifold is None else (45 * columns,) * 2
+        return held, held
     assert isinstance(model, MultiscaleInterpolator | KernelInterpolator)
     if model.operator == "samplet":
-        return (_SAMPLETS[order],) * 2
+        return (held + _SAMPLETS[order],) * 2
     basis = BYTES_PER_MEMBER * usual_neighbours(dim) * (model.operator != "matrix-free")
     if isinstance(model, KernelInterpolator):
-        return (basis - least + _MULTIPOLES[order],) * 2 if basis else (_MULTIPOLES[order],) * 2
-    entries = _row_length(model, dim) * _BYTES_PER_ENTRY * (model.operator in ("auto", "sparse"))
-    needs = [entries * _RANDOM_SHARE[order], entries * 0.9]
-    if model.operator == "fast-sum" or (entries and model.overlap):
-        needs = [need + basis * share for need, share in zip(needs, (0.4, 1.0), strict=True)]
+        return (max(held, basis) + _MULTIPOLES[order],) * 2
+    full = basis if model.operator == "fast-sum" else _row_length(model, dim) * _BYTES_PER_ENTRY
+    full *= model.operator != "matrix-free"
     factor = _MONOLITHIC if model.solver == "monolithic" else 1.0
-    scattered, gridded = (factor * (least + 80 + need) - least for need in needs)
-    return scattered, gridded
+    return factor * (held + full * _RANDOM_SHARE[order]), factor * (held + full)
 
 
 def _row_length(model: MultiscaleInterpolator, dim: int) -> float:
@@ -83,6 +80,6 @@ def _row_length(model: MultiscaleInterpolator, dim: int) -> float:
     kernel = model._first_kernel()
     overlap = model.overlap or usual_overlap(kernel)
     radius = kernel._at_scale(overlap)._radius(dim, model.truncation)
-    ball = pi ** (dim / 2) / gamma(dim / 2 + 1) * prod([radius] * dim)
+    ball = pi ** (dim / 2) / gamma(dim / 2 + 1) * radius**dim
     is_capped = dim > 2 and not model.overlap and isfinite(kernel._profile(dim).radius)
     return min(ball, ROW_ENTRIES) if is_capped else ball

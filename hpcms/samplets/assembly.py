@@ -139,6 +139,8 @@ class _Assembly:
                 raise ValueError(
                     f"the compressed matrix of {rows.size:,} by {columns.size:,} points outgrows "
                     f"{limit} of a rank: ask for less accuracy, or use more nodes"
+                    + " or a PETSc with 64-bit indices"
+                    * (fitting >= countable)
                 ) from None
         _add_shares(rows, owned, foreign)
         self.dropped += compressor.dropped

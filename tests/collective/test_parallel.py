@@ -10,8 +10,44 @@ from hpcms.parallel import (
     first_row,
     gather_everywhere,
     on_root,
+    redistributed,
+    shared_list,
     stream_to_root,
 )
+from hpcms.parallel.messages import Channel
+
+
+@pytest.fixture(autouse=True, params=["whole", "in pieces"])
+def message_sizes(request, monkeypatch):
+    """Pieces stand in for messages past what 32 bits can count."""
+    if request.param == "in pieces":
+        monkeypatch.setattr("hpcms.parallel.messages._MESSAGE_BYTES", 20)
+        monkeypatch.setattr("hpcms.parallel.collective._PIECE_NUMBERS", 3)
+
+
+def test_exchanges_leave_the_callers_messages_alone_and_end_with_the_communicator():
+    for turn in range(200):
+        comm = WORLD.Dup()
+        waiting = comm.irecv()
+        for step in range(3):
+            plan = Exchange(comm, np.array([(comm.rank + turn + step) % comm.size]))
+            assert plan.forward(np.array([comm.rank])) == (comm.rank - turn - step) % comm.size
+        comm.send("mine", comm.rank)
+        assert waiting.wait() == "mine"
+        copy = Channel.of(comm)._comm
+        comm.Free()
+        assert not copy
+
+
+def test_a_list_is_cut_anew_and_read_from_any_rank(share):
+    numbers, wanted = uniform(50, 1)[:, 0], np.array([49, 3, 4, 5, 3, 20, 0, 16, 17])
+    edges = np.linspace(0, 50, WORLD.size + 1).astype(int)
+    own = numbers[edges[WORLD.rank] : edges[WORLD.rank + 1]]
+    assert_array_equal(redistributed(WORLD, share(numbers), edges), own)
+    with shared_list(WORLD, share(numbers)) as take:
+        found = take(wanted[WORLD.rank :])
+        WORLD.Barrier()
+    assert_array_equal(found, numbers[wanted[WORLD.rank :]])
 
 
 def test_exchange_delivers_rows_and_brings_answers_back(share):

@@ -20,7 +20,7 @@ from support import ROOT, launch, real_data
         ("sparse_grid_paper table cubes", "largest deviation of an error", 0.1),
         ("sparse_grid_scale tasmanian streaming", r"two ranks .* error", 0.01),
         ("monolithic_paper", "largest difference of the solvers", 1e-6),
-        ("scaling sparse", "counted over sent", 1.3),
+        ("scaling counter surplus", "Open MPI's over ours", 1.5),
         ("reading", "difference of the sums", 1e-12),
     ],
 )

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import franke, launch, uniform, write_table
 
+from hpcms import load
 from hpcms.cli.probe import mpi_libraries
 
 
@@ -20,7 +21,7 @@ def hpcms(*words, **options):
     return launch("-m", "hpcms", *words, **options)
 
 
-def test_one_to_four_ranks_agree(data, tmp_path):
+def test_one_to_four_ranks_and_both_solvers_agree(data, tmp_path):
     grids = []
     for ranks in (1, 2, 3, 4):
         hpcms("fit", data, "-o", tmp_path / "m.h5", ranks=ranks).check_returncode()
@@ -28,6 +29,11 @@ def test_one_to_four_ranks_agree(data, tmp_path):
         hpcms(*words, ranks=5 - ranks).check_returncode()
         grids.append(np.load(tmp_path / "g.npy"))
     assert_allclose(grids[1:], [grids[0]] * 3, atol=1e-7)
+    expected = load(tmp_path / "m.h5").predict(x := uniform(500, seed=1))
+    for ranks in (1, 2, 3, 4):
+        words = ["fit", data, "-o", tmp_path / "m.h5", "--solver", "monolithic"]
+        hpcms(*words, ranks=ranks).check_returncode()
+        assert_allclose(load(tmp_path / "m.h5").predict(x), expected, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("options", [[], ["--smoothing", "auto"], ["-log_view"]])
@@ -88,7 +94,7 @@ sys.exit(main(sys.argv[1:]))
     assert done.stderr.count("rank 1: hpcms: error: out of memory") == 1
 
 
-@pytest.mark.parametrize("command", ["", "fit", "eval", "info", "plot", "doctor", "demo"])
+@pytest.mark.parametrize("command", ["", "fit", "eval", "submit", "info", "plot", "doctor", "demo"])
 def test_help_does_not_start_mpi(command):
     program = """
 import atexit, sys
@@ -143,3 +149,20 @@ if MPI.COMM_WORLD.rank == 0:
 """
     done = launch("-c", program, ranks=2)
     assert (done.returncode, done.stdout) == (0, "5.0\n")
+
+
+def test_a_fit_inside_the_callers_own_solve_leaves_petscs_log_alone():
+    program = """
+from petsc4py import PETSc
+import hpcms
+class Product:
+    def mult(self, _, x, y):
+        hpcms.MultiscaleInterpolator().fit(range(9), [1, 5, 2] * 3)
+        x.copy(y)
+matrix = PETSc.Mat().createPython((3, 3), Product())
+matrix.setUp()
+matrix.mult(*matrix.createVecs())
+print(PETSc.Log.isActive())
+"""
+    done = launch("-c", program)
+    assert (done.returncode, done.stdout) == (0, "False\n"), done.stderr
