@@ -74,8 +74,8 @@ def run(arguments: Namespace) -> None:
         _show_estimate(comm, arguments, selection, count, Estimate.of(model, count, *shape, ranks))
         return
 
-    # Rows without a number or of other classes may be most of a file.
-    require_memory(comm, 8 * sum(shape) * count / ranks, f"reading {table.path}", "use more nodes")
+    if not arguments.classes:  # those might be a small part of the file
+        require_memory(comm, 8 * sum(shape) * count / ranks, str(table.path), "use more nodes")
     rows = read_selected(comm, selection)
     if isinstance(model, QuasiInterpolator) and model.manifold:
         require_on(comm, model.manifold, selection, rows)

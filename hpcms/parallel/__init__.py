@@ -18,7 +18,6 @@ from .jobs import run_jobs
 from .memory import gigabytes, has_room, memory_per_rank, require_memory
 from .phases import Phases
 from .runtime import one_blas_thread, self_comm, world
-from .shared_list import shared_list
 
 __all__ = [
     "Comm",
@@ -44,7 +43,6 @@ __all__ = [
     "run_jobs",
     "self_comm",
     "share_of",
-    "shared_list",
     "stream_to_root",
     "world",
 ]

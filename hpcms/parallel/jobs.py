@@ -6,7 +6,6 @@ import numpy as np
 from mpi4py import MPI
 
 from .collective import Comm, collectively
-from .shared_list import window_of
 from .traffic import sending
 
 
@@ -14,11 +13,13 @@ def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
     """Call `work`, which must not communicate, once for each number below `count`. Collective.
 
     The counter is read by one-sided calls, so no rank is set aside to hand out jobs. If one fails,
-    no further job starts, and all ranks raise its error.
+    no further job starts, and all ranks raise its error. Without such calls the ranks take turns.
     """
-    if comm.size == 1:
-        for job in range(count):
-            work(job)
+    if not (window := _counter_window(comm)):
+        for first in range(0, count, comm.size):
+            with collectively(comm):
+                if first + comm.rank < count:
+                    work(first + comm.rank)
         return
 
     def advance(step: int, operation: MPI.Op = MPI.SUM) -> int:
@@ -29,7 +30,7 @@ def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
             window.Unlock(0)
         return int(before[0])
 
-    with window_of(comm, 8) as window:
+    try:
         if comm.rank == 0:
             advance(0, MPI.REPLACE)
         comm.Barrier()
@@ -40,3 +41,15 @@ def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
             except Exception:
                 advance(count)
                 raise
+    except Exception:
+        window.Free()  # not on an interrupt, which the other ranks may not have had
+        raise
+    window.Free()
+
+
+def _counter_window(comm: Comm) -> MPI.Win:
+    """Null on one rank, and where MPI has none: Open MPI 4 may lack them across Ethernet."""
+    try:
+        return MPI.Win.Allocate(8, comm=comm) if comm.size > 1 else MPI.WIN_NULL
+    except MPI.Exception:
+        return MPI.WIN_NULL

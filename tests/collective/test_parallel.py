@@ -11,7 +11,6 @@ from hpcms.parallel import (
     gather_everywhere,
     on_root,
     redistributed,
-    shared_list,
     stream_to_root,
 )
 from hpcms.parallel.messages import Channel
@@ -39,15 +38,10 @@ def test_exchanges_leave_the_callers_messages_alone_and_end_with_the_communicato
         assert not copy
 
 
-def test_a_list_is_cut_anew_and_read_from_any_rank(share):
-    numbers, wanted = uniform(50, 1)[:, 0], np.array([49, 3, 4, 5, 3, 20, 0, 16, 17])
-    edges = np.linspace(0, 50, WORLD.size + 1).astype(int)
-    own = numbers[edges[WORLD.rank] : edges[WORLD.rank + 1]]
-    assert_array_equal(redistributed(WORLD, share(numbers), edges), own)
-    with shared_list(WORLD, share(numbers)) as take:
-        found = take(wanted[WORLD.rank :])
-        WORLD.Barrier()
-    assert_array_equal(found, numbers[wanted[WORLD.rank :]])
+def test_a_list_is_cut_anew(share):
+    rows, edges = uniform(50), np.linspace(0, 50, WORLD.size + 1).astype(int)
+    own = rows[edges[WORLD.rank] : edges[WORLD.rank + 1]]
+    assert_array_equal(redistributed(WORLD, share(rows), edges), own)
 
 
 def test_exchange_delivers_rows_and_brings_answers_back(share):

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import franke, launch, uniform, write_table
+from support import ROOT, franke, launch, uniform, write_table
 
 from hpcms import load
 from hpcms.cli.probe import mpi_libraries
@@ -166,3 +166,13 @@ print(PETSc.Log.isActive())
 """
     done = launch("-c", program)
     assert (done.returncode, done.stdout) == (0, "False\n"), done.stderr
+
+
+def test_a_sparse_grid_needs_no_one_sided_calls(tmp_path):
+    """As between the nodes of a cluster with plain Ethernet."""
+    ethernet = {"btl": "tcp,self", "btl_tcp_if_include": "lo", "osc": "^sm,rdma,ucx,pt2pt"}
+    words, x = ["sparse-grid", "fit", ROOT / "jobs" / "space-time.toml", "-o"], uniform(20, 3)
+    env = {f"OMPI_MCA_{name}": value for name, value in ethernet.items()}
+    hpcms(*words, tmp_path / "a.h5", ranks=3, env=env).check_returncode()
+    hpcms(*words, tmp_path / "b.h5").check_returncode()
+    assert_allclose(*(load(tmp_path / name).predict(x) for name in ("a.h5", "b.h5")), atol=1e-9)

@@ -7,16 +7,16 @@ import numpy as np
 from ..._native import tensors as native
 from ...arrays import Floats
 from ...io.ledger import Ledger
-from ...parallel import Comm, run_jobs
+from ...parallel import Comm, collectively, run_jobs
 from ..report import Log, paced
 from .grid import SparseGrid, Tensors, unfolded
-from .sampling import Sampler, batch_size
+from .sampling import Sampler, ValueList, batch_size
 
 
 def solve_all(
     comm: Comm,
     grid: SparseGrid,
-    sample: Sampler,
+    source: Sampler | ValueList,
     condense: Callable[[Tensors], Floats],
     use: Callable[[Tensors, Floats], object],
     ledger: Ledger,
@@ -39,17 +39,29 @@ def solve_all(
     batches = ledger.pieces(cuts)
     batches = batches[np.argsort(batches[:, 0] - batches[:, 1], kind="stable")]
 
-    def work(job: int) -> None:
+    def subgrids(job: int) -> Tensors:
+        start, stop = batches[job].tolist() if job < len(batches) else (0, 0)
+        return grid.subgrids.run(start, stop, np.empty(stop - start))
+
+    def work(job: int, tensors: Tensors, sample: Sampler | None) -> None:
         start, stop = batches[job].tolist()
-        tensors = grid.subgrids.run(start, stop, np.empty(stop - start))
         if (numbers := ledger.recall(start, stop)) is None:
-            sample(tensors)
+            if sample:
+                sample(tensors)
             _solve(grid, tensors)
             ledger.keep(start, stop, numbers := condense(tensors))
         use(tensors, numbers)
         log(f"batch {job + 1:,} of {len(batches):,}")
 
-    run_jobs(comm, len(batches), work)
+    if not isinstance(source, ValueList):
+        run_jobs(comm, len(batches), lambda job: work(job, subgrids(job), source))
+        return
+    # The ranks serve each other's values, so they keep in step. Neighbouring batches are alike.
+    for first in range(0, len(batches), comm.size):
+        source.fill(tensors := subgrids(job := first + comm.rank))
+        with collectively(comm):
+            if job < len(batches):
+                work(job, tensors, None)
 
 
 def _solve(grid: SparseGrid, tensors: Tensors) -> None:

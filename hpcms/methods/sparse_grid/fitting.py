@@ -1,7 +1,6 @@
 """From a function, or from its values, to a sparse grid's numbers."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -19,7 +18,7 @@ from .combination import solve_all
 from .evaluation import Scattered
 from .grid import SparseGrid, Tensors
 from .queries import probes_at
-from .sampling import Sampler, batch_size, checked_values, probed, sampler_among, sampler_of
+from .sampling import ValueList, batch_size, checked_values, probed, sampler_of
 from .store import Store, room_for
 from .surplus import Surpluses
 
@@ -94,19 +93,12 @@ class Fitting:
         use: Callable[[Tensors, Floats], object],
         part: tuple[int, int],
     ) -> None:
-        with self._sampler() as sample:
-            solve_all(self._comm, self._grid, sample, condense, use, self._ledger, self._log, part)
-        for direction in self._grid.directions:
+        comm, grid, given = self._comm, self._grid, self._source
+        source = sampler_of(given) if callable(given) else ValueList(comm, grid, given)
+        solve_all(comm, grid, source, condense, use, self._ledger, self._log, part)
+        for direction in grid.directions:
             direction.release()
         self._phases.end("solve")
-
-    @contextmanager
-    def _sampler(self) -> Iterator[Sampler]:
-        if callable(self._source):
-            yield sampler_of(self._source)
-        else:
-            with sampler_among(self._comm, self._grid, self._source) as sample:
-                yield sample
 
     def _sample(self, sample: Callable[[Tensors, int, int], None], surpluses: Surpluses) -> None:
         own, ledger, log = surpluses.own, self._ledger, paced(self._log)

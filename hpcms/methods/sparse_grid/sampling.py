@@ -1,14 +1,13 @@
 """The values at the grid's points: from the user's function, or from their list of them."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats, scramble
+from ...arrays import Floats, offsets_of, scramble
 from ...inputs import checked_rows
-from ...parallel import Comm, collectively, on_root, reduce_sum, shared_list
+from ...parallel import Comm, Exchange, collectively, on_root, reduce_sum
 from .grid import SparseGrid, Tensors
 
 Sampler = Callable[[Tensors], None]  # fills in their values
@@ -77,16 +76,20 @@ def checked_values(comm: Comm, values: Any, total: int) -> Floats:
     return rows[:, 0]
 
 
-@contextmanager
-def sampler_among(comm: Comm, grid: SparseGrid, values: Floats) -> Iterator[Sampler]:
-    """For subgrids. Any of them may come to any rank, which then fetches its values. Collective."""
+class ValueList:
+    """The values at all the grid's points, of which each rank has a run. Collective."""
 
-    def fill(tensors: Tensors) -> None:
-        numbers = grid.blocks.numbering.places_below(tensors.indices, len(tensors.values))
-        tensors.values[:] = take(numbers)
+    def __init__(self, comm: Comm, grid: SparseGrid, own: Floats) -> None:
+        self._comm, self._grid, self._own = comm, grid, own
+        self._edges = offsets_of(comm.allgather(len(own)))
 
-    with shared_list(comm, values) as take:
-        yield fill
+    def fill(self, subgrids: Tensors) -> None:
+        """Each rank passes any, or none."""
+        numbers = self._grid.blocks.numbering.places_below(subgrids.indices, len(subgrids.values))
+        wanted, places = np.unique(numbers, return_inverse=True)
+        asking = Exchange(self._comm, np.asarray(np.digitize(wanted, self._edges[1:])))
+        asked = asking.forward(wanted) - self._edges[self._comm.rank]
+        subgrids.values[:] = asking.backward(self._own[asked])[places]
 
 
 def probed(comm: Comm, grid: SparseGrid, function: Callable[[Floats], Any]) -> list[str]:
