@@ -32,7 +32,7 @@ class Runs:
         return Runs(self.ranks, np.diff(offsets_of(lengths)[offsets_of(self.counts)]))
 
     def parts(self, rows: Array) -> dict[int, Array]:
-        return dict(zip(self.ranks.tolist(), np.split(rows, np.cumsum(self.counts)), strict=False))
+        return dict(zip(map(int, self.ranks), np.split(rows, np.cumsum(self.counts)), strict=False))
 
 
 class Channel:
@@ -59,7 +59,7 @@ class Channel:
         tag = _FIRST_NOTICE_TAG + next(self._rounds) % 2  # a rank may be one round ahead
         arriving: dict[int, int] = {}
         with sending(leaving.counts.nbytes):
-            pairs = zip(leaving.ranks.tolist(), leaving.counts[:, None], strict=True)
+            pairs = zip(map(int, leaving.ranks), leaving.counts[:, None], strict=True)
             notices, barrier = [comm.Issend(rows, rank, tag) for rank, rows in pairs], None
             while barrier is None or not barrier.Test():
                 if comm.Iprobe(MPI.ANY_SOURCE, tag, status):

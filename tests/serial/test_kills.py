@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from support import ROOT, franke, launch, run_alone, uniform, write_table
 
 import hpcms
+from hpcms.io.outputs import SUFFIXES
 
 X = uniform(200, 4, seed=1)
 GRID = """
@@ -181,11 +182,10 @@ import hpcms.plots.results
 for quota in (300, 5000, 20_000):
     resource.setrlimit(resource.RLIMIT_FSIZE, (quota, resource.RLIM_INFINITY))
     for suffix in (*SUFFIXES, ".png"):
-        print(main(["eval", sys.argv[1], "--grid", "90x90", "-o", "out" + suffix]))
+        assert main(["eval", sys.argv[1], "--grid", "90x90", "-o", "out" + suffix]) == 1
 """
     done = launch("-B", "-c", program, jobs("multiscale").home / "whole.h5", ranks=2, cwd=tmp_path)
-    statuses = done.stdout.replace("\n", "")
-    assert (done.returncode, set(statuses)) == (0, {"1"})
-    assert done.stderr.count("File too large") == len(statuses) / 2
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("File too large") == 3 * (len(SUFFIXES) + 1)
     assert "Traceback" not in done.stderr
     assert not list(tmp_path.iterdir())

@@ -102,9 +102,9 @@ class Fitting:
 
     def _sample(self, sample: Callable[[Tensors, int, int], None], surpluses: Surpluses) -> None:
         own, ledger, log = surpluses.own, self._ledger, paced(self._log)
-        first, last = surpluses.edges[self._comm.rank : self._comm.rank + 2].tolist()
+        first, last = map(int, surpluses.edges[self._comm.rank : self._comm.rank + 2])
         cuts = np.append(np.arange(first, last, batch_size(last - first, 1)), last)
-        for start, stop in ledger.pieces(cuts).tolist():
+        for start, stop in ledger.pieces(cuts):
             values = own.values[start - first : stop - first]
             if (known := ledger.recall(start, stop)) is None:
                 sample(own, start - first, stop - first)

@@ -29,7 +29,7 @@ class Surpluses:
     def __init__(self, comm: Comm, grid: SparseGrid, room: Callable[[int], Floats]) -> None:
         self._comm, self._grid = comm, grid
         self.edges = grid.blocks.even_edges(comm.size)
-        self._first, stop = self.edges[comm.rank : comm.rank + 2].tolist()
+        self._first, stop = map(int, self.edges[comm.rank : comm.rank + 2])
         with collectively(comm):
             self.own = grid.blocks.run(self._first, stop, room(stop - self._first))
 
