@@ -65,8 +65,26 @@ def test_automatic_levels_agree_with_the_sequential_solver(kind, settings):
     assert_allclose(second, first, rtol=0, atol=1e-7)
 
 
-def dense_thresholded(levels, threshold):
-    """The perturbed system of the paper, with true Lagrange functions. Also the entries of M(T)."""
+def test_the_sweeps_are_those_of_jacobis_method(monkeypatch):
+    """The end result would not show a wrong one, since each level starts anew once it settles."""
+    from hpcms.methods.multiscale import monolithic as module
+
+    sweeps, swept = [], module._swept
+    monkeypatch.setattr(module, "_swept", lambda *given: sweeps.append(swept(*given)) or sweeps[-1])
+    model = monolithic(trend=None, tolerance=1e-12).fit_levels(shared(GRIDS[:4]))
+    matrix, _, _ = dense_factors(GRIDS[:4], np.inf)
+    values = np.concatenate([values for _, values, _ in GRIDS[:4]]) / model._fitted.function.units
+    expected = np.zeros_like(values)
+    assert len(sweeps) == 4
+    for found in sweeps:
+        expected += values - matrix @ expected
+        for number, rows in found.items():
+            dense = np.split(expected, [9, 34, 115])[number - 1]
+            assert_allclose(np.sort(gathered(rows[:, 0])), np.sort(dense), atol=1e-9)
+
+
+def dense_factors(levels, threshold):
+    """T′ with true Lagrange functions, cut off; D; and the entries of M(T)."""
     phi, sets = Wendland(1), [points for points, _, _ in levels]
     own = [phi(cdist(points, points) / scale) for points, _, scale in levels]
     lower = [[np.zeros((len(rows), len(columns))) for columns in sets] for rows in sets]
@@ -77,9 +95,13 @@ def dense_thresholded(levels, threshold):
             is_kept = distances < threshold * pdist(centres).min() / 2 - 1e-12
             lower[row][k] = phi(distances / scale) @ np.linalg.inv(own[k]) * is_kept
             entries += is_kept.sum()
-    matrix = np.block(lower) + np.eye(sum(map(len, sets)))
+    return np.block(lower) + np.eye(sum(map(len, sets))), block_diag(*own), entries
+
+
+def dense_thresholded(levels, threshold):
+    phi, (matrix, diagonal, entries) = Wendland(1), dense_factors(levels, threshold)
     values = np.concatenate([values for _, values, _ in levels])
-    coefficients = np.linalg.solve(matrix @ block_diag(*own), values)
+    coefficients = np.linalg.solve(matrix @ diagonal, values)
     return np.hstack([phi(cdist(X, p) / scale) for p, _, scale in levels]) @ coefficients, entries
 
 
