@@ -22,7 +22,7 @@ _RANDOM_SHARE = (0.25, 0.17, 0.36)
 _BYTES_PER_ENTRY = 12
 _PASSING = 70  # bytes for each site, while levels are made
 _MULTIPOLES = (100, 100, 800)  # bytes for each site, in one, two and more dimensions
-_SAMPLETS = (2000, 6000, 30_000)
+_SAMPLETS = (2000, 6000, 30_000)  # the same; only that for the plane is measured
 _MONOLITHIC = 3.5  # times the sequential solver's memory
 
 
