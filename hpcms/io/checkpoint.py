@@ -73,8 +73,8 @@ class Checkpoint:
 
 
 def files_in(folder: Path) -> list[Path]:
-    """Those of a checkpoint. The folder may hold others."""
-    return sorted(folder.glob(f"*{SUFFIX}"))
+    """Those of a checkpoint. The identity is last, so that no work is ever left without it."""
+    return sorted(folder.glob(f"*{SUFFIX}"), key=lambda path: path.stem == _IDENTITY)
 
 
 def holds_work(folder: Path) -> bool:
@@ -82,9 +82,7 @@ def holds_work(folder: Path) -> bool:
 
 
 def remove(folder: Path, with_folder: bool) -> None:
-    """The identity goes last, so that no work is ever left without it."""
-    files = sorted(files_in(folder), key=lambda path: path.stem == _IDENTITY)
-    for path in drafts_of(folder, f"*{SUFFIX}") + files:
+    for path in drafts_of(folder, f"*{SUFFIX}") + files_in(folder):
         path.unlink()
     if with_folder:
         with suppress(OSError):  # it holds other files
@@ -93,7 +91,7 @@ def remove(folder: Path, with_folder: bool) -> None:
 
 def move(folder: Path, target: Path) -> None:
     target.mkdir()
-    for path in sorted(files_in(folder), key=lambda path: path.stem == _IDENTITY):
+    for path in files_in(folder):
         path.replace(target / path.name)
 
 

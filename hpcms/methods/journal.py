@@ -15,7 +15,7 @@ from .report import Log, level_line
 
 
 class Journal:
-    """Measures, logs and keeps the levels of one fit. The methods are collective."""
+    """Measures, keeps and logs the levels of one fit. The methods are collective."""
 
     def __init__(
         self, sites: ClusterTree, log: Log, phases: Phases, checkpoint: Checkpoint
@@ -39,16 +39,14 @@ class Journal:
             "seconds": self.phases.end(f"level {number}"),
         }
         self.levels.append(level)
-        if not self.checkpoint.folder:
-            self._log(level_line(level))
 
     def keep(self, step: int, function: Header, arrays: Arrays) -> None:
-        """The last level. With a checkpoint, its line in the log means that it is safe."""
+        """Keep the last level and then log it, so that its line means that it is safe."""
         if self.checkpoint.folder:
             header = {"step": step, "function": function, "report": self.levels[-1]}
             self.checkpoint.keep(f"level-{len(self.levels)}", header, arrays)
             self.phases.end("checkpoint")
-            self._log(level_line(self.levels[-1]))
+        self._log(level_line(self.levels[-1]))
 
     def recalled(self) -> Iterator[Record]:
         """What `keep` has kept in earlier runs. Each level joins the report."""

@@ -11,6 +11,7 @@ from .collective import (
     reduce_max,
     reduce_min,
     reduce_sum,
+    row_edges,
     share_of,
 )
 from .exchange import Exchange, gather_everywhere, in_batches, redistributed, stream_to_root
@@ -40,6 +41,7 @@ __all__ = [
     "reduce_min",
     "reduce_sum",
     "require_memory",
+    "row_edges",
     "run_jobs",
     "self_comm",
     "share_of",

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array, Floats
+from ..arrays import Array, Floats, Indices, offsets_of
 from .traffic import sending
 
 Comm: TypeAlias = MPI.Intracomm
@@ -69,6 +69,11 @@ def first_row(comm: Comm, count: int) -> int:
     through = np.array([count], np.int64)
     _in_pieces(comm, through, lambda piece: comm.Scan(MPI.IN_PLACE, piece, MPI.SUM))
     return int(through[0]) - count
+
+
+def row_edges(comm: Comm, count: int) -> Indices:
+    """Every rank's `first_row`, and after them the number of all rows."""
+    return offsets_of(comm.allgather(count))
 
 
 def share_of(comm: Comm, total: int) -> slice:

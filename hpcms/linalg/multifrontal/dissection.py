@@ -12,10 +12,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ...arrays import Indices, offsets_of
+from ...arrays import Indices
 from ...geometry import ClusterTree
 from ...geometry.hierarchy import NAME, Hierarchy
-from ...parallel import Comm, Exchange, first_row, self_comm
+from ...parallel import Comm, Exchange, first_row, row_edges, self_comm
 from .panels import Layout
 
 _LEAF_POINTS = 600
@@ -139,7 +139,7 @@ def _count_touches(comm: Comm, rows: int, own: Front) -> tuple[Indices, Indices]
     """The unknowns that this rank's fronts touch, ascending, and how often all ranks' fronts do."""
     touched = np.concatenate([front.unknowns for front in own.all()])
     unknowns, counts = np.unique(touched, return_counts=True)
-    edges = offsets_of(comm.allgather(rows))
+    edges = row_edges(comm, rows)
     plan = Exchange(comm, np.asarray(np.digitize(unknowns, edges[1:])))
     asked = plan.forward(unknowns) - edges[comm.rank]
     totals = np.bincount(asked, plan.forward(counts), rows).astype(np.intp)

@@ -5,9 +5,9 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from ...arrays import Array, Floats, offsets_of
+from ...arrays import Array, Floats
 from ...geometry import ClusterTree
-from ...parallel import Comm, collectively, redistributed
+from ...parallel import Comm, collectively, redistributed, row_edges
 from ...parallel.teams import teams_for
 from .level_solver import LevelSolve, LevelSolver, Report
 from .stages import Stage
@@ -79,7 +79,7 @@ class _Move:
 
     def __init__(self, centres: ClusterTree, team: range) -> None:
         self.team, self._comm = team, centres.comm
-        self._home = self._away = offsets_of(self._comm.allgather(len(centres.local)))
+        self._home = self._away = row_edges(self._comm, len(centres.local))
         if len(team) < self._comm.size:
             places = np.clip(np.arange(self._comm.size + 1) - team.start, 0, len(team))
             self._away = places * centres.size // len(team)

@@ -7,7 +7,7 @@ from math import sqrt
 
 import numpy as np
 
-from ...arrays import Floats, Indices, Mask, offsets_of
+from ...arrays import Floats, Indices, Mask
 from ...geometry import BoxTree, Patch
 from ...geometry.crowding import mean_neighbours
 from ...kernels import Kernel
@@ -15,7 +15,14 @@ from ...linalg import KernelSum
 from ...manifolds.base import Averaging, Manifold
 from ...manifolds.euclidean import Euclidean
 from ...manifolds.stencils import Stencils
-from ...parallel import collectively, gather_everywhere, redistributed, reduce_max, reduce_sum
+from ...parallel import (
+    collectively,
+    gather_everywhere,
+    redistributed,
+    reduce_max,
+    reduce_sum,
+    row_edges,
+)
 from ..journal import Journal
 from ..samples import Samples
 from .function import Refinement, stored_level
@@ -130,7 +137,7 @@ class Descent:
             return 0
         applied, kept = 0, self._journal.checkpoint.recall("states")
         if kept and kept[0]["levels"] <= len(function.levels):
-            edges = offsets_of(self._comm.allgather(len(sites.local)))
+            edges = row_edges(self._comm, len(sites.local))
             applied, states = kept[0]["levels"], kept[1]["states"]
             self._states = redistributed(self._comm, states, edges)
         with collectively(self._comm):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats, offsets_of, scramble
+from ...arrays import Floats, scramble
 from ...inputs import checked_rows
-from ...parallel import Comm, Exchange, collectively, on_root, reduce_sum
+from ...parallel import Comm, Exchange, collectively, on_root, reduce_sum, row_edges
 from .grid import SparseGrid, Tensors
 
 Sampler = Callable[[Tensors], None]  # fills in their values
@@ -81,7 +81,7 @@ class ValueList:
 
     def __init__(self, comm: Comm, grid: SparseGrid, own: Floats) -> None:
         self._comm, self._grid, self._own = comm, grid, own
-        self._edges = offsets_of(comm.allgather(len(own)))
+        self._edges = row_edges(comm, len(own))
 
     def fill(self, subgrids: Tensors) -> None:
         """Each rank passes any, or none."""
