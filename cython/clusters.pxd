@@ -27,6 +27,7 @@ cdef extern from "dense.hpp" namespace "hpcms" nogil:
         Matrix append(Index rows) except +
         void drop(Index rows)
 
+    double operations
     void use_gemm(void* address)
     Matrix multiply(Matrix a, Matrix b, Matrix out)
     Matrix multiply(Matrix a, Matrix b, Matrix out, double keep)

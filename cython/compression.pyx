@@ -8,8 +8,8 @@ is near goes to the children, who return its products with their scaling functio
 from libcpp.deque cimport deque
 
 from clusters cimport (
-    Counts, Polynomials, Ragged, clusters_view, interpolation_view, link_blas, piece, place_points,
-    ragged_view, tabulate,
+    Counts, Polynomials, Ragged, clusters_view, interpolation_view, link_blas, operations, piece,
+    place_points, ragged_view, tabulate,
 )
 from views cimport Profile, profile_view
 
@@ -18,6 +18,10 @@ include "ascent.pxi"
 include "row_store.pxi"
 
 cdef double MEAN_SQUARE = 0.25  # of a product of Chebyshev polynomials on its box
+
+
+def operations_so_far():
+    return operations
 
 
 cdef struct Line:

@@ -1,4 +1,4 @@
-// Small dense matrices, row by row in memory, and their products by BLAS.
+// Small dense matrices, row by row in memory, and their products.
 #pragma once
 
 #include <algorithm>
@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "dispatch.hpp"
+#include "small_products.hpp"
 
 namespace hpcms {
 
@@ -83,14 +84,30 @@ using Gemm = void(const char*, const char*, const int*, const int*, const int*, 
                   const double*, const int*, const double*, const int*, const double*, double*,
                   const int*);
 static Gemm* dgemm;
+static thread_local double operations;  // of this module's products, to set their rate beside BLAS's
 
 inline void use_gemm(void* address) { dgemm = reinterpret_cast<Gemm*>(address); }
+
+// A right factor of up to this many entries stays in the first cache.
+constexpr Index SMALL_FACTOR = 3584;
 
 // out = a b + keep out. BLAS reads by columns, so it is asked for the transposed product.
 inline Matrix multiply(Matrix a, Matrix b, Matrix out, double keep = 0) {
     if (!out.height || !out.width) return out;
     if (!a.width) {
         if (!keep) out.clear();
+        return out;
+    }
+    operations += 2.0 * out.height * out.width * a.width;
+    if (HAS_NARROW_VECTORS && out.width >= QUAD && a.width * out.width <= SMALL_FACTOR) {
+        double flipped[SMALL_FACTOR];
+        if (b.is_transposed) {
+            const Matrix stored(b.data, out.width, a.width, b.stride);
+            (b = Matrix(flipped, a.width, out.width)).assign_transposed(stored);
+        }
+        multiply_small({a.data, b.data, out.data, out.height, a.width, out.width,
+                        a.is_transposed ? 1 : a.stride, a.is_transposed ? a.stride : 1, b.stride,
+                        out.stride, keep});
         return out;
     }
     const int m = out.width, n = out.height, k = a.width;

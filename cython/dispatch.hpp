@@ -18,9 +18,12 @@
 #define HAS_AVX2 __builtin_cpu_supports("avx2")
 #endif
 #define VECTOR_INSTRUCTIONS (HAS_AVX512 ? "AVX-512" : HAS_AVX2 ? "AVX2" : "SSE2")
+// With AVX-512, OpenBLAS has code of its own for small matrices.
+#define HAS_NARROW_VECTORS (HAS_AVX2 && !HAS_AVX512)
 #else
 #define VECTORISED static __attribute__((flatten))
 #define VECTOR_INSTRUCTIONS "the compiler's default"
+#define HAS_NARROW_VECTORS false
 #endif
 
 namespace hpcms {

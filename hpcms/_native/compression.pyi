@@ -50,3 +50,6 @@ class Compressor:
 
 def squares_by_size(values: Floats) -> tuple[Floats, Floats]:
     """The lower bounds of narrow bins of sizes, and the sum of the squares in each."""
+
+def operations_so_far() -> float:
+    """The floating-point operations in this thread's dense products of all assemblies."""
