@@ -31,6 +31,7 @@ cdef extern from "dense.hpp" namespace "hpcms" nogil:
     void use_gemm(void* address)
     Matrix multiply(Matrix a, Matrix b, Matrix out)
     Matrix multiply(Matrix a, Matrix b, Matrix out, double keep)
+    Matrix multiply(Matrix a, Matrix b, Matrix out, double keep, bint is_b_lower)
     void triangulate(Matrix a, Index count) except +
 
 cdef extern from "far_field.hpp" namespace "hpcms" nogil:

@@ -182,7 +182,8 @@ cdef class Compressor:
         cdef Matrix series = frame.far_series.shape(frame.far_lines, size)
         multiply(self.products.all(), self.space.lagrange.t(), series)
         self.ascent.to_samplets(frame.far, series.columns(low, high), row, &self.fresh)
-        self.merge(row, &above.expansion, frame.restriction.all().rows(low, high).columns(low, high))
+        self.merge(row, &above.expansion, frame.restriction.all().rows(low, high).columns(low, high),
+                   True)
         # A line is worth about this much to all rows below, which see only its high degrees.
         self.drop_small(high, MEAN_SQUARE * count_of(&self.pairs.rows, row), self.floor_of(row), -high)
         cdef Matrix kept = frame.expansion.lines.shape(self.merged.size(), high)
@@ -241,18 +242,19 @@ cdef class Compressor:
                                     self.products.shape(frame.near_lines, samplets.height))
         self.ascent.to_samplets(frame.near, near, row, &self.fresh)
         if not has_points(&self.pairs.rows, row):
-            return self.merge(row, &frame.expansion, moments.columns(low, high))
+            return self.merge(row, &frame.expansion, moments.columns(low, high), False)
         moments = multiply(moments, frame.restriction.all().columns(low, high),
                            self.table.shape(moments.height, high))
-        return self.merge(row, &above.expansion, moments)
+        return self.merge(row, &above.expansion, moments, False)
 
-    cdef int merge(self, Index row, Listing* expansion, Matrix mapping) except -1 nogil:
+    cdef int merge(self, Index row, Listing* expansion, Matrix mapping,
+                   bint is_upper) except -1 nogil:
         """List the sum of `fresh` and a mapped expansion, but for what has become admissible."""
         cdef Matrix series = expansion.lines.all(), new = self.fresh.lines.all()
         cdef Matrix old = self.inherited.shape(series.height, mapping.height)
         cdef Matrix flipped = self.flipped.shape(mapping.width, mapping.height)
         flipped.assign_transposed(mapping)  # BLAS has its fastest small products for this form
-        multiply(series, flipped, old)
+        multiply(series, flipped, old, 0, is_upper)
         cdef Samplet samplet
         cdef Index i = 0, j, judged = -1
         cdef bint is_wanted = False

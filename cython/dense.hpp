@@ -92,13 +92,14 @@ inline void use_gemm(void* address) { dgemm = reinterpret_cast<Gemm*>(address); 
 constexpr Index SMALL_FACTOR = 3584;
 
 // out = a b + keep out. BLAS reads by columns, so it is asked for the transposed product.
-inline Matrix multiply(Matrix a, Matrix b, Matrix out, double keep = 0) {
+// A square b may be said to be lower triangular, which spares some work.
+inline Matrix multiply(Matrix a, Matrix b, Matrix out, double keep = 0, bool is_b_lower = false) {
     if (!out.height || !out.width) return out;
     if (!a.width) {
         if (!keep) out.clear();
         return out;
     }
-    operations += 2.0 * out.height * out.width * a.width;
+    operations += (2.0 - is_b_lower) * out.height * out.width * a.width;
     if (HAS_NARROW_VECTORS && out.width >= QUAD && a.width * out.width <= SMALL_FACTOR) {
         double flipped[SMALL_FACTOR];
         if (b.is_transposed) {
@@ -107,7 +108,7 @@ inline Matrix multiply(Matrix a, Matrix b, Matrix out, double keep = 0) {
         }
         multiply_small({a.data, b.data, out.data, out.height, a.width, out.width,
                         a.is_transposed ? 1 : a.stride, a.is_transposed ? a.stride : 1, b.stride,
-                        out.stride, keep});
+                        out.stride, keep, is_b_lower});
         return out;
     }
     const int m = out.width, n = out.height, k = a.width;

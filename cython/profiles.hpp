@@ -37,19 +37,29 @@ inline To same_bits(From from) {
     return to;
 }
 
-// exp(-x) for x >= 0, to rounding. The C library's exp would stop a loop from vectorising.
-inline double exp_negative(double x) {
+// Returns a power of two, and leaves a small t such that exp(-x) is that power times exp(t).
+inline double split_exponent(double x, double& t) {
     constexpr double round_to_integer = 0x1.8p52;
     x = x < 700.0 ? x : 700.0;
     const double shifted = round_to_integer - x * 1.4426950408889634;
     const double octaves = shifted - round_to_integer;
-    const double t = (-x - octaves * 0x1.62e42feep-1) - octaves * 0x1.a39ef35793c76p-33;
+    t = (-x - octaves * 0x1.62e42feep-1) - octaves * 0x1.a39ef35793c76p-33;
+    return same_bits<double>((same_bits<std::uint64_t>(shifted) + 1023) << 52);
+}
+
+inline double exp_small(double t) {
     const double t2 = t * t, t4 = t2 * t2;
     const double low = (1.0 / 2 + t * (1.0 / 6)) + t2 * (1.0 / 24 + t * (1.0 / 120));
     const double middle = (1.0 / 720 + t * (1.0 / 5040)) + t2 * (1.0 / 40320 + t * (1.0 / 362880));
     const double high = (1.0 / 3628800 + t * (1.0 / 39916800)) + t2 * (1.0 / 479001600);
-    const double series = 1.0 + (t + t2 * (low + t4 * (middle + t4 * high)));
-    return series * same_bits<double>((same_bits<std::uint64_t>(shifted) + 1023) << 52);
+    return 1.0 + (t + t2 * (low + t4 * (middle + t4 * high)));
+}
+
+// exp(-x) for x >= 0, to rounding. The C library's exp would stop a loop from vectorising.
+inline double exp_negative(double x) {
+    double t;
+    const double power = split_exponent(x, t);
+    return power * exp_small(t);
 }
 
 template <class Terms>
@@ -143,11 +153,37 @@ inline void with_profile(const Profile& profile, Body body) {
     }
 }
 
+constexpr int BATCH = 32;
+
+// In one loop, the steps would form a chain too long for the processor to overlap with the next.
+template <class Terms>
+inline Index apply_exponential(const Profile profile, Terms terms, double* values, Index count) {
+    for (double* batch = values; batch + BATCH <= values + count; batch += BATCH) {
+        double r[BATCH], t[BATCH];
+#pragma omp simd
+        for (int j = 0; j < BATCH; ++j) r[j] = std::sqrt(batch[j]) * profile.rate;
+#pragma omp simd
+        for (int j = 0; j < BATCH; ++j) {
+            const double factor = split_exponent(r[j], t[j]) * horner(profile.coefficients, terms, r[j]);
+            r[j] = batch[j] < profile.radius2 ? factor : 0.0;
+        }
+#pragma omp simd
+        for (int j = 0; j < BATCH; ++j) batch[j] = r[j] * exp_small(t[j]);
+    }
+    return count - count % BATCH;
+}
+
 // Turns squared distances into the profile's values, in place.
 VECTORISED void apply_profile(const Profile* profile, double* values, Index count) {
+    Index done = 0;
+    if (profile->family == EXPONENTIAL) {
+        if (profile->size == 1) done = apply_exponential(*profile, Fixed<1>{}, values, count);
+        if (profile->size == 2) done = apply_exponential(*profile, Fixed<2>{}, values, count);
+        if (profile->size == 3) done = apply_exponential(*profile, Fixed<3>{}, values, count);
+    }
     with_profile(*profile, [=](auto phi) {
 #pragma omp simd
-        for (Index j = 0; j < count; ++j) values[j] = phi(values[j]);
+        for (Index j = done; j < count; ++j) values[j] = phi(values[j]);
     });
 }
 
