@@ -21,8 +21,9 @@ cpdef enum State:
 
 
 def fill_rows(object targets, object sources, double radius, object profile, Index expected,
-              Column[::1] starts):
+              bint is_lower, Column[::1] starts):
     cdef Walk walk = Walk(targets, sources, radius)
+    walk.is_lower = is_lower
     cdef Profile phi
     cdef bint evaluate = profile is not None
     if evaluate:
@@ -33,7 +34,7 @@ def fill_rows(object targets, object sources, double radius, object profile, Ind
     cdef double[::1] values = np.empty(expected)
     cdef vector[double] distances2
     cdef int dim = walk.targets.dim
-    cdef Index row = 0, filled = 0, first, room
+    cdef Index row = 0, filled = 0, first, room, count
 
     with nogil:
         while walk.advance():
@@ -43,13 +44,15 @@ def fill_rows(object targets, object sources, double radius, object profile, Ind
                     columns = enlarged(np.asarray(columns)[:filled], room + room // 2)
                     values = enlarged(np.asarray(values)[:filled], room + room // 2)
             distances2.resize(walk.stride)
-            first = filled
+            first, count = filled, 0 if is_lower else walk.count
             while row < walk.end:
                 starts[row] = filled
                 if row >= walk.begin:
+                    while count < walk.count and walk.indices[count] <= row:
+                        count += 1
                     squared_distances(dim, walk.targets.points + row * dim, walk.columns.data(),
-                                      walk.stride, walk.count, distances2.data())
-                    filled += keep_within(distances2.data(), walk.indices.data(), walk.count,
+                                      walk.stride, count, distances2.data())
+                    filled += keep_within(distances2.data(), walk.indices.data(), count,
                                           walk.radius2, &values[filled], &columns[filled])
                 row += 1
             if filled > limit:

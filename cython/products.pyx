@@ -1,8 +1,34 @@
-"""Chosen entries of the product of two sparse matrices."""
+"""Products of sparse matrices."""
+
+from libc.stdint cimport int32_t, int64_t
 
 from views cimport Index
 
 import numpy as np
+
+ctypedef fused Column:
+    int32_t
+    int64_t
+
+
+def add_mirrored(const Column[::1] starts, const Column[::1] columns, const double[::1] values,
+                 const double[::1] x, double[::1] out):
+    cdef Index row, i, end, a, b
+    cdef double own, first, second, even, odd
+    with nogil:
+        for row in range(starts.shape[0] - 1):
+            i, end, own, even, odd = starts[row], starts[row + 1], x[row], 0, 0
+            # Two sums, and both loads before both stores, so that neither entry waits.
+            while i + 1 < end:
+                a, b, first, second = columns[i], columns[i + 1], values[i], values[i + 1]
+                even += first * x[a]
+                odd += second * x[b]
+                out[a], out[b] = out[a] + first * own, out[b] + second * own
+                i += 2
+            if i < end:
+                even += values[i] * x[columns[i]]
+                out[columns[i]] += values[i] * own
+            out[row] += even + odd
 
 
 def masked_product(left, right, mask, Index width):

@@ -30,6 +30,7 @@ cdef class Walk:
     cdef Tree targets
     cdef Tree sources
     cdef double radius2
+    cdef bint is_lower  # whether to pass over source nodes that come after the targets
     cdef vector[Frame] frames
     cdef vector[Index] near
 
@@ -82,12 +83,12 @@ cdef class Walk:
         """List the source nodes near the target, opening those that are larger than it."""
         cdef const double* box = box_of(&self.targets, frame.target)
         cdef double size2 = diagonal2(&self.targets, frame.target)
-        cdef Index position, node, stop
+        cdef Index position, node, stop, end = self.targets.nodes[frame.target].end
         self.near.resize(frame.end)
         for position in range(frame.begin, frame.end):
             node = self.near[position]
             stop = self.sources.nodes[node].skip
-            while node < stop:
+            while node < stop and not (self.is_lower and self.sources.nodes[node].begin >= end):
                 if box_gap2(self.sources.dim, box, box_of(&self.sources, node)) < self.radius2:
                     if not is_leaf(&self.sources, node) and (
                             to_leaves or diagonal2(&self.sources, node) > size2):

@@ -15,6 +15,7 @@ def fill_rows(
     radius: float,
     profile: Profile | None,
     expected: int,
+    is_lower: bool,
     starts: Array,
 ) -> tuple[Array, Floats]:
     """Fill `starts`, and return the columns, of its type, and the values of the sparse rows."""

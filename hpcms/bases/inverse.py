@@ -83,10 +83,11 @@ def compression_for_inverse(tree: ClusterTree, kernel: Kernel, ridge: float) -> 
 
 def sparsity_of(matrix: SampletMatrix) -> Sparsity:
     """Its probes are the columns of the samplet transform. Collective."""
-    from ..linalg.petsc import rows_of
+    from ..linalg.petsc import destroying, rows_of
 
-    basis, half = matrix.row_basis, matrix._halves.matrices[0]
-    return Sparsity(basis._tree, rows_of(half), spans_of(basis), transposed_transform(basis))
+    with destroying(matrix._halves.joined()) as half:
+        basis, rows = matrix.row_basis, rows_of(half)
+    return Sparsity(basis._tree, rows, spans_of(basis), transposed_transform(basis))
 
 
 def _compressed_inverse(

@@ -10,7 +10,7 @@ from ..methods.kernel.interpolator import SOLVERS as KERNEL_SOLVERS
 from ..methods.kernel.interpolator import KernelInterpolator
 from ..methods.multiscale import MultiscaleInterpolator
 from ..methods.multiscale.interpolator import SOLVERS as MULTISCALE_SOLVERS
-from ..methods.multiscale.level_solver import OPERATORS
+from ..methods.multiscale.operators import OPERATORS
 from ..methods.quasi.interpolator import MEANS, QuasiInterpolator
 from . import parsing
 from .manifolds import manifold_for

@@ -20,6 +20,10 @@ class SparseRows:
     columns: Array
     values: Floats
 
+    def emptied(self) -> "SparseRows":
+        """As many rows, with no entries."""
+        return SparseRows(np.zeros_like(self.starts), self.columns[:0].copy(), np.empty(0))
+
 
 @dataclass(frozen=True, eq=False)
 class BoxTree:
@@ -99,11 +103,14 @@ class BoxTree:
         radius: float,
         profile: Profile | None = None,
         index_type: Any = np.int64,
+        is_lower: bool = False,
     ) -> SparseRows:
         """A row for each point, of the sources nearer than `radius`.
 
-        The values are the profile's, or without one the squared distances.
+        The values are the profile's, or without one the squared distances. With `is_lower`, the
+        sources must be this tree, and each row ends at the diagonal.
         """
         starts = np.empty(len(self) + 1, index_type)
-        room = self.estimate_pairs(sources, radius) * 5 // 4 + 2**16
-        return SparseRows(starts, *pairs.fill_rows(self, sources, radius, profile, room, starts))
+        room = self.estimate_pairs(sources, radius) * 5 // (8 if is_lower else 4) + 2**16
+        entries = pairs.fill_rows(self, sources, radius, profile, room, is_lower, starts)
+        return SparseRows(starts, *entries)

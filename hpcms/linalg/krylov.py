@@ -25,6 +25,7 @@ _MUMPS_OPTIONS = {"mat_mumps_icntl_7": "6", "mat_mumps_icntl_14": "50"}
 _MUMPS_OUT_OF_MEMORY = (-9, -13, -19)  # its error codes
 
 _RESTART = 100
+_READ_ENTRIES = ("ksp_diagonal_scale", "ksp_view_mat", "ksp_view_pmat", "pc_jacobi_type")
 
 # What one correction should gain, and what it must.
 _AIM, _LEAST_GAIN = 1e-3, 0.5
@@ -50,8 +51,9 @@ def has_own_tolerance(options: Mapping[str, Any]) -> bool:
 
 
 def needs_entries(options: Mapping[str, Any]) -> bool:
-    """Whether products and the diagonal are not enough for the preconditioner."""
-    return options.get("pc_type", "none") not in ("none", "jacobi")
+    """Whether products and the diagonal are not enough for these options."""
+    is_plain = options.get("pc_type", "none") in ("none", "jacobi")
+    return not is_plain or any(name.startswith(_READ_ENTRIES) for name in options)
 
 
 def cholesky_options(comm: Comm) -> dict[str, str]:

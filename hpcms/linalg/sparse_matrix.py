@@ -7,38 +7,54 @@ from ..geometry import Patch
 from ..geometry.box_tree import SparseRows
 from ..kernels import Kernel
 from ..parallel import Comm, collectively, reduce_max, require_memory
-from .petsc import PETSc, Sizes, metered, require_indexable, too_large
+from .mirrored import Mirrored
+from .petsc import PETSc, Sizes, destroying, metered, require_indexable, too_large
 
 
 def sparse_kernel_matrix(
-    centres: Patch, kernel: Kernel, diagonal: float | Floats = 0.0
+    centres: Patch, kernel: Kernel, diagonal: float | Floats = 0.0, is_halved: bool = False
 ) -> PETSc.Mat:
     """[φ(|x_i - x_j|)] + diag(diagonal), cut at the patch's radius, in tree order. Collective.
 
-    Each rank fills the arrays of its rows once, and PETSc uses them where they are.
+    Each rank fills the arrays of its rows once, and PETSc uses them where they are. A matrix that
+    `is_halved` stores each pair of a rank's points once, and offers only products and its diagonal.
     """
     tree, radius = centres.tree, float(centres.radius)
     own = tree.local
     profile = kernel._profile(own.dim).cut_at(radius)
-    _require_room(centres)
+    _require_room(centres, is_halved)
     ghost_numbers = centres.fetch(tree.numbers).astype(PETSc.IntType)
     with collectively(tree.comm):
         try:
-            inner = own.pairs(own, radius, profile, PETSc.IntType)
+            inner = own.pairs(own, radius, profile, PETSc.IntType, is_lower=is_halved)
             outer = own.pairs(centres.ghosts, radius, profile, PETSc.IntType)
         except OverflowError:  # the estimate was a little low
             raise too_large(f"the matrix of {tree.size:,} points") from None
         outer = _renumbered(outer, ghost_numbers)
 
-    size = (len(own), tree.size)
-    matrix = matrix_over(tree.comm, (size, size), inner, outer)
-    if reduce_max(tree.comm, np.any(diagonal)):
-        shift = matrix.createVecLeft()
-        shift.array[:] = diagonal
-        matrix.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
-        shift.destroy()
+    sizes = ((len(own), tree.size),) * 2
+    if is_halved:
+        inner.values[inner.starts[1:] - 1] = (1 + diagonal) / 2
+        across = matrix_over(tree.comm, sizes, inner.emptied(), outer)
+        parts = Mirrored(inner, across, diagonal=1 + diagonal)
+        matrix = PETSc.Mat().createPython(sizes, parts, comm=tree.comm)
+        matrix.setUp()
+    else:
+        matrix = matrix_over(tree.comm, sizes, inner, outer)
+        if reduce_max(tree.comm, np.any(diagonal)):
+            with destroying(matrix.createVecLeft()) as shift:
+                shift.array[:] = diagonal
+                matrix.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     return matrix
+
+
+def entries_of(matrix: PETSc.Mat) -> int:
+    """How many a kernel matrix has in this rank's rows, stored or not."""
+    if matrix.getType() != "python":
+        return int(matrix.getInfo(matrix.InfoType.LOCAL)["nz_used"])
+    parts = matrix.getPythonContext()
+    return 2 * len(parts.half.values) - matrix.getLocalSize()[0] + entries_of(parts.across)
 
 
 def matrix_over(comm: Comm, sizes: Sizes, inner: SparseRows, outer: SparseRows) -> PETSc.Mat:
@@ -58,10 +74,10 @@ def _renumbered(rows: SparseRows, numbers: np.ndarray) -> SparseRows:
     return SparseRows(rows.starts, columns[order], rows.values[order])
 
 
-def _require_room(centres: Patch) -> None:
+def _require_room(centres: Patch, is_halved: bool) -> None:
     tree, radius = centres.tree, float(centres.radius)
     entries = reduce_max(tree.comm, tree.local.estimate_pairs(centres.points, radius))
-    needed = entries * (8 + np.dtype(PETSc.IntType).itemsize)
+    needed = entries * (8 + np.dtype(PETSc.IntType).itemsize) // (1 + is_halved)
     what = f"the matrix of {tree.size:,} points with kernel radius {radius:.3g}"
     require_memory(
         tree.comm,

@@ -19,7 +19,7 @@ PROGRAM = 180e6  # bytes of Python, MPI, PETSc and the libraries that read table
 
 # Among random points, the largest level has this part of the entries that a grid's would have.
 _RANDOM_SHARE = (0.25, 0.17, 0.36)
-_BYTES_PER_ENTRY = 12
+_BYTES_PER_ENTRY = 6  # a pair is stored once
 _PASSING = 70  # bytes for each site, while levels are made
 _MULTIPOLES = (100, 100, 800)  # bytes for each site, in one, two and more dimensions
 _SAMPLETS = (2000, 6000, 30_000)  # the same; only that for the plane is measured

@@ -16,7 +16,8 @@ def samplet_pattern(comm: Comm, kernel: Kernel, points: Floats, settings: Compre
     with SampletMatrix(kernel, points, compression=settings, comm=comm) as matrix:
         size, numbers = matrix.shape[0], np.array(matrix.row_basis.rows, np.intp)
         numbers = numbers[is_sampled(numbers, size)]
-        rows = [matrix._halves.matrices[0].getRow(number)[0] for number in numbers]
+        parts = matrix._halves.parts()
+        rows = [np.concatenate([part.getRow(number)[0] for part in parts]) for number in numbers]
     lengths = np.array([len(row) for row in rows], np.intp)
     columns = np.concatenate([np.empty(0, np.intp), *rows])
     half = Pattern.of_rows(

@@ -167,7 +167,7 @@ def test_a_matrix_that_does_not_fit_is_not_stored(monkeypatch):
     expected = MultiscaleInterpolator().fit_levels(levels).predict(X)
     monkeypatch.setattr("hpcms.parallel.memory._SURELY_FITS", 0)
     monkeypatch.setattr("hpcms.parallel.memory._resident", lambda: 0)
-    monkeypatch.setattr("hpcms.parallel.memory.memory_per_rank", lambda comm: 2e5 / comm.size)
+    monkeypatch.setattr("hpcms.parallel.memory.memory_per_rank", lambda comm: 1e5 / comm.size)
     model = MultiscaleInterpolator().fit_levels(levels)
     assert [level["operator"] for level in model.report_["levels"]] == ["sparse"] * 4 + [
         "matrix-free"

@@ -78,6 +78,19 @@ def test_gradients_at_the_sites_themselves(kernel):
     assert np.median(np.abs(gradients - exact)) < (1e-3 if kernel is None else 0.03)
 
 
+@pytest.mark.costly
+def test_wide_coarse_levels_lower_the_error_in_space(monkeypatch):
+    points, queries = uniform(30_000, 3), uniform(30_000, 3, seed=1)
+
+    def error():
+        model = fit(points, wave(points), kernel=hpcms.Wendland(1))
+        return np.linalg.norm(at(model, queries) - wave(queries))
+
+    widened = error()
+    monkeypatch.setattr("hpcms.methods.multiscale.scales._COARSE_SHARE", 0)
+    assert widened < 0.8 * error()
+
+
 def test_the_kernel_follows_the_roughness_of_the_data():
     points = uniform(4000)
     assert fit(points, franke(points)).report_["kernel"]["k"] == 1

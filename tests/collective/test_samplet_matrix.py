@@ -158,8 +158,7 @@ def test_the_matrix_is_that_of_one_rank_and_evenly_shared(share):
     ):
         assert matrix.entries == pytest.approx(alone.entries, rel=1e-3)
         assert norm(gathered(matrix @ share(x)) - alone @ x) < 1e-6 * norm(alone @ x)
-        half = matrix._halves.matrices[0]
-        own = half.getInfo(half.InfoType.LOCAL)["nz_used"]
+        own = sum(part.getInfo(part.InfoType.LOCAL)["nz_used"] for part in matrix._halves.parts())
         assert max(WORLD.allgather(own)) < 1.2 * matrix.entries / WORLD.size
 
 

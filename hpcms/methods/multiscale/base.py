@@ -24,7 +24,8 @@ from ..layout import Layout
 from ..model import Arrays, Header
 from ..trend import TRENDS
 from .cascade import Cascade, Recipe
-from .level_solver import OPERATORS, PRECONDITIONERS, LevelSolver, Preconditioner, checked_options
+from .level_solver import PRECONDITIONERS, LevelSolver, Preconditioner, checked_options
+from .operators import OPERATORS
 
 # PETSc options that may change between a fit and its resumption.
 _LEAVES_RESULT = re.compile("monitor|view|converged_reason|max_it")

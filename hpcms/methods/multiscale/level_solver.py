@@ -11,46 +11,29 @@ import numpy as np
 from ...arrays import Floats
 from ...errors import ConvergenceError
 from ...geometry import ClusterTree
-from ...geometry.crowding import mean_neighbours
-from ...geometry.footprints import BYTES_PER_MEMBER
 from ...kernels import Kernel
 from ...linalg.dense import solve_dense
-from ...linalg.local import KINDS, LocalFunctions, Localization, usual_neighbours
-from ...linalg.sources import Sources, multipoles_pay, suits_polynomials
-from ...parallel import has_room, reduce_sum
+from ...linalg.local import KINDS, LocalFunctions, Localization
+from ...linalg.sources import Sources
+from ...parallel import reduce_sum
 from ...samplets.compression import Compression
+from .operators import Level, cheapest_operator
 
 # Modules that need PETSc are imported late, so that loading and evaluating a model never start it.
 if TYPE_CHECKING:
     from ...linalg.krylov import Solution
     from ...linalg.preconditioner import ApproximateInverse
 
-OPERATORS = ("auto", "sparse", "samplet", "fast-sum", "matrix-free")
 PRECONDITIONERS = ("auto", *KINDS, None)
 
 # One factorisation beats an iteration for each column, where the level is small enough to copy.
 _DENSE_POINTS = 3000
-# In one, two and three dimensions: the sparse rows' length from which samplets are cheaper.
-_LONG_SPARSE_ROW = (300, 3000, 15_000)
-_BYTES_PER_ENTRY = 16  # with the solver's vectors
-# A matrix that does not fit and has longer rows is refused: its sums would take too long.
-_LONGEST_SUM = 2000
-# A Newton function costs as much as this many entries in a product, for each of its neighbours.
-_ENTRIES_PER_NEIGHBOUR = 700
 
 Preconditioner = Literal["auto", "newton", "root", "lagrange"] | Localization | None
 Report = dict[str, Any]
 # From (n, m) right-hand sides, and a bound for the 2-norm of each one's residual, to the solutions
 # and their part of the level's report.
 LevelSolve = Callable[[Floats, float], tuple[Floats, Report]]
-
-
-@dataclass(frozen=True, eq=False)
-class Level:
-    """A level's centres and kernel, and the form of its matrix: any operator but "auto"."""
-
-    sources: Sources
-    operator: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +60,21 @@ class LevelSolver:
     prefers_plain: bool = False
 
     def prepare(self, centres: ClusterTree, kernel: Kernel) -> Level:
-        operator = self._cheapest(centres, kernel) if self.operator == "auto" else self.operator
-        sources = Sources(centres, kernel, self.truncation, operator != "sparse")
-        if self.operator == "auto" and operator == "sparse" and self._outgrows_memory(sources):
-            operator = "matrix-free"
-        return Level(sources, operator)
+        operator = self.operator
+        if operator == "auto" and self.method == "local":
+            operator = "fast-sum"
+        elif operator == "auto":
+            operator = cheapest_operator(
+                centres,
+                kernel,
+                self.truncation,
+                lambda: bool(self.compression) or self._needs_entries(centres),
+            )
+        level = Level(Sources(centres, kernel, self.truncation, operator != "sparse"), operator)
+        is_open = self.operator == "auto" and operator == "sparse"
+        if is_open and level.is_better_unstored() and not self._needs_entries(centres):
+            level.operator = "matrix-free"
+        return level
 
     def solve(
         self,
@@ -128,31 +121,10 @@ class LevelSolver:
 
             yield explained
 
-    def _cheapest(self, centres: ClusterTree, kernel: Kernel) -> str:
-        if self.method == "local":
-            return "fast-sum"
-        dim = centres.local.dim
-        if not suits_polynomials(kernel, dim):
-            return "sparse"
-        row_length = mean_neighbours(centres, kernel._radius(dim, self.truncation))
-        if self.compression or self._needs_entries(centres):
-            return "samplet" if row_length > _LONG_SPARSE_ROW[dim - 1] else "sparse"
-        return "fast-sum" if multipoles_pay(row_length, dim) else "sparse"
-
     def _needs_entries(self, centres: ClusterTree) -> bool:
         from ...linalg.krylov import needs_entries
 
         return needs_entries(self._options_for(0, centres)[1])
-
-    def _outgrows_memory(self, sources: Sources) -> bool:
-        """Whether its sparse matrix does, and sums could stand in for that."""
-        centres = sources.centres
-        row_length = mean_neighbours(centres, sources.radius)
-        return not (
-            has_room(centres.comm, _BYTES_PER_ENTRY * row_length * len(centres.local))
-            or row_length > _LONGEST_SUM
-            or self._needs_entries(centres)
-        )
 
     def _by_petsc(
         self,
@@ -162,18 +134,12 @@ class LevelSolver:
         ridge: float | Floats,
         plain_products: float,
     ) -> LevelSolve:
-        from ...linalg.preconditioner import inverse_from
-
         tree = level.sources.centres
         prefix, options = self._options_for(number, tree)
         report: Report = {"operator": level.operator}
         local, inverse = self._localization(level, plain_products), None
         if local and ("pc_type" not in options or self.method == "local"):
-            kernel = level.sources.kernel
-            functions = LocalFunctions.solve(local._footprints(tree), kernel, local.kind, ridge)
-            report["preconditioner"] = functions.described()
-            inverse = stack.enter_context(inverse_from(functions))
-            del functions
+            inverse, report["preconditioner"] = _local_inverse(stack, level.sources, local, ridge)
         elif np.ndim(ridge):
             options = {"pc_type": "jacobi", **options}
         if inverse and self.method == "local":
@@ -193,19 +159,8 @@ class LevelSolver:
             return Localization(given) if isinstance(given, str) else given
         if self.method == "local":
             return Localization("lagrange")
-        if self.prefers_plain or level.operator == "matrix-free":
-            return None
-        centres = level.sources.centres
-        neighbours = usual_neighbours(centres.local.dim)
-        if level.operator == "sparse":
-            row_length = mean_neighbours(centres, level.sources.radius)
-            needed = (BYTES_PER_MEMBER * neighbours + _BYTES_PER_ENTRY * row_length) * len(
-                centres.local
-            )
-            is_cheap = plain_products * row_length < _ENTRIES_PER_NEIGHBOUR * neighbours
-            if is_cheap or not has_room(centres.comm, needed):
-                return None
-        return Localization()
+        pays = not self.prefers_plain and level.newton_basis_pays(plain_products)
+        return Localization() if pays else None
 
     def _iteration(
         self,
@@ -222,13 +177,14 @@ class LevelSolver:
             solver = SampletSolver(tree, sources.kernel, ridge, sources.product, *ksp)
             return partial(solver.solve, compression=self.compression)
         if level.operator == "sparse":
-            from ...linalg.krylov import solver_for
+            from ...linalg.krylov import needs_entries, solver_for
             from ...linalg.petsc import destroying
-            from ...linalg.sparse_matrix import sparse_kernel_matrix
+            from ...linalg.sparse_matrix import entries_of, sparse_kernel_matrix
 
-            matrix = sparse_kernel_matrix(sources.patch, sources.kernel, ridge)
+            is_halved = not needs_entries(ksp[1])
+            matrix = sparse_kernel_matrix(sources.patch, sources.kernel, ridge, is_halved)
             solve = stack.enter_context(solver_for(stack.enter_context(destroying(matrix)), *ksp))
-            entries = reduce_sum(tree.comm, int(matrix.getInfo(matrix.InfoType.LOCAL)["nz_used"]))
+            entries = reduce_sum(tree.comm, entries_of(matrix))
             return lambda rhs, target: (
                 solve(rhs, target),
                 {"entries_per_row": entries / tree.size},
@@ -261,6 +217,16 @@ def checked_options(options: Any) -> dict[str, str | None]:
         str(name).lstrip("-"): None if value is None else str(value)
         for name, value in (options or {}).items()
     }
+
+
+def _local_inverse(
+    stack: ExitStack, sources: Sources, local: Localization, ridge: float | Floats
+) -> tuple["ApproximateInverse", Report]:
+    from ...linalg.preconditioner import inverse_from
+
+    footprints = local._footprints(sources.centres)
+    functions = LocalFunctions.solve(footprints, sources.kernel, local.kind, ridge)
+    return stack.enter_context(inverse_from(functions)), functions.described()
 
 
 def _factor(

@@ -12,6 +12,9 @@ _WENDLAND_OVERLAPS = (4.0, 6.0, 6.0, 6.0)
 # problem is small.
 ROW_ENTRIES = 200
 _SMALL_MATRIX = 4_000_000
+# Those short rows err most at the cloud's edge, and wide coarse levels mend that cheaply. A level
+# with this share of the sites may double its support, for so many entries for each site.
+_COARSE_SHARE, _ENTRIES_PER_SITE = 1 / 8, 60
 # So beyond this many diameters from the data, the function is its trend.
 _WIDEST = 3.0
 
@@ -34,14 +37,18 @@ class Scales:
     diameter: float
     size: int
 
-    def kernel_for(self, centres: ClusterTree, spacing: float) -> Kernel:
-        """Collective."""
+    def kernel_for(self, centres: ClusterTree, spacing: float, share: float = 1.0) -> Kernel:
+        """For a level that interpolates that share of the sites. Collective."""
         scale = (self.overlap or usual_overlap(self.kernel)) * spacing
         if self.overlap or not isinstance(self.kernel, Wendland):
             return self.kernel._at_scale(scale)
         support = min(scale, _WIDEST * self.diameter)
         if centres.local.dim > 2:
             entries = max(ROW_ENTRIES, _SMALL_MATRIX // self.size)
+            # A rougher kernel would gain nothing, and a smoother one would be hard to solve with.
+            if share <= _COARSE_SHARE and self.kernel.k == 1:
+                entries = max(entries, int(_ENTRIES_PER_SITE / share))
+                support = min(2 * scale, _WIDEST * self.diameter)
             support = radius_holding(centres, entries, support)
         return self.kernel._at_scale(support)
 

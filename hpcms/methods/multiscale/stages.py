@@ -8,12 +8,12 @@ import numpy as np
 
 from ...arrays import Floats, Indices, Mask
 from ...geometry import ClusterTree, Nesting, Patch
-from ...geometry.crowding import mean_neighbours
 from ...geometry.reach import connected_to
 from ...kernels import Kernel
 from ...parallel import reduce_max, reduce_sum
 from ..samples import Samples
-from .level_solver import Level, LevelSolver
+from .level_solver import LevelSolver
+from .operators import Level
 from .scales import Scales
 from .smoothing import CellMeans
 
@@ -90,10 +90,12 @@ class Stages:
             return None
         rows = nesting.members(step)
         members = samples.sites.subset(rows)
-        kernel = scales.kernel_for(members, nesting.spacings[step])
+        kernel = scales.kernel_for(
+            members, nesting.spacings[step], members.size / samples.sites.size
+        )
         level = self.solver.prepare(members, kernel)
         patch, radius = level.sources.patch, level.sources.radius
-        if count < _FEW * members.size and mean_neighbours(members, radius) < _SHORT_ROW:
+        if count < _FEW * members.size and level.row_length < _SHORT_ROW:
             # Blocks without an unresolved point solve to zero.
             near = connected_to(members, np.searchsorted(rows, seeds), radius)
             if near is not None:
