@@ -49,7 +49,7 @@ def reconstructed(count, resolution):
         "seconds": timer.seconds,
         "GB": memory,
         "iterations": surface.model.report_["levels"][0]["iterations"],
-        **{key: surface.report[key] for key in ("samples", "resolution", "triangles")},
+        **{key: surface.report_[key] for key in ("samples", "resolution", "triangles")},
         "closed": int(mesh.is_watertight and mesh.is_winding_consistent),
         "pieces": int(connected_components(mesh.edges_sparse)[0]),
         "genus": 1 - mesh.euler_number // 2,

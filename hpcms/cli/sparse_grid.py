@@ -222,7 +222,8 @@ def _plan_lines(model: SparseGridInterpolator, plan: dict[str, Any], ranks: int)
         yield f"{name:13}{plan[name]:,}"
     yield (
         f"memory       {gigabytes(plan['memory_per_rank'])} on each of {ranks} ranks; "
-        f"{gigabytes(plan['memory_without_entries'])} without the entries"
+        f"{gigabytes(plan['memory_without_entries'])} without the entries, "
+        f"and {gigabytes(PROGRAM)} more for the program"
     )
     yield f"disk         {gigabytes(plan['disk'])}"
 

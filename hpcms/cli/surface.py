@@ -59,12 +59,12 @@ def run(arguments: Namespace) -> None:
             checkpoint=checkpoint,
             verbose=True,
         )
-        phases.adopt(surface.report["phases"])
+        phases.adopt(surface.report_["phases"])
         surface.save(arguments.output)
         if arguments.model:
             surface.model.save(arguments.model)
         phases.end("save")
-    report = surface.report | skipped
+    report = surface.report_ | skipped
     write_report(comm, arguments.report, report | {"phases": phases.reports})
     say(
         f"{arguments.output}: {report['vertices']:,} vertices and {report['triangles']:,} "

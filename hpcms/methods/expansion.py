@@ -15,7 +15,7 @@ from ..parallel import Comm
 from ..samplets.compression import from_described
 from ..samplets.pattern import samplet_pattern
 from .estimator import require_shapes
-from .model import Arrays, Header
+from .model import Arrays, Header, stored_levels
 from .trend import Trend
 
 
@@ -55,12 +55,7 @@ class Expansion:
         return sparse_pattern(Patch(centres, level.radius))
 
     def stored(self) -> tuple[Header, Arrays]:
-        levels: list[Header] = []
-        arrays: Arrays = {}
-        for number, level in enumerate(self.corrections, start=1):
-            described, own = stored_level(level, f"levels/{number}/")
-            levels.append(described)
-            arrays |= own
+        levels, arrays = stored_levels(self.corrections, stored_level)
         header = {"trend": self.trend.described(), "units": self.units.tolist(), "levels": levels}
         return header, arrays
 

@@ -1,6 +1,7 @@
 """What every fitted model offers: queries, a report, and a file."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
@@ -110,3 +111,12 @@ class Model(ABC, Generic[Found]):
 
 class NotFittedError(ValueError, AttributeError):
     """Also an `AttributeError`, so that `hasattr(model, "report_")` tells whether it is fitted."""
+
+
+def stored_levels(
+    levels: Iterable[Any], stored: Callable[[Any, str], tuple[Header, Arrays]]
+) -> tuple[list[Header], Arrays]:
+    """Their headers, and their arrays in a group for each."""
+    parts = [stored(level, f"levels/{number}/") for number, level in enumerate(levels, start=1)]
+    arrays = {name: array for _, own in parts for name, array in own.items()}
+    return [header for header, _ in parts], arrays

@@ -15,7 +15,7 @@ from .collective import (
     share_of,
 )
 from .exchange import Exchange, gather_everywhere, in_batches, redistributed, stream_to_root
-from .jobs import run_jobs
+from .jobs import run_in_turns, run_jobs
 from .memory import gigabytes, has_room, memory_per_rank, require_memory
 from .phases import Phases
 from .runtime import one_blas_thread, self_comm, world
@@ -42,6 +42,7 @@ __all__ = [
     "reduce_sum",
     "require_memory",
     "row_edges",
+    "run_in_turns",
     "run_jobs",
     "self_comm",
     "share_of",

@@ -1,12 +1,15 @@
 """Independent jobs, which the ranks take from one counter as they become free."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from .collective import Comm, collectively
 from .traffic import sending
+
+Task = TypeVar("Task")
 
 
 def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
@@ -16,11 +19,7 @@ def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
     no further job starts, and all ranks raise its error. Without such calls the ranks take turns.
     """
     if not (window := _counter_window(comm)):
-        for first in range(0, count, comm.size):
-            with collectively(comm):
-                if first + comm.rank < count:
-                    work(first + comm.rank)
-        return
+        return run_in_turns(comm, count, lambda job: job, work)
 
     def advance(step: int, operation: MPI.Op = MPI.SUM) -> int:
         before = np.zeros(1, np.int64)
@@ -45,6 +44,17 @@ def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
         window.Free()  # not on an interrupt, which the other ranks may not have had
         raise
     window.Free()
+
+
+def run_in_turns(
+    comm: Comm, count: int, prepare: Callable[[int], Task], work: Callable[[Task], object]
+) -> None:
+    """The same in step, so that `prepare` may communicate. It also gets jobs from `count` on."""
+    for first in range(0, count, comm.size):
+        task = prepare(job := first + comm.rank)
+        with collectively(comm):
+            if job < count:
+                work(task)
 
 
 def _counter_window(comm: Comm) -> MPI.Win:

@@ -35,7 +35,7 @@ def test_a_sphere(share):
     mesh = closed(surface)
     assert_allclose(np.linalg.norm(mesh.vertices - 10, axis=1), 3, rtol=0.01)
     assert mesh.volume == pytest.approx(36 * np.pi, rel=0.02)
-    assert surface.report["evaluated_nodes"] < 0.2 * 40**3
+    assert surface.report_["evaluated_nodes"] < 0.2 * 40**3
     assert_allclose(surface.model.predict([[10, 10, 12.5], [10, 13.5, 10]]), [-0.5, 0.5], atol=0.1)
 
 
@@ -51,7 +51,7 @@ def test_a_torus_and_a_ball_with_a_hole_and_inward_normals():
     surface = reconstruct_surface(uneven(points), uneven(-normals), resolution=70)
     volume = 2 * np.pi**2 * 2 * 0.6**2 + 4 * np.pi / 3
     assert closed(surface, pieces=2, genus=1).volume == pytest.approx(volume, rel=0.1)
-    assert surface.report["flipped"]
+    assert surface.report_["flipped"]
 
 
 def test_smoothing_evens_out_noise():
@@ -76,7 +76,7 @@ def test_zero_normals_are_skipped_and_counted():
     with pytest.warns(DataWarning, match="skipped 7 points"):
         surface = reconstruct_surface(mine(points), mine(normals), resolution=16)
     closed(surface)
-    assert (surface.report["points"], surface.report["zero_normals"]) == (200, 7)
+    assert (surface.report_["points"], surface.report_["zero_normals"]) == (200, 7)
 
 
 @pytest.mark.parametrize(("source", "target"), [("obj", "stl"), ("stl", "ply"), ("ply", "obj")])

@@ -14,7 +14,7 @@ from ...manifolds import catalogue
 from ...manifolds.base import Averaging, Manifold, warn_of_unconverged
 from ...parallel import Comm, reduce_sum
 from ..estimator import require_shapes
-from ..model import Arrays, Header
+from ..model import Arrays, Header, stored_levels
 from .level import Level, Weighting
 
 
@@ -66,12 +66,7 @@ class Refinement:
         warn_of_unconverged(count, stacklevel + 1)
 
     def stored(self) -> tuple[Header, Arrays]:
-        levels: list[Header] = []
-        arrays: Arrays = {}
-        for number, level in enumerate(self.levels, start=1):
-            described, own = stored_level(level, f"levels/{number}/")
-            levels.append(described)
-            arrays |= own
+        levels, arrays = stored_levels(self.levels, stored_level)
         header = {
             "manifold": catalogue.describe(self.manifold),
             "start": self.start.tolist(),

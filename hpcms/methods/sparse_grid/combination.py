@@ -7,7 +7,7 @@ import numpy as np
 from ..._native import tensors as native
 from ...arrays import Floats
 from ...io.ledger import Ledger
-from ...parallel import Comm, collectively, run_jobs
+from ...parallel import Comm, run_in_turns, run_jobs
 from ..report import Log, paced
 from .grid import SparseGrid, Tensors, unfolded
 from .sampling import Sampler, ValueList, batch_size
@@ -56,12 +56,13 @@ def solve_all(
     if not isinstance(source, ValueList):
         run_jobs(comm, len(batches), lambda job: work(job, subgrids(job), source))
         return
+
+    def filled(job: int) -> tuple[int, Tensors]:
+        source.fill(tensors := subgrids(job))
+        return job, tensors
+
     # The ranks serve each other's values, so they keep in step. Neighbouring batches are alike.
-    for first in range(0, len(batches), comm.size):
-        source.fill(tensors := subgrids(job := first + comm.rank))
-        with collectively(comm):
-            if job < len(batches):
-                work(job, tensors, None)
+    run_in_turns(comm, len(batches), filled, lambda task: work(*task, None))
 
 
 def _solve(grid: SparseGrid, tensors: Tensors) -> None:

@@ -1,11 +1,9 @@
 """The sparse-grid estimator."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from hashlib import sha256
-from math import prod
 from operator import attrgetter
 from typing import Any, Literal
 
@@ -39,16 +37,12 @@ from ..identity import digest_of_list
 from ..layout import Layout
 from ..model import Arrays, Header, Model
 from ..report import log_for
-from . import files
-from .direction import Probe
-from .evaluation import Scattered, on_tensor_grid
+from . import files, queries
 from .factor import Factor
 from .fitting import Fitting, Source
 from .grid import SparseGrid, Tensors
 from .index_set import IndexSet, as_fraction, weights_for
-from .integrals import MOST_DIMENSIONS
 from .plan import Plan
-from .queries import at_own_points, probes_at
 from .store import require_disk
 
 METHODS = ("combination", "surplus")
@@ -178,7 +172,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
         fitting = self._fitting(
             f, checkpoint, Phases(comm), lambda: {"queries": digest_of_list(comm, points)}
         )
-        return at_own_points(comm, points, fitting.sums, max(count, 1))
+        return queries.at_own_points(comm, points, fitting.sums, max(count, 1))
 
     def gradient(self, x: ArrayLike) -> Floats:
         """The derivatives, shape (n, d), at this rank's n points `x`. Collective."""
@@ -190,36 +184,11 @@ class SparseGridInterpolator(Model[FittedGrid]):
 
         All ranks pass the same sets, of shapes (n_i, d_i), and get the (n_1, …, n_m) values.
         """
-        tensors = self._whole
-        with collectively(self.comm):
-            if not isinstance(axes, Sized) or len(axes) != len(self.factors):
-                raise ValueError(
-                    f"axes must have a point set for each of {len(self.factors)} factors"
-                )
-        pairs = zip(axes, self.factors, strict=True)
-        sets = [checked_queries(self.comm, points, factor._dim) for points, factor in pairs]
-        require_same(self.comm, [sha256(points.tobytes()).digest() for points in sets])
-        shape = tuple(map(len, sets))
-        require_memory(self.comm, 32 * prod(shape), f"a grid of shape {shape}", "use fewer points")
-        if not prod(shape):
-            return np.empty(shape)
-        with one_blas_thread(), collectively(self.comm):
-            sums = on_tensor_grid(tensors, list(map(Probe, sets)))
-        return reduce_sum(self.comm, sums).reshape(shape)
+        return queries.on_grid(self.comm, self.factors, self._whole, axes)
 
     def integrate(self) -> float:
         """The interpolant's integral over the product of the factors' boxes. Collective."""
-        tensors = self._whole
-        for number, factor in enumerate(self.factors, start=1):
-            if factor._box is None or factor._dim > MOST_DIMENSIONS:
-                raise ValueError(
-                    f"factor {number} needs bounds, and at most {MOST_DIMENSIONS} coordinates, "
-                    "to be integrated over"
-                )
-        sums = Scattered(tensors.tiling, [Probe(None)] * len(self.factors))
-        with one_blas_thread(), collectively(self.comm):
-            sums.add(tensors)
-        return reduce_sum(self.comm, sums.sums[0])
+        return queries.integral(self.comm, self.factors, self._whole)
 
     def __repr__(self) -> str:
         settings = "".join(f", {name}={value!r}" for name, value in self._settings().items())
@@ -319,15 +288,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
         return self._at(self._queries(x), None)[:, None]
 
     def _at(self, points: Floats, derivative: int | None) -> Floats:
-        tensors = self._whole
-
-        def partial_sums(everywhere: Floats) -> Floats:
-            sums = Scattered(tensors.tiling, probes_at(self._grid, everywhere, derivative))
-            with collectively(self.comm):
-                sums.add(tensors)
-            return sums.sums
-
-        return at_own_points(self.comm, points, partial_sums)
+        return queries.at_points(self.comm, self._grid, self._whole, points, derivative)
 
     def _settings(self) -> Header:
         return {

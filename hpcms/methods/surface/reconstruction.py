@@ -41,13 +41,13 @@ class Surface:
         vertices: (n, 3), this rank's. They are numbered through all ranks in turn.
         triangles: (k, 3), this rank's, as such numbers. They run anticlockwise seen from outside.
         model: the fitted signed distance, which is negative inside.
-        report: counts and times, the same on all ranks.
+        report_: counts and times, the same on all ranks.
     """
 
     vertices: Floats
     triangles: Indices
     model: KernelInterpolator
-    report: dict[str, Any]
+    report_: dict[str, Any]
 
     def save(self, path: PathLike) -> None:
         """Write a .ply, .obj or .stl file, which is either whole or left as it was. Collective."""
@@ -118,7 +118,7 @@ def reconstruct_surface(
         **phases.summary(),
     }
     log(f"{report['evaluated_nodes']:,} of {grid.size}³ nodes lie along the surface")
-    return Surface(vertices, triangles, model, report)
+    return Surface(vertices, triangles, model, {"method": "surface", **report})
 
 
 def _oriented(comm: Comm, points: Any, normals: Any) -> tuple[ClusterTree, Floats, dict[str, Any]]:
