@@ -1,0 +1,53 @@
+"""What is public is listed in tests/data/interface.txt and documented. A released line stays."""
+
+import inspect
+import re
+from argparse import _SubParsersAction
+
+from support import ROOT
+
+import hpcms
+from hpcms import cli
+
+LISTED = (ROOT / "tests" / "data" / "interface.txt").read_text().splitlines()
+
+
+def lines_of(name, thing):
+    yield name
+    if isinstance(thing, type) and issubclass(thing, Exception):
+        return
+    if callable(thing):
+        parameters = [p for p in inspect.signature(thing).parameters.values() if p.name != "self"]
+        for place, parameter in enumerate(parameters, start=1):
+            where = "*" if parameter.kind == parameter.KEYWORD_ONLY else place
+            default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
+            yield f"{name} {where}: {parameter.name}{default}"
+    for member in dir(thing) if isinstance(thing, type) else ():
+        if not member.startswith("_"):
+            yield from lines_of(f"{name}.{member}", getattr(thing, member))
+
+
+def flags_of(command, parser):
+    for action in parser._actions:
+        if isinstance(action, _SubParsersAction):
+            for name, inner in action.choices.items():
+                yield from flags_of(f"{command} {name}", inner)
+        yield from (f"{command} {flag}" for flag in action.option_strings if flag != "-h")
+
+
+def public_lines():
+    for module in hpcms, hpcms.bases, hpcms.manifolds, hpcms.samplets:
+        for name in module.__all__:
+            yield from lines_of(f"{module.__name__}.{name}", getattr(module, name))
+    for command in cli._COMMANDS:
+        yield from flags_of(f"hpcms {command}", cli._parser(command)[0].subparser(command))
+
+
+def test_the_interface_is_the_listed_one():
+    assert set(public_lines()) == set(LISTED)
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    names = {re.findall(r"[\w-]+", line.partition(" = ")[0])[-1] for line in LISTED}
+    assert not names - set(re.findall(r"[\w-]+", manual))
