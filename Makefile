@@ -15,7 +15,7 @@ export OPENBLAS_NUM_THREADS := 1
 # Packages are installed uncompiled; without a cache each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-serial test-slurm test-latest test-64 lint bench clean
+.PHONY: demo test test-serial test-slurm test-latest test-64 lint bench papers clean
 
 demo: $(VENV)/.installed
 	mkdir -p demo
@@ -52,13 +52,14 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
+# OPTIONS may name cases, --repeats N or --quick.
 bench: $(VENV)/.test $(PEERS)/.installed
-	@status=0; for script in main_job wendland_paper reading samplet_matrix samplet_paper \
-			quasi_paper quasi_speed kernel_paper kernel_speed surface \
-			sparse_grid_paper sparse_grid_scale monolithic_paper scaling; do \
-		HPCMS_PEERS=$(PEERS) $(BIN)/python benchmarks/$$script.py || status=1; \
-	done; exit $$status
+	HPCMS_PEERS=$(PEERS) $(BIN)/python benchmarks/headline.py $(OPTIONS)
+
+papers: $(VENV)/.test
+	$(BIN)/python benchmarks/papers.py $(OPTIONS)
 
 clean:
 	rm -rf $(VENV) $(PEERS) $(LATEST) build demo dist *.egg-info hpcms/_native/*.so

@@ -23,30 +23,42 @@ DATA = Path(os.environ.get("HPCMS_DATA", ROOT.parent / "shared" / "data"))
 CORES = 2
 
 _RESULT = "result: "
-_TIME_LIMIT = 3600  # seconds
+_TIME_LIMIT, _LONG_RUN = 3600, 20  # seconds
 
 
 def main(description: str, cases: list[Callable[["Bench"], None]]) -> None:
-    by_name = {case.__name__.replace("_", "-"): case for case in cases}
+    by_name = {_name_of(case): case for case in cases}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(by_name)}; by default all")
     parser.add_argument("--quick", action="store_true", help="small sizes; no target is judged")
-    parser.add_argument("--repeats", type=int, default=3, help="runs of which to take the median")
+    parser.add_argument(
+        "--repeats",
+        type=int,
+        help=f"runs of which to take the median; by default 3, or 1 of over {_LONG_RUN} s",
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(by_name):
         parser.error(f"no such case: {', '.join(unknown)}")
     bench = Bench(arguments.quick, 1 if arguments.quick else arguments.repeats)
     for name in arguments.cases or by_name:
-        print(f"\n## {by_name[name].__doc__}", flush=True)
+        print(f"\n## {name}: {by_name[name].__doc__}", flush=True)
         by_name[name](bench)
+    bench.print_summary()
     sys.exit(bool(bench.missed))
 
 
+def _name_of(case) -> str:
+    """One from another script has that script's name first."""
+    home = "" if case.__module__ == "__main__" else f"{case.__module__}:"
+    return (home + case.__name__).replace("_", "-")
+
+
 class Bench:
-    def __init__(self, quick: bool, repeats: int) -> None:
+    def __init__(self, quick: bool, repeats: int | None) -> None:
         self.quick = quick
         self.repeats = repeats
-        self.missed = 0
+        self.missed = []
+        self._ratios = []
 
     def size(self, full, quick):
         return quick if self.quick else full
@@ -72,20 +84,43 @@ class Bench:
         is_met = value >= at_least if at_most is None else value <= at_most
         bound = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
         verdict = "not judged" if self.quick else "met" if is_met else "MISSED"
-        self.missed += verdict == "MISSED"
+        if verdict == "MISSED":
+            self.missed.append(f"{name}: {value:.4g}, not {bound}")
         print(f"  {name}: {value:.4g} ({bound}: {verdict})", flush=True)
+
+    def beside(self, case, one, two, peers, error="error"):
+        """Show our runs on one and two ranks and each peer's, and keep their ratios for the end."""
+        self.show("hpcms, one rank", one)
+        self.show("hpcms, two ranks", two)
+        for name, peer in peers.items():
+            self.show(name, peer)
+            if peer:
+                ours_over = (two[key] / peer[key] for key in ("GB", error))
+                speeds = peer["seconds"] / two["seconds"], efficiency(one, two)
+                self._ratios.append((case, name, speeds[0], *ours_over, speeds[1]))
+
+    def print_summary(self):
+        if self._ratios:
+            print(f"\n{'case':30}{'peer':26}times faster  our memory  our error  efficiency")
+        for row in self._ratios:
+            print("{:30}{:26}{:12.1f}{:12.2f}{:11.2g}{:12.2f}".format(*row))
+        for target in self.missed:
+            print(f"MISSED {target}")
 
     def _median(self, launch, job, arguments, threads, repeats):
         command = [*launch, __file__, job.__code__.co_filename, job.__name__, json.dumps(arguments)]
         names = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
         environment = os.environ | dict.fromkeys(names, str(threads))
         runs = []
-        for _ in range(repeats or self.repeats):
+        repeats = repeats or self.repeats
+        for _ in range(repeats or 3):
             done = subprocess.run(
                 command, env=environment, stdout=subprocess.PIPE, text=True, timeout=_TIME_LIMIT
             )
             done.check_returncode()
             runs.append(json.loads(done.stdout.rpartition(_RESULT)[2].splitlines()[0]))
+            if not repeats and runs[0].get("seconds", 0) > _LONG_RUN:
+                break
         return {
             key: median(run[key] for run in runs) if _is_number(value) else value
             for key, value in runs[0].items()
@@ -106,6 +141,10 @@ class Timer:
         if comm := _world():
             comm.Barrier()
         return perf_counter()
+
+
+def efficiency(one, two):
+    return one["seconds"] / two["seconds"] / 2
 
 
 def my_rows(array):

@@ -165,5 +165,7 @@ def compression(bench):
     print(f"drawn in {PICTURE}")
 
 
+CASES = [table, default, compression]
+
 if __name__ == "__main__":
-    main(__doc__, [table, default, compression])
+    main(__doc__, CASES)

@@ -1,26 +1,20 @@
 """One exponential kernel on 10⁵ points, beside ferreus_rbf; and its leave-one-out residuals."""
 
-from harness import Timer, main, relative_error, start_hpcms
+from harness import Timer, efficiency, main, relative_error, start_hpcms
+from main_job import fitter, fitter_of
 from problems import franke, random_points
 
 SCALE = 1 / 3  # ferreus_rbf's exponential kernel is exp(-3r), and has no trend
 TOLERANCE = 4e-8  # for a residual no larger than the peer's at its defaults
 
 
-def fitter(library):
+def on_franke(library, count, dim):
     if library == "hpcms":
         hpcms = start_hpcms()
         model = hpcms.KernelInterpolator(hpcms.Matern(0.5, SCALE), trend=None, tolerance=TOLERANCE)
-        return lambda x, f: model.fit(x, f).predict, (model.comm.rank, model.comm.size)
-    from ferreus_rbf import RBFInterpolator
-    from ferreus_rbf.interpolant_config import InterpolantSettings, RBFKernelType
-
-    settings = InterpolantSettings(RBFKernelType.Exponential)
-    return lambda x, f: RBFInterpolator(x, f[:, None], settings).evaluate, (0, 1)
-
-
-def on_franke(library, count, dim):
-    fit, place = fitter(library)
+        fit, place = fitter_of(model)
+    else:
+        fit, place = fitter("Exponential")
     points, queries = (random_points(count, dim, seed, *place) for seed in (0, 1))
     values = franke(points)
     with Timer() as timer:
@@ -53,10 +47,8 @@ def beside_ferreus(bench, dim):
     sizes = {"count": bench.size(100_000, 4000), "dim": dim}
     one, two = (bench.ours(on_franke, ranks, library="hpcms", **sizes) for ranks in (1, 2))
     ferreus = bench.peer(on_franke, library="ferreus", **sizes)
-    bench.show("hpcms, one rank", one)
-    bench.show("hpcms, two ranks", two)
-    bench.show("ferreus_rbf", ferreus)
-    bench.target("parallel efficiency", one["seconds"] / two["seconds"] / 2, at_least=0.8)
+    bench.beside(f"one length scale in {dim}D", one, two, {"ferreus_rbf": ferreus})
+    bench.target("parallel efficiency", efficiency(one, two), at_least=0.8)
     if ferreus:
         bench.target("times faster than ferreus_rbf", ferreus["seconds"] / two["seconds"], 2)
         bench.target(

@@ -3,10 +3,14 @@
 import warnings
 
 import numpy as np
-from harness import DATA, Timer, main, my_rows, relative_error, start_hpcms, total
+from harness import DATA, Timer, efficiency, main, my_rows, relative_error, start_hpcms, total
 from problems import franke, random_points
 
 SURVEY = DATA / "baja-bathymetry.csv.xz"
+
+
+def fitter_of(model):
+    return lambda x, f: model.fit(x, f).predict, (model.comm.rank, model.comm.size)
 
 
 def fitter(library):
@@ -14,8 +18,7 @@ def fitter(library):
     if library == "hpcms":
         hpcms = start_hpcms()
         warnings.simplefilter("ignore", hpcms.DataWarning)
-        model = hpcms.MultiscaleInterpolator()
-        return lambda x, f: model.fit(x, f).predict, (model.comm.rank, model.comm.size)
+        return fitter_of(hpcms.MultiscaleInterpolator())
     if library == "scipy":
         from scipy.interpolate import RBFInterpolator
 
@@ -47,6 +50,10 @@ def on_survey(library):
     table = np.loadtxt(SURVEY, delimiter=",", skiprows=1)
     is_unseen = np.random.RandomState(0).rand(len(table)) < 0.1
     seen, unseen = (my_rows(t) if ranks > 1 else t for t in (table[~is_unseen], table[is_unseen]))
+    if library == "scipy":  # repeated sites make its matrices singular
+        sites, site_of = np.unique(seen[:, :2], axis=0, return_inverse=True)
+        site_of = site_of.ravel()
+        seen = np.column_stack([sites, np.bincount(site_of, seen[:, 2]) / np.bincount(site_of)])
     with Timer() as timer:
         found = fit(seen[:, :2].copy(), seen[:, 2].copy())(unseen[:, :2].copy()).ravel()
     mean_square = total(((found - unseen[:, 2]) ** 2).sum()) / is_unseen.sum()
@@ -57,16 +64,13 @@ def beside_peers(bench, count, dim):
     sizes = {"count": count, "dim": dim}
     one, two = (bench.ours(on_franke, ranks, library="hpcms", **sizes) for ranks in (1, 2))
     ferreus, scipy = (
-        bench.peer(on_franke, repeats=1, library=name, **sizes)
-        for name in ("ThinPlateSpline", "scipy")
+        bench.peer(on_franke, library=name, **sizes) for name in ("ThinPlateSpline", "scipy")
     )
-    bench.show("hpcms, one rank", one)
-    bench.show("hpcms, two ranks", two)
-    bench.show("ferreus_rbf, thin-plate", ferreus)
-    bench.show("SciPy, nearest neighbours", scipy)
-    bench.target("parallel efficiency", one["seconds"] / two["seconds"] / 2, at_least=0.8)
+    peers = {"ferreus_rbf, thin-plate": ferreus, "SciPy, nearest neighbours": scipy}
+    bench.beside(f"{count:,} points in {dim}D", one, two, peers)
+    bench.target("parallel efficiency", efficiency(one, two), at_least=0.8)
     if ferreus:
-        bench.target("times faster than ferreus_rbf", ferreus["seconds"] / two["seconds"], 5)
+        bench.target("times faster than ferreus_rbf", ferreus["seconds"] / two["seconds"], 10)
         bench.target("memory over ferreus_rbf's", two["GB"] / ferreus["GB"], at_most=1)
         bench.target("error over ferreus_rbf's", two["error"] / ferreus["error"], at_most=1)
     return two
@@ -100,13 +104,18 @@ def survey(bench):
     if not SURVEY.exists():
         print(f"skipped: set HPCMS_DATA to a folder that has {SURVEY.name}")
         return
-    ours = bench.ours(on_survey, library="hpcms")
-    bench.show("hpcms, two ranks", ours)
-    bench.target("RMSE in metres", ours["RMSE"], at_most=126)
-    for kernel in bench.size(["Linear", "ThinPlateSpline"], []):
-        peer = bench.peer(on_survey, library=kernel)
-        bench.show(f"ferreus_rbf, {kernel}", peer)
-        bench.target("times faster", peer["seconds"] / ours["seconds"], at_least=1)
+    one, two = (bench.ours(on_survey, ranks, library="hpcms") for ranks in (1, 2))
+    libraries = {"ferreus_rbf, linear": "Linear", "ferreus_rbf, thin-plate": "ThinPlateSpline"}
+    peers = {
+        name: bench.peer(on_survey, library=library)
+        for name, library in bench.size(
+            libraries | {"SciPy, nearest neighbours": "scipy"}, {}
+        ).items()
+    }
+    bench.beside("the Baja survey", one, two, peers, error="RMSE")
+    bench.target("RMSE in metres", two["RMSE"], at_most=126)
+    for peer in peers.values():
+        bench.target("times faster", peer["seconds"] / two["seconds"], at_least=1)
 
 
 if __name__ == "__main__":

@@ -161,5 +161,7 @@ def solvers(bench):
         compare(bench, 10**5, 2)
 
 
+CASES = [figures, solvers]
+
 if __name__ == "__main__":
-    main(__doc__, [figures, solvers])
+    main(__doc__, CASES)

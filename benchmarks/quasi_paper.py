@@ -158,5 +158,7 @@ def denoising(bench):
     bench.target("error over the plain fit's", ours["denoised"] / ours["plain fit"], at_most=1)
 
 
+CASES = [table, scales, quadratic, anomaly, denoising]
+
 if __name__ == "__main__":
-    main(__doc__, [table, scales, quadratic, anomaly, denoising])
+    main(__doc__, CASES)

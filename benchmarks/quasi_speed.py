@@ -1,7 +1,7 @@
 """Quasi-interpolation of a million values, beside the multiscale interpolation of numbers."""
 
 import problems
-from harness import Timer, main, relative_error, start_hpcms
+from harness import Timer, efficiency, main, relative_error, start_hpcms
 
 FIELDS = {None: "waves", "rotations": "rotations", "spd": "tensors"}
 
@@ -42,7 +42,7 @@ def million(bench):
         else:
             bench.target("times faster", solving["seconds"] / two["seconds"], at_least=1)
         if one:
-            bench.target("parallel efficiency", one["seconds"] / two["seconds"] / 2, at_least=0.85)
+            bench.target("parallel efficiency", efficiency(one, two), at_least=0.85)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import numpy as np
 from harness import (
     Timer,
+    efficiency,
     largest,
     main,
     my_rows,
@@ -70,17 +71,15 @@ def compress_by_fmca(count, dim, moments, eta, threshold):
 
 def compare(bench, count, dim, **settings):
     case = {"count": bench.size(count, 2000), "dim": dim}
-    peer = bench.peer(compress_by_fmca, repeats=1, **case, **settings)
-    bench.show("FMCA, two threads", peer)
+    peer = bench.peer(compress_by_fmca, **case, **settings)
     accuracy = peer["error"] if peer else 1e-4
     two, one = (bench.ours(compress, ranks, accuracy=accuracy, **case) for ranks in (2, 1))
-    bench.show("hpcms, two ranks", two)
-    bench.show("hpcms, one rank", one)
+    bench.beside(f"samplets, {case['count']:,} in {dim}D", one, two, {"FMCA": peer})
     if peer:
         bench.target("our error over FMCA's", two["error"] / peer["error"], at_most=1)
-        bench.target("times faster", peer["seconds"] / two["seconds"], at_least=3)
+        bench.target("times faster", peer["seconds"] / two["seconds"], at_least=5)
         bench.target("our memory over FMCA's", two["GB"] / peer["GB"], at_most=0.5)
-    bench.target("two ranks' efficiency", one["seconds"] / two["seconds"] / 2, at_least=0.8)
+    bench.target("two ranks' efficiency", efficiency(one, two), at_least=0.8)
     bench.target("a rank's memory over one's alone", two["GB a rank"] / one["GB"], at_most=0.65)
 
 

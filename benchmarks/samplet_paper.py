@@ -169,5 +169,7 @@ def surface(bench):
         bench.target("mean gain of a level", gain, at_least=4)
 
 
+CASES = [table, other_kernels, l_shape, surface]
+
 if __name__ == "__main__":
-    main(__doc__, [table, other_kernels, l_shape, surface])
+    main(__doc__, CASES)

@@ -125,5 +125,7 @@ def shapes(bench):
     )
 
 
+CASES = [table, cubes, shapes]
+
 if __name__ == "__main__":
-    main(__doc__, [table, cubes, shapes])
+    main(__doc__, CASES)

@@ -3,7 +3,7 @@
 from itertools import product
 
 import numpy as np
-from harness import Timer, main, my_rows, relative_error, start_hpcms
+from harness import Timer, efficiency, main, my_rows, relative_error, start_hpcms
 from problems import sobolev_kernel
 
 QUERIES = 96
@@ -81,12 +81,12 @@ def streaming(bench):
     bench.target("GB over all ranks", run["GB"], at_most=4)
 
 
-def efficiency(bench):
+def two_ranks(bench):
     """The combination technique for m = 12, J = 8"""
     one, two = (bench.ours(streamed, ranks, m=12, level=bench.size(8, 3)) for ranks in (1, 2))
     bench.show("one rank", one)
     bench.show("two ranks", two)
-    bench.target("parallel efficiency", one["seconds"] / two["seconds"] / 2, at_least=0.9)
+    bench.target("parallel efficiency", efficiency(one, two), at_least=0.9)
 
 
 def billions(bench):
@@ -107,13 +107,13 @@ def tasmanian(bench):
         bench.size([(6, 8), (12, 6)], [(3, 4)]), ("wave", "bubble")
     ):
         case = {"m": m, "level": level, "function": function, "count": 1000}
-        ours, peer = bench.ours(by_surpluses, **case), bench.peer(by_tasmanian, **case)
-        bench.show(f"hpcms, m = {m}, J = {level}, {function}", ours)
-        bench.show("Tasmanian", peer)
+        one, ours = (bench.ours(by_surpluses, ranks, **case) for ranks in (1, 2))
+        peer = bench.peer(by_tasmanian, **case)
+        bench.beside(f"grid m = {m}, J = {level}, {function}", one, ours, {"Tasmanian": peer})
         if peer:
             bench.target("difference in points", abs(peer["points"] - ours["points"]), at_most=0)
             bench.target("times faster", peer["seconds"] / ours["seconds"], at_least=3)
 
 
 if __name__ == "__main__":
-    main(__doc__, [tasmanian, efficiency, streaming, billions])
+    main(__doc__, [tasmanian, two_ranks, streaming, billions])

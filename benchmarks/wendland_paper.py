@@ -79,5 +79,7 @@ def table(bench):
     bench.target("fit over bare CG", ours["seconds"] / bare["seconds"], at_most=4)
 
 
+CASES = [table]
+
 if __name__ == "__main__":
-    main(__doc__, [table])
+    main(__doc__, CASES)

@@ -115,7 +115,7 @@ def launch(*words, ranks=None, **options):
     return run_alone([*launcher, sys.executable, *map(str, words)], **options)
 
 
-def run_alone(command, env=None, **options):
+def run_alone(command, env=None, timeout=100, **options):
     # os.environ is from before this process started MPI, which adds variables of its own.
     return subprocess.run(
         command,
@@ -123,7 +123,7 @@ def run_alone(command, env=None, **options):
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
-        timeout=100,
+        timeout=timeout,
         **options,
     )
 

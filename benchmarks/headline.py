@@ -1,0 +1,18 @@
+"""Each headline case beside its peers, in one run; then its phases beside the machine's limits."""
+
+import limits
+import main_job
+import samplet_matrix
+import sparse_grid_scale
+from harness import main
+
+if __name__ == "__main__":
+    main(
+        __doc__,
+        [
+            *(main_job.plane, main_job.space, main_job.survey),
+            *(samplet_matrix.plane, samplet_matrix.space, samplet_matrix.million),
+            sparse_grid_scale.tasmanian,
+            *limits.CASES,
+        ],
+    )
