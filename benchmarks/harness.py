@@ -42,6 +42,7 @@ def main(description: str, cases: list[Callable[["Bench"], None]]) -> None:
     bench = Bench(arguments.quick, 1 if arguments.quick else arguments.repeats)
     for name in arguments.cases or by_name:
         print(f"\n## {name}: {by_name[name].__doc__}", flush=True)
+        bench.case = name
         by_name[name](bench)
     bench.print_summary()
     sys.exit(bool(bench.missed))
@@ -57,6 +58,7 @@ class Bench:
     def __init__(self, quick: bool, repeats: int | None) -> None:
         self.quick = quick
         self.repeats = repeats
+        self.case = None
         self.missed = []
         self._ratios = []
 
@@ -85,7 +87,7 @@ class Bench:
         bound = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
         verdict = "not judged" if self.quick else "met" if is_met else "MISSED"
         if verdict == "MISSED":
-            self.missed.append(f"{name}: {value:.4g}, not {bound}")
+            self.missed.append(f"{self.case}, {name}: {value:.4g}, not {bound}")
         print(f"  {name}: {value:.4g} ({bound}: {verdict})", flush=True)
 
     def beside(self, case, one, two, peers, error="error"):
