@@ -114,8 +114,8 @@ def survey(bench):
     }
     bench.beside("the Baja survey", one, two, peers, error="RMSE")
     bench.target("RMSE in metres", two["RMSE"], at_most=126)
-    for name in peers.keys() & libraries:  # SciPy's error is far from equal
-        bench.target(f"times faster than {name}", peers[name]["seconds"] / two["seconds"], 1)
+    for name, peer in peers.items():
+        bench.target(f"times faster than {name}", peer["seconds"] / two["seconds"], at_least=1)
 
 
 if __name__ == "__main__":
