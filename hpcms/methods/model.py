@@ -11,10 +11,10 @@ from .. import __version__
 from ..arrays import Array, Floats
 from ..inputs import checked_comm, checked_queries, in_model_order
 from ..io.atomic import PathLike
+from ..io.checkpoint import Header
 from ..parallel import Comm, collectively
 from .layout import Layout
 
-Header = dict[str, Any]
 Arrays = dict[str, Array]
 
 

@@ -33,6 +33,7 @@ class ArrayTable(Table):
         self._sources: list[_Source] = []
         with self._arrays() as arrays:
             self.is_ordered = len(arrays) == 1
+            self._most_rows = max(map(len, arrays.values()), default=0)
             for name, array in arrays.items():
                 for field in array.dtype.names or [None]:
                     self._add(name, field, array)
@@ -55,8 +56,7 @@ class ArrayTable(Table):
             )
 
     def estimate_rows(self) -> int:
-        with self._arrays() as arrays:
-            return max(map(len, arrays.values()), default=0)
+        return self._most_rows
 
     def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
         sources = [self._sources[column] for column in columns]
