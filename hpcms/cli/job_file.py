@@ -101,7 +101,7 @@ class Job:
         """Run the code that the file names. Also returns what tells it from another. Collective."""
         if not self.function_name:
             raise ValueError(
-                f'{self.path} has no function = "FILE.py:NAME": add one, or give --values'
+                f'{self.path} has no function = "FILE.py:NAME": add one, or give --data'
             )
         home, _, name = self.function_name.rpartition(":")
         if not (home and name):

@@ -68,12 +68,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     stream.add_argument("--coords", type=parsing.names, metavar="A,B", help="its coordinates")
     for command in (fit, stream):
         add = command.add_argument
+        add("--data", metavar="TABLE", help="a row for each exported point, in place of a function")
         add(
             "--values",
-            metavar="TABLE",
-            help="a row for each exported point, in place of a function",
+            type=parsing.names,
+            metavar="C",
+            help="its column of values; by default the last numeric one",
         )
-        add("--column", metavar="NAME", help="of the values; by default the last numeric one")
         add_restart_arguments(command)
         add_table_arguments(command)
     action(_merge, "MODEL.h5", has_job=False).add_argument("parts", nargs="+", metavar="PART.h5")
@@ -115,18 +116,18 @@ def _fit(comm: Comm, arguments: Namespace) -> None:
     with collectively(comm):
         plan = model._plan
     if arguments.dry_run:
-        held = plan.held(ranks, shares, bool(arguments.scratch), bool(arguments.values))
+        held = plan.held(ranks, shares, bool(arguments.scratch), bool(arguments.data))
         lines = memory_lines(comm, arguments, PROGRAM + plan.overhead + held)
         show("\n".join([*lines, f"disk         {gigabytes(plan.disk / shares)}"]))
         return
     with collectively(comm):
         _require_disks(arguments, plan.disk // shares, str(plan))
-    source, model._source_name = _source(comm, job, model, arguments)
+    source, model._source_name, value_names = _source(comm, job, model, arguments)
     say(f"{job.path}: {plan.points:,} points, {plan.subproblems:,} subproblems")
     phases.end("read")
     with restartable(comm, arguments) as checkpoint:
         model.fit(source, part=arguments.part, checkpoint=checkpoint)
-        model._name_columns(job.names, [arguments.column] if arguments.column else None)
+        model._name_columns(job.names, value_names)
         report = model.report_
         phases.adopt(report["phases"])
         report |= {"source": model._source_name, "phases": phases.reports}
@@ -146,8 +147,8 @@ def _stream(comm: Comm, arguments: Namespace) -> None:
         comm, select_for_queries(table, arguments.coords, job.names, len(job.names), False)
     )
     values, is_complete = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
-    source, model._source_name = _source(comm, job, model, arguments)
-    results = Results(reduce_sum(comm, len(points)), None, job.names, ["value"], ())
+    source, model._source_name, value_names = _source(comm, job, model, arguments)
+    results = Results(reduce_sum(comm, len(points)), None, job.names, value_names or ["value"], ())
     with restartable(comm, arguments) as checkpoint:
         values[is_complete] = model.stream(source, points[is_complete], checkpoint=checkpoint)
         with opened_sink(comm, arguments.output, opener, results) as sink:
@@ -167,7 +168,7 @@ def _prepared(
     comm: Comm, arguments: Namespace, outputs: list[Any]
 ) -> tuple[Job, SparseGridInterpolator]:
     job = Job.read(comm, arguments.job)
-    tables = [getattr(arguments, name, None) for name in ("values", "at")]
+    tables = [getattr(arguments, name, None) for name in ("data", "at")]
     checkpoint = checkpoint_of(arguments) if "resume" in arguments else None
     require_outputs(comm, outputs, [*job.inputs, *tables], checkpoint)
     return job, SparseGridInterpolator(job.factors, **job.settings, verbose=True)
@@ -175,14 +176,15 @@ def _prepared(
 
 def _source(
     comm: Comm, job: Job, model: SparseGridInterpolator, arguments: Namespace
-) -> tuple[Any, str]:
-    """The function or this rank's values, and what tells them from others."""
-    if not arguments.values:
-        if arguments.column:
-            raise ValueError("--column goes with --values")
-        return job.function(comm)
-    table = table_at(comm, arguments.values, arguments)
-    rows = read_selected(comm, select_values(table, arguments.column, job.names))
+) -> tuple[Any, str, list[str] | None]:
+    """The function or this rank's values, what tells them from others, and their column's name."""
+    if not arguments.data:
+        if arguments.values:
+            raise ValueError("--values names a column: give its table with --data")
+        return *job.function(comm), None
+    table = table_at(comm, arguments.data, arguments)
+    selection = select_values(table, arguments.values, job.names)
+    rows = read_selected(comm, selection)
     first, count = first_row(comm, len(rows)), reduce_sum(comm, len(rows))
     if count != model._plan.points:
         raise ValueError(f"{table.path} has {count:,} rows for {model._plan.points:,} points")
@@ -194,7 +196,11 @@ def _source(
         is_other = ~(np.abs(rows[:, :-1] - expected) <= allowed).all(axis=1)
         _require_none(comm, first, is_other, f"{table.path} does not have the exported point")
     values = np.ascontiguousarray(rows[:, -1])
-    return values, f"values {digest_of_list(comm, values[:, None])}"
+    return (
+        values,
+        f"values {digest_of_list(comm, values[:, None])}",
+        selection.names(selection.values),
+    )
 
 
 def _require_disks(arguments: Namespace, size: int, what: str) -> None:

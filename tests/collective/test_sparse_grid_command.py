@@ -82,7 +82,7 @@ def test_a_simulators_values_are_read_back(method, job, cli, folder, expected):
     points = np.loadtxt(folder / "p.csv", delimiter=",", skiprows=1)
     assert_allclose(points, np.load(folder / "p.npy"), rtol=0)
     rows = np.c_[points.astype(np.float32), f(points)]
-    fit = ["sparse-grid", "fit", job, "-o", folder / "m.h5", "--values", folder / "v.csv"]
+    fit = ["sparse-grid", "fit", job, "-o", folder / "m.h5", "--data", folder / "v.csv"]
     for table, header in [(rows, "t,x2,x3,u"), (rows, ""), (rows[:, 3], "")]:
         write_table(folder / "v.csv", table, header)
         cli(*fit)
@@ -93,11 +93,30 @@ def test_a_simulators_values_are_read_back(method, job, cli, folder, expected):
         (rows[::-1], "does not have the exported point"),
         (rows[1:], f"{len(rows) - 1} rows for {len(rows)} points"),
         (failed, "no value in 1 rows; the first is row 41"),
-        (rows[:, :3], "--column"),
+        (rows[:, :3], "--values"),
     ]:
         write_table(folder / "v.csv", table, "")
         assert message in cli(*fit, status=2).err
-    assert "give --values" in cli(*fit[:-2], status=2).err
+    assert "give --data" in cli(*fit[:-2], status=2).err
+    assert "with --data" in cli(*fit[:-2], "--values", "u", status=2).err
+
+
+@pytest.mark.parametrize("choice", [["--values", "U"], ["--values", "2"], []])
+def test_results_take_the_name_of_the_values_column(choice, job, cli, folder, expected):
+    cli("sparse-grid", "points", job, "-o", folder / "p.npy")
+    values = f(np.load(folder / "p.npy"))
+    columns, header = ([-values, values, 0 * values], "v,u,w") if choice else ([values], "u")
+    data, model, result = folder / "v.csv", folder / "m.h5", folder / "y.csv"
+    write_table(data, np.transpose(columns), header)
+    write_table(folder / "x.csv", X, "")
+    fit = ["sparse-grid", "fit", job, "--data", data, "-o", model]
+    cli(*fit, *choice)
+    for command in (["eval", model], ["sparse-grid", "stream", job, "--data", data, *choice]):
+        cli(*command, "--at", folder / "x.csv", "-o", result)
+        found = np.genfromtxt(result, delimiter=",", names=True)["u"]
+        assert_allclose(found, expected.predict(X), atol=1e-10)
+    if choice:
+        assert "one column of values" in cli(*fit, "--values", "u,v", status=2).err
 
 
 def test_parts_are_merged(job, cli, folder, expected):

@@ -125,20 +125,20 @@ def select_coordinates(table: Table, coords: Sequence[str]) -> list[int]:
     return chosen
 
 
-def select_values(table: Table, column: str | None, names: Sequence[str]) -> Selection:
+def select_values(table: Table, values: Sequence[str] | None, names: Sequence[str]) -> Selection:
     """One column of values; and the named coordinates, if the table repeats them."""
     is_named = all(_matches(table, name) for name in names)
     chosen = _find_all(table, names, "the job") if is_named else []
-    others = [] if column else [each for each in _numeric(table) if each not in chosen]
-    measured = _find_all(table, [column], "--column") if column else others[-1:]
+    others = [] if values else [each for each in _numeric(table) if each not in chosen]
+    measured = _find_all(table, values, "--values") if values else others[-1:]
     if len(measured) != 1:
         raise ValueError(f"{table.path} needs one column of values. {_offer(table)}")
     is_unnamed = not any(each.name for each in table.columns)
     if is_unnamed and len(table.columns) == len(names) + 1 and measured == [len(names)]:
         chosen = list(range(len(names)))
-    elif is_unnamed and not column and len(table.columns) > 1:
+    elif is_unnamed and not values and len(table.columns) > 1:
         raise ValueError(
-            f"{table.path} has {len(table.columns)} columns: name the values' with --column"
+            f"{table.path} has {len(table.columns)} columns: name the values' with --values"
         )
     _require_distinct(table, chosen + measured)
     return Selection(table, chosen, measured)
