@@ -1,16 +1,38 @@
 """Compiles each module in cython/ to hpcms._native.<name>. All else is in pyproject.toml."""
 
 import os
+import subprocess
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("cython")
 
-# No -march: cython/dispatch.hpp picks vector instructions at run time. No -ffast-math: the two
-# math flags below let loops vectorise without changing any result.
-FLAGS = ["-std=c++17", "-O3", "-g0", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
+# These follow a site's CFLAGS, and undo any -Ofast or -ffast-math there. The loops rely on NaN and
+# infinity, and a module linked with fast math makes the whole process flush subnormals to zero.
+IEEE_FLAGS = ["-O3", "-fno-fast-math"]
+LINK_FLAGS = [*IEEE_FLAGS, "-fno-unsafe-math-optimizations"]
+
+# No -march: cython/dispatch.hpp picks vector instructions at run time. The math flags let loops
+# vectorise and use fused multiply-adds.
+FLAGS = [
+    "-std=c++17",
+    "-g0",
+    "-fopenmp-simd",
+    *IEEE_FLAGS,
+    "-fno-associative-math",
+    "-fno-reciprocal-math",
+    "-fno-finite-math-only",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-ffp-contract=fast",
+]
+
+# What a cloned function calls must be inlined, or it keeps the default instructions. Loops of
+# unknown depth stay scalar by design, which clang would report for each copy.
+CLANG_FLAGS = ["-mllvm", "-inlinehint-threshold=100000", "-Wno-pass-failed"]
 
 DIRECTIVES = {
     "language_level": 3,
@@ -21,6 +43,24 @@ DIRECTIVES = {
     "auto_pickle": False,
 }
 
+
+class BuildExtensions(build_ext):
+    """Adds the flags that depend on the compiler."""
+
+    def build_extensions(self) -> None:
+        if self._is_clang():
+            for extension in self.extensions:
+                extension.extra_compile_args = FLAGS + CLANG_FLAGS
+        super().build_extensions()
+
+    def _is_clang(self) -> bool:
+        """Ask for the compiler's macros, since a wrapper such as mpicxx hides its name."""
+        # Older setuptools compile C++ with the C compiler's command.
+        command = getattr(self.compiler, "compiler_so_cxx", self.compiler.compiler_so)
+        macros = subprocess.run([*command, "-dM", "-E", "-xc++", os.devnull], capture_output=True)
+        return b"__clang__" in macros.stdout
+
+
 extensions = [
     Extension(
         f"hpcms._native.{source.stem}",
@@ -29,6 +69,7 @@ extensions = [
         include_dirs=[str(SOURCES)],
         depends=sorted(map(str, SOURCES.glob("*.hpp"))),
         extra_compile_args=FLAGS,
+        extra_link_args=LINK_FLAGS,
     )
     for source in sorted(SOURCES.glob("*.pyx"))
 ]
@@ -37,5 +78,6 @@ setup(
     ext_modules=cythonize(
         extensions, include_path=[str(SOURCES)], build_dir="build", compiler_directives=DIRECTIVES
     ),
+    cmdclass={"build_ext": BuildExtensions},
     options={"build_ext": {"parallel": min(os.cpu_count() or 1, 8)}},
 )

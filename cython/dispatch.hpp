@@ -6,14 +6,22 @@
 
 // A VECTORISED function is compiled once per instruction set, with all that it calls inlined, and
 // the loader picks the copy that fits: compute nodes may differ from the node that built it.
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#if __GNUC__ >= 12
-#define VECTORISED \
-    static __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default"), flatten))
+// It cannot be a template, which clang does not clone.
+#if defined(__x86_64__) && defined(__GLIBC__) && __has_attribute(target_clones)
+#ifdef __clang__
+// clang refuses `flatten` beside clones. Instead setup.py has it inline all that is declared
+// `inline`, which a class's methods must therefore say too.
+#define CLONED(...) static __attribute__((target_clones(__VA_ARGS__, "default")))
+#else
+#define CLONED(...) static __attribute__((target_clones(__VA_ARGS__, "default"), flatten))
+#endif
+// clang 14 accepts the names of these levels too, but its loader never picks them.
+#if __GNUC__ >= 12 || __clang_major__ >= 19
+#define VECTORISED CLONED("arch=x86-64-v4", "arch=x86-64-v3")
 #define HAS_AVX512 __builtin_cpu_supports("x86-64-v4")
 #define HAS_AVX2 __builtin_cpu_supports("x86-64-v3")
 #else
-#define VECTORISED static __attribute__((target_clones("avx512f", "avx2", "default"), flatten))
+#define VECTORISED CLONED("avx512f", "avx2")
 #define HAS_AVX512 __builtin_cpu_supports("avx512f")
 #define HAS_AVX2 __builtin_cpu_supports("avx2")
 #endif

@@ -100,8 +100,8 @@ VECTORISED void squared_distances(int dimension, const double* x, const double* 
 // Keeps the entries below radius2. Vector comparisons make a mask of 64 at a time, so that only
 // the kept entries cost a step of their own.
 template <class Column>
-VECTORISED Index keep_within(const double* distances2, const Index* indices, Index count, double radius2,
-                             double* kept_distances2, Column* kept_indices) {
+inline Index keep_masked(const double* distances2, const Index* indices, Index count, double radius2,
+                         double* kept_distances2, Column* kept_indices) {
     Index kept = 0;
     for (Index first = 0; first < count; first += 64) {
         const std::uint64_t size = std::min<Index>(64, count - first);
@@ -115,6 +115,25 @@ VECTORISED Index keep_within(const double* distances2, const Index* indices, Ind
         }
     }
     return kept;
+}
+
+VECTORISED Index keep_within32(const double* distances2, const Index* indices, Index count, double radius2,
+                               double* kept_distances2, std::int32_t* kept_indices) {
+    return keep_masked(distances2, indices, count, radius2, kept_distances2, kept_indices);
+}
+
+VECTORISED Index keep_within64(const double* distances2, const Index* indices, Index count, double radius2,
+                               double* kept_distances2, std::int64_t* kept_indices) {
+    return keep_masked(distances2, indices, count, radius2, kept_distances2, kept_indices);
+}
+
+template <class Column>
+inline Index keep_within(const double* distances2, const Index* indices, Index count, double radius2,
+                         double* kept_distances2, Column* kept_indices) {
+    if constexpr (sizeof(Column) == 4)
+        return keep_within32(distances2, indices, count, radius2, kept_distances2, kept_indices);
+    else
+        return keep_within64(distances2, indices, count, radius2, kept_distances2, kept_indices);
 }
 
 }  // namespace hpcms

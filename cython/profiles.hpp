@@ -37,14 +37,28 @@ inline To same_bits(From from) {
     return to;
 }
 
+// Returns x, whose given bit must be zero. A compiler that reassociates cannot see through this.
+// Only gcc says whether it does: Intel's does so by default, and defines no macro for it.
+template <int BIT>
+inline double opaque(double x) {
+#if defined(__GNUC__) && !defined(__clang__) && !defined(__INTEL_COMPILER) && !defined(__NVCOMPILER) && \
+    !defined(__ASSOCIATIVE_MATH__)
+    return x;
+#else
+    return same_bits<double>(same_bits<std::uint64_t>(x) & ~(std::uint64_t{1} << BIT));
+#endif
+}
+
 // Returns a power of two, and leaves a small t such that exp(-x) is that power times exp(t).
 inline double split_exponent(double x, double& t) {
-    constexpr double round_to_integer = 0x1.8p52;
+    // Adding this rounds to an integer, and leaves the power's biased exponent in the lowest 11 bits.
+    constexpr double round_to_integer = 0x1.8p52 + 1023;
     x = x < 700.0 ? x : 700.0;
     const double shifted = round_to_integer - x * 1.4426950408889634;
-    const double octaves = shifted - round_to_integer;
+    // Reassociation would cancel the constant, or else multiply it into the products below.
+    const double octaves = opaque<0>(opaque<11>(shifted) - round_to_integer);
     t = (-x - octaves * 0x1.62e42feep-1) - octaves * 0x1.a39ef35793c76p-33;
-    return same_bits<double>((same_bits<std::uint64_t>(shifted) + 1023) << 52);
+    return same_bits<double>(same_bits<std::uint64_t>(shifted) << 52);
 }
 
 inline double exp_small(double t) {

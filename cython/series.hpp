@@ -21,7 +21,7 @@ struct Series {
     double* factor(int axis, Index order) { return &factors[(axis * (degree + 1) + order) * TILE]; }
 
     // The polynomials of each coordinate, at up to TILE points. The centre fills the other lanes.
-    void tabulate(const double* points, Index count) {
+    inline void tabulate(const double* points, Index count) {
         factors.resize((dim + 1) * (degree + 1) * TILE);
         for (int k = 0; k < dim; ++k) {
             double t[TILE] = {};
@@ -37,7 +37,7 @@ struct Series {
     }
 
     // The spare table, after those of the axes, becomes the derivatives along one axis.
-    void differentiate(int axis) {
+    inline void differentiate(int axis) {
         std::fill_n(factor(dim, 0), TILE, 0.0);
         for (int n = 1; n <= degree; ++n) {
             const double *lower = factor(axis, n - 1), *before = factor(dim, std::max(n - 2, 0));
@@ -51,7 +51,7 @@ struct Series {
     // Calls use(a, product), where product(i) is polynomial a at point i. The spare table stands
     // in for that of the axis `replaced`.
     template <class Use>
-    void each_product(int replaced, Use use) {
+    inline void each_product(int replaced, Use use) {
         const double* tables[3];
         for (int k = 0; k < dim; ++k) tables[k] = factor(k == replaced ? dim : k, 0);
         with_dimension(dim, [&](auto axes) {

@@ -30,20 +30,20 @@ class Batch {
 
     double* entry(int i, int j) { return a[std::min(i, j) * n + std::max(i, j)].at; }
 
-    void set(int lane, const double* matrix) {
+    inline void set(int lane, const double* matrix) {
         for (int i = 0; i < n; ++i)
             for (int j = i; j < n; ++j) a[i * n + j].at[lane] = matrix[i * n + j];
     }
-    void set_factor(int lane, const double* matrix) {
+    inline void set_factor(int lane, const double* matrix) {
         for (int i = 0; i < n * n; ++i) v[i].at[lane] = matrix[i];
     }
-    void add_to(int lane, double weight, double* matrix) {
+    inline void add_to(int lane, double weight, double* matrix) {
         for (int i = 0; i < n; ++i)
             for (int j = 0; j < n; ++j) matrix[i * n + j] += weight * entry(i, j)[lane];
     }
 
     // a = factor a factorᵀ
-    void transform() {
+    inline void transform() {
         for (int i = 0; i < n; ++i)
             for (int j = 0; j < n; ++j)
                 sum_products(product[i * n + j].at, [&](int k) { return std::pair(v[i * n + k].at, entry(k, j)); });
@@ -51,7 +51,7 @@ class Batch {
     }
 
     // Leaves the eigenvalues on the diagonal, and the eigenvectors in the columns of `v`.
-    void diagonalise() {
+    inline void diagonalise() {
         Lanes sizes{}, inverses;
         for (int i = 0; i < n; ++i)
             for (int j = i; j < n; ++j) {
@@ -75,7 +75,7 @@ class Batch {
     }
 
     // After `diagonalise`: x coth x, where 2x is the logarithm of the condition number.
-    void curvatures(double* out) {
+    inline void curvatures(double* out) {
         Lanes lowest = a[0], highest = a[0];
         for (int i = 1; i < n; ++i) {
             const double* x = entry(i, i);
@@ -88,7 +88,7 @@ class Batch {
     }
 
     // After `diagonalise`: a = v function(eigenvalues) vᵀ
-    void apply(int function) {
+    inline void apply(int function) {
         for (int k = 0; k < n; ++k) {
             double* x = entry(k, k);
             // Rounding may leave an eigenvalue of a nearly singular matrix below zero.
@@ -113,13 +113,13 @@ class Batch {
     std::vector<Lanes> a, v, product;
 
     template <class Body>
-    static void each(Body body) {
+    static inline void each(Body body) {
 #pragma omp simd
         for (int lane = 0; lane < BATCH; ++lane) body(lane);
     }
 
     template <class Factors>
-    void sum_products(double* out, Factors factors) {
+    inline void sum_products(double* out, Factors factors) {
         Lanes sum{};
         for (int k = 0; k < n; ++k) {
             const auto both = factors(k);
@@ -128,20 +128,20 @@ class Batch {
         each([&](int l) { out[l] = sum.at[l]; });
     }
 
-    void multiply_by_transposed_v() {
+    inline void multiply_by_transposed_v() {
         for (int i = 0; i < n; ++i)
             for (int j = i; j < n; ++j)
                 sum_products(entry(i, j), [&](int k) { return std::pair(product[i * n + k].at, v[j * n + k].at); });
     }
 
-    double off_diagonal_squares() {
+    inline double off_diagonal_squares() {
         double sum = 0;
         for (int p = 0; p < n; ++p)
             for (int q = p + 1; q < n; ++q) sum += dot(entry(p, q), entry(p, q), BATCH);
         return sum;
     }
 
-    void rotate(int p, int q) {
+    inline void rotate(int p, int q) {
         Lanes cosines, sines;
         double *pp = entry(p, p), *qq = entry(q, q), *pq = entry(p, q);
         each([&](int l) {

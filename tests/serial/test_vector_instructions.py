@@ -18,7 +18,7 @@ HOT_LOOPS = {
     "averages": ["weigh_rows", "map_matrices", "sphere_means"],
     "tensors": ["substitute", "add_along_middle"],
 }
-COPIES = {"AVX2": r"x86_64_v3|\.avx2", "AVX-512": r"x86_64_v4|\.avx512f"}
+COPIES = {"AVX2": r"x86.64.v3|\.avx2", "AVX-512": r"x86.64.v4|\.avx512f"}
 # Arithmetic on four or eight doubles at once.
 PACKED = re.compile(r"\bv(fn?m(add|sub)\d+|add|sub|mul|sqrt|cmp\w*)pd\b.*%[yz]mm")
 
