@@ -1,9 +1,13 @@
 """Kernel reconstruction of functions from scattered data, on a laptop or a cluster."""
 
 from importlib import import_module
+from threading import RLock
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+# One thread at a time imports a part of the package or computes in it: see parallel/locking.py.
+_LOCK = RLock()
 
 # Names load on first use, so that importing the package starts neither MPI nor BLAS threads.
 _HOMES = {
@@ -50,10 +54,13 @@ if TYPE_CHECKING:
 
 def __getattr__(name: str) -> Any:
     if name in ("bases", "manifolds", "samplets"):
-        return import_module(f".{name}", __name__)
+        with _LOCK:
+            return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    with _LOCK:
+        found = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return found
 
 
 def __dir__() -> list[str]:

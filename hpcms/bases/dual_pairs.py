@@ -20,9 +20,9 @@ from ..inputs import (
 )
 from ..kernels import Kernel
 from ..linalg.fast_sum import FastSum
-from ..linalg.lifetime import Destroyable
+from ..linalg.lifetime import Destroyable, destructor
 from ..linalg.multifrontal import SparseCholesky
-from ..parallel import Comm, collectively, one_blas_thread
+from ..parallel import Comm, collective_call, collectively, local_call, one_blas_thread
 from ..samplets import Compression, SampletMatrix
 from ..samplets.compression import compression_for
 from .inverse import KernelInverse, compression_for_inverse, sparsity_of
@@ -51,6 +51,7 @@ class DualPairs(Destroyable):
         basis: its `SampletBasis`.
     """
 
+    @collective_call
     def __init__(
         self,
         kernel: Kernel,
@@ -75,29 +76,35 @@ class DualPairs(Destroyable):
         self.basis = self.matrix.row_basis
 
     @property
+    @local_call
     def factor_entries(self) -> int:
         """How many entries the Cholesky factor has."""
         return self._inverse.factor.entries
 
+    @collective_call
     def embedded(self, coefficients: ArrayLike, x: ArrayLike) -> Floats:
         """Σ_k w_k ψ_k at this rank's points `x`, for w of shape (len(basis.rows), ...)."""
         return self._sum.values(self.basis.inverse(coefficients), x)
 
+    @collective_call
     def dual(self, coefficients: ArrayLike, x: ArrayLike) -> Floats:
         """The same of the ψ̃_k."""
         return self._sum.values(self.solve(self.basis.inverse(coefficients)), x)
 
+    @collective_call
     def solve(self, values: ArrayLike) -> Floats:
         """B f, for values of shape (n, ...) at the points."""
         columns, shape = checked_rows(self.comm, values, len(self._points), "values")
         with one_blas_thread():
             return self._inverse.solve(columns).reshape(len(columns), *shape)
 
+    @collective_call
     def root(self, values: ArrayLike) -> Floats:
         """(A + λI)^(1/2) f. It turns white noise into a sample of the Gaussian process."""
         scaled = self.inverse_root(values)
         return self.matrix @ scaled + self.smoothing * scaled
 
+    @collective_call
     def inverse_root(self, values: ArrayLike) -> Floats:
         """(A + λI)^(-1/2) f. Its columns are the coefficients of an orthonormal basis."""
         from .shifted import inverse_root_times  # starts PETSc
@@ -108,11 +115,13 @@ class DualPairs(Destroyable):
             scaled = inverse_root_times(self.matrix, self.smoothing, sorting.forward(columns))
         return sorting.backward(scaled).reshape(len(columns), *shape)
 
+    @collective_call
     def inverse_diagonal(self) -> Floats:
         """B_ii for each point."""
         with one_blas_thread():
             return self._inverse.diagonal()
 
+    @collective_call
     def selected_inverse(self) -> Any:
         """T B Tᵀ where the compressed matrix has entries, as a new AIJ `PETSc.Mat`."""
         from ..linalg.petsc import aij_from, destroying, plus_transposed, rows_of
@@ -132,6 +141,7 @@ class DualPairs(Destroyable):
         sums.data /= mirrored(selected).data
         return aij_from(self.comm, sums)
 
+    @destructor
     def destroy(self) -> None:
         self.matrix.destroy()
         if inverse := vars(self).pop("_inverse", None):

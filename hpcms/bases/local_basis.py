@@ -20,10 +20,10 @@ from ..inputs import (
     require_same,
 )
 from ..kernels import Kernel
-from ..linalg.lifetime import Destroyable
+from ..linalg.lifetime import Destroyable, destructor
 from ..linalg.local import FACTORS, KINDS, LocalFunctions, Localization, checked_localization
 from ..linalg.startup import start_petsc
-from ..parallel import Comm, collectively, one_blas_thread
+from ..parallel import Comm, collective_call, collectively, local_call, one_blas_thread
 from .inverse import kernel_inverse
 
 _UNIT_VECTORS = 256  # that are solved for at a time
@@ -46,6 +46,7 @@ class LocalBasis(Destroyable):
         regularised: how many footprints were singular to rounding, and got a larger λ.
     """
 
+    @collective_call
     def __init__(
         self,
         kernel: Kernel,
@@ -88,17 +89,20 @@ class LocalBasis(Destroyable):
             matrix_of(functions, sorting), local.kind in FACTORS
         )
 
+    @collective_call
     def __matmul__(self, values: ArrayLike) -> Floats:
         """The approximate inverse times values of shape (n, ...)."""
         columns, shape = checked_rows(self.comm, values, self._count, "values")
         return self._alive.product(columns).reshape(self._count, *shape)
 
+    @collective_call
     def to_petsc(self) -> Any:
         """C as a new AIJ `PETSc.Mat`. A rank's rows are its own points, in its order."""
         from ..linalg.petsc import PETSc
 
         return self._alive.transposed.transpose(PETSc.Mat())
 
+    @local_call
     def precondition(self, ksp: Any) -> None:
         """Become the preconditioner of a `PETSc.KSP`, whose rows are the points in the same order.
 
@@ -106,6 +110,7 @@ class LocalBasis(Destroyable):
         """
         self._alive.install(ksp.getPC())
 
+    @destructor
     def destroy(self) -> None:
         if self._inverse:
             self._inverse.transposed.destroy()

@@ -19,7 +19,7 @@ from ..inputs import (
     require_same,
 )
 from ..kernels import Kernel
-from ..parallel import Comm, collectively, one_blas_thread
+from ..parallel import Comm, collective_call, collectively, one_blas_thread
 from .sources import Sources, Sum
 from .startup import start_petsc
 
@@ -35,6 +35,7 @@ class FastSum:
         comm: the ranks that hold the centres; by default all.
     """
 
+    @collective_call
     def __init__(
         self, kernel: Kernel, points: ArrayLike, *, accuracy: float = 1e-8, comm: Comm | None = None
     ) -> None:
@@ -47,18 +48,21 @@ class FastSum:
         with one_blas_thread():
             self._sources = Sources(self._centres, kernel, accuracy)
 
+    @collective_call
     def values(self, coefficients: ArrayLike, x: ArrayLike) -> Floats:
         """Shape (k, ...), for coefficients of shape (n, ...) and this rank's k points `x`."""
         terms, shape = self._weighted(coefficients)
         values = self._evaluate(terms.add_values, x, (int(np.prod(shape)),))
         return values.reshape(len(values), *shape)
 
+    @collective_call
     def gradients(self, coefficients: ArrayLike, x: ArrayLike) -> Floats:
         """Shape (k, ..., d)."""
         (terms, shape), dim = self._weighted(coefficients), self._centres.local.dim
         gradients = self._evaluate(terms.add_gradients, x, (dim, int(np.prod(shape))))
         return gradients.transpose(0, 2, 1).reshape(len(gradients), *shape, dim)
 
+    @collective_call
     def to_petsc(self) -> Any:
         """[φ(|x_i - x_j|)] as a new shell `PETSc.Mat`. A rank's rows are its own centres."""
         start_petsc(self.comm)

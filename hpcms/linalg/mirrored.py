@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from .._native import products
 from ..arrays import Floats
 from ..geometry.box_tree import SparseRows
+from .contexts import Context
 from .petsc import PETSc
 
 
 @dataclass(frozen=True, eq=False)
-class Mirrored:
+class Mirrored(Context):
     """H + Hᵀ + B. It is the context of a matrix of type "python", which calls it by name.
 
     Attributes:
@@ -40,5 +41,6 @@ class Mirrored:
     def getDiagonal(self, _: PETSc.Mat, out: PETSc.Vec) -> None:
         out.array[:] = self.diagonal
 
-    def destroy(self, _: PETSc.Mat) -> None:
+    def destroy(self, owner: PETSc.Mat) -> None:
+        super().destroy(owner)
         self.across.destroy()

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..arrays import Floats
 from ..geometry.cluster_tree import Sorting
-from ..parallel import first_row
+from ..parallel import first_row, local_call
+from .contexts import Context
 from .local import FACTORS, LocalFunctions
 from .petsc import PETSc, aij_from, destroying, multiply_columns
 
@@ -33,7 +34,7 @@ def matrix_of(functions: LocalFunctions, sorting: Sorting | None = None) -> PETS
 
 
 @dataclass(frozen=True, eq=False)
-class ApproximateInverse:
+class ApproximateInverse(Context):
     """C Cᵀ if `is_factor`, or else C, given the `transposed` Cᵀ.
 
     It is the context of a PC of type "python", and PETSc calls most of its methods by name. A
@@ -46,26 +47,33 @@ class ApproximateInverse:
 
     def product(self, x: Floats) -> Floats:
         if self.is_factor:
-            x = multiply_columns(self.transposed, x)
-        return multiply_columns(self.transposed, x, transpose=True)
+            x = multiply_columns(self._alive, x)
+        return multiply_columns(self._alive, x, transpose=True)
 
     def install(self, pc: PETSc.PC) -> None:
         pc.setType("python")
         pc.setPythonContext(self)
 
+    @local_call
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.product(x.array_r.reshape(-1, self.columns)).ravel()
 
+    @local_call
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self.is_factor:
             self.apply(pc, x, y)
         else:
-            y.array[:] = multiply_columns(
-                self.transposed, x.array_r.reshape(-1, self.columns)
-            ).ravel()
+            y.array[:] = multiply_columns(self._alive, x.array_r.reshape(-1, self.columns)).ravel()
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"  a local basis C, applied as {'C C^T' if self.is_factor else 'C'}\n")
+
+    @property
+    def _alive(self) -> PETSc.Mat:
+        """A caller's KSP may outlive the basis, and PETSc does not check for a null matrix."""
+        if not self.transposed:
+            raise ValueError("the basis that preconditions this KSP has been destroyed")
+        return self.transposed
 
 
 @contextmanager

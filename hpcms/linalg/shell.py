@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..arrays import Floats
-from ..parallel import Comm
+from ..parallel import Comm, local_call
+from .contexts import Context
 from .petsc import PETSc, Sizes, require_indexable
 
 Product = Callable[[Floats], Floats]  # collective, from (n, m) to (k, m)
@@ -27,16 +28,18 @@ def shell_matrix(
 
 
 @dataclass(frozen=True, eq=False)
-class _Products:
+class _Products(Context):
     """PETSc calls these methods by name."""
 
     product: Product
     transposed: Product
     diagonal: float | Floats | None
 
+    @local_call
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.product(x.array_r[:, None])[:, 0]
 
+    @local_call
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.transposed(x.array_r[:, None])[:, 0]
 

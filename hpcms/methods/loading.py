@@ -6,7 +6,7 @@ from typing import Any
 from ..inputs import checked_comm
 from ..io.atomic import PathLike
 from ..io.model_file import damage_explained, read_header
-from ..parallel import Comm, collectively
+from ..parallel import Comm, collective_call, collectively
 
 # By the name in a file: the estimator's name in the package, which imports it on demand.
 _ESTIMATORS = {
@@ -17,6 +17,7 @@ _ESTIMATORS = {
 }
 
 
+@collective_call
 def load(path: PathLike, comm: Comm | None = None) -> Any:
     """Read a model that `save` wrote, on any number of ranks. Collective.
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from inspect import getattr_static, isfunction
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from numpy.typing import ArrayLike
@@ -12,10 +13,17 @@ from ..arrays import Array, Floats
 from ..inputs import checked_comm, checked_queries, in_model_order
 from ..io.atomic import PathLike
 from ..io.checkpoint import Header
-from ..parallel import Comm, collectively
+from ..parallel import Comm, collective_call, collectively, local_call
 from .layout import Layout
 
 Arrays = dict[str, Array]
+
+# The methods that all ranks always call. Any other public method is taken to be local.
+_COLLECTIVE = {
+    "anomalies", "fit", "fit_levels", "gradient", "integrate", "leave_one_out", "points", "predict",
+    "predict_grid", "save", "standard_deviation", "stream",
+}  # fmt: skip
+_PICKLING = {"__getstate__", "__setstate__"}
 
 
 class State(Protocol):
@@ -35,6 +43,17 @@ Found = TypeVar("Found", bound=State)
 
 class Model(ABC, Generic[Found]):
     _METHOD: ClassVar[str]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Make every public method safe in threads, so that no estimator can forget one."""
+        super().__init_subclass__(**options)
+        if not cls.__module__.startswith("hpcms."):
+            return  # a caller's own method may wait for threads that use hpcms
+        for name in dir(cls):
+            # A method that is guarded already is not a plain function.
+            method = getattr_static(cls, name, None)
+            if isfunction(method) and (name in _PICKLING or not name.startswith("_")):
+                setattr(cls, name, (collective_call if name in _COLLECTIVE else local_call)(method))
 
     def __init__(self, comm: Comm | None) -> None:
         self.comm = checked_comm(comm)

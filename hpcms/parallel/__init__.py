@@ -1,5 +1,6 @@
 """Exchange plans, reductions and errors that reach every rank."""
 
+from . import ending as ending  # its exit handler waits for other threads
 from .collective import (
     Comm,
     add_up,
@@ -14,6 +15,7 @@ from .collective import (
     row_edges,
     share_of,
 )
+from .entry import collective_call, local_call
 from .exchange import Exchange, gather_everywhere, in_batches, redistributed, stream_to_root
 from .jobs import run_in_turns, run_jobs
 from .memory import gigabytes, has_room, memory_per_rank, require_memory
@@ -27,12 +29,14 @@ __all__ = [
     "add_up",
     "bounds_of",
     "broadcast",
+    "collective_call",
     "collectively",
     "first_row",
     "gather_everywhere",
     "gigabytes",
     "has_room",
     "in_batches",
+    "local_call",
     "memory_per_rank",
     "on_root",
     "one_blas_thread",

@@ -17,6 +17,12 @@ Result = TypeVar("Result")
 _PIECE_NUMBERS = 2**27  # before MPI 4, a count has 32 bits
 
 
+def require_mpi() -> None:
+    """After its end, nearly any call of MPI aborts the process."""
+    if MPI.Is_finalized():
+        raise RuntimeError("hpcms needs MPI, which has ended: call MPI.Finalize() last, or never")
+
+
 def reduce_sum(comm: Comm, local: Any) -> Any:
     """The sum over all ranks of a number or an array."""
     return _reduce(comm, local, MPI.SUM)
@@ -78,6 +84,7 @@ def row_edges(comm: Comm, count: int) -> Indices:
 
 def share_of(comm: Comm, total: int) -> slice:
     """This rank's equal part of `range(total)`. Needs no communication."""
+    require_mpi()
     return slice(total * comm.rank // comm.size, total * (comm.rank + 1) // comm.size)
 
 
@@ -87,6 +94,7 @@ def collectively(comm: Comm) -> Iterator[None]:
 
     The block itself must not communicate: a rank that has failed would not take part.
     """
+    require_mpi()
     failure = None
     try:
         yield

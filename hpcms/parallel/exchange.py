@@ -66,6 +66,8 @@ def redistributed(comm: Comm, rows: Array, edges: Indices) -> Array:
 
 def gather_everywhere(comm: Comm, rows: Array) -> Array:
     """All ranks' rows, in rank order, on every rank. Collective; for small arrays only."""
+    if comm.size == 1:
+        return np.array(rows, order="C")
     with sending(0):
         counts = comm.allgather(len(rows))
     if sum(counts) > _LARGEST_COUNT:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from ..arrays import Array, Indices, offsets_of
 from .collective import Comm
+from .locking import locked
 from .traffic import sending
 
 _MESSAGE_BYTES = 2**30  # before MPI 4, a count has 32 bits
@@ -45,8 +46,9 @@ class Channel:
     @classmethod
     def of(cls, comm: Comm) -> "Channel":
         """It lives as long as the communicator does. Collective."""
-        if (channel := comm.Get_attr(_channel_key())) is None:
-            comm.Set_attr(_channel_key(), channel := cls(comm))
+        with locked():
+            if (channel := comm.Get_attr(_channel_key())) is None:
+                comm.Set_attr(_channel_key(), channel := cls(comm))
         return channel
 
     def announce(self, leaving: Runs) -> Runs:
@@ -55,6 +57,8 @@ class Channel:
         This is the non-blocking consensus of Hoefler, Siebert and Lumsdaine: a rank enters a
         barrier once its notices have been taken, and takes others' until all have entered.
         """
+        if self._comm.size == 1:
+            return leaving
         comm, status, notice = self._comm, MPI.Status(), np.empty(1, np.intp)
         tag = _FIRST_NOTICE_TAG + next(self._rounds) % 2  # a rank may be one round ahead
         arriving: dict[int, int] = {}

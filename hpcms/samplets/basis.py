@@ -21,6 +21,7 @@ from ..inputs import (
 from ..linalg.polynomials import space_size
 from ..parallel import (
     Comm,
+    collective_call,
     collectively,
     first_row,
     gather_everywhere,
@@ -50,6 +51,7 @@ class SampletBasis:
         rows: which of the N coefficients this rank holds.
     """
 
+    @collective_call
     def __init__(self, points: ArrayLike, moments: int = 4, comm: Comm | None = None) -> None:
         self.comm = comm = checked_comm(comm)
         with collectively(comm):
@@ -68,18 +70,21 @@ class SampletBasis:
         first = first_row(comm, count)
         self.rows = range(first, first + count)
 
+    @collective_call
     def forward(self, values: ArrayLike) -> Floats:
         """The coefficients, shape (len(rows), ...), of values of shape (n, ...) at the points."""
         columns, shape = checked_rows(self.comm, values, len(self._sorting), "values")
         with one_blas_thread():
             return self._forward(columns).reshape(len(self.rows), *shape)
 
+    @collective_call
     def inverse(self, coefficients: ArrayLike) -> Floats:
         """Undo `forward`."""
         columns, shape = self._checked(coefficients)
         with one_blas_thread():
             return self._inverse(columns).reshape(len(self._sorting), *shape)
 
+    @collective_call
     def threshold(self, coefficients: ArrayLike, accuracy: float) -> Floats:
         """A copy in which the smallest coefficients of each signal are zero.
 

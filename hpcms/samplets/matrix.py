@@ -10,9 +10,9 @@ from ..arrays import Floats
 from ..errors import FitWarning
 from ..inputs import checked_comm, checked_kernel, checked_rows, require_same
 from ..kernels import Kernel
-from ..linalg.lifetime import Destroyable
+from ..linalg.lifetime import Destroyable, destructor
 from ..linalg.startup import start_petsc
-from ..parallel import Comm, collectively, one_blas_thread
+from ..parallel import Comm, collective_call, collectively, local_call, one_blas_thread
 from .basis import SampletBasis
 from .compression import Compression, checked_compression, compression_for
 from .sampling import estimate_error
@@ -39,6 +39,7 @@ class SampletMatrix(Destroyable):
         entries: how many numbers all ranks store. A symmetric matrix stores each pair once.
     """
 
+    @collective_call
     def __init__(
         self,
         kernel: Kernel,
@@ -65,7 +66,7 @@ class SampletMatrix(Destroyable):
             if attempt:
                 aim *= compression / self.error / 3
                 self.destroy()
-                del self.error
+                del self._error
             self._assemble(points, other_points, compression_for(aim, moments))
             if self.error <= compression:
                 return
@@ -76,9 +77,14 @@ class SampletMatrix(Destroyable):
     def shape(self) -> tuple[int, int]:
         return self.row_basis.size, self.column_basis.size
 
-    @cached_property
+    @property
+    @local_call
     def error(self) -> float:
         """‖K - compressed K‖ / ‖K‖ in the Frobenius norm, estimated from exact rows of K."""
+        return self._error
+
+    @cached_property
+    def _error(self) -> float:
         rows, columns, halves = self.row_basis, self.column_basis, self._halves
         profile = self.kernel._profile(rows._tree.local.dim)
 
@@ -89,6 +95,7 @@ class SampletMatrix(Destroyable):
             error = estimate_error(rows._tree, columns._tree, profile, product)
         return error / halves.norm if halves.norm else 0.0
 
+    @collective_call
     def __matmul__(self, x: ArrayLike) -> Floats:
         """K x, where x has a row for each of this rank's y_j, and the result for each x_i."""
         rows, columns = self.row_basis, self.column_basis
@@ -97,6 +104,7 @@ class SampletMatrix(Destroyable):
             product = rows._inverse(self._halves.product(columns._forward(vectors)))
         return product.reshape(len(product), *shape)
 
+    @collective_call
     def to_petsc(self, assembled: bool = False) -> Any:
         """A new `PETSc.Mat` in samplet coordinates, for the caller to destroy.
 
@@ -105,6 +113,7 @@ class SampletMatrix(Destroyable):
         """
         return self._halves.assembled() if assembled else self._halves.shell()
 
+    @destructor
     def destroy(self) -> None:
         self._halves.destroy()
 

@@ -1,0 +1,11 @@
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
+
+_Arguments: TypeAlias = tuple[tuple[Any, ...], dict[str, Any]]
+
+def wrapped(
+    function: Callable[..., Any],
+    context: Callable[[tuple[Any, ...], dict[str, Any]], AbstractContextManager[_Arguments]],
+) -> Callable[..., Any]:
+    """The function, called inside a context that is given its arguments and yields those to use."""
