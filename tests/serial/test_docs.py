@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from support import ROOT
+from support import ROOT, launch
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [
@@ -11,13 +11,23 @@ EXAMPLES = [
     for page in PAGES
     for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 ]
+# The other tests' filters, which -W cannot set for a package's own warnings.
+STRICT = """
+import warnings, hpcms
+for category in hpcms.DataWarning, hpcms.FitWarning, RuntimeWarning:
+    warnings.simplefilter("error", category)
+"""
+# An example that is written for one process passes the same sites on each rank.
+REPEATS_ALLOWED = 'warnings.filterwarnings("ignore", ".* repeat an earlier site")\n'
 
 
+@pytest.mark.parametrize("ranks", [None, 2], ids=["alone", "two ranks"])
 @pytest.mark.parametrize("code", EXAMPLES)
-def test_the_example_passes_its_own_assertions(code, tmp_path, monkeypatch):
+def test_the_example_passes_its_own_assertions_and_ends_well(code, ranks, tmp_path):
     assert "assert " in code
-    monkeypatch.chdir(tmp_path)
-    exec(code, {})
+    (tmp_path / "example.py").write_text(STRICT + REPEATS_ALLOWED * bool(ranks) + code)
+    done = launch("example.py", ranks=ranks, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
 
 
 def anchors(page):
