@@ -33,7 +33,10 @@ def start_once(comm: Comm | None = None, arguments: list[str] | None = None) -> 
     loaded = sys.modules.get("petsc4py.PETSc")
     if not (loaded and loaded.Sys.isInitialized()):
         _is_ours = MPI.Is_initialized()  # or else PETSc starts MPI, and would end it too
-        petsc4py.init(arguments, comm=comm)
+        # PETSc's signal handlers would replace the caller's, and abort on a broken pipe. Where
+        # Python's streams are redirected, they also print through Python without holding the GIL.
+        program, *options = arguments or ["hpcms"]
+        petsc4py.init([program, "-no_signal_handler", "1", *options], comm=comm)
         # The log counts PETSc's messages. Later we might be inside a caller's event, and break it.
         if not (log := sys.modules["petsc4py.PETSc"].Log).isActive():
             log.begin()

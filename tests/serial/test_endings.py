@@ -118,6 +118,25 @@ model.predict([4])
     assert "AssertionError" in done.stderr
 
 
+def test_a_fit_leaves_the_signal_handlers_alone():
+    program = """
+import contextlib, io, os, signal
+import hpcms, pytest
+caught = []
+signal.signal(signal.SIGTERM, lambda *_: caught.append(True))
+with contextlib.redirect_stderr(io.StringIO()):
+    hpcms.MultiscaleInterpolator().fit(range(9), [1, 5, 2] * 3)
+    reading, writing = os.pipe()
+    os.close(reading)
+    with pytest.raises(BrokenPipeError):
+        os.write(writing, b"x")
+    signal.raise_signal(signal.SIGTERM)
+assert caught
+"""
+    done = launch("-c", program)
+    assert done.returncode == 0, done.stderr
+
+
 def test_a_ksp_that_outlives_its_basis_raises_an_error():
     from hpcms.linalg.petsc import PETSc, destroying
 
