@@ -74,4 +74,77 @@ VECTORISED void add_column_products(Matrix x, Matrix y, double* out) {
         for (Index q = 0; q < x.width; ++q) out[q] += x.row(a)[q] * y.row(a)[q];
 }
 
+// out[o, a, i] += sum over b of weights[a, b] in[o, b, i], where `in` has `height` rows b, of which the first are used.
+VECTORISED void add_leading_rows(Matrix weights, const double* in, Index outer, Index height, Index inner, double* out) {
+    for (Index a = 0; a < weights.height; ++a)
+        for (Index b = 0; b < weights.width; ++b) {
+            const double weight = weights.row(a)[b], *from = in + b * inner;
+            double* to = out + a * inner;
+            for (Index o = 0; o < outer; ++o, from += height * inner, to += weights.height * inner)
+                if (inner == 1) to[0] += weight * from[0];
+                else
+#pragma omp simd
+                    for (Index i = 0; i < inner; ++i) to[i] += weight * from[i];
+        }
+}
+
+constexpr Index SKETCH_WIDTH = 16;
+
+// A row of SKETCH_WIDTH numbers that stays in registers. Left to itself, the compiler vectorises across the rows.
+struct SketchRow {
+    typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+    Quad a, b, c, d;
+
+    static SketchRow& at(double* numbers) { return *reinterpret_cast<SketchRow*>(numbers); }
+    void set_product(const SketchRow& x, const SketchRow& y) { a = x.a * y.a, b = x.b * y.b, c = x.c * y.c, d = x.d * y.d; }
+    void add_product(const SketchRow& x, const SketchRow& y) { a += x.a * y.a, b += x.b * y.b, c += x.c * y.c, d += x.d * y.d; }
+    void add_multiple(double x, const SketchRow& y) { a += x * y.a, b += x * y.b, c += x * y.c, d += x * y.d; }
+    void fill(double x) { a = b = c = d = Quad{x, x, x, x}; }
+} __attribute__((may_alias));
+
+// out[q] += sum over k of tensor[k] times the product over i of tables[i][k_i, q], for SKETCH_WIDTH columns q.
+// The tensor is a matrix whose rows are the directions before `cut`. `work` has room for its height and width in rows.
+VECTORISED void add_sketch(const double* tensor, const Matrix* tables, Index directions, Index cut, double* work,
+                           double* out) {
+    SketchRow scale, total, sum, next;
+    scale.fill(1), total.fill(0);
+    auto spread = [&](Index begin, Index end, SketchRow* rows) {
+        Index count = 1;
+        rows->fill(1);
+        for (const Matrix* table = tables + begin; table < tables + end; count *= table++->height) {
+            const Index height = table->height;
+            if (height == 1) scale.set_product(scale, SketchRow::at(table->data));
+            else
+                for (Index a = count - 1; a >= 0; --a)
+                    for (Index b = height - 1; b >= 0; --b)
+                        rows[a * height + b].set_product(rows[a], SketchRow::at(table->row(b)));
+        }
+        return count;
+    };
+    SketchRow* left = &SketchRow::at(work);
+    const Index height = spread(0, cut, left);
+    SketchRow* right = left + height;
+    const Index width = spread(cut, directions, right);
+    Index a = 0;
+    for (; a + 1 < height; a += 2, tensor += 2 * width) {
+        sum.fill(0), next.fill(0);
+        for (Index b = 0; b < width; ++b) sum.add_multiple(tensor[b], right[b]), next.add_multiple(tensor[width + b], right[b]);
+        total.add_product(sum, left[a]), total.add_product(next, left[a + 1]);
+    }
+    if (a < height) {
+        sum.fill(0);
+        for (Index b = 0; b < width; ++b) sum.add_multiple(tensor[b], right[b]);
+        total.add_product(sum, left[a]);
+    }
+    SketchRow::at(out).add_product(total, scale);
+}
+
+// Adds the sum of the values to out[0], and that of their squares to out[1].
+VECTORISED void add_moments(const double* values, Index count, double* out) {
+    double sum = 0, squares = 0;
+#pragma omp simd reduction(+ : sum, squares) simdlen(8)
+    for (Index i = 0; i < count; ++i) sum += values[i], squares += values[i] * values[i];
+    out[0] += sum, out[1] += squares;
+}
+
 }  // namespace hpcms

@@ -5,6 +5,7 @@ of factor i from `starts[i, j_i]` on.
 """
 
 from libc.stdint cimport uint8_t
+from libc.string cimport memcpy
 from libcpp.vector cimport vector
 
 from clusters cimport Matrix, Scratch, address_in, link_blas, multiply
@@ -20,6 +21,12 @@ cdef extern from "tensors.hpp" namespace "hpcms" nogil:
     void add_along_middle(Matrix weights, const double* source, Index outer, Index inner, double* out)
     void spread_rows(Matrix products, Index count, Matrix table)
     void add_column_products(Matrix x, Matrix y, double* out)
+    void add_leading_rows(Matrix weights, const double* source, Index outer, Index height,
+                          Index inner, double* out)
+    void add_sketch(const double* tensor, const Matrix* tables, Index directions, Index cut,
+                    double* work, double* out)
+    void add_moments(const double* values, Index count, double* out)
+    const Index SKETCH_WIDTH
 
 cdef enum:
     # Below these, a call of BLAS costs more than it gains.
@@ -127,6 +134,112 @@ def add_lower(const uint8_t[:, ::1] indices, const Index[:, ::1] starts, const I
                 else:
                     add_along_middle(weights, known, outer, inner, out)
                 source = lower[source]
+
+
+cdef void take_new_rows(const double* source, Index outer, Index height, Index inner, Index start,
+                        Index count, const Matrix* correction, double* out) noexcept nogil:
+    """Copy `count` rows of the middle direction from `start` on, and correct them by those before."""
+    cdef Index o
+    cdef Matrix weights, known
+    for o in range(outer):
+        memcpy(out + o * count * inner, source + (o * height + start) * inner, 8 * count * inner)
+    if correction == NULL or not start:
+        return
+    weights = correction[0]
+    if inner == 1 and outer * count * start >= SMALL_PRODUCT:
+        known = Matrix(source, outer, height)
+        multiply(known.columns(0, start), weights.t(), Matrix(out, outer, count), 1)
+    elif start > 1 and inner * count * start >= SMALL_PRODUCT:
+        for o in range(outer):
+            multiply(weights, Matrix(source + o * height * inner, start, inner),
+                     Matrix(out + o * count * inner, count, inner), 1)
+    else:
+        add_leading_rows(weights, source, outer, height, inner, out)
+
+
+def own_blocks(const uint8_t[:, ::1] indices, const Index[:, ::1] starts,
+               const Index[:, ::1] counts, Index free_axis, corrections, const Index[::1] offsets,
+               const double[::1] values, const Index[::1] places, double[::1] out):
+    """Each direction shrinks the tensor to its new points, so the later ones have little to do."""
+    cdef vector[vector[Matrix]] matrices
+    cdef Scratch work[2]
+    cdef Index row, axis, level, start, count, size, outer, inner, turn, m = indices.shape[1]
+    cdef Index free_outer = 1
+    cdef const double* source
+    cdef double* target
+    cdef bint subtracts = corrections is not None
+    for by_level in corrections or ():
+        matrices.push_back(matrix_views(by_level))
+    link_blas()
+    with nogil:
+        for row in range(indices.shape[0]):
+            source, size, outer, turn = &values[offsets[row]], 1, 1, 0
+            for axis in range(m):
+                size *= starts[axis, indices[row, axis]] + counts[axis, indices[row, axis]]
+            for axis in range(m):
+                level = indices[row, axis]
+                start, count = starts[axis, level], counts[axis, level]
+                if axis == free_axis:
+                    free_outer, outer = outer, outer * (start + count)
+                    continue
+                if level:
+                    inner = size // (outer * (start + count))
+                    size, turn = outer * count * inner, 1 - turn
+                    target = work[turn].shape(1, size).data
+                    take_new_rows(source, outer, start + count, inner, start, count,
+                                  &matrices[axis][level] if subtracts else NULL, target)
+                    source = target
+                outer *= count
+            level = indices[row, free_axis]
+            count = starts[free_axis, level] + counts[free_axis, level]
+            inner, target = size // (free_outer * count), &out[places[row]]
+            for level in range(indices[row, free_axis] + 1):
+                take_new_rows(source, free_outer, count, inner, starts[free_axis, level],
+                              counts[free_axis, level],
+                              &matrices[free_axis][level] if subtracts and level else NULL, target)
+                target += free_outer * counts[free_axis, level] * inner
+
+
+def moments(const double[::1] values):
+    cdef double[2] sums = [0, 0]
+    with nogil:
+        add_moments(&values[0], values.shape[0], sums)
+    return sums[0], sums[1]
+
+
+def sketch(const uint8_t[:, ::1] indices, const Index[:, ::1] starts, const Index[:, ::1] counts,
+           const double[::1] values, tables, const Index[::1] weights, Index budget,
+           double[:, ::1] sums, double[::1] squares, double[::1] sizes):
+    cdef vector[Matrix] factors = matrix_views(tables)
+    cdef vector[Matrix] rows = factors
+    cdef Scratch work
+    cdef Index row, axis, level, cut, size, height, strip, slack, shell, first = 0
+    cdef Index m = indices.shape[1], step = max(weights)
+    cdef double[2] found
+    cdef double* room
+    with nogil:
+        for row in range(indices.shape[0]):
+            size, slack = 1, budget
+            for axis in range(m):
+                level = indices[row, axis]
+                rows[axis].data = factors[axis].row(starts[axis, level])
+                rows[axis].height = counts[axis, level]
+                size, slack = size * rows[axis].height, slack - level * weights[axis]
+            height, cut, shell = 1, 0, min(slack // step, sums.shape[0] - 1)
+            while cut < m and height * height * rows[cut].height < size:
+                height, cut = height * rows[cut].height, cut + 1
+            room = work.shape(height + size // height + 1, SKETCH_WIDTH).data
+            room += (-<size_t>room % 64) // 8  # so that no vector straddles two cache lines
+            for strip in range(sums.shape[1] // SKETCH_WIDTH):
+                for axis in range(m if strip else 0):
+                    rows[axis].data += SKETCH_WIDTH
+                add_sketch(&values[first], rows.data(), m, cut, room,
+                           &sums[shell, strip * SKETCH_WIDTH])
+            found[0] = found[1] = 0
+            add_moments(&values[first], size, found)
+            squares[shell] += found[1]
+            sizes[shell] += size
+            first += size
 
 
 def contract(const uint8_t[:, ::1] indices, const Index[:, ::1] starts, const Index[:, ::1] counts,

@@ -35,6 +35,44 @@ def add_lower(
     A tensor starts at its place in `values`; or if that is negative, at ~place in `ghosts`.
     """
 
+def own_blocks(
+    indices: Array,
+    starts: Indices,
+    counts: Indices,
+    free_axis: int,
+    corrections: Sequence[Sequence[Floats]] | None,
+    offsets: Indices,
+    values: Floats,
+    places: Indices,
+    out: Floats,
+) -> None:
+    """Write each subgrid's own blocks into `out`, from its place on. They have the subgrid's levels
+    in all directions but the free one, and there each level in turn.
+
+    The blocks hold surpluses, given each direction's corrections by level, or else the values.
+    """
+
+def moments(values: Floats) -> tuple[float, float]:
+    """Return the sum of the values and that of their squares."""
+
+def sketch(
+    indices: Array,
+    starts: Indices,
+    counts: Indices,
+    values: Floats,
+    tables: Sequence[Floats],
+    weights: Indices,
+    budget: int,
+    sums: Floats,
+    squares: Floats,
+    sizes: Floats,
+) -> None:
+    """Like `contract`, but with a row of `sums` for each shell, and a multiple of 16 columns.
+
+    The shell of index j is (budget - j · weights) // max(weights), or else the last. The sum of its
+    entries' squares is added to `squares`, and their number to `sizes`.
+    """
+
 def contract(
     indices: Array,
     starts: Indices,

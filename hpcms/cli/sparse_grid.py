@@ -16,7 +16,7 @@ from ..io.tables import select_for_queries, select_values
 from ..methods.identity import digest_of_list
 from ..methods.memory import PROGRAM
 from ..methods.sparse_grid import SparseGridInterpolator
-from ..methods.sparse_grid.files import merge
+from ..methods.sparse_grid.merging import merge
 from ..methods.sparse_grid.store import require_disk
 from ..parallel import (
     Comm,
@@ -136,6 +136,8 @@ def _fit(comm: Comm, arguments: Namespace) -> None:
     write_report(comm, arguments.report, report | {"phases": phases.reports})
     part = "part {} of {} ".format(*arguments.part) if arguments.part else ""
     say(f"{arguments.output}: {part}fitted in {report['seconds']:.2f} s")
+    if not arguments.part:
+        say(_error_line(report["estimated_error"]))
 
 
 def _stream(comm: Comm, arguments: Namespace) -> None:
@@ -150,10 +152,12 @@ def _stream(comm: Comm, arguments: Namespace) -> None:
     source, model._source_name, value_names = _source(comm, job, model, arguments)
     results = Results(reduce_sum(comm, len(points)), None, job.names, value_names or ["value"], ())
     with restartable(comm, arguments) as checkpoint:
-        values[is_complete] = model.stream(source, points[is_complete], checkpoint=checkpoint)
+        values[is_complete], estimate = model._stream(source, points[is_complete], checkpoint)
+        estimate.warn(1)
         with opened_sink(comm, arguments.output, opener, results) as sink:
             sink.append(np.column_stack([points, values]))
     say(f"{arguments.output}: {results.count:,} points")
+    say(_error_line(estimate.error))
 
 
 def _merge(comm: Comm, arguments: Namespace) -> None:
@@ -162,6 +166,13 @@ def _merge(comm: Comm, arguments: Namespace) -> None:
     report = merge(comm, arguments.parts, arguments.output)
     count = report["subproblems"]
     say(f"{arguments.output}: {count:,} subproblems from {len(arguments.parts)} parts")
+    say(_error_line(report["estimated_error"]))
+
+
+def _error_line(error: float | None) -> str:
+    if error is None:
+        return "estimated error: unknown"
+    return f"estimated error: {error:.2g} of the values' RMS, at unseen points"
 
 
 def _prepared(
@@ -224,7 +235,7 @@ def _plan_lines(model: SparseGridInterpolator, plan: dict[str, Any], ranks: int)
     yield f"method       {model.method}"
     yield f"weights      {', '.join(map(str, model.weights))}"
     yield f"factors      {', '.join(f'{size:,}' for size in plan['factor_points'])} points"
-    for name in ("points", "subproblems", "entries"):
+    for name in ("points", "subproblems", "evaluations", "entries"):
         yield f"{name:13}{plan[name]:,}"
     yield (
         f"memory       {gigabytes(plan['memory_per_rank'])} on each of {ranks} ranks; "

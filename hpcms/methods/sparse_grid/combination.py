@@ -1,77 +1,137 @@
-"""The combination technique: one Kronecker system for each subgrid with a coefficient."""
+"""The combination technique, with its cancellations done beforehand.
+
+A subgrid's interpolant is the sum of the hierarchical blocks below its index, and the combination
+coefficients of all subgrids above a block add up to 1. So each block is taken once, from the
+maximal subgrid that is reached by raising its level in one fixed direction, the free axis. The
+subgrids stay independent of each other, and no large terms of opposite signs are ever added.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from ..._native import tensors as native
-from ...arrays import Floats
-from ...io.ledger import Ledger
-from ...parallel import Comm, run_in_turns, run_jobs
+from ...arrays import Floats, Indices, Mask, offsets_of, ranges
+from ...parallel import Comm, collectively, run_in_turns, run_jobs
 from ..report import Log, paced
+from .direction import Direction, Probe
 from .grid import SparseGrid, Tensors, unfolded
 from .sampling import Sampler, ValueList, batch_size
 
+# It gets the start and the stop of a batch, and returns the subgrids whose values it needs, with
+# the work that is left once they are filled in.
+Batch = Callable[[int, int], tuple[Tensors, Callable[[], object]]]
 
-def solve_all(
-    comm: Comm,
-    grid: SparseGrid,
-    source: Sampler | ValueList,
-    condense: Callable[[Tensors], Floats],
-    use: Callable[[Tensors, Floats], object],
-    ledger: Ledger,
-    log: Log,
-    part: tuple[int, int] = (1, 1),
-) -> None:
-    """Solve the subgrids in batches, of which the largest go first. Collective.
 
-    A batch is a run of the list of all subgrids' entries. Part (k, n) is the k-th n-th of the list.
+def batch_cuts(grid: SparseGrid, ranks: int, part: tuple[int, int]) -> Indices:
+    """Return where batches start and end in the list of all subgrids' entries.
 
-    Args:
-        condense: from a batch's coefficients, the numbers that the ledger keeps.
-        use: takes each of this rank's batches, and those numbers.
+    Part (k, n) is the k-th n-th of that list.
     """
-    numbering, (number, count), log = grid.subgrids.numbering, part, paced(log)
+    numbering, (number, count) = grid.subgrids.numbering, part
     begin, end = (numbering.total * k // count for k in (number - 1, number))
-    cuts = np.append(np.arange(begin, end, batch_size(end - begin, comm.size)), end)
+    cuts = np.append(np.arange(begin, end, batch_size(end - begin, ranks)), end)
     inner = cuts < numbering.total
     cuts[inner] = numbering.places(numbering.indices_at(cuts[inner]))
-    batches = ledger.pieces(cuts)
-    batches = batches[np.argsort(batches[:, 0] - batches[:, 1], kind="stable")]
+    return cuts
 
-    def subgrids(job: int) -> Tensors:
-        start, stop = batches[job].tolist() if job < len(batches) else (0, 0)
-        return grid.subgrids.run(start, stop, np.empty(stop - start))
 
-    def work(job: int, tensors: Tensors, sample: Sampler | None) -> None:
-        start, stop = batches[job].tolist()
-        if (numbers := ledger.recall(start, stop)) is None:
-            if sample:
-                sample(tensors)
-            _solve(grid, tensors)
-            ledger.keep(start, stop, numbers := condense(tensors))
-        use(tensors, numbers)
+def solve_all(
+    comm: Comm, batches: Indices, source: Sampler | ValueList, batch: Batch, log: Log
+) -> None:
+    """Work through the batches, of which the largest go first. Collective."""
+    batches, log = batches[np.argsort(batches[:, 0] - batches[:, 1], kind="stable")], paced(log)
+
+    def filled(job: int) -> tuple[int, Callable[[], object]]:
+        if not isinstance(source, ValueList):
+            subgrids, rest = batch(*batches[job].tolist())
+            source(subgrids)
+            return job, rest
+        with collectively(comm):
+            subgrids, rest = batch(*batches[job].tolist() if job < len(batches) else (0, 0))
+        source.fill(subgrids)
+        return job, rest
+
+    def work(job: int, rest: Callable[[], object]) -> None:
+        rest()
         log(f"batch {job + 1:,} of {len(batches):,}")
 
-    if not isinstance(source, ValueList):
-        run_jobs(comm, len(batches), lambda job: work(job, subgrids(job), source))
-        return
-
-    def filled(job: int) -> tuple[int, Tensors]:
-        source.fill(tensors := subgrids(job))
-        return job, tensors
-
-    # The ranks serve each other's values, so they keep in step. Neighbouring batches are alike.
-    run_in_turns(comm, len(batches), filled, lambda task: work(*task, None))
+    if isinstance(source, ValueList):
+        # The ranks serve each other's values, so they keep in step. Neighbouring batches are alike.
+        run_in_turns(comm, len(batches), filled, lambda task: work(*task))
+    else:
+        run_jobs(comm, len(batches), lambda job: work(*filled(job)))
 
 
-def _solve(grid: SparseGrid, tensors: Tensors) -> None:
-    """Large directions go first, while the tensor is still smooth along the others."""
-    for row in np.flatnonzero(grid.is_large(tensors.indices)):
-        index = tensors.indices[row]
-        for axis, (direction, level) in enumerate(zip(grid.directions, index, strict=True)):
-            if level >= direction.dense_levels:
-                view = unfolded(tensors[row], grid.subgrids.shape(index), axis)
-                view[:] = direction.solve(level, view.reshape(len(view), -1)).reshape(view.shape)
-    triangles: list[Floats] = [direction.triangle for direction in grid.directions]
-    native.solve(tensors.indices, grid.subgrids.counts, triangles, tensors.values)
+def is_maximal(subgrids: Tensors) -> Mask:
+    """Return which subgrids lie in no larger one. Only these own blocks."""
+    grid = subgrids.tiling.grid
+    return grid.index_set.is_maximal(grid.costs(subgrids.indices))
+
+
+def blocks_of(subgrids: Tensors) -> Tensors:
+    """Return the blocks that some maximal subgrids own, with room for their entries."""
+    grid = subgrids.tiling.grid
+    axis = _free_axis(grid)
+    counts = subgrids.indices[:, axis].astype(np.intp) + 1
+    indices = subgrids.indices.repeat(counts, axis=0)
+    indices[:, axis] = ranges(np.zeros_like(counts), counts)
+    room = np.empty(grid.blocks.sizes(indices).sum())
+    return Tensors(grid.blocks, grid.order.places(indices), indices, room)
+
+
+def fill_blocks(subgrids: Tensors, blocks: Tensors) -> tuple[float, float]:
+    """Compute the blocks' surpluses from the values on their subgrids.
+
+    Returns the moments of the values at the blocks' points.
+    """
+    grid = subgrids.tiling.grid
+    axis, tiling = _free_axis(grid), grid.blocks
+    places = blocks.offsets[offsets_of(subgrids.indices[:, axis].astype(np.intp) + 1)]
+
+    def fill(rows: Indices, corrections: list[list[Floats]] | None) -> None:
+        native.own_blocks(
+            subgrids.indices[rows], tiling.starts, tiling.counts, axis, corrections,
+            subgrids.offsets[rows], subgrids.values, places[rows], blocks.values,
+        )  # fmt: skip
+
+    is_large = grid.is_large(subgrids.indices)
+    fill(np.arange(len(is_large)), None)
+    moments = native.moments(blocks.values)
+    fill(np.flatnonzero(~is_large), [direction.corrections for direction in grid.directions])
+    for row in np.flatnonzero(is_large):
+        blocks.values[places[row] : places[row + 1]] = _large_surpluses(subgrids, row, axis)
+    return moments
+
+
+def _free_axis(grid: SparseGrid) -> int:
+    """A subgrid that cannot grow along an axis of the least weight cannot grow along any."""
+    weights = grid.index_set.weights
+    return len(weights) - 1 - weights[::-1].index(min(weights))
+
+
+def _large_surpluses(subgrids: Tensors, row: int, free_axis: int) -> Floats:
+    """Do what `own_blocks` does, for one subgrid that has a level without a dense matrix."""
+    directions, index = subgrids.tiling.grid.directions, subgrids.indices[row].tolist()
+    entries, shape = subgrids[row], list(subgrids.tiling.shape(subgrids.indices[row]))
+
+    def along(axis: int, level: int) -> Floats:
+        view = unfolded(entries, shape, axis)
+        new = _new_surpluses(directions[axis], level, view.reshape(len(view), -1))
+        return new.reshape(-1, *view.shape[1:]).swapaxes(0, 1).reshape(-1)
+
+    for axis, level in enumerate(index):
+        if axis != free_axis:
+            entries = along(axis, level)
+            shape[axis] = subgrids.tiling.grid.blocks.counts[axis, level]
+    return np.concatenate([along(free_axis, level) for level in range(index[free_axis] + 1)])
+
+
+def _new_surpluses(direction: Direction, level: int, columns: Floats) -> Floats:
+    new = direction.born(level)
+    if not level:
+        return columns[new]
+    if level < direction.dense_levels:
+        return columns[new] + direction.corrections[level] @ columns[: new.start]
+    coefficients = direction.solve(level - 1, np.ascontiguousarray(columns[: new.start]))
+    return columns[new] - direction.sums(level - 1, coefficients, Probe(direction.points[new]))

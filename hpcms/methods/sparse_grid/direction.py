@@ -96,6 +96,11 @@ class Direction:
                 return upper.T
         raise ConvergenceError(f"the matrix of {size:,} points and {self.kernel} is not definite")
 
+    @property
+    def least_pivot(self) -> float:
+        """Of the largest dense matrix: about the reciprocal of its inverse's norm."""
+        return float(self.triangle.diagonal().min(initial=1) ** 2)
+
     @cached_property
     def corrections(self) -> list[Floats]:
         """For each dense level, minus the matrix that interpolates the last at its new points."""
@@ -119,8 +124,11 @@ class Direction:
 
     def lagrange(self, probe: Probe, levels: int) -> Floats:
         """The same, on the first dense levels, of the Lagrange functions of their new points."""
-        count = max([0, *self.sizes[:levels]])
-        rows = _solve(self.triangle[:count, :count], self.kernels(probe, count), "N")
+        return self.hierarchical(self.kernels(probe, max([0, *self.sizes[:levels]])), levels)
+
+    def hierarchical(self, kernels: Floats, levels: int) -> Floats:
+        """Turn functionals of the first levels' kernels into those of their Lagrange functions."""
+        rows = _solve(self.triangle[: len(kernels), : len(kernels)], kernels, "N")
         for new in map(self.born, range(levels)):
             rows[new] = _solve(self.triangle[new, new], rows[new], "T")
         return np.ascontiguousarray(rows)

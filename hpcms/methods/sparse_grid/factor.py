@@ -10,7 +10,7 @@ from ...arrays import Floats
 from ...inputs import checked_kernel, checked_points, require_whole
 from ...kernels import Kernel
 from ...parallel import self_comm
-from .levels import CloudLevels, DyadicLevels, Levels, ListedLevels
+from .levels import CloudLevels, DyadicLevels, Levels, ListedLevels, sites_in_box
 
 
 class Factor:
@@ -90,6 +90,10 @@ class Factor:
         self._box = box = None if bounds is None else _checked_box(bounds)
         if box is not None and box.shape[1] != self._dim:
             raise ValueError(f"bounds must have a pair for each of {self._dim} coordinates")
+
+    def _sites(self, count: int) -> Floats:
+        """Return points that stand for the region, ascending in their first coordinate."""
+        return self._levels.sites(count) if self._box is None else sites_in_box(self._box, count)
 
     def _require_depth(self, level: int, name: str) -> None:
         if (last := self._levels.depth(level)) < level:

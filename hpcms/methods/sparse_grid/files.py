@@ -1,21 +1,19 @@
-"""A sparse grid's part of the model file, and joining the files of independent launches."""
+"""A sparse grid's part of the model file."""
 
 from collections.abc import Sequence
 from hashlib import sha256
-from typing import Any
 
 import numpy as np
 
 from ...arrays import Floats
 from ...io.atomic import PathLike
-from ...io.model_file import damage_explained, join_models, opened_arrays, read_header
+from ...io.model_file import opened_arrays
 from ...kernels import describe, from_description
 from ...parallel import (
     Comm,
     Exchange,
     collectively,
     first_row,
-    on_root,
     reduce_sum,
     require_memory,
     share_of,
@@ -26,9 +24,7 @@ from .grid import SparseGrid, Tensors, Tiling
 from .levels import ListedLevels
 
 METHOD = "sparse-grid"
-
-_OF_A_PART = ("part", "phases", "resumed_entries")
-_SPREAD = ("tensors/numbers", "tensors/values")
+SPREAD = ("tensors/numbers", "tensors/values")
 
 
 def stored(comm: Comm, factors: Sequence[Factor], tensors: Tensors) -> tuple[Header, Arrays]:
@@ -46,8 +42,22 @@ def stored(comm: Comm, factors: Sequence[Factor], tensors: Tensors) -> tuple[Hea
                 "bounds": None if factor._box is None else factor._box.T.tolist(),
             }
         )
-    spread = dict(zip(_SPREAD, (tensors.numbers.astype(float), tensors.values), strict=True))
+    spread = dict(zip(SPREAD, (tensors.numbers.astype(float), tensors.values), strict=True))
     return {"factors": described, "digest": digest_of(tensors.tiling.grid)}, arrays | spread
+
+
+def holds_coefficients(header: Header) -> bool:
+    """Return whether a file has subgrids of kernel coefficients, and not blocks of surpluses."""
+    return header["settings"]["method"] == "combination"
+
+
+def marked_as_surpluses(header: Header) -> Header:
+    """In a file the method says what the tensors hold, so that every release reads them rightly."""
+    settings, function = header["settings"], header["function"]
+    return header | {
+        "settings": settings | {"method": "surplus"},
+        "function": function | {"fitted_by": settings["method"]},
+    }
 
 
 def digest_of(grid: SparseGrid) -> str:
@@ -77,9 +87,9 @@ def read_factors(path: PathLike, header: Header) -> list[Factor]:
 def read_tensors(comm: Comm, path: PathLike, tiling: Tiling) -> Tensors:
     """An equal share of whole tensors. Collective."""
     with collectively(comm), opened_arrays(path) as arrays:
-        listed, total = arrays[_SPREAD[0]], tiling.numbering.total
+        listed, total = arrays[SPREAD[0]], tiling.numbering.total
         numbers = listed[share_of(comm, len(listed))].astype(np.intp)
-        if arrays[_SPREAD[1]].shape != (total,):
+        if arrays[SPREAD[1]].shape != (total,):
             raise TypeError("its entries do not fill its tensors")
         tensors = tiling.chosen(numbers, np.empty(0))
     offsets = tensors.offsets
@@ -90,7 +100,7 @@ def read_tensors(comm: Comm, path: PathLike, tiling: Tiling) -> Tensors:
     require_memory(comm, 8 * count, str(path), "use more nodes")
     first = first_row(comm, count)
     with collectively(comm), opened_arrays(path) as arrays:
-        values: Floats = arrays[_SPREAD[1]][first : first + count].astype(float, copy=False)
+        values: Floats = arrays[SPREAD[1]][first : first + count].astype(float, copy=False)
     return tiling.chosen(numbers, values)
 
 
@@ -102,49 +112,3 @@ def _require_each_once(comm: Comm, tensors: Tensors) -> None:
     faults, entries = reduce_sum(comm, [is_wrong, tensors.offsets[-1]])
     if faults or entries != tiling.numbering.total:
         raise TypeError("its tensors are not those of its grid")
-
-
-def merge(comm: Comm, paths: Sequence[PathLike], output: PathLike) -> dict[str, Any]:
-    """Join all parts of one fit, a piece at a time, and return its report. Collective."""
-
-    def join() -> dict[str, Any]:
-        headers = [read_header(path) for path in paths]
-        with damage_explained("a part"):
-            _require_all_parts(paths, headers)
-            report = {
-                key: value for key, value in headers[0]["report"].items() if key not in _OF_A_PART
-            }
-            reports = [header["report"] for header in headers]
-            report |= {name: sum(each[name] for each in reports) for name in ("seconds", "ranks")}
-            report["ridge"] = max(each["ridge"] for each in reports)
-        join_models(paths, output, headers[0] | {"report": report}, _SPREAD)
-        return report
-
-    return on_root(comm, join)
-
-
-def _require_all_parts(paths: Sequence[PathLike], headers: Sequence[Header]) -> None:
-    def identity(header: Header) -> dict[str, Any]:
-        report = header["report"]
-        return {
-            "grid or kernel": header["function"]["digest"],
-            "source of values": report.get("source"),
-            "number of parts": report["part"][1],
-        }
-
-    seen: dict[int, PathLike] = {}
-    for path, header in zip(paths, headers, strict=True):
-        if header["method"] != METHOD or "part" not in header["report"]:
-            raise ValueError(f"{path} is not a part of a sparse-grid fit")
-        for name, own in identity(header).items():
-            if own != identity(headers[0])[name]:
-                raise ValueError(
-                    f"{path} belongs to another fit than {paths[0]}: its {name} differs"
-                )
-        number, count = header["report"]["part"]
-        if number in seen:
-            raise ValueError(f"{seen[number]} and {path} are both part {number}")
-        seen[number] = path
-    if missing := [str(number) for number in range(1, count + 1) if number not in seen]:
-        listed = ", ".join(missing[:20]) + ", …" * (len(missing) > 20)
-        raise ValueError(f"{len(missing)} of the {count} parts are missing: {listed}")

@@ -37,12 +37,13 @@ class SparseGrid:
 
     @classmethod
     def over(cls, factors: Sequence[Factor], index_set: IndexSet) -> "SparseGrid":
-        directions: list[Direction] = []
-        for factor, depth in zip(factors, index_set.depths, strict=True):
+        pairs = list(zip(factors, index_set.depths, strict=True))
+        made: dict[tuple[Factor, int], Direction] = {}
+        for factor, depth in dict.fromkeys(pairs):
             sizes = [factor._levels.size(level) for level in range(depth + 1)]
             new = Direction(factor.kernel, factor._levels.points(depth), sizes, factor._box)
-            directions.append(next((old for old in directions if old.is_like(new)), new))
-        return cls(directions, index_set)
+            made[factor, depth] = next((old for old in made.values() if old.is_like(new)), new)
+        return cls([made[pair] for pair in pairs], index_set)
 
     @property
     def dim(self) -> int:
@@ -62,19 +63,21 @@ class SparseGrid:
         indices = self.blocks.run(start, stop, np.empty(0)).indices
         return self.blocks.points(indices, self.blocks.numbering.places(indices), start, stop)
 
+    def costs(self, indices: Array) -> Indices:
+        """Return j · w for each index j."""
+        return np.einsum("ij,j->i", indices, np.array(self.index_set.weights, np.intp))
+
     def coefficients(self, indices: Array) -> Array:
         """Those of the combination technique."""
-        costs = np.zeros(len(indices), np.intp)
-        for levels, weight in zip(indices.T, self.index_set.weights, strict=True):
-            costs += weight * levels.astype(np.intp)
-        return self.index_set.coefficients(costs)
+        return self.index_set.coefficients(self.costs(indices))
 
-    def is_large(self, indices: Array) -> Mask:
-        """Which have a level without a dense matrix."""
+    def is_large(self, indices: Array, small_levels: Sequence[int] | None = None) -> Mask:
+        """Which have a level beyond each direction's small ones, by default its dense ones."""
+        limits = small_levels or [direction.dense_levels for direction in self.directions]
         is_large = np.zeros(len(indices), bool)
-        for levels, direction in zip(indices.T, self.directions, strict=True):
-            if direction.dense_levels < len(direction.sizes):
-                is_large |= levels >= direction.dense_levels
+        for levels, direction, limit in zip(indices.T, self.directions, limits, strict=True):
+            if limit < len(direction.sizes):
+                is_large |= levels >= limit
         return is_large
 
     @cached_property
@@ -157,6 +160,16 @@ class Tensors:
     def __getitem__(self, row: int) -> Floats:
         """A flat view: there may be more directions than NumPy allows."""
         return self.values[self.offsets[row] : self.offsets[row + 1]]
+
+    def only(self, is_kept: Mask) -> "Tensors":
+        """Return some of the tensors, with a copy of their entries, or else with room for them."""
+        sizes = np.diff(self.offsets)
+        values = (
+            self.values[is_kept.repeat(sizes)]
+            if len(self.values)
+            else np.empty(sizes[is_kept].sum())
+        )
+        return Tensors(self.tiling, self.numbers[is_kept], self.indices[is_kept], values)
 
 
 def unfolded(entries: Floats, shape: Sequence[int], axis: int) -> Floats:

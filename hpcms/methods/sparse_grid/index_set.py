@@ -51,17 +51,40 @@ class IndexSet:
         """Each factor's last level."""
         return [self.budget // weight for weight in self.weights]
 
-    def total(self, sizes: Sequence[Sequence[int]] | None = None, combined: bool = False) -> int:
+    def is_maximal(self, costs: Array) -> Array:
+        """Return which costs leave no room for a further level of any factor."""
+        return self.budget - costs < min(self.weights)
+
+    def total(
+        self,
+        sizes: Sequence[Sequence[int]] | None = None,
+        combined: bool = False,
+        maximal: bool = False,
+    ) -> int:
         """Σ_j Π_i sizes[i][j_i], by default their number, without listing them.
 
-        If `combined`, only those j count whose combination coefficient is not zero.
+        If `combined`, only those j count whose combination coefficient is not zero. If
+        `maximal`, only those count that lie below no other.
         """
         terms = self._product(
             {level * weight: sizes[axis][level] if sizes else 1 for level in range(depth + 1)}
             for axis, (weight, depth) in enumerate(zip(self.weights, self.depths, strict=True))
         )
-        counts = self.coefficients(np.array(list(terms))) if combined else np.ones(len(terms))
+        costs = np.array(list(terms))
+        counts = self.coefficients(costs) if combined else self.is_maximal(costs) | (not maximal)
         return sum(count for count, is_in in zip(terms.values(), counts, strict=True) if is_in)
+
+    def sum_of_products(self, rows: Sequence[Sequence[float]]) -> float:
+        """Return Σ_j Π_i rows[i][j_i], in floating point."""
+        costs, dearer = self._costs, self._dearer
+        below = np.append(np.ones(len(costs)), 0)  # the last stands for costs over the budget
+        for axis, row in enumerate(rows):
+            reached = [np.append(np.arange(len(costs)), -1)]
+            step = np.append(dearer[axis], -1)
+            for _ in row[1:]:
+                reached.append(step[reached[-1]])
+            below = np.array(row) @ below[np.array(reached)]
+        return float(below[0])
 
     def largest(self, sizes: Sequence[Sequence[int]]) -> int:
         """The greatest of those products."""
@@ -75,8 +98,7 @@ class IndexSet:
 
     def numbering(self, counts: Indices, combined: bool = False) -> Numbering:
         """Of the entries that `total` counts, which must be fewer than 2^63."""
-        costs = self._costs
-        dearer = np.array([_places_of(costs + weight, costs) for weight in self.weights])
+        costs, dearer = self._costs, self._dearer
         below = np.zeros((len(self.weights) + 1, len(costs)), np.intp)
         below[-1] = self.coefficients(costs) != 0 if combined else 1
         for axis in reversed(range(len(self.weights))):
@@ -100,6 +122,11 @@ class IndexSet:
         """All that an index can have, ascending."""
         steps = (dict.fromkeys(range(0, self.budget + 1, weight), 1) for weight in self.weights)
         return np.array(sorted(self._product(steps)), np.intp)
+
+    @cached_property
+    def _dearer(self) -> Indices:
+        """For each axis and each of those costs, the place of that after one more level, or -1."""
+        return np.array([_places_of(self._costs + weight, self._costs) for weight in self.weights])
 
     @cached_property
     def _partial_sums(self) -> tuple[Array, Array]:

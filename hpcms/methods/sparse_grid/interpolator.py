@@ -24,6 +24,7 @@ from ...parallel import (
     Comm,
     Phases,
     collectively,
+    on_root,
     one_blas_thread,
     reduce_max,
     reduce_sum,
@@ -38,11 +39,14 @@ from ..layout import Layout
 from ..model import Arrays, Header, Model
 from ..report import log_for
 from . import files, queries
+from .coefficients import warn_of_cancellation
+from .estimate import ErrorEstimate, estimate_error
 from .factor import Factor
 from .fitting import Fitting, Source
 from .grid import SparseGrid, Tensors
 from .index_set import IndexSet, as_fraction, weights_for
 from .plan import Plan
+from .sketch import Sketch, Sketcher
 from .store import require_disk
 
 METHODS = ("combination", "surplus")
@@ -65,8 +69,9 @@ class SparseGridInterpolator(Model[FittedGrid]):
 
     Args:
         level: J; it may be a fraction.
-        method: "combination" solves a Kronecker system on each of the largest tensor grids.
-            "surplus" gives the same function, with one evaluation and one number for each point.
+        method: "combination" works on each of the largest tensor grids by itself, so it can stream
+            and be fitted in parts. "surplus" gives the same model with one evaluation of the
+            function for each point.
         weights: w, scaled so that the largest is 1: a number or a text such as "2/3" for each
             factor, or a rule that evens out their "accuracy", their degrees of freedom ("dof") or
             their "cost-benefit". By default they are equal.
@@ -113,7 +118,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
             "factor_points": plan.factor_sizes,
             "points": plan.points,
             "subproblems": plan.subproblems,
-            "entries": plan.entries,
+            "evaluations": plan.sampled,
+            "entries": plan.points,
             "memory_per_rank": plan.memory(self.comm.size),
             "memory_without_entries": plan.overhead,
             "disk": plan.disk,
@@ -133,6 +139,10 @@ class SparseGridInterpolator(Model[FittedGrid]):
 
         Each rank passes any run of the values, and the runs follow each other in rank order.
 
+        `report_["estimated_error"]` is then the RMS error at unseen points over the values' RMS, as
+        the last levels' surpluses predict it. A `FitWarning` tells if the last level did not lower
+        the error, or if the fit predicts no better than the mean of the values.
+
         Args:
             part: (k, n) solves only the k-th of n shares of the combination technique. The model
                 can then only be saved, for `hpcms sparse-grid merge`.
@@ -150,29 +160,28 @@ class SparseGridInterpolator(Model[FittedGrid]):
             if self.method == "surplus":
                 tensors = fitting.surpluses(self.scratch)
             else:
-                tensors = fitting.coefficients(self.scratch, part or (1, 1))
-        report = {"resumed_entries": fitting.resumed, **phases.summary()}
-        self._finish(tensors, report | ({"part": list(part)} if part else {}))
+                tensors = fitting.combined(self.scratch, part or (1, 1))
+            sketch, mean_of_one, ridge = self._evidence(fitting)
+        report: Header = {"ridge": ridge, "resumed_entries": fitting.resumed}
+        if part:
+            estimate = ErrorEstimate()  # only `merge` has all blocks
+            report |= {"part": list(part), "sketch": sketch.numbers.tolist()}
+            report |= {"mean_of_one": mean_of_one}
+        else:
+            estimate = estimate_error(sketch, mean_of_one, self.factors, ridge)
+        self._finish(tensors, report | {"estimated_error": estimate.error, **phases.summary()})
+        estimate.warn(2)
         return self
 
     def stream(self, f: Source, x: ArrayLike, *, checkpoint: PathLike | None = None) -> Floats:
         """What `fit(f).predict(x)` gives by the combination technique, keeping nothing. Collective.
 
-        Each subproblem is solved, evaluated at all ranks' points, and discarded.
+        Each subproblem is solved, evaluated at all ranks' points, and discarded. It warns of a
+        poor fit as `fit` does.
         """
-        if self.method != "combination":
-            raise ValueError("only the method 'combination' can stream")
-        comm = self.comm
-        require_same(comm, callable(f))
-        points = checked_queries(comm, x, sum(factor._dim for factor in self.factors))
-        count = reduce_sum(comm, len(points))
-        self._prepare(
-            lambda plan: plan.of_values(comm.size) * (not callable(f)) + 8 * count * plan.table_rows
-        )
-        fitting = self._fitting(
-            f, checkpoint, Phases(comm), lambda: {"queries": digest_of_list(comm, points)}
-        )
-        return queries.at_own_points(comm, points, fitting.sums, max(count, 1))
+        values, estimate = self._stream(f, x, checkpoint)
+        estimate.warn(2)
+        return values
 
     def gradient(self, x: ArrayLike) -> Floats:
         """The derivatives, shape (n, d), at this rank's n points `x`. Collective."""
@@ -219,6 +228,26 @@ class SparseGridInterpolator(Model[FittedGrid]):
             raise ValueError("this is part {} of {}: save and merge all parts".format(*part))
         return self._fitted.tensors
 
+    def _stream(
+        self, f: Source, x: ArrayLike, checkpoint: PathLike | None
+    ) -> tuple[Floats, ErrorEstimate]:
+        if self.method != "combination":
+            raise ValueError("only the method 'combination' can stream")
+        comm = self.comm
+        require_same(comm, callable(f))
+        points = checked_queries(comm, x, sum(factor._dim for factor in self.factors))
+        count = reduce_sum(comm, len(points))
+        self._prepare(
+            lambda plan: plan.of_values(comm.size) * (not callable(f)) + 8 * count * plan.table_rows
+        )
+        fitting = self._fitting(
+            f, checkpoint, Phases(comm), lambda: {"queries": digest_of_list(comm, points)}
+        )
+        values = queries.at_own_points(comm, points, fitting.sums, max(count, 1))
+        with one_blas_thread():
+            sketch, mean_of_one, ridge = self._evidence(fitting)
+        return values, estimate_error(sketch, mean_of_one, self.factors, ridge)
+
     def _checked_part(self, part: Any) -> tuple[int, int] | None:
         if part is None:
             return None
@@ -235,12 +264,11 @@ class SparseGridInterpolator(Model[FittedGrid]):
         require_same(comm, (self._settings(), self.scratch is None))
         with collectively(comm):
             plan = self._plan
-        advice = (
-            "use a lower level, more nodes, a scratch folder"
-            + ", streaming or the method 'surplus'" * (self.method == "combination")
+        advice = "use a lower level, more nodes, a scratch folder" + ", parts or streaming" * (
+            self.method == "combination"
         )
         require_memory(comm, plan.overhead + held(plan), str(plan), advice)
-        if plan.entries > _MOST_ENTRIES:
+        if plan.listed > _MOST_ENTRIES:
             raise ValueError(f"{plan} has more entries than can be numbered: use a lower level")
         with collectively(comm):
             if self.scratch and shares:
@@ -263,18 +291,25 @@ class SparseGridInterpolator(Model[FittedGrid]):
             return {**self._settings(), "grid": digest, **task(), "source": self._source_name}
 
         log, folder = log_for(self.comm, self.verbose), checked_folder(self.comm, checkpoint)
-        return Fitting(self.comm, self._grid, f, folder, identity, log, phases)
+        sketcher = Sketcher(self._grid, self.factors)
+        return Fitting(self.comm, self._grid, sketcher, f, folder, identity, log, phases)
+
+    def _evidence(self, fitting: Fitting) -> tuple[Sketch, float, float]:
+        """Return what `estimate_error` needs, the same on all ranks. Collective."""
+        comm, directions = self.comm, self._grid.directions
+        sketch = Sketch(reduce_sum(comm, fitting.sketch.numbers))
+        mean_of_one = on_root(comm, fitting.sketcher.mean_of_one)
+        ridges = [ridge for direction in directions for ridge in direction.ridges.values()]
+        return sketch, mean_of_one, reduce_max(comm, max(ridges, default=0.0))
 
     def _finish(self, tensors: Tensors, of_the_run: Header) -> None:
-        plan, directions = self._plan, self._grid.directions
-        ridges = [ridge for direction in directions for ridge in direction.ridges.values()]
+        plan = self._plan
         report = {
             "method": self._METHOD,
             "points": plan.points,
             "subproblems": plan.subproblems,
-            "entries": plan.entries,
+            "entries": plan.sampled,
             "factor_points": plan.factor_sizes,
-            "ridge": reduce_max(self.comm, max(ridges, default=0.0)),
             **of_the_run,
         }
         boxes = [f._levels.bounds if f._box is None else f._box for f in self.factors]
@@ -298,21 +333,26 @@ class SparseGridInterpolator(Model[FittedGrid]):
         }
 
     def _stored(self) -> tuple[Header, Arrays]:
-        function, arrays = files.stored(self.comm, self.factors, self._fitted.tensors)
-        return self._header(function), arrays
+        tensors = self._fitted.tensors
+        function, arrays = files.stored(self.comm, self.factors, tensors)
+        header = self._header(function)
+        return header if tensors.tiling.is_combined else files.marked_as_surpluses(header), arrays
 
     @classmethod
     def _read(cls, comm: Comm, path: PathLike, header: Header) -> "SparseGridInterpolator":
         if part := header["report"].get("part"):
             raise ValueError("{} is part {} of {}: merge all parts first".format(path, *part))
         with collectively(comm):
-            model = cls(
-                files.read_factors(path, header["function"]), **header["settings"], comm=comm
-            )
+            function, settings = header["function"], header["settings"]
+            settings = settings | {"method": function.get("fitted_by", settings["method"])}
+            model = cls(files.read_factors(path, function), **settings, comm=comm)
         model._prepare(lambda plan: 0)
         layout, grid = Layout.from_description(header["layout"]), model._grid
         if files.digest_of(grid) != header["function"]["digest"] or layout.dim != grid.dim:
             raise TypeError("its grid is not the one that was stored")
-        tiling = grid.blocks if model.method == "surplus" else grid.subgrids
-        model._state = FittedGrid(layout, files.read_tensors(comm, path, tiling), header["report"])
+        tiling = grid.subgrids if files.holds_coefficients(header) else grid.blocks
+        tensors = files.read_tensors(comm, path, tiling)
+        model._state = FittedGrid(layout, tensors, header["report"])
+        if tiling.is_combined:
+            warn_of_cancellation(comm, tensors, str(path))
         return model

@@ -29,6 +29,10 @@ class Levels(ABC):
     def points(self, level: int) -> Floats:
         """Those of each lower level come first."""
 
+    def sites(self, count: int) -> Floats:
+        """Return that many points, spread evenly over the region that the levels sample."""
+        return sites_in_box(self.bounds, count)
+
 
 class ListedLevels(Levels):
     def __init__(self, points: Floats, sizes: Sequence[int]) -> None:
@@ -65,6 +69,9 @@ class ListedLevels(Levels):
     def points(self, level: int) -> Floats:
         return self._points[: self._sizes[level]]
 
+    def sites(self, count: int) -> Floats:
+        return _sites_among(self._points[np.argsort(self._points[:, 0], kind="stable")], count)
+
 
 class DyadicLevels(Levels):
     """Level j cuts each side of a box into 2^(j+1) equal steps."""
@@ -98,7 +105,7 @@ class CloudLevels(Levels):
 
     def __init__(self, points: Floats) -> None:
         ordered = points[np.lexsort(points.T[::-1])]
-        self._left = ordered[_run_starts(ordered)]
+        self._left = self._cloud = ordered[_run_starts(ordered)]
         self._born: list[Floats] = []
         self.bounds = np.stack([points.min(axis=0), points.max(axis=0)])
 
@@ -113,6 +120,9 @@ class CloudLevels(Levels):
     def points(self, level: int) -> Floats:
         return np.concatenate(self._born[: self.depth(level) + 1])
 
+    def sites(self, count: int) -> Floats:
+        return _sites_among(self._cloud, count)
+
     def _add_level(self) -> None:
         parts, (lower, upper) = 2.0 ** len(self._born), self.bounds
         sides = (upper - lower) / parts
@@ -126,6 +136,22 @@ class CloudLevels(Levels):
         chosen = order[nearest[np.searchsorted(nearest, starts)]]
         self._born.append(self._left[chosen])
         self._left = np.delete(self._left, chosen, axis=0)
+
+
+def sites_in_box(box: Floats, count: int) -> Floats:
+    """Return evenly spread points, ascending in their first coordinate, and on no dyadic grid."""
+    dim, steps = box.shape[1], np.arange(count)
+    ratio = 2.0
+    for _ in range(30):  # the golden ratio of this dimension gives a low discrepancy
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    fractions = (0.5 + np.outer(steps, ratio ** -np.arange(1.0, dim + 1))) % 1
+    fractions[:, 0] = (steps + fractions[:, 0]) / count
+    return box[0] + (box[1] - box[0]) * fractions
+
+
+def _sites_among(ordered: Floats, count: int) -> Floats:
+    places = sites_in_box(np.array([[0.0], [len(ordered)]]), count)[:, 0]
+    return ordered[places.astype(np.intp)]
 
 
 def _run_starts(rows: Floats) -> Indices:

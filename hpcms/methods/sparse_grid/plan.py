@@ -19,15 +19,19 @@ class Plan:
     """Counts, in unbounded integers.
 
     Attributes:
-        entries: how many numbers the method keeps.
-        overhead: the bytes that each rank needs beside its share of those.
-        kept: the bytes of those and of their indices, which the ranks share.
+        blocks: how many tensors of surpluses there are.
+        listed: the length of the list of entries that the method works through.
+        sampled: how many of those need a value of the function.
+        overhead: the bytes that each rank needs beside its share of the surpluses.
+        kept: the bytes of the surpluses and of their indices, which the ranks share.
     """
 
     factor_sizes: list[int]
     points: int
     subproblems: int
-    entries: int
+    blocks: int
+    listed: int
+    sampled: int
     overhead: int
     kept: int
 
@@ -43,13 +47,15 @@ class Plan:
         points, indices = index_set.total(born), index_set.total()
         overhead = sum(shared.values())
         if method == "surplus":
-            subproblems, entries = indices, points
+            subproblems, listed, sampled = indices, points, points
             overhead += 32 * min(points, GHOST_ENTRIES)
         else:
-            subproblems, entries = (index_set.total(s, combined=True) for s in (None, sizes))
-            overhead += 24 * (min(entries, BATCH_ENTRIES) + index_set.largest(sizes))
-        kept = 8 * entries + subproblems * (2 * len(factors) + _BYTES_PER_INDEX)
-        return cls([row[-1] for row in sizes], points, subproblems, entries, overhead, kept)
+            subproblems, listed = (index_set.total(s, combined=True) for s in (None, sizes))
+            sampled = index_set.total(sizes, maximal=True)
+            overhead += 24 * (min(listed, BATCH_ENTRIES) + index_set.largest(sizes))
+        kept = 8 * points + indices * (2 * len(factors) + _BYTES_PER_INDEX)
+        factor_sizes = [row[-1] for row in sizes]
+        return cls(factor_sizes, points, subproblems, indices, listed, sampled, overhead, kept)
 
     @property
     def table_rows(self) -> int:
@@ -62,7 +68,7 @@ class Plan:
 
     def held(self, ranks: int, parts: int, has_scratch: bool, has_values: bool) -> int:
         """By each rank of a fit, beside the overhead."""
-        kept = self.kept - 8 * self.entries * has_scratch
+        kept = self.kept - 8 * self.points * has_scratch
         return kept // parts // ranks + self.of_values(ranks) * has_values
 
     def of_values(self, ranks: int) -> int:
@@ -71,7 +77,7 @@ class Plan:
 
     @property
     def disk(self) -> int:
-        return 8 * (self.entries + self.subproblems)
+        return 8 * (self.points + self.blocks)
 
     def __str__(self) -> str:
         count = f"{self.points:,}" if self.points < 10**18 else f"10^{len(str(self.points)) - 1}"

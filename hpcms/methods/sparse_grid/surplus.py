@@ -71,6 +71,8 @@ class Surpluses:
         return foreign[np.argsort(self._grid.order.places(foreign))]
 
     def _fetch(self, starts: Indices, sizes: Indices) -> Floats:
+        if self._comm.size == 1:
+            return np.empty(0)
         asking = Exchange(self._comm, np.asarray(np.digitize(starts, self.edges[1:])))
         starts, sizes = asking.forward(np.column_stack([starts, sizes])).T
         answering = Exchange(self._comm, asking.senders)
