@@ -53,6 +53,7 @@ def by_surpluses(m, level, function="wave", count=QUERIES):
         "ns a point": 1e9 * fitting.seconds / model.report_["points"],
         "evaluation": evaluating.seconds,
         "error": relative_error(found, f(x)),
+        "estimated error": model.report_["estimated_error"],
     }
 
 
@@ -75,7 +76,7 @@ def by_tasmanian(m, level, function, count):
 
 
 def streaming(bench):
-    """The combination technique for m = 18, J = 8, keeping no coefficients"""
+    """The combination technique for m = 18, J = 8, keeping no surpluses"""
     run = bench.ours(streamed, repeats=1, m=18, level=bench.size(8, 5))
     bench.show("hpcms, two ranks", run)
     bench.target("GB over all ranks", run["GB"], at_most=4)

@@ -141,7 +141,7 @@ def _fit(comm: Comm, arguments: Namespace) -> None:
 
 
 def _stream(comm: Comm, arguments: Namespace) -> None:
-    """evaluate the interpolant at given points, and keep no coefficients"""
+    """evaluate the interpolant at given points, and keep no model"""
     opener = _table_opener(arguments.output)
     job, model = _prepared(comm, arguments, [arguments.output])
     table = table_at(comm, arguments.at, arguments)

@@ -1,4 +1,4 @@
-"""Sparse grids lose no digits, know their error, and warn of a poor fit: over families of inputs."""
+"""Families of sparse grids: they lose no digits, know their error, and warn of a poor fit."""
 
 import warnings
 from decimal import Decimal, localcontext

@@ -22,6 +22,7 @@ _SLOWEST_RATE = 2**-0.5  # that of a jump, in L²
 _STALLED_RATE = 0.95
 _AS_THE_MEAN = 2**-0.5  # of the standard deviation: such a fit explains half of the variance
 _LARGE = 0.5  # of the values
+_NOTICEABLE = 0.02  # of a constant
 _ROUNDING = 1e-6  # of the values: nearly singular matrices end the convergence about here
 
 
@@ -69,6 +70,8 @@ def estimate_error(
         ratio = last / before
         rate = (rate * min(ratio, 1) * min(surpluses[0] / surpluses[1], 1)) ** (1 / 3)
         cosine = float(np.mean(changes[0] * changes[1])) / (last * before or 1)
+    elif deficit > _NOTICEABLE:
+        rate = _SLOWEST_RATE  # kernels that still miss a constant have not begun to converge
     error = last * _tail(min(rate, _SLOWEST_RATE), cosine)
 
     # Kernels that do not reach between the points make small changes and leave a large error. A
@@ -78,7 +81,7 @@ def estimate_error(
     # The extrapolation is often off by a factor of 2, which must not raise an alarm.
     error, least_error = max(error, shown), max(error / 2, shown)
     # The function's RMS over the domain is that on the grid, as far as the interpolant allows.
-    size = min(max(1, whole - error), whole + error) or 1
+    size = min(max(1, whole - error * has_rate), whole + error) or 1
     relative = float(f"{max(error / size, np.finfo(float).eps):.3g}")
 
     spread = sqrt(max(1 - mean**2 / mean_square, 0))
