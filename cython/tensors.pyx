@@ -158,8 +158,9 @@ cdef void take_new_rows(const double* source, Index outer, Index height, Index i
 
 
 def own_blocks(const uint8_t[:, ::1] indices, const Index[:, ::1] starts,
-               const Index[:, ::1] counts, Index free_axis, corrections, const Index[::1] offsets,
-               const double[::1] values, const Index[::1] places, double[::1] out):
+               const Index[:, ::1] counts, Index free_axis, const Index[::1] lowest, corrections,
+               const Index[::1] offsets, const double[::1] values, const Index[::1] places,
+               double[::1] out):
     """Each direction shrinks the tensor to its new points, so the later ones have little to do."""
     cdef vector[vector[Matrix]] matrices
     cdef Scratch work[2]
@@ -193,7 +194,7 @@ def own_blocks(const uint8_t[:, ::1] indices, const Index[:, ::1] starts,
             level = indices[row, free_axis]
             count = starts[free_axis, level] + counts[free_axis, level]
             inner, target = size // (free_outer * count), &out[places[row]]
-            for level in range(indices[row, free_axis] + 1):
+            for level in range(lowest[row], indices[row, free_axis] + 1):
                 take_new_rows(source, free_outer, count, inner, starts[free_axis, level],
                               counts[free_axis, level],
                               &matrices[free_axis][level] if subtracts and level else NULL, target)

@@ -40,6 +40,7 @@ def own_blocks(
     starts: Indices,
     counts: Indices,
     free_axis: int,
+    lowest: Indices,
     corrections: Sequence[Sequence[Floats]] | None,
     offsets: Indices,
     values: Floats,
@@ -47,7 +48,7 @@ def own_blocks(
     out: Floats,
 ) -> None:
     """Write each subgrid's own blocks into `out`, from its place on. They have the subgrid's levels
-    in all directions but the free one, and there each level in turn.
+    in all directions but the free one, and there each level from its `lowest` up to its own.
 
     The blocks hold surpluses, given each direction's corrections by level, or else the values.
     """

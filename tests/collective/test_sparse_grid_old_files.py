@@ -1,6 +1,7 @@
 """Parts and checkpoints that hold kernel coefficients, as the first release wrote them."""
 
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from support import ROOT, WORLD, gathered, mine, once
 
 import hpcms
 from hpcms import Factor, FitWarning, Matern, SparseGridInterpolator
+from hpcms.io.ledger import Ledger
 from hpcms.io.model_file import read_header
 
 STORED = ROOT / "tests" / "data" / "coefficients1-sparse-grid"
@@ -33,8 +35,8 @@ def expected(kernel):
 def test_a_fit_keeps_the_coefficients_that_have_their_digits(kernel, folder):
     checkpoint = once(lambda: shutil.copytree(STORED / f"{kernel}-fit", folder / "c"))
     model, exact = model_of(kernel).fit(f, checkpoint=checkpoint), expected(kernel)
-    # Of the wide kernel's subgrids, only the one along a single axis is accurate.
-    assert (model.report_["resumed_entries"] > 15) == (kernel == "narrow")
+    stored = Ledger(SimpleNamespace(comm=WORLD, folder=STORED / f"{kernel}-fit")).done
+    assert (model.report_["resumed_entries"] == stored) == (kernel == "narrow")
     assert_allclose(model.predict(X), exact.predict(X), atol=1e-10)
     assert model.report_["estimated_error"] == exact.report_["estimated_error"]
     again = model.fit(f, checkpoint=checkpoint)

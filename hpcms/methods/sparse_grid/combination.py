@@ -2,7 +2,7 @@
 
 A subgrid's interpolant is the sum of the hierarchical blocks below its index, and the combination
 coefficients of all subgrids above a block add up to 1. So each block is taken once, from the
-maximal subgrid that is reached by raising its level in one fixed direction, the free axis. The
+first subgrid that is reached by raising its level in one fixed direction, the free axis. The
 subgrids stay independent of each other, and no large terms of opposite signs are ever added.
 """
 
@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._native import tensors as native
-from ...arrays import Floats, Indices, Mask, offsets_of, ranges
+from ...arrays import Floats, Indices, offsets_of, ranges
 from ...parallel import Comm, collectively, run_in_turns, run_jobs
 from ..report import Log, paced
 from .direction import Direction, Probe
@@ -63,19 +63,13 @@ def solve_all(
         run_jobs(comm, len(batches), lambda job: work(*filled(job)))
 
 
-def is_maximal(subgrids: Tensors) -> Mask:
-    """Return which subgrids lie in no larger one. Only these own blocks."""
-    grid = subgrids.tiling.grid
-    return grid.index_set.is_maximal(grid.costs(subgrids.indices))
-
-
 def blocks_of(subgrids: Tensors) -> Tensors:
-    """Return the blocks that some maximal subgrids own, with room for their entries."""
+    """Return the blocks that some subgrids own, with room for their entries."""
     grid = subgrids.tiling.grid
     axis = _free_axis(grid)
-    counts = subgrids.indices[:, axis].astype(np.intp) + 1
+    lowest, counts = _owned_levels(subgrids, axis)
     indices = subgrids.indices.repeat(counts, axis=0)
-    indices[:, axis] = ranges(np.zeros_like(counts), counts)
+    indices[:, axis] = ranges(lowest, counts)
     room = np.empty(grid.blocks.sizes(indices).sum())
     return Tensors(grid.blocks, grid.order.places(indices), indices, room)
 
@@ -87,12 +81,13 @@ def fill_blocks(subgrids: Tensors, blocks: Tensors) -> tuple[float, float]:
     """
     grid = subgrids.tiling.grid
     axis, tiling = _free_axis(grid), grid.blocks
-    places = blocks.offsets[offsets_of(subgrids.indices[:, axis].astype(np.intp) + 1)]
+    lowest, counts = _owned_levels(subgrids, axis)
+    places = blocks.offsets[offsets_of(counts)]
 
     def fill(rows: Indices, corrections: list[list[Floats]] | None) -> None:
         native.own_blocks(
-            subgrids.indices[rows], tiling.starts, tiling.counts, axis, corrections,
-            subgrids.offsets[rows], subgrids.values, places[rows], blocks.values,
+            subgrids.indices[rows], tiling.starts, tiling.counts, axis, lowest[rows],
+            corrections, subgrids.offsets[rows], subgrids.values, places[rows], blocks.values,
         )  # fmt: skip
 
     is_large = grid.is_large(subgrids.indices)
@@ -100,17 +95,30 @@ def fill_blocks(subgrids: Tensors, blocks: Tensors) -> tuple[float, float]:
     moments = native.moments(blocks.values)
     fill(np.flatnonzero(~is_large), [direction.corrections for direction in grid.directions])
     for row in np.flatnonzero(is_large):
-        blocks.values[places[row] : places[row + 1]] = _large_surpluses(subgrids, row, axis)
+        surpluses = _large_surpluses(subgrids, row, axis, int(lowest[row]))
+        blocks.values[places[row] : places[row + 1]] = surpluses
     return moments
 
 
 def _free_axis(grid: SparseGrid) -> int:
-    """A subgrid that cannot grow along an axis of the least weight cannot grow along any."""
+    """Along an axis of the least weight, each line of indices ends in one of coefficient 1."""
     weights = grid.index_set.weights
     return len(weights) - 1 - weights[::-1].index(min(weights))
 
 
-def _large_surpluses(subgrids: Tensors, row: int, free_axis: int) -> Floats:
+def _owned_levels(subgrids: Tensors, axis: int) -> tuple[Indices, Indices]:
+    """Return the lowest level that each subgrid owns along the free axis, and how many it owns."""
+    grid, levels = subgrids.tiling.grid, subgrids.indices[:, axis].astype(np.intp)
+    lowest, costs, rows = levels.copy(), grid.costs(subgrids.indices), np.flatnonzero(levels)
+    while len(rows):
+        costs[rows] -= grid.index_set.weights[axis]
+        rows = rows[grid.index_set.coefficients(costs[rows]) == 0]
+        lowest[rows] -= 1
+        rows = rows[lowest[rows] > 0]
+    return lowest, levels - lowest + 1
+
+
+def _large_surpluses(subgrids: Tensors, row: int, free_axis: int, lowest: int) -> Floats:
     """Do what `own_blocks` does, for one subgrid that has a level without a dense matrix."""
     directions, index = subgrids.tiling.grid.directions, subgrids.indices[row].tolist()
     entries, shape = subgrids[row], list(subgrids.tiling.shape(subgrids.indices[row]))
@@ -124,7 +132,9 @@ def _large_surpluses(subgrids: Tensors, row: int, free_axis: int) -> Floats:
         if axis != free_axis:
             entries = along(axis, level)
             shape[axis] = subgrids.tiling.grid.blocks.counts[axis, level]
-    return np.concatenate([along(free_axis, level) for level in range(index[free_axis] + 1)])
+    return np.concatenate(
+        [along(free_axis, level) for level in range(lowest, index[free_axis] + 1)]
+    )
 
 
 def _new_surpluses(direction: Direction, level: int, columns: Floats) -> Floats:

@@ -1,7 +1,6 @@
 """From a function, or from its values, to a sparse grid's numbers."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..identity import digest_of_list
 from ..model import Header
 from ..report import Log, paced
 from . import coefficients
-from .combination import Batch, batch_cuts, blocks_of, fill_blocks, is_maximal, solve_all
+from .combination import Batch, batch_cuts, blocks_of, fill_blocks, solve_all
 from .evaluation import Scattered
 from .grid import SparseGrid, Tensors
 from .queries import probes_at
@@ -121,16 +120,15 @@ class Fitting:
         shift, counts = grid.subgrids.numbering.total, {"resumed": 0, "redone": 0}
 
         def batch(start: int, stop: int) -> tuple[Tensors, Callable[[], object]]:
-            listed = grid.subgrids.run(start, stop, np.empty(0))
-            is_owner = is_maximal(listed)
-            subgrids, nothing = listed.only(is_owner), grid.subgrids.run(0, 0, np.empty(0))
+            subgrids = grid.subgrids.run(start, stop, np.empty(stop - start))
+            nothing = grid.subgrids.run(0, 0, np.empty(0))
             blocks = blocks_of(subgrids)
 
             def take(numbers: Floats) -> None:
                 use(blocks, numbers[:-sketch_size])
                 self.sketch.numbers[:] += numbers[-sketch_size:]
 
-            def solve(subgrids: Tensors) -> None:
+            def solve() -> None:
                 sketch = self.sketcher.of(blocks, fill_blocks(subgrids, blocks))
                 numbers = np.concatenate([condense(blocks), sketch.numbers])
                 ledger.keep(shift + start, shift + stop, numbers)
@@ -143,12 +141,12 @@ class Fitting:
                 return nothing, partial(take, known)
             if (old := ledger.recall(start, stop)) is not None:
                 if reuses_coefficients:
-                    restored = replace(listed, values=old).only(is_owner)
-                    if coefficients.restore_values(restored):
+                    subgrids.values[:] = old
+                    if coefficients.restore_values(subgrids):
                         counts["resumed"] += len(subgrids.values)
-                        return nothing, partial(solve, restored)
+                        return nothing, solve
                 counts["redone"] += len(subgrids.values)
-            return subgrids, partial(solve, subgrids)
+            return subgrids, solve
 
         cuts = batch_cuts(grid, self._comm.size, part)
         cuts = np.union1d(ledger.pieces(cuts), cuts[[0, -1]])

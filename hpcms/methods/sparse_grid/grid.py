@@ -161,16 +161,6 @@ class Tensors:
         """A flat view: there may be more directions than NumPy allows."""
         return self.values[self.offsets[row] : self.offsets[row + 1]]
 
-    def only(self, is_kept: Mask) -> "Tensors":
-        """Return some of the tensors, with a copy of their entries, or else with room for them."""
-        sizes = np.diff(self.offsets)
-        values = (
-            self.values[is_kept.repeat(sizes)]
-            if len(self.values)
-            else np.empty(sizes[is_kept].sum())
-        )
-        return Tensors(self.tiling, self.numbers[is_kept], self.indices[is_kept], values)
-
 
 def unfolded(entries: Floats, shape: Sequence[int], axis: int) -> Floats:
     """With one direction first, and those before and after it as two more. A view, if flat."""

@@ -51,27 +51,16 @@ class IndexSet:
         """Each factor's last level."""
         return [self.budget // weight for weight in self.weights]
 
-    def is_maximal(self, costs: Array) -> Array:
-        """Return which costs leave no room for a further level of any factor."""
-        return self.budget - costs < min(self.weights)
-
-    def total(
-        self,
-        sizes: Sequence[Sequence[int]] | None = None,
-        combined: bool = False,
-        maximal: bool = False,
-    ) -> int:
+    def total(self, sizes: Sequence[Sequence[int]] | None = None, combined: bool = False) -> int:
         """Σ_j Π_i sizes[i][j_i], by default their number, without listing them.
 
-        If `combined`, only those j count whose combination coefficient is not zero. If
-        `maximal`, only those count that lie below no other.
+        If `combined`, only those j count whose combination coefficient is not zero.
         """
         terms = self._product(
             {level * weight: sizes[axis][level] if sizes else 1 for level in range(depth + 1)}
             for axis, (weight, depth) in enumerate(zip(self.weights, self.depths, strict=True))
         )
-        costs = np.array(list(terms))
-        counts = self.coefficients(costs) if combined else self.is_maximal(costs) | (not maximal)
+        counts = self.coefficients(np.array(list(terms))) if combined else np.ones(len(terms))
         return sum(count for count, is_in in zip(terms.values(), counts, strict=True) if is_in)
 
     def sum_of_products(self, rows: Sequence[Sequence[float]]) -> float:

@@ -118,7 +118,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
             "factor_points": plan.factor_sizes,
             "points": plan.points,
             "subproblems": plan.subproblems,
-            "evaluations": plan.sampled,
+            "evaluations": plan.listed,
             "entries": plan.points,
             "memory_per_rank": plan.memory(self.comm.size),
             "memory_without_entries": plan.overhead,
@@ -308,7 +308,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
             "method": self._METHOD,
             "points": plan.points,
             "subproblems": plan.subproblems,
-            "entries": plan.sampled,
+            "entries": plan.listed,
             "factor_points": plan.factor_sizes,
             **of_the_run,
         }

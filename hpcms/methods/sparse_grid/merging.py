@@ -14,7 +14,7 @@ from ...io.model_file import damage_explained, join_models, opened_arrays, read_
 from ...parallel import Comm, collectively, first_row, on_root, share_of
 from ..model import Header
 from .coefficients import restore_values
-from .combination import blocks_of, fill_blocks, is_maximal
+from .combination import blocks_of, fill_blocks
 from .estimate import ErrorEstimate, estimate_error
 from .files import METHOD, SPREAD, holds_coefficients, marked_as_surpluses, read_factors, stored
 from .grid import SparseGrid
@@ -85,7 +85,7 @@ def _convert(comm: Comm, path: PathLike, output: PathLike) -> None:
             values = arrays[SPREAD[1]][first : first + count].astype(float, copy=False)
             if len(values) != count:
                 raise TypeError("its entries do not fill its tensors")
-        subgrids = replace(subgrids, values=values).only(is_maximal(subgrids))
+        subgrids = replace(subgrids, values=values)
         if not restore_values(subgrids):
             raise ValueError(
                 f"{path} holds kernel coefficients from an earlier hpcms, which have lost digits "

@@ -20,8 +20,7 @@ class Plan:
 
     Attributes:
         blocks: how many tensors of surpluses there are.
-        listed: the length of the list of entries that the method works through.
-        sampled: how many of those need a value of the function.
+        listed: how many entries the method works through, each with a value of the function.
         overhead: the bytes that each rank needs beside its share of the surpluses.
         kept: the bytes of the surpluses and of their indices, which the ranks share.
     """
@@ -31,7 +30,6 @@ class Plan:
     subproblems: int
     blocks: int
     listed: int
-    sampled: int
     overhead: int
     kept: int
 
@@ -47,15 +45,14 @@ class Plan:
         points, indices = index_set.total(born), index_set.total()
         overhead = sum(shared.values())
         if method == "surplus":
-            subproblems, listed, sampled = indices, points, points
+            subproblems, listed = indices, points
             overhead += 32 * min(points, GHOST_ENTRIES)
         else:
             subproblems, listed = (index_set.total(s, combined=True) for s in (None, sizes))
-            sampled = index_set.total(sizes, maximal=True)
             overhead += 24 * (min(listed, BATCH_ENTRIES) + index_set.largest(sizes))
         kept = 8 * points + indices * (2 * len(factors) + _BYTES_PER_INDEX)
         factor_sizes = [row[-1] for row in sizes]
-        return cls(factor_sizes, points, subproblems, indices, listed, sampled, overhead, kept)
+        return cls(factor_sizes, points, subproblems, indices, listed, overhead, kept)
 
     @property
     def table_rows(self) -> int:
