@@ -1,5 +1,7 @@
 """How wide a ball may be before it holds too many points."""
 
+from math import log
+
 from ..parallel import gather_everywhere, reduce_sum
 from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
@@ -30,11 +32,17 @@ def radius_holding(tree: ClusterTree, count: int, largest: float) -> float:
         found = sample.count_pairs(tree.local, largest * _STEP**steps)
         return reduce_sum(tree.comm, found) > count * sampled.size
 
-    if not is_crowded(0):
-        return largest
-    crowded, free = 0, 16
-    while is_crowded(free):
-        crowded, free = free, 2 * free
+    # Wide balls are costly to count, so the search starts where an even cloud would have it end.
+    free = round(log(count / tree.size, _STEP) / tree.local.dim)
+    crowded, stride = free, 8
+    if is_crowded(free):
+        while is_crowded(free := crowded + stride):
+            crowded, stride = free, 2 * stride
+    else:
+        while not is_crowded(crowded := max(free - stride, 0)):
+            if not crowded:
+                return largest
+            free, stride = crowded, 2 * stride
     while free - crowded > 1:
         middle = (crowded + free) // 2
         crowded, free = (middle, free) if is_crowded(middle) else (crowded, middle)
