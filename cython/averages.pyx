@@ -20,6 +20,9 @@ cdef extern from "stencils.hpp" namespace "hpcms" nogil:
         int degree
         double growth
         double full_weight
+        double flatness
+        double reach
+        double support
 
     Index weigh_rows(Weighting how, Rows rows, const double* targets, const double* points,
                      double* weights, double* shares, const double* radial, double* gradients,
@@ -58,9 +61,11 @@ cdef inline int side_of(const double[:, ::1] matrices) noexcept nogil:
 
 
 def weigh(object stencils, const double[:, ::1] targets, const double[:, ::1] points, int degree,
-          double growth, double full_weight, const double[::1] radial):
+          double growth, double full_weight, double flatness, double reach, double support,
+          const double[::1] radial):
     cdef Rows rows = rows_view(stencils)
-    cdef Weighting how = Weighting(points.shape[1], degree, growth, full_weight)
+    cdef Weighting how = Weighting(points.shape[1], degree, growth, full_weight, flatness, reach,
+                                   support)
     cdef double[::1] weights = stencils.weights, shares = np.empty(rows.count)
     cdef double[:, ::1] gradients = np.zeros((how.dim, radial.shape[0]))
     cdef Index lowered

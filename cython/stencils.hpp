@@ -1,11 +1,7 @@
-// The weights of moving least squares, from polynomials that are orthonormal on each neighbourhood.
+// The weights of moving least squares, in the directions that each neighbourhood resolves.
 #pragma once
 
-#include <algorithm>
-#include <cmath>
-#include <vector>
-
-#include "dispatch.hpp"
+#include "principal_axes.hpp"
 
 namespace hpcms {
 
@@ -18,149 +14,120 @@ struct Rows {
     const double* weights;
 };
 
-inline double dot(const double* a, const double* b, Index count) {
-    double sum = 0;
-#pragma omp simd reduction(+ : sum)
-    for (Index i = 0; i < count; ++i) sum += a[i] * b[i];
-    return sum;
-}
-
-inline void add_multiple(double factor, const double* x, double* out, Index count) {
-#pragma omp simd
-    for (Index i = 0; i < count; ++i) out[i] += factor * x[i];
-}
-
-// The weight of neighbour i is w_i K(x, x_i), where K(x, y) sums u(x) u(y) over the polynomials u.
-// A polynomial is held as its values at the neighbours, its value at x, and its gradient at x.
-class LocalFit {
-    struct Monomial {
-        Index parent;  // times one coordinate
-        int axis;
-    };
-    // Of monomials that are at most 1: what is left of a dependent one at the neighbours, and at x.
-    static constexpr double DEPENDENT = 1e-8, CONSISTENT = 1e-6;
-
-    int dim;
-    std::vector<Monomial> monomials{{0, 0}};
-    std::vector<Index> ends{1};  // of each degree's monomials
-    Index count = 0, length = 0, size = 0;
-    const double* w = nullptr;
-    double total = 0, scale = 1;
-    std::vector<double> offsets, powers, basis, weighted, trial, slope;
-
-  public:
-    std::vector<double> kernel;  // K(x, x_i)
-
-    LocalFit(int dim, int degree) : dim(dim) {
-        for (Index first = 0; degree--; ends.push_back(monomials.size()))
-            for (; first < ends.back(); ++first)
-                for (int k = monomials[first].axis; k < dim; ++k) monomials.push_back({first, k});
-    }
-
-    // Raises the degree while the neighbours determine a value at x, with weights whose sizes sum
-    // to at most `growth`. Returns whether it got to the full degree.
-    bool fit(const double* x, const double* points, const Index* neighbours, const double* weights,
-             Index neighbour_count, double weight_sum, double growth) {
-        count = neighbour_count, length = count + 1 + dim, w = weights, total = weight_sum;
-        start(x, points, neighbours);
-        for (std::size_t degree = 1; degree < ends.size(); ++degree) {
-            const Index accepted = size;
-            trial = kernel;
-            bool is_determined = true;
-            for (Index m = ends[degree - 1]; m < ends[degree] && is_determined; ++m) is_determined = add(m);
-            double sizes = 0;
-#pragma omp simd reduction(+ : sizes)
-            for (Index i = 0; i < count; ++i) sizes += w[i] * std::abs(trial[i]);
-            if (!(is_determined && sizes <= growth)) {
-                size = accepted;
-                return false;
-            }
-            kernel.swap(trial);
-        }
-        return true;
-    }
-
-    // The weights' derivatives along one axis, from the radial ones of w. Returns that of w's sum.
-    double differentiate(int axis, const double* radial, double* out) {
-        slope.resize(count);
-        double of_total = 0;
-        for (Index i = 0; i < count; ++i) {
-            double distance2 = 0;
-            for (int k = 0; k < dim; ++k) distance2 += offsets[k * count + i] * offsets[k * count + i];
-            const double along = distance2 > 0 ? -offsets[axis * count + i] / std::sqrt(distance2) : 0;
-            of_total += radial[i] * along;
-            out[i] = slope[i] = radial[i] * along * kernel[i];
-        }
-        for (Index j = 0; j < size; ++j) {
-            const double* u = &basis[j * length];
-            const double factor = u[count + 1 + axis] - dot(slope.data(), u, count);
-            add_multiple(factor, &weighted[j * count], out, count);
-        }
-        return of_total;
-    }
-
-  private:
-    void start(const double* x, const double* points, const Index* neighbours) {
-        const Index most = std::min<Index>(monomials.size(), count) + 1;
-        offsets.resize(dim * count), powers.resize(monomials.size() * count);
-        basis.resize(most * length), weighted.resize(most * count);
-        double largest = 0;
-        for (Index i = 0; i < count; ++i)
-            for (int k = 0; k < dim; ++k) {
-                offsets[k * count + i] = points[neighbours[i] * dim + k] - x[k];
-                largest = std::max(largest, std::abs(offsets[k * count + i]));
-            }
-        scale = largest > 0 ? 1 / largest : 1;
-        for (double& offset : offsets) offset *= scale;
-        std::fill_n(powers.begin(), count, 1.0);
-        std::fill_n(basis.begin(), count + 1, 1.0);
-        std::fill_n(&basis[count + 1], dim, 0.0);
-        size = 0;
-        accept(total);
-        kernel.assign(count, 1 / total);
-    }
-
-    // A monomial that depends on the earlier ones is left out, if it does so at x too, as on a line
-    // or a sphere. Returns false if it does not.
-    bool add(Index m) {
-        const auto [parent, axis] = monomials[m];
-        double* u = &basis[size * length];
-        for (Index i = 0; i < count; ++i)
-            u[i] = powers[m * count + i] = powers[parent * count + i] * offsets[axis * count + i];
-        std::fill_n(u + count, 1 + dim, 0.0);
-        if (!parent) u[count + 1 + axis] = scale;
-        double norm2 = orthogonalise(u);
-        if (norm2 < 1e-6 * total) norm2 = orthogonalise(u);
-        if (size == count || norm2 <= DEPENDENT * DEPENDENT * total) return std::abs(u[count]) <= CONSISTENT;
-        accept(norm2);
-        add_multiple(u[count], u, trial.data(), count);
-        return true;
-    }
-
-    // Returns the square of the norm that is left.
-    double orthogonalise(double* u) const {
-        for (Index j = 0; j < size; ++j)
-            add_multiple(-dot(&weighted[j * count], u, count), &basis[j * length], u, length);
-        double norm2 = 0;
-#pragma omp simd reduction(+ : norm2)
-        for (Index i = 0; i < count; ++i) norm2 += w[i] * u[i] * u[i];
-        return norm2;
-    }
-
-    void accept(double norm2) {
-        double* u = &basis[size * length];
-        const double factor = 1 / std::sqrt(norm2);
-        for (Index i = 0; i < length; ++i) u[i] *= factor;
-        for (Index i = 0; i < count; ++i) weighted[size * count + i] = w[i] * u[i];
-        ++size;
-    }
-};
-
 struct Weighting {
     int dim;
     int degree;
     double growth;
     double full_weight;  // a row whose kernel values sum to less gets a share below 1
+    double flatness;  // see PrincipalAxes; with 0, all directions count as resolved
+    double reach;
+    double support;
+};
+
+// One row's weights: a blend of the fits in its first principal axes, by those axes' shares.
+class ResolvedFit {
+    static constexpr double STEP = 1e-5;  // of differences, over the length on which weights change
+
+    Weighting how;
+    LocalFit local;
+    PrincipalAxes axes;
+    Neighbourhood near{};
+    bool is_plain = true;
+    double narrowest = 1;  // the least deviation along an axis in use
+    std::vector<int> degrees;  // that the fit has reached, for each number of axes
+    std::vector<double> offsets, projected, blend, slopes, moved_offsets, moved_weights, moved_kernel;
+
+  public:
+    const double* kernel = nullptr;  // the weights over the kernel's values
+    bool is_lowered = false;
+
+    explicit ResolvedFit(Weighting how)
+        : how(how), local(how.dim, how.degree, how.growth, how.flatness / 4),
+          axes(how.dim, how.flatness, how.reach, how.support), degrees(how.dim + 1) {}
+
+    void fit(const double* x, const double* points, const Index* neighbours, const double* w, Index count, double total) {
+        const int dim = how.dim;
+        offsets.resize(dim * count);
+        double largest = 0, *all = offsets.data();
+        for (int k = 0; k < dim; ++k) {
+            const double origin = x[k];
+            for (Index i = 0; i < count; ++i) all[k * count + i] = points[neighbours[i] * dim + k] - origin;
+        }
+#pragma omp simd reduction(max : largest)
+        for (Index i = 0; i < dim * count; ++i) largest = std::max(largest, std::abs(all[i]));
+        const double scale = largest > 0 ? 1 / largest : 1;
+        for (double& offset : offsets) offset *= scale;
+        near = {dim, count, offsets.data(), w, total, scale};
+        std::fill(degrees.begin(), degrees.end(), -1);
+        const auto is_resolved = [this](Spread spread) { return !(how.flatness > 0) || axes.are_clearly_resolved(near, spread); };
+        if (local.fit(near, -1, is_resolved)) {
+            degrees[dim] = local.reached, is_lowered = local.is_lowered, is_plain = local.is_plain;
+            narrowest = how.flatness;
+            kernel = is_plain ? local.kernel.data() : (blend = local.kernel).data();  // differences reuse `local`
+            return;
+        }
+        is_lowered = blended(near, blend);
+        is_plain = axes.shares[dim - 1] == 1 && local.is_plain;
+        narrowest = 1;
+        for (int k = 0; k < dim && axes.shares[k] > 0; ++k) narrowest = axes.deviations[k];
+        kernel = blend.data();
+    }
+
+    // The weights' derivatives along one axis, from the radial ones of w. Returns that of w's sum.
+    double differentiate(int axis, const double* radial, double* out) {
+        const Index count = near.count;
+        slopes.resize(count);
+        double of_total = 0, sizes = 0;
+        for (Index i = 0; i < count; ++i) {
+            double distance2 = 0;
+            for (int k = 0; k < how.dim; ++k) distance2 += offsets[k * count + i] * offsets[k * count + i];
+            slopes[i] = distance2 > 0 ? -radial[i] * offsets[axis * count + i] / std::sqrt(distance2) : 0;
+            of_total += slopes[i], sizes += std::abs(slopes[i]);
+        }
+        if (is_plain) {
+            local.differentiate(axis, slopes.data(), out);
+            return of_total;
+        }
+        // The axes and their shares move with x too, and central differences take all of that in.
+        const double step = STEP / (near.scale / narrowest + sizes / near.total);
+        std::fill_n(out, count, 0.0);
+        for (const double move : {step, -step}) {
+            moved_offsets = offsets, moved_weights.resize(count);
+            Neighbourhood moved{how.dim, count, moved_offsets.data(), moved_weights.data(), 0, near.scale};
+            for (Index i = 0; i < count; ++i) {
+                moved_offsets[axis * count + i] -= move * near.scale;
+                moved.total += moved_weights[i] = std::max(near.weights[i] + move * slopes[i], 0.0);
+            }
+            blended(moved, moved_kernel);
+            for (Index i = 0; i < count; ++i) out[i] += moved_weights[i] * moved_kernel[i] / (2 * move);
+        }
+        // Rounding must not give a constant a slope.
+        const double drift = std::accumulate(out, out + count, 0.0);
+        add_multiple(-drift / near.total, near.weights, out, count);
+        return of_total;
+    }
+
+  private:
+    // Returns whether the degree fell.
+    bool blended(const Neighbourhood& whole, std::vector<double>& out) {
+        const int dim = how.dim;
+        axes.find(whole);
+        out.assign(whole.count, (1 - axes.shares[0]) / whole.total);
+        bool has_fallen = axes.shares[0] < 1;
+        for (int used = 1; used <= dim; ++used) {
+            const double share = axes.shares[used - 1] - (used < dim ? axes.shares[used] : 0);
+            if (!(share > 0)) continue;
+            Neighbourhood part = whole;
+            if (used < dim) {
+                axes.project(whole, used, projected);
+                part.dim = used, part.offsets = projected.data();
+            }
+            local.fit(part, degrees[used], [](Spread) { return true; });
+            degrees[used] = local.reached, has_fallen |= local.is_lowered;
+            add_multiple(share, local.kernel.data(), out.data(), whole.count);
+        }
+        return has_fallen;
+    }
 };
 
 constexpr double NO_WEIGHT = 1e-200;
@@ -174,7 +141,7 @@ inline double lack_of(double total, double full_weight) { return total < full_we
 VECTORISED Index weigh_rows(Weighting how, Rows rows, const double* targets, const double* points,
                             double* weights, double* shares, const double* radial, double* gradients,
                             Index stride) {
-    LocalFit local(how.dim, how.degree);
+    ResolvedFit local(how);
     Index lowered = 0;
     for (Index r = 0; r < rows.count; ++r) {
         const Index first = rows.begins[r], count = rows.ends[r] - first;
@@ -193,7 +160,8 @@ VECTORISED Index weigh_rows(Weighting how, Rows rows, const double* targets, con
             for (Index i = 0; i < count; ++i) w[i] *= 1 / total;
             continue;
         }
-        lowered += !local.fit(targets + r * how.dim, points, rows.columns + first, w, count, total, how.growth);
+        local.fit(targets + r * how.dim, points, rows.columns + first, w, count, total);
+        lowered += local.is_lowered;
         for (int k = 0; gradients && k < how.dim; ++k) {
             double* out = gradients + k * stride + first;
             const double of_total = local.differentiate(k, radial + first, out);

@@ -8,6 +8,9 @@ def weigh(
     degree: int,
     growth: float,
     full_weight: float,
+    flatness: float,
+    reach: float,
+    support: float,
     radial: Floats,
 ) -> tuple[Floats, Floats, int]:
     """Turn kernel values into the weights of moving least squares, in place.

@@ -96,13 +96,18 @@ def test_gradients_equal_differences(degree):
     assert_allclose(model.gradient(QUERIES), np.transpose(slopes), atol=1e-5)
 
 
-def test_beside_a_line_of_points_the_degree_falls():
-    points = np.linspace(0, 1, 50)[:, None] * [1.0, 2.0]
+def test_beside_a_line_of_points_the_polynomials_follow_the_line():
+    along = np.linspace(0, 1, 50)[:, None]
+    points = along * [1.0, 2.0]
     level = (mine(points), mine(wave(points)), 0.3)
     model = QuasiInterpolator(degree=2).fit_levels([level])
     beside = points + np.array([0.02, -0.01])
     assert_allclose(model.predict(points), wave(points), atol=1e-3)
-    assert_allclose(model.predict(beside), shepard_weights(beside, points, 0.3) @ wave(points))
+    expected = [
+        np.polyfit(along[:, 0] - foot, wave(points), 2, w=np.sqrt(weights))[-1]
+        for foot, weights in zip(along[:, 0], shepard_weights(beside, points, 0.3), strict=True)
+    ]
+    assert_allclose(model.predict(beside), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("settings", [{}, {"multiscale": False, "degree": 2}])

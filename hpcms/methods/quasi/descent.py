@@ -1,14 +1,14 @@
 """The loop over the levels."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from math import sqrt
 
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask
-from ...geometry import BoxTree, Patch
+from ...geometry import Patch
 from ...geometry.crowding import mean_neighbours
 from ...kernels import Kernel
 from ...linalg import KernelSum
@@ -27,14 +27,13 @@ from ..journal import Journal
 from ..samples import Samples
 from .function import Refinement, stored_level
 from .level import Level, Weighting
+from .spikes import Spikes
+from .trials import ACROSS, Trials
+from .winding import Winding
 
-_SAMPLE = 2048  # sites, for the first value and for trying levels out
-# Where neighbours are farther apart than this part of the injectivity radius, their mean may jump,
-# and no later level could take the jump out. Residuals are used once few places are like that.
-_SAFE_PART, _FEW_UNSAFE = 2 / 3, 1e-3
-# Large weights of both signs leave no mean on a curved manifold.
-_CURVED_GROWTH = 8.0
+_SAMPLE = 2048  # sites, for the first value
 _WITNESSES, _SIGNIFICANT = 16384, 2.0  # sites that judge a level, and standard errors
+_FEWEST_WITNESSES = 32
 _WORTH_KEEPING = 2.0  # seconds
 
 
@@ -72,17 +71,28 @@ class Descent:
         self._samples, self._manifold, self._comm = samples, manifold, samples.comm
         self._denoise, self._journal = denoise, journal
         self._unkept = 0.0  # seconds of work that the checkpoint's states lack
-        self._sample = samples.sites.sample(_SAMPLE)
-        self.function = Refinement(manifold, self._mean(), [], Averaging(is_exact))
+        self._spikes = Spikes.find(samples, manifold) if denoise else None
+        count = len(samples.values)
+        self._is_sound = ~self._spikes.is_spike if self._spikes else np.ones(count, bool)
+        self._start_from(self._mean(self._is_sound), is_exact)
+
+    def descend(self, plans: Iterable[Plan]) -> None:
+        """Add the levels, from where the journal's checkpoint has got to."""
+        for step, plan in islice(enumerate(plans), self._resume(), None):
+            self._add_level(step, plan)
+        # Means that have not converged give their own warning, with the same cause.
+        is_converged = not reduce_max(self._comm, self.function.how.unconverged)
+        if is_converged and self.function.levels[0].is_direct:
+            self._winding.warn_if_unresolved(self._errors)
+
+    def _start_from(self, start: Floats, is_exact: bool) -> None:
+        samples, manifold = self._samples, self._manifold
+        self.function = Refinement(manifold, start, [], Averaging(is_exact))
         with collectively(self._comm):
             self._states = self.function.first_states(len(samples.values))
             self._errors = self._distances(self._states, samples.values)
-        self._is_direct = not self._are_safe(self._errors[self._sample])
-
-    def descend(self, plans: Iterable[Plan]) -> None:
-        """From where the journal's checkpoint has got to."""
-        for step, plan in islice(enumerate(plans), self._resume(), None):
-            self._add_level(step, plan)
+        self._winding = Winding(samples, manifold, self._is_sound, is_exact)
+        self._is_direct = not self._winding.are_residuals_safe(self._errors)
 
     def _add_level(self, step: int, plan: Plan) -> None:
         """Denoising may leave out some of its centres, or all of it."""
@@ -90,14 +100,19 @@ class Descent:
         with collectively(self._comm):
             is_known = plan.rows is not None
             states = self._states[plan.rows] if is_known else function.states(centres.sites.local)
-        if self._denoise and function.levels:
-            kept = self._quiet_rows(centres, states, self._denoise)
-            centres, states = centres.subset(kept), states[kept]
-            if not centres.sites.size:
+        if self._denoise and self._spikes:
+            kept = self._quiet_rows(plan, states, self._spikes, self._denoise)
+            if reduce_sum(self._comm, len(kept)):
+                centres, states = centres.subset(kept), states[kept]
+            elif function.levels:
                 return
         patch = Patch(centres.sites, plan.kernel.length_scale)
         level = self._level(plan, patch, states, centres.values)
-        if self._denoise and plan.is_member is not None and not self._helps(level, ~plan.is_member):
+        if (
+            self._denoise
+            and plan.is_member is not None
+            and not self._helps(level, plan.is_member, step)
+        ):
             return
         report = self._apply(level) | {
             "length_scale": level.terms.radius,
@@ -106,7 +121,8 @@ class Descent:
         }
         self._note_safety(level)
         self._journal.record(report, patch, plan.members or patch, plan.is_member)
-        self._journal.keep(step, *stored_level(level))
+        header, arrays = stored_level(level)
+        self._journal.keep(step, header | {"start": function.start.tolist()}, arrays)
         self._keep_states()
 
     def misfit(self) -> tuple[float, float]:
@@ -129,12 +145,17 @@ class Descent:
 
     def _resume(self) -> int:
         """Returns the step to go on from."""
-        sites, function, steps = self._samples.sites, self.function, 0
+        sites, steps = self._samples.sites, 0
         for header, arrays in self._journal.recalled():
-            function.restore_level(sites.partition, header["function"], arrays)
+            if not steps and self._denoise:
+                # A checkpoint that names no start has the mean of all values, with their spikes.
+                start = header["function"].get("start") or self._mean(np.ones_like(self._is_sound))
+                self._start_from(np.array(start), self.function.how.is_exact)
+            self.function.restore_level(sites.partition, header["function"], arrays)
             steps = header["step"] + 1
         if not steps:
             return 0
+        function = self.function
         applied, kept = 0, self._journal.checkpoint.recall("states")
         if kept and kept[0]["levels"] <= len(function.levels):
             edges = row_edges(self._comm, len(sites.local))
@@ -149,14 +170,18 @@ class Descent:
         return steps
 
     def _note_safety(self, last: Level) -> None:
-        self._is_direct = last.is_direct and not self._are_safe(self._reaches(last))
+        winding = self._winding
+        self._is_direct = last.is_direct and not (
+            winding.are_residuals_safe(self._errors) and winding.is_continuous(last, self._states)
+        )
 
-    def _mean(self) -> Floats:
-        """Of numbers; on a manifold, of a sample."""
-        values, size = self._samples.values, self._samples.sites.size
-        sample = gather_everywhere(self._comm, values[self._sample])
+    def _mean(self, is_used: Mask) -> Floats:
+        """Return the mean of the marked numbers; on a manifold, that of a sample."""
+        values, rows = self._samples.values, self._samples.sites.sample(_SAMPLE)
+        sample = gather_everywhere(self._comm, values[rows[is_used[rows]]])
         if isinstance(self._manifold, Euclidean):
-            return sample[0] + reduce_sum(self._comm, (values - sample[0]).sum(axis=0)) / size
+            total = reduce_sum(self._comm, (values[is_used] - sample[0]).sum(axis=0))
+            return sample[0] + total / reduce_sum(self._comm, np.count_nonzero(is_used))
         whole = Stencils.of_runs(np.array([len(sample)]))
         return self._manifold._means(whole, sample, Averaging())[0]
 
@@ -166,10 +191,19 @@ class Descent:
             manifold.distance(manifold._points_of(states), points) if len(points) else np.empty(0)
         )
 
-    def _quiet_rows(self, centres: Samples, states: Floats, threshold: float) -> Indices:
+    def _quiet_rows(self, plan: Plan, states: Floats, spikes: Spikes, threshold: float) -> Indices:
+        """Return the centres that are neither spikes nor among the largest residuals."""
+        if plan.rows is None:
+            spikes = spikes.among(self._samples, plan.centres, self._manifold)
+        rows = slice(None) if plan.rows is None else plan.rows
+        is_spike, deviations = spikes.is_spike[rows], spikes.deviations[rows]
         with collectively(self._comm):
-            errors = self._distances(states, centres.values)
-        return np.flatnonzero(errors <= threshold * reduce_max(self._comm, errors.max(initial=0.0)))
+            errors = self._distances(states, plan.centres.values)
+        is_large = errors > threshold * reduce_max(self._comm, errors[~is_spike].max(initial=0.0))
+        if not plan.is_given:
+            # Only noise leaves a residual that is about the site's deviation from its neighbours.
+            is_large &= spikes.is_noisy & (deviations > errors / 2) & (deviations < 2 * errors)
+        return np.flatnonzero(~(is_spike | (is_large & bool(self.function.levels))))
 
     def _apply(self, level: Level) -> dict[str, float]:
         """Improve the states at all sites, and report what that took and left."""
@@ -195,46 +229,27 @@ class Descent:
         level = Level(
             manifold, KernelSum.over(centres, plan.kernel, held), weighting, self._is_direct
         )
-        if isinstance(manifold, Euclidean) or not weighting.degree:
+        if not weighting.degree:
             return level
-        weighting = replace(weighting, growth=min(weighting.growth, _CURVED_GROWTH))
-        level, how = replace(level, weighting=weighting), Averaging()
-        if not plan.is_given:
-            self._tried(level, self._sample, how)
-        # With negative weights, values that are far apart may have no mean.
-        is_lost = reduce_max(self._comm, how.unconverged)
-        return replace(level, weighting=replace(weighting, degree=0)) if is_lost else level
+        if plan.is_given or not self.function.levels:
+            level = self._trials.with_flatness(level)
+        elif self.function.levels[0].weighting.flatness == ACROSS["flatness"]:
+            level = level.reweighted(**ACROSS)
+        return self._trials.with_means(level, plan.is_given)
 
-    def _tried(self, level: Level, rows: Indices, how: Averaging) -> Floats:
-        """The distances to the data that a level would leave at a few sites."""
-        states = self._states[rows]
-        with collectively(self._comm):
-            level.improve(self._probes(rows), states, how)
-            return self._distances(states, self._samples.values[rows])
+    @property
+    def _trials(self) -> Trials:
+        return Trials(self._samples, self._manifold, self._states, self._errors, self._is_sound)
 
-    def _probes(self, rows: Indices) -> BoxTree:
-        return BoxTree.of_single_points(self._samples.sites.points[rows])
-
-    def _helps(self, level: Level, is_unseen: Mask) -> bool:
+    def _helps(self, level: Level, is_member: Mask, step: int) -> bool:
         """Whether it brings sites that no level has used nearer, by more than chance would."""
-        rows = np.flatnonzero(is_unseen)
+        rows = np.flatnonzero(~is_member & self._is_sound)
         rows = rows[self._samples.sites.subset(rows).sample(_WITNESSES)]
-        gains = self._errors[rows] - self._tried(level, rows, Averaging(self.function.how.is_exact))
-        gains = gather_everywhere(self._comm, gains)
-        return bool(gains.sum() > _SIGNIFICANT * np.hypot.reduce(gains, initial=0.0))
-
-    def _are_safe(self, distances: Floats) -> bool:
-        limit = _SAFE_PART * self._manifold.injectivity_radius
-        unsafe, sampled = reduce_sum(self._comm, [np.sum(distances > limit), len(self._sample)])
-        return unsafe <= _FEW_UNSAFE * sampled
-
-    def _reaches(self, level: Level) -> Floats:
-        """From the states at the sample's sites to the farthest value that a direct level used."""
-        reaches = np.zeros(len(self._sample))
-        with collectively(self._comm):
-            for covered, stencils, *_ in level.stencils(self._probes(self._sample), Averaging()):
-                listed, rows, columns = stencils.spread_out()
-                states = self._states[self._sample[covered[rows]]]
-                distances = self._distances(states, level.terms.coefficients[columns])
-                reaches[covered] = np.maximum.reduceat(distances, listed.begins)
-        return reaches
+        after = self._trials.errors_after(level, rows, Averaging(self.function.how.is_exact))
+        # Gains are relative, or a few large errors at the edge would drown all others.
+        before = self._errors[rows]
+        gains = (before - after) / np.maximum(before + after, np.finfo(float).tiny)
+        gains = gather_everywhere(self._comm, gains[np.abs(gains) > 1e-6])
+        if len(gains) < _FEWEST_WITNESSES and len(self.function.levels) == step:
+            return True  # no level has met noise, and too few sites are left to show any
+        return bool(gains.sum() > _SIGNIFICANT * np.linalg.norm(gains))

@@ -101,6 +101,8 @@ class Refinement:
 
 def stored_level(level: Level, group: str = "") -> tuple[Header, Arrays]:
     kernel, weighting = describe(level.terms.kernel), asdict(level.weighting)
+    if not weighting["flatness"]:
+        del weighting["flatness"], weighting["reach"]
     names = f"{group}centres", f"{group}residuals"
     header = {"kernel": kernel, "weighting": weighting, "is_direct": level.is_direct}
     return header, dict(zip(names, level.terms.own_terms(), strict=True))

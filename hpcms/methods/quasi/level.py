@@ -15,7 +15,9 @@ from ...manifolds.base import Averaging, Manifold
 from ...manifolds.euclidean import Euclidean
 from ...manifolds.stencils import Stencils
 
-_PAIRS_PER_CHUNK = 2**19
+PAIRS_PER_CHUNK = 2**19
+MOST_MONOMIALS = 500
+FLATNESS = 0.08  # see `Weighting`
 
 
 @dataclass(frozen=True)
@@ -24,13 +26,19 @@ class Weighting:
 
     Attributes:
         degree: that of the polynomials which the weights reproduce.
-        growth: where the weights' sizes would sum to more, the degree is lowered.
+        growth: the most that the weights' sizes may sum to. The degree falls as they near it.
         full_weight: where the kernel values sum to less, the level's effect fades out smoothly.
+        flatness: the polynomials leave out a direction in which the neighbours spread by less than
+            this part of their widest spread. With 0 they use all directions, and a degree falls
+            in one step.
+        reach: a narrow direction fades out from this many standard deviations off the neighbours.
     """
 
     degree: int
     growth: float
     full_weight: float = 0.0
+    flatness: float = 0.0
+    reach: float = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +48,22 @@ class Level:
     Attributes:
         terms: the centres, with a residual for each.
         is_direct: whether it holds values in place of residuals, and replaces the approximation.
+        leaves_one_out: whether a centre has no weight at its own place, for cross-validation.
     """
 
     manifold: Manifold
     terms: KernelSum
     weighting: Weighting
     is_direct: bool = False
+    leaves_one_out: bool = False
+
+    def reweighted(self, **changes: Any) -> "Level":
+        """Return this level with some attributes of its weighting changed."""
+        return replace(self, weighting=replace(self.weighting, **changes))
 
     def improve(self, targets: BoxTree, states: Floats, how: Averaging) -> Indices | slice:
         """Change the targets' states in place. Returns the rows that may have changed."""
-        if isinstance(self.manifold, Euclidean) and not self.weighting.degree:
+        if isinstance(self.manifold, Euclidean) and not (self.weighting.degree or self.is_direct):
             self._add_shepard(targets, states)
             return slice(None)
         manifold = self.manifold
@@ -75,7 +89,7 @@ class Level:
         """In chunks: the targets that have neighbours, their weights and shares, and gradients."""
         centres, kernel, radius = self.terms.centres, self.terms.kernel, self.terms.radius
         profile, weighting = kernel._profile(targets.dim), self.weighting
-        chunks = 1 + targets.estimate_pairs(centres, radius) // _PAIRS_PER_CHUNK
+        chunks = 1 + targets.estimate_pairs(centres, radius) // PAIRS_PER_CHUNK
         for rows in np.array_split(np.arange(len(targets)), chunks):
             chunk = targets.subset(rows)
             pairs = chunk.pairs(centres, radius, None if differentiate else profile)
@@ -86,11 +100,14 @@ class Level:
             if differentiate:
                 distances = np.sqrt(pairs.values)
                 weights, radial = profile(distances), kernel._slope(targets.dim)(distances)
+            if self.leaves_one_out:
+                weights[weights == profile(np.zeros(1))[0]] = 0
             starts = pairs.starts
             stencils = Stencils(starts[covered], starts[covered + 1], pairs.columns, weights)
             shares, gradients, lowered = averages.weigh(
                 stencils, chunk.points[covered], centres.points, weighting.degree,
-                weighting.growth, weighting.full_weight, radial,
+                weighting.growth, weighting.full_weight, weighting.flatness, weighting.reach,
+                radius, radial,
             )  # fmt: skip
             how.lowered += lowered
             yield rows[covered], stencils, shares, gradients

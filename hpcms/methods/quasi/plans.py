@@ -6,23 +6,20 @@ from math import comb
 
 import numpy as np
 
-from ...arrays import Floats, Indices
+from ...arrays import Indices
 from ...geometry import BoxTree, ClusterTree, Patch, nest
 from ...geometry.crowding import radius_holding
-from ...geometry.nesting import typical_spacing
 from ...kernels import Kernel
-from ...linalg import KernelSum
 from ...parallel import reduce_sum
 from ..samples import Samples
 from .descent import Plan
-from .level import Weighting
+from .level import FLATNESS, MOST_MONOMIALS, Weighting
+from .neighbours import WIDEST, covering_radius, covering_spacing, weights_at, widest_support
 
-_MOST_MONOMIALS = 500
 _OVERLAPS = (4.0, 4.0, 5.0, 6.0)  # support over spacing, for each degree
-_WIDEST = 1.5  # diameters of the data
-# A level on its own must reproduce polynomials wherever rounding allows. Later levels have only
-# small residuals to fit, and must not magnify them.
-_ANY_GROWTH, _MILD_GROWTH = 1e4, 4.0
+# A level on its own has to extrapolate at the edge of the data. Later levels have only small
+# residuals to fit, and must not magnify them.
+_WIDE_GROWTH, _MILD_GROWTH = 12.0, 6.0
 _SAMPLE = 256
 _FEW = 0.02  # of the sites
 
@@ -37,23 +34,23 @@ class Planner:
     overlap: float | None
 
     def __post_init__(self) -> None:
-        if self._monomials > _MOST_MONOMIALS:
+        if self._monomials > MOST_MONOMIALS:
             raise ValueError(
                 f"degree {self.degree} has {self._monomials:,} monomials in this dimension, and "
-                f"the limit is {_MOST_MONOMIALS}: lower the degree"
+                f"the limit is {MOST_MONOMIALS}: lower the degree"
             )
 
     def given(self, level: Samples, support: float) -> Plan:
         rows = np.arange(len(level.values)) if level is self.samples else None
-        weighting = Weighting(self.degree, _ANY_GROWTH)
+        weighting = self._weighting(_WIDE_GROWTH)
         return Plan(level, self.kernel._at_scale(support), weighting, rows, is_given=True)
 
     def single(self) -> Plan:
         sites = self.samples.sites
         if self.overlap and sites.size > 1:
-            return self.given(self.samples, self.overlap * typical_spacing(sites))
+            return self.given(self.samples, self.overlap * covering_spacing(sites))
         count = max(20, 4 * self._monomials)
-        return self.given(self.samples, radius_holding(sites, count, self._widest))
+        return self.given(self.samples, covering_radius(sites, count))
 
     def nested(self, ratio: float) -> Iterator[Plan]:
         """After a first level that covers all data, each lives only around its new sites."""
@@ -62,8 +59,8 @@ class Planner:
         fewest = min(max(8, 3 * self._monomials), sites.size)
         first = next(level for level, size in enumerate(nesting.sizes) if size >= fewest)
         rows, kernel = nesting.members(first), self.kernel._at_scale(self._widest)
-        at_the_far_corner = float(kernel(self._widest / _WIDEST, sites.local.dim))
-        weighting = Weighting(self.degree, _ANY_GROWTH, at_the_far_corner)
+        at_the_far_corner = float(kernel(self._widest / WIDEST, sites.local.dim))
+        weighting = self._weighting(_WIDE_GROWTH, at_the_far_corner)
         yield Plan(self.samples.subset(rows), kernel, weighting, rows)
 
         # Once most sites are in, only those near the others matter.
@@ -82,9 +79,7 @@ class Planner:
             newborn = active.subset(np.flatnonzero(births == level))
             rows = active_rows[rows[_near(members, newborn, kernel)]]
             centres, patch = self.samples.subset(rows), Patch(members, kernel.length_scale)
-            weighting = Weighting(
-                self.degree, _MILD_GROWTH, _full_weight(centres.sites, patch, kernel)
-            )
+            weighting = self._weighting(_MILD_GROWTH, _full_weight(centres.sites, patch, kernel))
             is_member = nesting.births <= level
             yield Plan(centres, kernel, weighting, rows, members=patch, is_member=is_member)
 
@@ -98,7 +93,10 @@ class Planner:
 
     @property
     def _widest(self) -> float:
-        return _WIDEST * (self.samples.sites.partition.diameter or 1.0)
+        return widest_support(self.samples.sites)
+
+    def _weighting(self, growth: float, full_weight: float = 0.0) -> Weighting:
+        return Weighting(self.degree, growth, full_weight, FLATNESS if self.degree else 0.0)
 
     def _support(self, members: ClusterTree, spacing: float) -> float:
         if self.overlap:
@@ -110,19 +108,13 @@ class Planner:
 
 
 def _near(tree: ClusterTree, seeds: ClusterTree, kernel: Kernel) -> Indices:
-    return np.flatnonzero(_weights_at(tree.local, Patch(seeds, kernel.length_scale), kernel))
-
-
-def _weights_at(targets: BoxTree, centres: Patch, kernel: Kernel) -> Floats:
-    totals, ones = np.zeros((len(targets), 1)), np.ones((len(centres.points), 1))
-    KernelSum(kernel, kernel.length_scale, centres.points, ones, 0).add_values(targets, totals)
-    return totals[:, 0]
+    return np.flatnonzero(weights_at(tree.local, Patch(seeds, kernel.length_scale), kernel))
 
 
 def _full_weight(centres: ClusterTree, members: Patch, kernel: Kernel) -> float:
     """A quarter of what the other members weigh at a typical centre, but no more than its own 1."""
     sample = BoxTree.of_single_points(centres.points[centres.sample(_SAMPLE)])
     total, count = reduce_sum(
-        centres.comm, [_weights_at(sample, members, kernel).sum(), len(sample)]
+        centres.comm, [weights_at(sample, members, kernel).sum(), len(sample)]
     )
     return float(np.clip((total / count - 1) / 4, 1e-3, 1.0))
