@@ -17,8 +17,9 @@ MANIFOLDS = {"rotations": "rotations", "tensors": "spd"}
 PATCH = np.array([[0.1, 0.2], [0.25, 0.4]])
 
 
-def inner_grid():
-    axis = np.linspace(-0.45, 0.45, 46)
+def check_grid(half_side):
+    """The paper measures within 0.45 of the centre, at this spacing."""
+    axis = np.linspace(-half_side, half_side, round(100 * half_side) + 1)
     return my_rows(np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2))
 
 
@@ -46,28 +47,39 @@ def distances(found, exact):
 
 
 def errors_by_scale(field, sites, count, multiscale, degree=0):
-    """The largest error with each level as the finest; and the time with the last."""
+    """Return the largest errors with each level as the finest, and the time with the last.
+
+    The errors are those in the paper's inner window, and those in the whole domain.
+    """
     model = start_hpcms().QuasiInterpolator(degree=degree, manifold=MANIFOLDS.get(field))
-    function, checks, errors = getattr(problems, field), inner_grid(), []
+    function, errors, whole = getattr(problems, field), [], []
+    checks, everywhere = check_grid(0.45), check_grid(SIDE / 2)
     levels = {"halton": halton_levels, "grids": grid_levels}[sites](count)
     levels = [(points, function(points), support) for points, support in levels]
     for last in range(count):
         with Timer() as timer:
             found = model.fit_levels(levels[0 if multiscale else last : last + 1]).predict(checks)
         errors.append(largest(distances(found, function(checks)).max()))
-    return {"seconds": timer.seconds, "errors": errors}
+        whole.append(largest(distances(model.predict(everywhere), function(everywhere)).max()))
+    return {"seconds": timer.seconds, "errors": errors, "whole domain": whole}
 
 
 def compared(bench, field, sites, count, **rivals):
-    """Prints and returns the errors of multiscale Shepard and of single scales of some degrees."""
+    """Print the errors of multiscale Shepard and of single scales of some degrees.
+
+    Return those in the inner window.
+    """
     job = {"field": field, "sites": sites, "count": count, "repeats": 1}
     runs = {"multiscale": bench.ours(errors_by_scale, multiscale=True, **job)}
     for name, degree in rivals.items():
         runs[name] = bench.ours(errors_by_scale, multiscale=False, degree=degree, **job)
-    print(f"{field:9}", *(f"{name:>11}" for name in runs))
-    for level, errors in enumerate(zip(*(run["errors"] for run in runs.values()), strict=True), 1):
+    print(f"{field:9}", *(f"{name:>11}" for name in 2 * list(runs)), " (window, whole domain)")
+    columns = [run[key] for key in ("errors", "whole domain") for run in runs.values()]
+    for level, errors in enumerate(zip(*columns, strict=True), 1):
         print(f"{level:9}", *(f"{error:11.2e}" for error in errors))
     print(f"{'seconds':9}", *(f"{run['seconds']:11.3f}" for run in runs.values()))
+    many, one = (runs[name]["whole domain"][-1] for name in ("multiscale", "single"))
+    bench.target("gain in the whole domain", one / many, at_least=1)
     return [np.array(run["errors"]) for run in runs.values()]
 
 
