@@ -94,9 +94,10 @@ def winding(seed):
     points = random.random((count, dim))
     queries = random.uniform(points.min(axis=0), points.max(axis=0), (1000, dim))
     model = outcome.fit(points, function(points), manifold=name, **settings)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore" if outcome.warned else "error", FitWarning)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
         errors = gaps(name, model.predict(queries), function(queries))
+    outcome.warned |= any(issubclass(w.category, FitWarning) for w in caught)
     widest_gap = np.log(count) ** (1 / dim)  # between random sites, in spacings
     outcome.figures["largest error"] = errors.max(), min(1.5, widest_gap * step)
     outcome.figures["typical error"] = rms(errors), step / 3
