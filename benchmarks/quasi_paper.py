@@ -1,6 +1,8 @@
 """Sharon, Cohen and Wendland, "On multiscale quasi-interpolation of scattered scalar- and
 manifold-valued functions": its experiments."""
 
+import warnings
+
 import numpy as np
 import problems
 from harness import Timer, largest, main, my_rows, start_hpcms, total
@@ -56,6 +58,8 @@ def errors_by_scale(field, sites, count, multiscale, degree=0):
     checks, everywhere = check_grid(0.45), check_grid(SIDE / 2)
     levels = {"halton": halton_levels, "grids": grid_levels}[sites](count)
     levels = [(points, function(points), support) for points, support in levels]
+    # The coarsest levels cannot follow the rotations, as their errors show.
+    warnings.filterwarnings("ignore", ".*most neighbours' values")
     for last in range(count):
         with Timer() as timer:
             found = model.fit_levels(levels[0 if multiscale else last : last + 1]).predict(checks)

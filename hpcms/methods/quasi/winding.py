@@ -67,9 +67,10 @@ class Winding:
         sound = self.samples.subset(np.flatnonzero(self.is_sound))
         radius = covering_radius(sound.sites, _NEAREST * sites.local.dim)
         terms = KernelSum.over(Patch(sound.sites, radius), Wendland(1), sound.values)
-        rough = self._far_shares(sound, terms, sound.sites.sample(_SMALL_SAMPLE)) > 0.5
+        rough = self._far_shares(sound, terms, sound.sites.sample(_SMALL_SAMPLE), far) > 0.5
         missed = np.flatnonzero(errors[self.is_sound] > far)
-        smooth = self._far_shares(sound, terms, missed) == 0
+        # Noise can put a value that far from the fit, but then not so near to all its neighbours.
+        smooth = self._far_shares(sound, terms, missed, far / 2) == 0
         counts = reduce_sum(sites.comm, [rough.sum(), len(rough), smooth.sum()])
         if counts[0] > _MANY_ROUGH * counts[1]:
             fault = (
@@ -105,9 +106,9 @@ class Winding:
                 marks[rows] = np.maximum.reduceat(gaps, runs.begins) > limit
         return marks
 
-    def _far_shares(self, samples: Samples, terms: KernelSum, rows: Indices) -> Floats:
+    def _far_shares(self, samples: Samples, terms: KernelSum, rows: Indices, far: float) -> Floats:
         """Return the part of each row's neighbours whose values are far from its own."""
-        shares, far = np.zeros(len(rows)), _FAR * self.manifold.injectivity_radius
+        shares = np.zeros(len(rows))
         with collectively(samples.comm):
             for some, runs, owners, columns in neighbours_of(
                 samples.sites.local.subset(rows), terms.centres, terms.radius
