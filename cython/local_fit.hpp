@@ -84,7 +84,7 @@ class LocalFit {
     // to at most `growth`. A `known_degree` that is not negative is taken as determined.
     // Returns false, with no fit, if `approves` refuses the spread that the linear terms have found.
     template <class Judge>
-    bool fit(const Neighbourhood& neighbourhood, int known_degree, Judge approves) {
+    inline bool fit(const Neighbourhood& neighbourhood, int known_degree, Judge approves) {
         start(neighbourhood);
         const int top = known_degree < 0 ? int(ends.size()) - 1 : known_degree;
         double share = 1;
@@ -116,7 +116,7 @@ class LocalFit {
     }
 
     // The derivatives of a plain fit's weights along one axis, from those of w.
-    void differentiate(int axis, const double* of_weights, double* out) {
+    inline void differentiate(int axis, const double* of_weights, double* out) {
         slope.resize(count);
         for (Index i = 0; i < count; ++i) out[i] = slope[i] = of_weights[i] * kernel[i];
         for (Index j = 0; j < size; ++j) {
@@ -139,7 +139,7 @@ class LocalFit {
         return {near.scale * near.scale / (near.total * slopes2), variation / near.total, near.total * values2};
     }
 
-    void start(const Neighbourhood& neighbourhood) {
+    inline void start(const Neighbourhood& neighbourhood) {
         near = neighbourhood, count = near.count, length = count + 1 + dim;
         const Index most = std::min<Index>(monomials.size(), count) + 1;
         powers.resize(monomials.size() * count), basis.resize(most * length), weighted.resize(most * count);
@@ -154,7 +154,7 @@ class LocalFit {
 
     // A monomial that depends on the earlier ones, as on a circle, is left out, and one that nearly
     // does so fades. Returns false if the degree must fall because that changes the value at x.
-    bool add(Index m) {
+    inline bool add(Index m) {
         const auto [parent, axis] = monomials[m];
         double* u = &basis[size * length];
         double* power = &powers[m * count];
@@ -182,7 +182,7 @@ class LocalFit {
     }
 
     // Returns the square of the norm that is left.
-    double orthogonalise(double* u) {
+    inline double orthogonalise(double* u) {
         for (Index j = 0; j < size; ++j) {
             const double part = dot(&weighted[j * count], u, count);
             add_multiple(-part, &basis[j * length], u, length);
@@ -195,7 +195,7 @@ class LocalFit {
         return norm2;
     }
 
-    void accept(double norm2) {
+    inline void accept(double norm2) {
         double* u = &basis[size * length];
         const double factor = 1 / std::sqrt(norm2);
         double* products = &weighted[size * count];

@@ -28,7 +28,7 @@ class PrincipalAxes {
           covariance(dim * dim), order(dim), shares(dim), deviations(dim) {}
 
     // Whether every axis has a full share, by tests that are cheaper than `find`.
-    bool are_clearly_resolved(const Neighbourhood& near, Spread spread) {
+    inline bool are_clearly_resolved(const Neighbourhood& near, Spread spread) {
         if (!(spread.least > 0)) return false;
         double bound = std::pow(FIRST_PER_SUPPORT * support * near.scale, 2);
         const double least_width = 2 * (spread.mahalanobis2 <= reach * reach ? flatness : std::max(flatness, NARROW));
@@ -50,7 +50,7 @@ class PrincipalAxes {
         return true;
     }
 
-    void find(const Neighbourhood& near) {
+    inline void find(const Neighbourhood& near) {
         find_moments(near);
         diagonalise();
         double beyond2 = 0;  // from x to the span of the earlier axes
@@ -65,7 +65,7 @@ class PrincipalAxes {
     }
 
     // The neighbours' offsets along the first `used` axes.
-    void project(const Neighbourhood& near, int used, std::vector<double>& out) const {
+    inline void project(const Neighbourhood& near, int used, std::vector<double>& out) const {
         out.assign(used * near.count, 0.0);
         for (int k = 0; k < used; ++k)
             for (int j = 0; j < dim; ++j)
@@ -73,7 +73,7 @@ class PrincipalAxes {
     }
 
   private:
-    void find_moments(const Neighbourhood& near) {
+    inline void find_moments(const Neighbourhood& near) {
         const Index count = near.count;
         const double inverse = 1 / near.total;
         centred.resize(dim * count), weighted.resize(count);
@@ -89,7 +89,7 @@ class PrincipalAxes {
     }
 
     // By Jacobi's rotations. The rows of `vectors` become the axes.
-    void diagonalise() {
+    inline void diagonalise() {
         double* a = covariance.data();
         vectors.assign(dim * dim, 0.0);
         for (int k = 0; k < dim; ++k) vectors[k * (dim + 1)] = 1;

@@ -33,7 +33,7 @@ class SphereMean {
     SphereMean(int width, bool is_projective) : width(width), is_projective(is_projective), pull(width) {}
 
     // The normalised weighted sum, with signs that agree with the heaviest point.
-    void start(const double* points, const Index* columns, const double* given, Index given_count, double* mean) {
+    inline void start(const double* points, const Index* columns, const double* given, Index given_count, double* mean) {
         count = (given_count + 7) / 8 * 8;
         coordinates.resize(width * count), weights.resize(count), factors.resize(count);
         const double* heaviest = points + columns[0] * width;
@@ -54,7 +54,7 @@ class SphereMean {
     }
 
     // A step along the weighted sum of logarithms. Returns about how far the Karcher mean still is.
-    double step(double* mean) {
+    inline double step(double* mean) {
         find_cosines(mean);
         // The Hessian's eigenvalues lie between 1 and `along`, the weighted sum of θ cot θ.
         double along = 0, bending = 0;
@@ -83,7 +83,7 @@ class SphereMean {
     }
 
   private:
-    void find_cosines(const double* x) {
+    inline void find_cosines(const double* x) {
         std::fill(factors.begin(), factors.end(), 0.0);
         for (int k = 0; k < width; ++k) add_multiple(x[k], &coordinates[k * count], factors.data(), count);
     }

@@ -45,7 +45,7 @@ class ResolvedFit {
         : how(how), local(how.dim, how.degree, how.growth, how.flatness / 4),
           axes(how.dim, how.flatness, how.reach, how.support), degrees(how.dim + 1) {}
 
-    void fit(const double* x, const double* points, const Index* neighbours, const double* w, Index count, double total) {
+    inline void fit(const double* x, const double* points, const Index* neighbours, const double* w, Index count, double total) {
         const int dim = how.dim;
         offsets.resize(dim * count);
         double largest = 0, *all = offsets.data();
@@ -74,7 +74,7 @@ class ResolvedFit {
     }
 
     // The weights' derivatives along one axis, from the radial ones of w. Returns that of w's sum.
-    double differentiate(int axis, const double* radial, double* out) {
+    inline double differentiate(int axis, const double* radial, double* out) {
         const Index count = near.count;
         slopes.resize(count);
         double of_total = 0, sizes = 0;
@@ -109,7 +109,7 @@ class ResolvedFit {
 
   private:
     // Returns whether the degree fell.
-    bool blended(const Neighbourhood& whole, std::vector<double>& out) {
+    inline bool blended(const Neighbourhood& whole, std::vector<double>& out) {
         const int dim = how.dim;
         axes.find(whole);
         out.assign(whole.count, (1 - axes.shares[0]) / whole.total);

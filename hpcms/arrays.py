@@ -1,5 +1,6 @@
 """Array types, and the few array helpers that all packages share."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,27 @@ def group_by(keys: Indices, count: int) -> tuple[Indices, Indices]:
 def sum_by(keys: Indices, rows: Floats, count: int) -> Floats:
     """For each key in `range(count)`, the sum of its rows."""
     return np.column_stack([np.bincount(keys, column, count) for column in rows.T]).astype(float)
+
+
+def evenly_chosen(items: Indices, most: int) -> Indices:
+    """All the items, or that many at equal steps from the first to the last."""
+    return items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(np.intp)]
+
+
+def hypot_mean(numbers: Any) -> float:
+    """The root mean square of a few numbers, whose squares might overflow; 0 if there are none."""
+    return float(np.hypot.reduce(numbers, initial=0.0) / np.sqrt(max(1, len(numbers))))
+
+
+def skipping_missing(points: Floats, answer: Callable[[Floats], Floats]) -> Floats:
+    """The answers, one in each row, with NaN for the points that have a NaN coordinate."""
+    if not np.isnan(points.min(initial=0.0)):
+        return answer(points)
+    is_known = ~np.isnan(points).any(axis=1)
+    known = answer(points[is_known])
+    answers = np.full((len(points), *known.shape[1:]), np.nan)
+    answers[is_known] = known
+    return answers
 
 
 def unpermute(rows: Array, order: Indices) -> Array:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection
+from dataclasses import dataclass
 from math import prod
 from numbers import Integral, Real
 from typing import Any
@@ -25,11 +26,16 @@ def checked_samples(comm: Comm, points: Any, values: Any) -> tuple[Floats, Float
     return points, *checked_rows(comm, values, len(points), "values")
 
 
-def checked_points(comm: Comm, points: Any) -> Floats:
-    """(n, d) points, of which some rank has at least one. Collective."""
+def checked_points(comm: Comm, points: Any, may_be_masked: bool = False) -> Floats:
+    """(n, d) points, of which some rank has at least one. Collective.
+
+    If the entries of a masked array may be masked, they come back as NaN.
+    """
     with collectively(comm):
-        points = _as_points(points, "points")
-        _require_finite(comm, points, "points", _LARGEST_COORDINATE)
+        is_masked = may_be_masked and np.ma.is_masked(points)
+        known = _as_points(points.filled(0) if is_masked else points, "points")
+        _require_finite(comm, known, "points", _LARGEST_COORDINATE)
+        points = _as_points(points, "points") if is_masked else known
     if not reduce_max(comm, len(points)):
         raise ValueError("there are no points")
     (dim,) = _agreed_shape(comm, points, "the points' dimension")
@@ -39,14 +45,17 @@ def checked_points(comm: Comm, points: Any) -> Floats:
 
 
 def checked_rows(
-    comm: Comm, rows: Any, count: int, name: str, of: str = "points"
+    comm: Comm, rows: Any, count: int, name: str, of: str = "points", may_miss: bool = False
 ) -> tuple[Floats, Shape]:
-    """An array of `count` rows as (count, m), and the shape that one row had. Collective."""
+    """An array of `count` rows as (count, m), and the shape that one row had. Collective.
+
+    With `may_miss`, entries may be NaN or masked, and both come back as NaN.
+    """
     with collectively(comm):
         rows = _as_floats(rows, name)
         if len(rows) != count:
             raise ValueError(f"there are {len(rows)} {name} for {count} {of}")
-        _require_finite(comm, rows, name, _LARGEST_VALUE)
+        _require_finite(comm, rows, name, _LARGEST_VALUE, may_miss)
     shape = _agreed_shape(comm, rows, f"the {name}' shape")
     if not prod(shape):
         raise ValueError(f"{name} of shape {shape} are empty")
@@ -81,20 +90,31 @@ def require_same(comm: Comm, settings: Any) -> None:
         raise ValueError("the ranks have been given different settings")
 
 
-def checked_queries(comm: Comm, queries: Any, dim: int) -> Floats:
-    """(n, dim) points. Collective."""
+def checked_queries(comm: Comm, queries: Any, dim: int, may_miss: bool = True) -> Floats:
+    """(n, dim) points, with NaN for the coordinates that are missing, if any may be. Collective."""
     with collectively(comm):
         points = _as_points(queries, "queries")
         if len(points) and points.shape[1] != dim:
             raise ValueError(f"queries must have shape (n, {dim}), not {np.shape(queries)}")
-        _require_finite(comm, points, "queries", _LARGEST_COORDINATE)
+        _require_finite(comm, points, "queries", _LARGEST_COORDINATE, may_miss)
     return points.reshape(-1, dim)
+
+
+@dataclass(frozen=True, eq=False)
+class Named:
+    """An array whose columns may have names, as a data frame's do."""
+
+    rows: Floats
+    columns: list[str] | None
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
+        return self.rows
 
 
 def column_names(table: Any) -> list[str] | None:
     """The names that a data frame or series gives its columns."""
-    names = list(getattr(table, "columns", [getattr(table, "name", None)]))
-    return names if all(isinstance(name, str) for name in names) else None
+    names = getattr(table, "columns", [getattr(table, "name", None)])
+    return list(names) if names is not None and all(isinstance(n, str) for n in names) else None
 
 
 def in_model_order(table: Any, names: list[str] | None) -> Any:
@@ -139,7 +159,10 @@ def _as_floats(data: Any, name: str) -> Floats:
     if data is None:
         return np.empty(0)
     try:
-        array = np.asanyarray(data)
+        has_masks = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
+        array = np.ma.stack(data) if has_masks else np.asanyarray(data)
+        if array.dtype == object and hasattr(data, "isna"):  # pandas has its own missing value
+            array = np.where(data.isna(), np.nan, array)
         if array.dtype.kind in "cmMSU":
             raise TypeError(f"they have type {array.dtype}")
         floats = np.ma.filled(array.astype(np.float64, copy=False), np.nan)
@@ -157,10 +180,15 @@ def _as_points(data: Any, name: str) -> Floats:
     return points[:, None] if points.ndim == 1 else points
 
 
-def _require_finite(comm: Comm, array: Floats, name: str, limit: float) -> None:
+def _require_finite(
+    comm: Comm, array: Floats, name: str, limit: float, may_miss: bool = False
+) -> None:
     if -limit < array.min(initial=0) and array.max(initial=0) < limit:
         return
-    place = tuple(np.argwhere(~(np.abs(array) < limit))[0])
+    is_bad = np.abs(array) >= limit if may_miss else ~(np.abs(array) < limit)
+    if not is_bad.any():
+        return
+    place = tuple(np.argwhere(is_bad)[0])
     where = row_name(comm, place[0])
     bound = f" and below {limit:g} in size" if np.isfinite(array[place]) else ""
     raise ValueError(f"{name} must be finite{bound}, but {where} holds {array[place]}")

@@ -4,8 +4,10 @@ from argparse import ArgumentParser, Namespace
 
 import numpy as np
 
+from ..inputs import Named
 from ..methods.holdout import held_out_errors
 from ..methods.multiscale import MultiscaleInterpolator
+from ..methods.report import estimate_line
 from ..parallel import share_of, world
 from .files import require_outputs
 from .fit import validation_lines
@@ -38,8 +40,10 @@ def run(arguments: Namespace) -> None:
 
     order = np.random.default_rng(0).permutation(heights.size)
     seen, unseen = (rows[share_of(comm, len(rows))] for rows in np.split(order, [_SITES]))
-    model = MultiscaleInterpolator(lonlat=True, verbose=True).fit(points[seen], heights.flat[seen])
-    model._name_columns(["longitude", "latitude"], ["height (m)"])
+    model = MultiscaleInterpolator(lonlat=True, verbose=True).fit(
+        Named(points[seen], ["longitude", "latitude"]), Named(heights.flat[seen], ["height (m)"])
+    )
+    say(str(estimate_line(model.report_)))
     errors = held_out_errors(model, points[unseen], heights.flat[unseen])
     show(*validation_lines({"holdout": errors}))
     lower, upper = model._fitted.layout.bounds

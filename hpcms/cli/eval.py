@@ -22,6 +22,7 @@ from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
 from ..methods.layout import Layout
 from ..methods.loading import load
 from ..methods.memory import evaluation_bytes
+from ..methods.report import estimate_line
 from ..parallel import Comm, Phases, on_root, reduce_sum, share_of, world
 from . import parsing
 from .dry_run import add_dry_run_arguments, memory_lines, planned_ranks
@@ -88,6 +89,8 @@ def run(arguments: Namespace) -> None:
 
     model = load(arguments.model)
     phases.end("load")
+    if line := estimate_line(model.report_):
+        say(f"{arguments.model}: {line}")
     layout, measure = model._fitted.layout, None
     if arguments.deviation:
         if not isinstance(model, KernelInterpolator):

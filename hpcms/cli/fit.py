@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..inputs import Named
 from ..io.tables import Selection, select_for_fit
 from ..methods.holdout import held_out_errors, is_held_out, summary_of
 from ..methods.kernel import KernelInterpolator
 from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
 from ..methods.memory import Estimate
 from ..methods.quasi import QuasiInterpolator
+from ..methods.report import estimate_line
 from ..parallel import Comm, Phases, gigabytes, on_root, reduce_sum, require_memory, world
 from . import parsing
 from .dry_run import add_dry_run_arguments, memory_lines, planned_ranks
@@ -77,9 +79,9 @@ def run(arguments: Namespace) -> None:
     if not arguments.classes:  # those might be a small part of the file
         require_memory(comm, 8 * sum(shape) * count / ranks, str(table.path), "use more nodes")
     rows = read_selected(comm, selection)
-    if isinstance(model, QuasiInterpolator) and model.manifold:
-        require_on(comm, model.manifold, selection, rows)
-    rows, summary = _complete_rows(comm, selection, rows)
+    if manifold := getattr(model, "manifold", None):
+        require_on(comm, manifold, selection, rows)
+    rows, summary = _usable_rows(comm, selection, rows, manifold is not None)
     count = summary["rows"] - summary["dropped_rows"]
     Estimate.of(model, count, *shape, ranks).require(comm, count)
     unseen = None
@@ -90,8 +92,11 @@ def run(arguments: Namespace) -> None:
 
     points, values = np.hsplit(rows, [shape[0]])
     with restartable(comm, arguments) as checkpoint:
-        model.fit(points, values[:, 0] if shape[1] == 1 else values, checkpoint=checkpoint)
-        model._name_columns(*map(selection.names, (selection.coordinates, selection.values)))
+        named_points = Named(points, selection.names(selection.coordinates))
+        named_values = Named(
+            values[:, 0] if shape[1] == 1 else values, selection.names(selection.values)
+        )
+        model.fit(named_points, named_values, checkpoint=checkpoint)
         report = model.report_
         phases.adopt(report["phases"])
         report["input"] = summary
@@ -111,6 +116,8 @@ def run(arguments: Namespace) -> None:
         f"{arguments.output}: fitted in {report['seconds']:.2f} s; the misfit is "
         f"{report['rms_misfit']:.3g} (root mean square) and at most {report['max_misfit']:.3g}"
     )
+    if line := estimate_line(report):
+        say(f"{arguments.output}: {line}")
 
 
 def _show_estimate(
@@ -133,16 +140,24 @@ def validation_lines(report: dict[str, Any]) -> list[str]:
     ]
 
 
-def _complete_rows(comm: Comm, selection: Selection, rows: Floats) -> tuple[Floats, dict[str, Any]]:
-    table = selection.table
-    incomplete = np.unique(np.flatnonzero(np.isnan(rows)) // rows.shape[1])
-    total, dropped = map(int, reduce_sum(comm, [len(rows), len(incomplete)]))
+def _usable_rows(
+    comm: Comm, selection: Selection, rows: Floats, is_whole: bool
+) -> tuple[Floats, dict[str, Any]]:
+    """Those with all coordinates and some value; with `is_whole`, with all of the value."""
+    table, dim = selection.table, len(selection.coordinates)
+    doubtful = np.unique(np.flatnonzero(np.isnan(rows)) // rows.shape[1])
+    lacks_point, is_gap = np.hsplit(np.isnan(rows[doubtful]), [dim])
+    is_useless = lacks_point.any(axis=1) | (is_gap.any if is_whole else is_gap.all)(axis=1)
+    useless = doubtful[is_useless]
+    counts = [len(rows), len(useless), np.count_nonzero(is_gap[~is_useless])]
+    total, dropped, gaps = map(int, reduce_sum(comm, counts))
     if dropped == total:
         why = f"all {total:,} lack a coordinate or a value" if total else "none is left"
         raise ValueError(f"{table.path} has no rows to fit: {why}")
     say(
         f"{table.path}: {total:,} rows"
         + f"; dropped {dropped:,} with missing values" * (dropped > 0)
+        + f"; {gaps:,} values are missing in rows that have others" * (gaps > 0)
     )
     summary = {
         "rows": total,
@@ -150,4 +165,4 @@ def _complete_rows(comm: Comm, selection: Selection, rows: Floats) -> tuple[Floa
         "coordinates": [table.label(column) for column in selection.coordinates],
         "values": [table.label(column) for column in selection.values],
     }
-    return np.delete(rows, incomplete, axis=0) if len(incomplete) else rows, summary
+    return np.delete(rows, useless, axis=0) if len(useless) else rows, summary

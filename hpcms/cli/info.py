@@ -7,7 +7,7 @@ from typing import Any
 
 from ..io.model_file import damage_explained, read_header
 from ..methods.layout import Layout
-from ..methods.report import kernel_line, level_table
+from ..methods.report import estimate_line, kernel_line, level_table, listed
 from ..parallel import on_root, world
 from .fit import validation_lines
 from .session import show
@@ -35,12 +35,28 @@ def _lines(header: dict[str, Any]) -> Iterator[str]:
         yield f"coordinate   {name}: {low:.10g} to {high:.10g}" + f", unit {unit:g}" * (unit != 1)
     labels = layout.value_labels
     yield f"values       {', '.join(labels[:12])}" + f", … ({len(labels):,})" * (len(labels) > 12)
-    yield from _of_sparse_grid(header) if "factors" in header["function"] else _of_levels(report)
+    if layout.embedding.mixing:
+        axes = layout.embedding.principal_axes()
+        for length, direction in zip(axes["lengths"], axes["directions"], strict=True):
+            along = ", ".join(f"{entry:.4g}" for entry in direction)
+            yield f"axis         length {length:.4g} along ({along})"
+    if line := estimate_line(report):
+        yield line
+    yield from validation_lines(report)
+    if "factors" in header["function"]:
+        yield from _of_sparse_grid(header)
+    elif "groups" in report:
+        for group in report["groups"]:
+            yield f"group        {listed(labels, group['columns'])}, at {group['points']:,} sites"
+            yield from _of_levels(group)
+    else:
+        yield from _of_levels(report)
 
 
 def _of_sparse_grid(header: dict[str, Any]) -> Iterator[str]:
     settings, report = header["settings"], header["report"]
-    yield f"grid         level {settings['level']}, by the method {settings['method']}"
+    method = header["function"].get("fitted_by", settings["method"])
+    yield f"grid         level {settings['level']}, by the method {method}"
     for factor, weight in zip(header["function"]["factors"], settings["weights"], strict=True):
         kernel = kernel_line(factor["kernel"])
         yield f"factor       {factor['sizes'][-1]:,} points, weight {weight}, {kernel}"
@@ -58,5 +74,4 @@ def _of_levels(report: dict[str, Any]) -> Iterator[str]:
         parameters = (f", {name}={value}" for name, value in manifold["parameters"].items())
         yield f"manifold     {manifold['name']}{''.join(parameters)}"
     yield f"misfit       RMS {report['rms_misfit']:.3g}, largest {report['max_misfit']:.3g}"
-    yield from validation_lines(report)
     yield from level_table(report["levels"])

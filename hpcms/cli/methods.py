@@ -35,9 +35,10 @@ def add_method_arguments(parser: ArgumentParser) -> None:
     add("--lonlat", action="store_true", help="fit on the sphere; the coordinates are in degrees")
     add(
         "--rescale",
-        type=parsing.auto_or(parsing.list_of(parsing.positive)),
-        metavar="auto|U,V",
-        help="divide each coordinate by its extent, or by the given unit",
+        type=_rescaling,
+        metavar="fit|auto|U,V",
+        help="learn the axes' lengths and rotation from the values; or divide each coordinate by "
+        "its extent, or by the given unit",
     )
 
     add = parser.add_argument_group("method").add_argument
@@ -92,7 +93,7 @@ def add_method_arguments(parser: ArgumentParser) -> None:
         "--denoise",
         type=parsing.fraction,
         metavar="T",
-        help="on each level, leave out the sites with residuals above T times the largest",
+        help="remove spikes; on noisy data, also residuals above T times a level's largest",
     )
     add("--manifold", choices=BY_NAME, help="where the values lie; by default they are numbers")
     add(
@@ -134,6 +135,10 @@ def estimator_for(
 
 def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _rescaling(text: str) -> Any:
+    return text if text == "fit" else parsing.auto_or(parsing.list_of(parsing.positive))(text)
 
 
 def kernel_named(text: str) -> Kernel:

@@ -48,13 +48,13 @@ def run(arguments: Namespace) -> None:
     model = load(arguments.model)
     if not isinstance(model, Estimator):
         raise ValueError(f"{arguments.model} has no data or levels to draw: use eval --grid")
+    model, column = model._around(_column(arguments.value, model._fitted.layout.value_labels))
     layout = model._fitted.layout
     if arguments.show == "convergence":
         draw = plots.convergence(model.report_)
     elif arguments.show == "matrix":
         draw = plots.matrix(model, arguments.level)
     else:
-        column = _column(arguments.value, layout.value_labels)
         view = plots.View(model, *region_for(arguments, layout), column, arguments.mask)
         draw = plots.surface(view) if arguments.show == "surface" else plots.levels(view)
     plots.save(comm, arguments.output, draw)

@@ -15,6 +15,7 @@ from ..io.outputs.sink import opened_sink
 from ..io.tables import select_for_queries, select_values
 from ..methods.identity import digest_of_list
 from ..methods.memory import PROGRAM
+from ..methods.report import estimate_line
 from ..methods.sparse_grid import SparseGridInterpolator
 from ..methods.sparse_grid.merging import merge
 from ..methods.sparse_grid.store import require_disk
@@ -148,11 +149,10 @@ def _stream(comm: Comm, arguments: Namespace) -> None:
     points = read_selected(
         comm, select_for_queries(table, arguments.coords, job.names, len(job.names), False)
     )
-    values, is_complete = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
     source, model._source_name, value_names = _source(comm, job, model, arguments)
     results = Results(reduce_sum(comm, len(points)), None, job.names, value_names or ["value"], ())
     with restartable(comm, arguments) as checkpoint:
-        values[is_complete], estimate = model._stream(source, points[is_complete], checkpoint)
+        values, estimate = model._stream(source, points, checkpoint)
         estimate.warn(1)
         with opened_sink(comm, arguments.output, opener, results) as sink:
             sink.append(np.column_stack([points, values]))
@@ -170,9 +170,7 @@ def _merge(comm: Comm, arguments: Namespace) -> None:
 
 
 def _error_line(error: float | None) -> str:
-    if error is None:
-        return "estimated error: unknown"
-    return f"estimated error: {error:.2g} of the values' RMS, at unseen points"
+    return estimate_line({"estimated_error": error}) or "estimated error: unknown"
 
 
 def _prepared(

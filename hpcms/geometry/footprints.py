@@ -13,7 +13,7 @@ from .nesting import Nesting, nest
 from .patch import Patch
 from .spacing import neighbour_distances
 
-_NEVER = np.iinfo(np.uint64).max
+NEVER = np.iinfo(np.uint64).max  # the turn of a point that is in no footprint
 _NUMBER_BITS = 48
 BYTES_PER_MEMBER = 56  # at the peak, on the way to a PETSc matrix
 _ADVICE = "use smaller footprints or more nodes"
@@ -100,22 +100,27 @@ def nearest_earlier(
     tree: ClusterTree, count: int, turns: Array, rows: Indices | slice = slice(None)
 ) -> Footprints:
     """The nearest of the points before each owned one, or before each of the given rows."""
-    return _nearest(tree, tree.points[rows], count, turns, turns[rows])
+    targets = tree.points[rows]
+    _require_room(tree, len(targets) * min(count, tree.size))
+    return _nearest(tree, targets, count, turns, turns[rows])
 
 
-def nearest_others(tree: ClusterTree, count: int) -> Footprints:
-    found = nearest_to(tree, tree.points, count + 1)
-    members = found.members.reshape(len(tree.local), min(count + 1, tree.size))
+def nearest_others(tree: ClusterTree, count: int, rows: Indices | None = None) -> Footprints:
+    """The nearest of the other points to each owned one, or to each of the given rows."""
+    rows = np.arange(len(tree.local)) if rows is None else rows
+    _require_room(tree, len(rows) * min(count + 1, tree.size))
+    found = nearest_to(tree, tree.points[rows], count + 1)
+    members = found.members.reshape(len(rows), min(count + 1, tree.size))
     # Among many repeats of one point, a row may lack its own. Then it drops its first.
-    is_own = members == np.arange(len(members))[:, None]
+    is_own = members == rows[:, None]
     is_kept = np.arange(members.shape[1]) != is_own.argmax(axis=1)[:, None]
     starts = np.arange(len(members) + 1) * (members.shape[1] - 1)
-    return Footprints(tree.points, found.patch, starts, members[is_kept])
+    return Footprints(found.targets, found.patch, starts, members[is_kept])
 
 
 def nearest_to(tree: ClusterTree, targets: Floats, count: int) -> Footprints:
-    """Of any targets. Least is sent if they lie in this rank's cells."""
-    return _nearest(tree, targets, count, in_tree_order(tree), np.full(len(targets), _NEVER))
+    """Of a batch of any targets. Least is sent if they lie in this rank's cells."""
+    return _nearest(tree, targets, count, in_tree_order(tree), np.full(len(targets), NEVER))
 
 
 def _nearest(
@@ -123,7 +128,6 @@ def _nearest(
 ) -> Footprints:
     """Search at home; have the ranks within the reach that this gives send their best; merge."""
     count = min(count, tree.size)
-    _require_room(tree, len(targets) * count)
     anywhere = np.full(len(targets), np.inf)
     rows, reaches = nearest_group(targets, limits, anywhere, tree.local, turns, count)
 

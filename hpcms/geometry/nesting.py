@@ -15,6 +15,8 @@ _SMALLEST_DISTANCE = 1e-150  # its square is still a normal number
 _BINS_PER_OCTAVE = 8
 _BIN_SHIFT = 0.382  # keeps the distances of a regular grid off the edges of the bins
 _OCTAVES = 1024
+_PLATEAU = 1.2  # levels that grow by less have stalled
+_FEWEST_WITH_TWINS, _MOST_TWINS = 8, 64  # sites in all, and at one place
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,35 @@ class Nesting:
 
     def members(self, level: int) -> Indices:
         return np.flatnonzero(self.births <= level)
+
+    def last_without_twins(self) -> int:
+        """The level that has the sites' true spacing. Later ones add only near twins.
+
+        Twins show as a plateau: the spacing shrinks for a while without the levels growing. The
+        more sites lie beyond a plateau, the longer it must be, or they are just dense clusters.
+        """
+        total = self.sizes[-1]
+        for level, (size, spacing) in enumerate(zip(self.sizes, self.spacings, strict=True)):
+            if size >= max(_FEWEST_WITH_TWINS, total / _MOST_TWINS):
+                shortest = 0.99 * spacing / max(2, total / size)
+                later = [n for n, h in zip(self.sizes, self.spacings, strict=True) if h >= shortest]
+                if later[-1] < _PLATEAU * size:
+                    return level
+        return len(self.sizes) - 1
+
+    def up_to(self, level: int) -> "Nesting":
+        """The nesting of one level's members."""
+        end = level + 1
+        return Nesting(self.births[self.births < end], self.spacings[:end], self.sizes[:end])
+
+    def sample(self, sites: ClusterTree, count: int) -> tuple[Indices, Floats]:
+        """The rows of about `count` new sites of each level, and how many sites each stands for.
+
+        So it does not miss the few sites that lie far from all others, which are born early.
+        """
+        chances = np.minimum(1, count / np.diff(self.sizes, prepend=0))[self.births]
+        rows = np.flatnonzero(scramble(sites.numbers) / 2.0**64 <= chances)
+        return rows, 1 / chances[rows]
 
 
 def spacing_ratio(dim: int) -> float:

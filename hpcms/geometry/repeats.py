@@ -21,6 +21,13 @@ class Repeats:
     conflicts: int = 0
     largest_difference: float = 0.0
 
+    def __str__(self) -> str:
+        differences = f", by up to {self.largest_difference:.3g}" * bool(self.conflicts)
+        return (
+            f"{self.rows:,} rows repeat an earlier site and were merged by their mean; "
+            f"the values conflict at {self.conflicts:,} sites{differences}"
+        )
+
 
 def plain_means(values: Floats, firsts: Indices, counts: Indices) -> tuple[Floats, Floats]:
     lowest = np.minimum.reduceat(values, firsts)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from copy import copy
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -33,19 +34,26 @@ class Checkpoint:
     def __init__(
         self, comm: Comm, folder: PathLike | None = None, identity: Callable[[], Header] = dict
     ) -> None:
-        self.comm = comm
+        self.comm, self._prefix = comm, ""
         self.folder = path = None if folder is None else Path(folder)
         if path:
             on_root(comm, partial(_make_folder, path))
             own = json.loads(json.dumps(identity()))
             _require_equal(path, self.remembered(_IDENTITY, lambda: own), own)
 
+    def section(self, name: str) -> "Checkpoint":
+        """One in the same folder, whose records' names begin with this name. Not collective."""
+        section = copy(self)
+        section._prefix += f"{name}-"
+        return section
+
     def keep(self, name: str, header: Header, arrays: Mapping[str, Array] | None = None) -> None:
         """With this rank's rows of each array. It replaces any record of that name."""
         if self.folder:
             from .model_file import write_model
 
-            write_model(self.comm, self.folder / f"{name}{SUFFIX}", header, arrays or {}, _KIND)
+            path = self.folder / f"{self._prefix}{name}{SUFFIX}"
+            write_model(self.comm, path, header, arrays or {}, _KIND)
 
     def recall(self, name: str) -> Record | None:
         """With an equal share of each array's rows."""
@@ -53,7 +61,7 @@ class Checkpoint:
             return None
         from .model_file import read_header, read_shares
 
-        path = self.folder / f"{name}{SUFFIX}"
+        path = self.folder / f"{self._prefix}{name}{SUFFIX}"
         header = on_root(self.comm, lambda: read_header(path, _KIND) if path.exists() else None)
         return None if header is None else (header, read_shares(self.comm, path, _KIND))
 

@@ -17,7 +17,7 @@ from .hdf5 import NewFile, create_hdf5, open_hdf5
 from .root_writer import written_by_root
 
 # A record of a checkpoint is such a file too.
-VERSIONS = {"model": 1, "checkpoint": 1}
+VERSIONS = {"model": 2, "checkpoint": 1}
 
 _CHUNK_BYTES = 2**19
 _PIECE_ROWS = 2**21

@@ -135,6 +135,15 @@ class LocalFunctions:
         """Each target's own coefficient."""
         return self.values[self.starts[1:] - 1]
 
+    def combined(self, spread: Floats) -> Floats:
+        """Each function's coefficients times the (k, m) rows that `Footprints.spread` gives.
+
+        For Newton functions and a process's values, these are its standardised innovations.
+        """
+        if not len(spread):
+            return spread
+        return np.add.reduceat(self.values[:, None] * spread, self.starts[:-1])
+
     def described(self) -> dict[str, Any]:
         """For a report. Collective."""
         tree = self.footprints.patch.tree

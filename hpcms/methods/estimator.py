@@ -1,71 +1,56 @@
-"""What the estimators for scattered data share: queries, files and pickles."""
+"""What the estimators for scattered data share: the course of a fit, queries, files and pickles."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Mask
-from ..geometry import BoxTree, ClusterTree, Partition
+from ..geometry import Partition
 from ..geometry.queries import evaluate_at
 from ..geometry.spacing import is_within
-from ..inputs import checked_folder, checked_samples, require_same
+from ..inputs import checked_folder, require_same
 from ..io.atomic import PathLike
 from ..io.checkpoint import Checkpoint
 from ..linalg.pattern import Pattern
-from ..parallel import (
-    Comm,
-    collectively,
-    reduce_max,
-    self_comm,
-    world,
-)
+from ..manifolds import Manifold
+from ..parallel import Comm, Phases, collectively, one_blas_thread, self_comm, world
+from . import diagnostics
+from .embedding import Rescale
+from .fitted import Fitted, Function, Group, joint_report
 from .identity import digest_of_rows
 from .layout import Layout
 from .model import Arrays, Header, Model
+from .observations import Observations
+from .parts import Distinct, Part, parts_of
+from .report import log_for
+from .rescaling import embedding_for
 from .samples import Samples
-
-
-class Function(Protocol):
-    """A fitted function, which a rank evaluates in its own cells without communication."""
-
-    def values(self, targets: BoxTree) -> Floats:
-        """Shape (len(targets), m)."""
-
-    def gradients(self, targets: BoxTree) -> Floats:
-        """Shape (len(targets), d, m)."""
-
-    def coarsest(self, count: int) -> "Function":
-        """The function as it was after its first `count` levels."""
-
-    def pattern(self, comm: Comm, index: int, report: Header) -> Pattern:
-        """That of one level's matrix, given the level's report. Collective."""
-
-    def stored(self) -> tuple[Header, Arrays]:
-        """Plain data, and this rank's rows of each array."""
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    layout: Layout
-    samples: Samples
-    function: Function
-    report: dict[str, Any]
 
 
 class Estimator(Model[Fitted]):
     """A subclass supplies `fit`, its settings as plain data, and a way to restore its function."""
 
+    lonlat: bool
+    rescale: Rescale
+    verbose: bool
+
+    _checks_itself = True  # whether a fit estimates its error, and warns of a poor result
+    _has_overshot = False
+
     def gradient(self, x: ArrayLike) -> Floats:
         """The derivatives, shape (n, ..., d), at this rank's n points `x`. Collective."""
-        fitted, points = self._fitted, self._queries(x)
-        layout = fitted.layout
-        shape = (fitted.samples.sites.local.dim, layout.columns)
-        embedded = self._ask(points, fitted.function.gradients, shape)
-        gradients = layout.embedding.pull_back(points, embedded)
+        layout, points = self._fitted.layout, self._queries(x)
+        dim = layout.dim + layout.embedding.lonlat
+
+        def of_group(group: Group, embedded: Floats) -> Floats:
+            partition, shape = group.samples.sites.partition, (dim, len(group.columns))
+            return evaluate_at(partition, embedded, group.function.gradients, shape)
+
+        gradients = layout.embedding.pull_back(points, self._by_group(points, of_group))
         return gradients.transpose(0, 2, 1).reshape(len(points), *layout.value_shape, layout.dim)
 
     def __repr__(self) -> str:
@@ -93,16 +78,66 @@ class Estimator(Model[Fitted]):
     def _require_same_settings(self) -> None:
         require_same(self.comm, self._settings())
 
-    def _checkpoint(
-        self, folder: Any, tables: Iterable[tuple[Any, Any, float | None]]
-    ) -> Checkpoint:
-        """Given the caller's points, values and any length scale, for each table. Collective."""
+    def _fit_parts(
+        self,
+        tables: list[Observations],
+        folder: Any,
+        phases: Phases,
+        fit_part: Callable[[Part], Iterable[Group]],
+        distinct: Distinct = Samples.distinct,
+        manifold: Manifold | None = None,
+        has_own_scales: bool = False,
+    ) -> None:
+        """Fit each set of columns that have the same gaps, and check the result. Collective.
+
+        Args:
+            tables: the data, in a list that is emptied to free their memory.
+            folder: that of the checkpoint, if any.
+            distinct: sorts rows into a tree, and merges repeated sites.
+            manifold: where the values lie, unless they are plain numbers.
+            has_own_scales: whether the caller has chosen the length scales.
+        """
+        comm, missing = self.comm, tables[-1].missing
+        with one_blas_thread():
+            kept = self._checkpoint(folder, tables)
+            phases.end("sort")
+            embedding = embedding_for(tables[-1], self.lonlat, self.rescale, manifold, kept)
+            phases.end("choose")
+            layout = Layout.of(comm, tables[-1], embedding)
+            parts = parts_of(tables, layout, distinct, kept, phases, log_for(comm, self.verbose))
+            groups = [group for part in parts for group in fit_part(part)]
+            groups.sort(key=lambda group: group.columns[0])
+            fitted = Fitted(layout, groups, report := groups[0].report)
+            if fitted.is_split:
+                sites = fitted.samples.sites.size if missing else report["points"]
+                fitted = Fitted(layout, groups, report := joint_report(groups, sites))
+            report["missing_values"] = missing
+            if self.rescale == "fit":
+                report["rescale"] = embedding.principal_axes()
+            self._state, self._has_overshot = fitted, False
+            try:
+                if self._checks_itself:
+                    self._check(manifold, has_own_scales)
+                    phases.end("validate")
+            finally:  # the caller may have made errors of the warnings
+                report.update(phases.summary())
+
+    def _check(self, manifold: Manifold | None, has_own_scales: bool) -> None:
+        """Put the estimated error in the report, and warn of all that looks wrong. Collective."""
+        fitted = self._fitted
+        check = diagnostics.SelfCheck(fitted, manifold)
+        fitted.report.update(check.report())
+        diagnostics.hint_at_lonlat(fitted.layout)
+        has_unlike_axes = self.rescale is None and check.warn_of_unlike_axes(has_own_scales)
+        check.warn_unless_better_than_mean(has_unlike_axes)
+        if manifold is None:
+            self._values_at(diagnostics.probes_in_box(self.comm, fitted.layout))
+
+    def _checkpoint(self, folder: Any, tables: list[Observations]) -> Checkpoint:
+        """Collective."""
 
         def identity() -> Header:
-            data = [
-                (digest_of_rows(self.comm, *checked_samples(self.comm, points, values)[:2]), scale)
-                for points, values, scale in tables
-            ]
+            data = [(digest_of_rows(self.comm, t.points, t.values), t.length_scale) for t in tables]
             return {"method": self._METHOD, "data": data, **self._identity()}
 
         return Checkpoint(self.comm, checked_folder(self.comm, folder), identity)
@@ -113,43 +148,75 @@ class Estimator(Model[Fitted]):
 
     def _value_rows(self, x: Any) -> Floats:
         """Shape (n, m). Collective."""
+        return self._values_at(self._queries(x))
+
+    def _values_at(self, points: Floats) -> Floats:
+        """As `_value_rows`, at checked points. It warns once of values far outside the data's."""
+
+        def of_group(group: Group, embedded: Floats) -> Floats:
+            partition, shape = group.samples.sites.partition, (len(group.columns),)
+            return evaluate_at(partition, embedded, group.function.values, shape)
+
+        rows = self._by_group(points, of_group)
+        if not self._has_overshot:
+            self._has_overshot = diagnostics.warn_of_overshoot(
+                self.comm, self._fitted, points, rows
+            )
+        return rows
+
+    def _by_group(self, points: Floats, answer: Callable[[Group, Floats], Floats]) -> Floats:
+        """What each group answers at the embedded points, with its columns last. Collective."""
         fitted = self._fitted
-        return self._ask(self._queries(x), fitted.function.values, (fitted.layout.columns,))
+        with collectively(self.comm):
+            embedded = fitted.layout.embedding(points)
+        joined = answer(fitted.groups[0], embedded)
+        if fitted.is_split:
+            first, joined = joined, np.full((*joined.shape[:-1], fitted.layout.columns), np.nan)
+            for group in fitted.groups:
+                is_first = group is fitted.groups[0]
+                joined[..., group.columns] = first if is_first else answer(group, embedded)
+        return joined
 
     def _errors(self, x: Any, values: Floats) -> Floats:
         """How far the model is from (n, m) values: for each column, or in one. Collective."""
         return np.abs(self._value_rows(x) - values)
 
+    def _with_state(self, fitted: Fitted) -> "Estimator":
+        """A stand-in for a part of this model, which does not judge its own values."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _state=fitted, _has_overshot=True)
+        return other
+
+    def _around(self, column: int) -> tuple["Estimator", int]:
+        """The model of the one group that has the column, and the column's place in it."""
+        fitted, place = self._fitted.around(column)
+        return self._with_state(fitted), place
+
     def _coarsest(self, count: int) -> "Estimator":
         """The model as it was after its first `count` levels."""
-        stage = object.__new__(type(self))
-        function = self._fitted.function.coarsest(count)
-        vars(stage).update(vars(self), _state=replace(self._fitted, function=function))
-        return stage
+        groups = [replace(g, function=g.function.coarsest(count)) for g in self._fitted.groups]
+        return self._with_state(replace(self._fitted, groups=groups))
 
     def _pattern(self, index: int) -> Pattern:
         """That of one level's matrix. Collective."""
         return self._fitted.function.pattern(self.comm, index, self.report_["levels"][index])
 
     def _is_near_data(self, points: Floats, distance: float) -> Mask:
-        """Which points have a site within the distance, in the model's own measure. Collective."""
-        embedding = self._fitted.layout.embedding
-        return is_within(self._fitted.samples.sites, embedding(points), embedding.chord(distance))
+        """(n, m): whether a column has a site within the distance, as the model measures it.
 
-    def _ask(
-        self, points: Floats, evaluate: Callable[[BoxTree], Floats], shape: tuple[int, ...]
-    ) -> Floats:
-        """Collective."""
-        fitted = self._fitted
-        with collectively(self.comm):
-            embedded = fitted.layout.embedding(points)
-        return evaluate_at(fitted.samples.sites.partition, embedded, evaluate, shape)
+        Collective.
+        """
+        chord = self._fitted.layout.embedding.chord(distance)
+
+        def of_group(group: Group, embedded: Floats) -> Any:
+            is_near = is_within(group.samples.sites, embedded, chord)
+            return np.broadcast_to(is_near[:, None], (len(points), len(group.columns)))
+
+        return self._by_group(points, of_group) == 1
 
     def _stored(self) -> tuple[Header, Arrays]:
-        fitted = self._fitted
-        function, arrays = fitted.function.stored()
-        data = {"data/points": fitted.samples.sites.points, "data/values": fitted.samples.values}
-        return self._header(function), data | arrays
+        function, arrays = self._fitted.stored()
+        return self._header(function), arrays
 
     @classmethod
     def _read(cls, comm: Comm, path: PathLike, header: Header) -> "Estimator":
@@ -163,20 +230,4 @@ class Estimator(Model[Fitted]):
     def _restore(self, comm: Comm, header: Header, arrays: Arrays) -> None:
         self._configure(comm, header["settings"])
         if arrays:
-            layout = Layout.from_description(header["layout"])
-            dim = layout.dim + layout.embedding.lonlat
-            require_shapes(comm, arrays, {"data/points": dim, "data/values": layout.columns})
-            sites, values = ClusterTree.build(comm, arrays["data/points"], arrays["data/values"])
-            self._state = Fitted(
-                layout,
-                Samples(sites, values),
-                self._restore_function(sites.partition, header["function"], arrays),
-                header["report"],
-            )
-
-
-def require_shapes(comm: Comm, arrays: Arrays, widths: dict[str, int]) -> None:
-    """Stored arrays have these widths and equal lengths, as compiled loops trust. Collective."""
-    rows = len(arrays[next(iter(widths))])
-    if reduce_max(comm, any(arrays[name].shape != (rows, widths[name]) for name in widths)):
-        raise TypeError(f"{' and '.join(widths)} have the wrong shapes")
+            self._state = Fitted.restore(comm, header, arrays, self._restore_function)

@@ -19,8 +19,8 @@ def result_rows(
 ) -> Floats:
     """Each point's values, and then maybe each value's derivatives. Collective.
 
-    A point with a missing coordinate, or with no site within the distance `mask`, gets NaN. A
-    `measure` of the points takes the place of the values.
+    A point with a missing coordinate gets NaN, and so does a column that has no site within the
+    distance `mask`. A `measure` of the points takes the place of the values.
     """
     layout = model._fitted.layout
     is_wanted = np.ones(len(points), bool)
@@ -29,11 +29,16 @@ def result_rows(
     if mask is not None:
         if not isinstance(model, Estimator):
             raise ValueError("a mask is for models of scattered data")
-        is_wanted[is_wanted] = model._is_near_data(points[is_wanted], mask)
+        is_near = model._is_near_data(points[is_wanted], mask)
+        is_wanted[is_wanted] = is_near.any(axis=1)
     rows = slice(None) if is_wanted.all() else is_wanted
     width = layout.columns
     results = np.full((len(points), width * (1 + layout.dim * gradient)), np.nan)
     results[rows, :width] = (measure or model._value_rows)(points[rows]).reshape(-1, width)
     if gradient:
         results[rows, width:] = model.gradient(points[rows]).reshape(-1, width * layout.dim)
+    if mask is not None and model._fitted.is_split:
+        is_far = ~is_near[is_near.any(axis=1)]
+        is_far = np.hstack([is_far, is_far.repeat(layout.dim * gradient, axis=1)])
+        results[rows] = np.where(is_far, np.nan, results[rows])
     return results

@@ -14,7 +14,7 @@ from ..linalg.sources import Sum
 from ..parallel import Comm
 from ..samplets.compression import from_described
 from ..samplets.pattern import samplet_pattern
-from .estimator import require_shapes
+from .fitted import require_shapes
 from .model import Arrays, Header, stored_levels
 from .trend import Trend
 

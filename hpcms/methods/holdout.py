@@ -1,5 +1,6 @@
 """Measuring a model on rows that it has not seen."""
 
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -30,13 +31,17 @@ def held_out_errors(model: Estimator, points: Floats, values: Array) -> dict[str
 
 
 def summary_of(comm: Comm, errors: Floats) -> dict[str, Any]:
-    """Of (n, m) sizes of errors: over all columns together, and the RMSE of each. Collective."""
-    rows = reduce_sum(comm, len(errors))
-    mean_squares = reduce_sum(comm, np.square(errors).sum(axis=0)) / rows
+    """Of (n, m) sizes of errors: over all columns together, and the RMSE of each. Collective.
+
+    An entry that is NaN does not count.
+    """
+    counts = reduce_sum(comm, np.count_nonzero(~np.isnan(errors), axis=0))
+    errors, total = np.where(np.isnan(errors), 0.0, errors), max(1, counts.sum())
+    squares = reduce_sum(comm, np.square(errors).sum(axis=0))
     return {
-        "rows": rows,
-        "rmse": float(np.sqrt(mean_squares.mean())),
-        "mean_absolute": reduce_sum(comm, errors.sum()) / rows / errors.shape[1],
+        "rows": reduce_sum(comm, len(errors)),
+        "rmse": float(np.sqrt(squares.sum() / total)),
+        "mean_absolute": float(reduce_sum(comm, errors.sum()) / total),
         "largest": reduce_max(comm, errors.max(initial=0.0)),
-        "rmse_by_value": np.sqrt(mean_squares).tolist(),
+        "rmse_by_value": [sqrt(s / n) if n else None for s, n in zip(squares, counts, strict=True)],
     }

@@ -4,14 +4,21 @@ from collections.abc import Iterator
 from math import isfinite
 from typing import Any
 
-from ..arrays import Mask
+import numpy as np
+
+from .._native.nearest import nearest
+from ..arrays import Floats, Mask
 from ..geometry import ClusterTree, Patch
 from ..geometry.repeats import Repeats
 from ..geometry.spacing import fill_distance, separation_radius
 from ..io.checkpoint import Checkpoint, Record
-from ..parallel import Phases
+from ..parallel import Phases, reduce_sum
+from . import error_estimate
 from .model import Arrays, Header
 from .report import Log, level_line
+
+_SAMPLE = 4096  # sites at which a level of the caller's is judged
+_FEWEST_UNSEEN = 4
 
 
 class Journal:
@@ -24,19 +31,34 @@ class Journal:
         self.phases, self.checkpoint = phases, checkpoint
         self._sites, self._log = sites, log
         self._resumed = 0
+        # For each level, each column's RMS error at the sites that it lacks, if there are enough.
+        self._unseen: list[list[float] | None] = []
+        self._earlier = {phase["phase"]: phase["seconds"] for phase in phases.reports}
 
     def record(
-        self, report: dict[str, Any], centres: Patch, members: Patch, is_member: Mask | None
+        self,
+        report: dict[str, Any],
+        centres: Patch,
+        members: Patch,
+        is_member: Mask | None,
+        errors: Floats,
     ) -> None:
-        """A level may use only some `centres` of its `members`."""
-        number, separation = len(self.levels) + 1, separation_radius(centres)
+        """Add a level, which may use only some `centres` of its `members`.
+
+        Args:
+            is_member: which of the sites are members, if that is known.
+            errors: (n, m), what the level leaves at the sites, in units of the values' spread.
+        """
+        phase, separation = f"level {len(self.levels) + 1}", separation_radius(centres)
+        fill = fill_distance(members, self._sites, is_member)
+        self._unseen.append(self._unseen_errors(members, is_member, errors) if fill else None)
         level = {
-            "level": number,
+            "level": len(self.levels) + 1,
             "points": centres.tree.size,
             **report,
-            "fill_distance": fill_distance(members, self._sites, is_member),
+            "fill_distance": fill,
             "separation_radius": separation if isfinite(separation) else None,
-            "seconds": self.phases.end(f"level {number}"),
+            "seconds": self.phases.end(phase) - self._earlier.get(phase, 0.0),
         }
         self.levels.append(level)
 
@@ -44,6 +66,7 @@ class Journal:
         """Keep the last level and then log it, so that its line means that it is safe."""
         if self.checkpoint.folder:
             header = {"step": step, "function": function, "report": self.levels[-1]}
+            header["unseen_errors"] = self._unseen[-1]
             self.checkpoint.keep(f"level-{len(self.levels)}", header, arrays)
             self.phases.end("checkpoint")
         self._log(level_line(self.levels[-1]))
@@ -52,10 +75,21 @@ class Journal:
         """What `keep` has kept in earlier runs. Each level joins the report."""
         for header, arrays in self.checkpoint.levels():
             self.levels.append(header["report"])
+            self._unseen.append(header.get("unseen_errors"))
             self._log(f"{level_line(header['report'])}  resumed")
             yield header, arrays
             self._resumed += 1
             self.phases.end("resume")
+
+    def estimated_errors(self, are_thinned: bool) -> Floats | None:
+        """Each column's RMS error between the sites, unless no level has left enough unseen.
+
+        Args:
+            are_thinned: whether the levels are nested subsets of our choice, not the caller's.
+        """
+        pairs = zip(self.levels, self._unseen, strict=True)
+        known = [(level["fill_distance"], errors) for level, errors in pairs if errors]
+        return error_estimate.from_levels(self._sites, known, are_thinned) if known else None
 
     def summary(self, repeats: Repeats, misfit: tuple[float, float]) -> dict[str, Any]:
         """Given the root mean square and the largest misfit."""
@@ -67,5 +101,20 @@ class Journal:
             "resumed_levels": self._resumed,
             "rms_misfit": misfit[0],
             "max_misfit": misfit[1],
-            **self.phases.summary(),
         }
+
+    def _unseen_errors(
+        self, members: Patch, is_member: Mask | None, errors: Floats
+    ) -> list[float] | None:
+        sites = self._sites
+        if is_member is None:
+            rows = sites.sample(_SAMPLE)
+            errors = errors[rows[nearest(sites.points[rows], members.points, 0.0, False)[0] < 0]]
+        else:
+            errors = errors.compress(~is_member, axis=0)
+        count, *squares = reduce_sum(
+            sites.comm, np.r_[len(errors), np.einsum("ij,ij->j", errors, errors)]
+        )
+        if count < min(_FEWEST_UNSEEN, sites.size // 2):
+            return None
+        return np.sqrt(np.array(squares) / count).tolist()

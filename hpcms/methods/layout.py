@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..inputs import Shape, checked_samples, column_names
-from ..io.geography import is_latitude
-from ..parallel import Comm, bounds_of, collectively, reduce_min
-from .embedding import Embedding, Rescale
+from ..arrays import Floats, Mask
+from ..inputs import Shape
+from ..parallel import Comm, bounds_of
+from .embedding import Embedding
+from .observations import Observations
 
 
 @dataclass(frozen=True)
@@ -31,25 +31,20 @@ class Layout:
     bounds: list[list[float]]
 
     @classmethod
-    def of(
-        cls, comm: Comm, points: Any, values: Any, lonlat: bool, rescale: Rescale
-    ) -> tuple["Layout", Floats, Floats]:
-        """Check the data. Also returns the embedded points and the (n, m) values. Collective."""
-        names = column_names(points), column_names(values)
-        points, values, value_shape = checked_samples(comm, points, values)
-        names = comm.bcast(names, root=reduce_min(comm, comm.rank if len(points) else comm.size))
-        if lonlat and names[0] and is_latitude(names[0][0]):
-            raise ValueError(f"with lonlat, longitude must come before latitude, not {names[0]}")
-        embedding = Embedding.choose(comm, points, lonlat, rescale)
-        with collectively(comm):
-            embedding.require_valid(points)
-        bounds = bounds_of(comm, points)
-        if lonlat:
-            bounds[:, 0] = _longitude_range(comm, points[:, :1], bounds[:, 0])
-        layout = cls(
-            embedding, value_shape, names[0], names[1], [list(map(float, b)) for b in bounds]
-        )
-        return layout, embedding(points), values
+    def of(cls, comm: Comm, table: Observations, embedding: Embedding) -> "Layout":
+        """Collective."""
+        bounds = bounds_of(comm, table.points)
+        if embedding.lonlat:
+            bounds[:, 0] = _longitude_range(comm, table.points[:, :1], bounds[:, 0])
+        return cls(embedding, table.value_shape, *table.names, bounds.tolist())
+
+    def contains(self, points: Floats) -> Mask:
+        """Which points lie in the box around the data."""
+        lower, upper = np.array(self.bounds)
+        offsets = points - lower
+        if self.embedding.lonlat:
+            offsets[:, 0] %= 360
+        return ((offsets >= 0) & (offsets <= upper - lower)).all(axis=1)
 
     @property
     def dim(self) -> int:

@@ -1,15 +1,17 @@
 """The lines of a fit's log, and its tables of levels and phases."""
 
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from time import monotonic
 from typing import Any
 
+from ..arrays import hypot_mean
 from ..parallel import Comm
 
 Log = Callable[[str], None]
 
 PACE_SECONDS = 10.0
+_LISTED = 6
 
 # Key in a level's report: heading, width, format.
 _COLUMNS = {
@@ -56,6 +58,24 @@ def kernel_line(description: Mapping[str, Any]) -> str:
 def opening_lines(sites: int, kernel: Mapping[str, Any], smoothing: float) -> str:
     settings = f"kernel {kernel_line(kernel)}, smoothing {smoothing:g}"
     return f"{sites:,} sites; {settings}\n{LEVEL_HEADING}"
+
+
+def estimate_line(report: Mapping[str, Any]) -> str | None:
+    """The fit's own estimate of its error in words, if it has one."""
+    if (share := report.get("estimated_error")) is None:
+        return None
+    errors = [error for error in report.get("estimated_rmse", []) if error is not None]
+    size = f", an RMSE of {hypot_mean(errors):.2g}" * bool(errors)
+    of = "spread" if report.get("manifold") else "root mean square"
+    return f"estimated error: {share:.2g} of the values' {of}{size}"
+
+
+def listed(labels: Sequence[str], columns: Iterable[int]) -> str:
+    """The labels of some columns, or the first few of them."""
+    chosen = [labels[column] for column in columns]
+    return ", ".join(chosen[:_LISTED]) + f" and {len(chosen) - _LISTED:,} more" * (
+        len(chosen) > _LISTED
+    )
 
 
 def silent(line: str) -> None:

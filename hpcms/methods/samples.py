@@ -1,12 +1,8 @@
 """Data as the methods work on them: distinct sites in a cluster tree, with their values."""
 
-import warnings
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..arrays import Floats, Indices
-from ..errors import DataWarning
 from ..geometry import ClusterTree, Partition
 from ..geometry.repeats import Merge, Repeats, merge_repeats, plain_means
 from ..parallel import Comm, gather_everywhere, self_comm
@@ -28,17 +24,9 @@ class Samples:
         partition: Partition | None = None,
         merge: Merge = plain_means,
     ) -> tuple["Samples", Repeats]:
-        """Sort all ranks' rows into a tree, and merge repeated sites with a warning. Collective."""
+        """Sort all ranks' rows into a tree, and merge repeated sites. Collective."""
         sites, values = ClusterTree.build(comm, points, values, partition)
         sites, values, repeats = merge_repeats(sites, values, partition is None, merge)
-        if repeats.rows:
-            differences = f", by up to {repeats.largest_difference:.3g}" * bool(repeats.conflicts)
-            warnings.warn(
-                f"{repeats.rows:,} rows repeat an earlier site and were merged by their mean; "
-                f"the values conflict at {repeats.conflicts:,} sites{differences}",
-                DataWarning,
-                stacklevel=4,
-            )
         return cls(sites, values), repeats
 
     @property
@@ -49,10 +37,14 @@ class Samples:
         """Each rank's given rows, which must ascend. Collective; no point moves."""
         return Samples(self.sites.subset(rows), self.values.take(rows, axis=0))
 
-    def rebalanced(self, rows: Indices, columns: Indices) -> "Samples":
-        """The given rows and columns, shared out anew among the ranks. Collective."""
-        values = self.values[np.ix_(rows, columns)]
-        return Samples(*ClusterTree.build(self.comm, self.sites.points[rows], values))
+    def only(self, columns: Indices) -> "Samples":
+        """The given columns, which must ascend."""
+        is_all = len(columns) == self.values.shape[1]
+        return self if is_all else Samples(self.sites, self.values.take(columns, axis=1))
+
+    def rebalanced(self, rows: Indices) -> "Samples":
+        """The given rows, shared out anew among the ranks. Collective."""
+        return Samples(*ClusterTree.build(self.comm, self.sites.points[rows], self.values[rows]))
 
     def copied(self) -> "Samples":
         """All rows, for each rank to work on alone. Collective; for few sites only."""

@@ -30,6 +30,8 @@ class Phases:
     def adopt(self, reports: list[dict[str, Any]]) -> None:
         """Those of a call that has measured the time since the last phase itself."""
         self._reports |= {report["phase"]: report for report in reports}
+        for report in reports:  # a later phase of that name adds to it
+            self._own[report["phase"]] = np.array([report["seconds"], 0.0, report["bytes_sent"]])
         self._start = _readings()
 
     def end(self, name: str) -> float:

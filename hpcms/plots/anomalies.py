@@ -11,7 +11,7 @@ from ..io.atomic import PathLike
 from ..io.outputs import SUFFIXES, Results, opener_for
 from ..io.outputs.sink import opened_sink
 from ..methods.quasi.anomalies import Anomalies
-from ..parallel import bounds_of, first_row, gather_everywhere, reduce_sum
+from ..parallel import bounds_of, first_row, gather_everywhere, local_call, reduce_sum
 from .drawing import FORMATS, Draw, Plane, panels, save, write_plainly
 
 _MOST_DOTS = 40_000
@@ -24,6 +24,7 @@ def require_anomaly_name(path: PathLike) -> None:
         raise ValueError(f"the name {path} must end in one of {', '.join(known)}")
 
 
+@local_call
 def write_anomalies(path: PathLike, anomalies: Anomalies) -> None:
     """Write a table or, for a name such as `scores.png`, a picture. Collective and atomic.
 

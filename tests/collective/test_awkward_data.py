@@ -95,6 +95,7 @@ def test_constant_and_zero_columns():
     assert_allclose(predictions(uniform(200), values, uniform(200)), values, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:the fit predicts no better")
 def test_repeated_sites_are_merged_by_their_mean(share):
     points = np.r_[uniform(100), uniform(3), uniform(1)]
     values = np.r_[np.zeros(100), 3, 0, 5, 6]

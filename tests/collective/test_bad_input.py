@@ -1,5 +1,7 @@
 """Each refusal reaches every rank, and the ranks can go on afterwards."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from support import WORLD, franke, mine, square_grid, uniform
@@ -10,8 +12,10 @@ from hpcms import MultiscaleInterpolator
 IS_LAST = WORLD.rank == WORLD.size - 1
 
 
-@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
-@pytest.mark.parametrize("where", ["points", "values", "queries"])
+@pytest.mark.parametrize(
+    ("where", "bad"),
+    [("points", np.nan), *product(["points", "values", "queries"], [np.inf, -np.inf])],
+)
 def test_the_first_row_that_is_not_finite_is_named(where, bad):
     data = {name: uniform(20, seed=WORLD.rank) for name in ("points", "values", "queries")}
     if IS_LAST:
@@ -28,7 +32,7 @@ def test_the_first_row_that_is_not_finite_is_named(where, bad):
         ([[1, 2], [3]], [1, 2], "rectangular"),
         ([["a", "b"]], [1], "real numbers"),
         (uniform(2), [1j, 2], "real numbers"),
-        (uniform(2), np.ma.masked_equal([1, 2], 2), "finite"),
+        (uniform(2), np.ma.masked_equal([2, 2], 2), "nothing to fit"),
         (uniform(2), 1.0, "one number"),
         (uniform(2) * 1e200, [1, 2], "below"),
         (uniform(2, 65), [1, 2], "1 to 64 coordinates"),

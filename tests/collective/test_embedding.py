@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import cloud, franke, gathered, mine, uniform
+from support import SELF, cloud, franke, gathered, mine, uniform, write_table
 
 import hpcms
 from hpcms import MultiscaleInterpolator
@@ -38,6 +38,7 @@ def test_names_of_one_place_are_one_site():
         MultiscaleInterpolator(lonlat=True).fit(mine(points), mine(on_sphere(points)))
 
 
+@pytest.mark.filterwarnings("ignore:.*rescale='fit'")
 @pytest.mark.parametrize(
     "settings",
     [{"lonlat": True}, {"lonlat": True, "rescale": "auto"}, {"rescale": [2, 30, 0.5]}],
@@ -60,3 +61,57 @@ def test_axes_in_different_units_get_a_warning_and_a_cure():
             mine(points * units), mine(franke(points))
         )
         assert_allclose(gathered(model.predict(mine(queries * units))), franke(queries), atol=2e-3)
+
+
+def layers(points):
+    across, along = (points[:, :2] @ [[-0.6, 0.8], [0.8, 0.6]]).T
+    return np.sin(20 * across + np.sin(2 * along))
+
+
+def test_learned_axes_are_found_stored_and_resumed(share, folder):
+    points, queries = uniform(500), uniform(200, seed=1)
+    model = MultiscaleInterpolator(rescale="fit")
+    for _ in range(2):
+        model.fit(share(points), share(layers(points)), checkpoint=folder / "kept")
+    assert model.report_["resumed_levels"] == len(model.report_["levels"])
+    (long, short), directions = model.report_["rescale"].values()
+    assert long * short == pytest.approx(1)
+    assert long > 5 * short
+    assert abs(np.dot(directions[1], [-0.6, 0.8])) > 0.99
+    model.save(folder / "m.h5")
+    alone = MultiscaleInterpolator(rescale="fit", comm=SELF).fit(points, layers(points))
+    for other in (hpcms.load(folder / "m.h5"), alone):
+        assert_allclose(other.predict(queries), model.predict(queries), atol=1e-6)
+    metric = np.array([[-0.6, 0.8], [0.8, 0.6]]) * [10, 1]
+    true = MultiscaleInterpolator(comm=SELF).fit(points @ metric, layers(points))
+    errors = [model.predict(queries), true.predict(queries @ metric)] - layers(queries)
+    assert np.linalg.norm(errors[0]) < 2 * np.linalg.norm(errors[1])
+    steps = [model.predict(queries + h) - model.predict(queries - h) for h in 1e-6 * np.eye(2)]
+    assert_allclose(model.gradient(queries), np.transpose(steps) / 2e-6, atol=1e-4)
+
+
+def test_the_command_learns_the_axes_that_it_warns_of(cli, folder):
+    points = uniform(150)
+    data = write_table(folder / "d.csv", np.c_[points, layers(points)])
+    assert "--rescale fit" in cli("fit", data, "-o", folder / "m.h5").err
+    assert "warning" not in cli("fit", data, "--rescale", "fit", "-o", folder / "m.h5").err
+    assert cli("info", folder / "m.h5").out.count("axis ") == 2
+
+
+def test_axes_are_learned_beside_a_noisy_column_on_a_manifold_and_on_the_sphere():
+    points = uniform(500)
+    noisy = layers(points) + np.random.default_rng(0).normal(size=500) / 3
+    turns = np.c_[np.cos(layers(points)), np.sin(layers(points))]
+    for model, values in (
+        (hpcms.KernelInterpolator("auto", rescale="fit"), np.c_[noisy, layers(points)]),
+        (hpcms.QuasiInterpolator(manifold="sphere", rescale="fit"), turns),
+    ):
+        axes = model.fit(mine(points), mine(values)).report_["rescale"]
+        assert abs(np.dot(axes["directions"][1], [-0.6, 0.8])) > 0.99
+    anomalies = model.anomalies()
+    assert_allclose(np.sort(gathered(anomalies.points), axis=0), np.sort(points, axis=0))
+
+    points, queries = (uniform(n, 3, seed=n) * [60, 40, 9e4] + [150, 20, 0] for n in (500, 99))
+    values, expected = (on_sphere(x) + np.sin(x[:, 2] / 5e4) for x in (points, queries))
+    model = MultiscaleInterpolator(lonlat=True, rescale="fit").fit(mine(points), mine(values))
+    assert_allclose(model.predict(queries), expected, atol=0.02)

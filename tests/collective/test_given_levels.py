@@ -20,6 +20,7 @@ import hpcms
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:the fit predicts no better")  # the Gaussians are too narrow
 def test_levels_that_are_not_nested_match_a_dense_solve(kernel, width, dim):
     levels = []
     for count in (10, 60, 250):

@@ -153,6 +153,7 @@ def test_auto_smoothing_leaves_clean_data_alone():
     assert fit(points, franke(points), smoothing="auto").report_["rms_misfit"] < 1e-5
 
 
+@pytest.mark.filterwarnings("ignore:the fit predicts no better")
 def test_late_levels_live_only_around_close_pairs():
     points = cloud("pairs", 3000)
     values = np.random.default_rng(0).random(len(points))

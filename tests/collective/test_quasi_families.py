@@ -42,6 +42,7 @@ def test_rotations_that_spread_beyond_a_convex_ball(seed):
 
 
 @pytest.mark.parametrize("name", ["rotations", "sphere"])
+@pytest.mark.filterwarnings("ignore:.*rescale='fit'")  # they turn along one direction
 def test_values_that_turn_too_fast_give_a_warning(name):
     points = uniform(300)
     values = on_manifold(name, points[:, :1] * [0, 0, 30])
@@ -115,6 +116,7 @@ def test_the_order_holds_on_a_rounded_track(degree, sag):
 @pytest.mark.parametrize("multiscale", [False, True])
 @pytest.mark.parametrize("width", [0.2, 0.03, 1e-3])
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.filterwarnings("ignore:.*inside the data's box")  # which is far wider
 def test_polynomials_across_a_narrow_strip_are_reproduced(degree, width, multiscale):
     def placed(unit):
         return (unit * [1, width]) @ TURN

@@ -138,6 +138,7 @@ def test_a_field_that_covers_all_rotations():
 
 
 @pytest.mark.parametrize("angle", [1.0, 3.1])
+@pytest.mark.filterwarnings("ignore:.*rescale='fit'")  # the boundary is straight
 def test_a_grain_boundary_leaves_the_grains_whole(angle):
     def field(points):
         return TURN @ Rotation.from_rotvec(angle * (points[:, :1] > 0.5) * [0, 0, 1]).as_matrix()
@@ -183,6 +184,7 @@ def test_repeated_sites_are_merged_on_the_manifold():
     assert_allclose(model.predict([[0.0]])[0], np.diag([-1, -1, 1]), atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:the fit predicts no better")  # the values are random
 def test_means_that_do_not_converge_are_reported():
     directions = np.random.default_rng(0).normal(size=(60, 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)

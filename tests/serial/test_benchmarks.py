@@ -35,6 +35,7 @@ def output_of(script):
         ("kernel_speed plane residuals", "plane", r"two ranks .* residual", 1e-6),
         ("sparse_grid_scale streaming", "streaming", r"two ranks .* error", 0.01),
         ("scaling counter surplus", "counter", "Open MPI's over ours", 1.5),
+        ("robustness", "families", "crashes", 0),
         ("reading", "csv", "difference of the sums", 1e-12),
     ],
 )

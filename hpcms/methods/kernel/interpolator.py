@@ -1,34 +1,42 @@
 """The estimator with one kernel at one length scale."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import Floats
+from ...arrays import Floats, Indices, skipping_missing
+from ...geometry import Nesting, nest
 from ...inputs import checked_kernel, require_choice, require_same, require_whole
 from ...io.atomic import PathLike
 from ...kernels import Kernel, Matern, describe, from_description
-from ...parallel import Comm, collectively, one_blas_thread, reduce_max
+from ...parallel import Comm, collectively, one_blas_thread, reduce_max, reduce_sum
 from ...samplets.compression import Compression
+from ..choices import chosen_parts
 from ..embedding import Rescale
-from ..journal import Journal
-from ..layout import Layout
+from ..error_estimate import by_leave_one_out
+from ..fitted import Group
 from ..model import Header
 from ..multiscale.base import SolvingEstimator, checked_smoothing, is_auto
-from ..multiscale.cascade import Cascade
+from ..multiscale.cascade import Cascade, Recipe
 from ..multiscale.level_solver import Preconditioner
-from ..report import log_for, opening_lines
+from ..observations import checked_tables
+from ..parts import Part
+from ..report import opening_lines
 from ..samples import Samples
-from .likelihood import Likelihood, most_likely
-from .uncertainty import Uncertainty
+from .likelihood import Likelihood, most_likely, shared_choices
+from .twins import add_twin_levels, centre_rows
+from .uncertainty import Uncertainty, coefficients_at
 
 SOLVERS = ("cg", "cholesky", "local")
 
 _CANDIDATES = (Matern(0.5), Matern(1.5), Matern(2.5))
 _POOR_LOCAL_FIT = 0.1  # of the values' spread
+_MOSTLY = 0.75  # of the sites
 
 
 class KernelInterpolator(SolvingEstimator):
@@ -39,7 +47,7 @@ class KernelInterpolator(SolvingEstimator):
     much wider than the spacing makes it singular to rounding.
 
     Whatever is "auto" among `kernel`, `length_scale` and `smoothing` is chosen by maximum
-    likelihood, and stands in `report_`.
+    likelihood, and stands in `report_`. Each column of the values chooses for itself.
 
     Args:
         kernel: "auto" takes a Matérn kernel of order 1/2, 3/2 or 5/2, and its length scale.
@@ -94,25 +102,10 @@ class KernelInterpolator(SolvingEstimator):
         self, points: ArrayLike, values: ArrayLike, *, checkpoint: PathLike | None = None
     ) -> "KernelInterpolator":
         """Fit values of shape (n,) or (n, ...) at this rank's (n, d) points. Collective."""
-        phases, log = self._start(), log_for(self.comm, self.verbose)
-        may_be_dense = self.operator == self.preconditioner == "auto" and self.solver != "local"
-        recipe = self._recipe(0.0, dense_columns=1 if may_be_dense else inf, method=self.solver)
-        with one_blas_thread():
-            layout, embedded, rows = Layout.of(self.comm, points, values, self.lonlat, self.rescale)
-            samples, repeats = Samples.distinct(self.comm, embedded, rows)
-            del embedded, rows  # they may be copies
-            kept = self._checkpoint(checkpoint, [(points, values, None)])
-            phases.end("sort")
-            journal = Journal(samples.sites, log, phases, kept)
-            cascade = Cascade(samples, recipe, journal, plain_iterations=inf)
-            chosen = kept.remembered("choices", lambda: self._chosen(cascade))
-            phases.end("choose")
-            kernel, smoothing = chosen["kernel"], chosen["smoothing"]
-            cascade.recipe = replace(recipe, smoothing=smoothing)
-            log(opening_lines(samples.sites.size, kernel, smoothing))
-            cascade.resume()
-            cascade.solve(cascade.stages.given([(samples, from_description(kernel))]))
-            self._finish(layout, cascade, journal, kernel, repeats)
+        phases, tables = self._start(), checked_tables(self.comm, [(points, values, None)])
+        self._fit_parts(
+            tables, checkpoint, phases, self._fit_part, has_own_scales=self._keeps_scale
+        )
         return self
 
     def leave_one_out(self, sites: ArrayLike, neighbours: int | None = None) -> Floats:
@@ -125,7 +118,15 @@ class KernelInterpolator(SolvingEstimator):
             neighbours: take B_ii from this many nearest sites, which scales to any N and makes the
                 residual a little too large. By default it comes from a sparse factorisation.
         """
-        return self._assess(Uncertainty.leave_one_out, sites, neighbours)
+        points = self._queries(sites)
+        residuals = self._assess(Uncertainty.leave_one_out, points, neighbours)
+        is_unknown = np.isnan(residuals.reshape(len(points), self._fitted.layout.columns)).all(
+            axis=1
+        )
+        strangers = np.count_nonzero(is_unknown & ~np.isnan(points).any(axis=1))
+        if strangers := reduce_sum(self.comm, strangers):
+            raise ValueError(f"{strangers:,} of the points are not sites of the fit")
+        return residuals
 
     def standard_deviation(self, x: ArrayLike, neighbours: int | None = None) -> Floats:
         """That of the function, shape (n, ...), at this rank's n points `x`. Collective.
@@ -137,27 +138,69 @@ class KernelInterpolator(SolvingEstimator):
             neighbours: use only this many sites nearest to each point, which scales to any N and
                 gives an upper bound. By default each point costs a solve with a sparse factor.
         """
-        return self._assess(Uncertainty.deviation, x, neighbours)
+        return self._assess(Uncertainty.deviation, self._queries(x), neighbours)
 
     def _assess(
-        self, measure: Callable[[Uncertainty, Floats], Floats], x: Any, neighbours: int | None
+        self,
+        measure: Callable[[Uncertainty, Floats], Floats],
+        points: Floats,
+        neighbours: int | None,
     ) -> Floats:
-        layout, points = self._fitted.layout, self._queries(x)
         with collectively(self.comm):
             neighbours = None if neighbours is None else require_whole("neighbours", neighbours, 1)
         require_same(self.comm, neighbours)
-        with one_blas_thread():
-            rows = measure(Uncertainty(self._fitted, neighbours), layout.embedding(points))
-        return rows.reshape(len(rows), *layout.value_shape)
 
-    def _chosen(self, cascade: Cascade) -> Header:
-        kernel, keeps_scale = self.kernel, not (is_auto(self.kernel) or self.length_scale)
+        def of_group(group: Group, embedded: Floats) -> Floats:
+            return skipping_missing(embedded, partial(measure, Uncertainty(group, neighbours)))
+
+        with one_blas_thread():
+            rows = self._by_group(points, of_group)
+        return rows.reshape(len(rows), *self._fitted.layout.value_shape)
+
+    @property
+    def _keeps_scale(self) -> bool:
+        return not (is_auto(self.kernel) or self.length_scale)
+
+    def _recipe(self, smoothing: float, **solving: Any) -> Recipe:
+        may_be_dense = self.operator == self.preconditioner == "auto" and self.solver != "local"
+        dense_columns = 1 if may_be_dense else inf
+        return super()._recipe(smoothing, dense_columns=dense_columns, method=self.solver)
+
+    def _fit_part(self, whole: Part) -> Iterator[Group]:
+        nesting = nest(whole.samples.sites)
+        whole.phases.end("thin")
+        for part, chosen in chosen_parts(whole, partial(self._chosen, whole.samples, nesting)):
+            yield self._fit_chosen(part, nesting, chosen)
+
+    def _chosen(self, samples: Samples, nesting: Nesting, columns: Indices) -> list[Header]:
         smoothing = None if is_auto(self.smoothing) else float(self.smoothing)
-        if smoothing is None or not keeps_scale:
-            kernels = _CANDIDATES if is_auto(kernel) else [kernel]
-            likelihood = Likelihood(cascade.samples.sites, cascade.residual)
-            kernel, smoothing = most_likely(likelihood, kernels, keeps_scale, smoothing)
-        return {"kernel": describe(kernel), "smoothing": smoothing}
+        choices = [(self.kernel, smoothing)] * len(columns)
+        if smoothing is None or not self._keeps_scale:
+            kernels = _CANDIDATES if is_auto(self.kernel) else [self.kernel]
+            detrended = Cascade(samples.only(columns), self._recipe(0.0)).residual
+            joint = Likelihood.without_twins(samples.sites, detrended, nesting)
+            each = [joint.of_column(column) for column in range(len(columns))]
+            best = [most_likely(own, kernels, self._keeps_scale, smoothing) for own in each]
+            choices = [*shared_choices(each, best)]
+        return [{"kernel": describe(kernel), "smoothing": ridge} for kernel, ridge in choices]
+
+    def _fit_chosen(self, part: Part, nesting: Nesting, chosen: Header) -> Group:
+        samples, journal = part.samples, part.journal()
+        kernel, smoothing = from_description(chosen["kernel"]), chosen["smoothing"]
+        cascade = Cascade(samples, self._recipe(smoothing), journal, plain_iterations=inf)
+        detrended = cascade.residual.copy()
+        rows = centre_rows(cascade, nesting, kernel, is_chosen=not self._keeps_scale)
+        centres = samples.subset(rows)
+        has_all = centres.sites.size == samples.sites.size
+        part.announce(opening_lines(samples.sites.size, chosen["kernel"], smoothing))
+        cascade.resume()
+        cascade.solve(cascade.stages.given([(samples if has_all else centres, kernel)]))
+        if not has_all:
+            add_twin_levels(cascade, nesting)
+        errors = None
+        if self._checks_itself and samples.sites.size > samples.sites.local.dim + 1:
+            errors = _estimated_errors(cascade, nesting, detrended)
+        return self._finish(part, cascade, journal, chosen["kernel"], errors)
 
     def _advice_on_misfit(self, cascade: Cascade) -> str | None:
         if self.solver != "local":
@@ -168,3 +211,17 @@ class KernelInterpolator(SolvingEstimator):
         if reduce_max(self.comm, abs(left).max(initial=0.0)) <= _POOR_LOCAL_FIT:
             return None
         return "use larger footprints, a shorter length scale or the solver 'cg'"
+
+
+def _estimated_errors(cascade: Cascade, nesting: Nesting, detrended: Floats) -> Floats:
+    """By leave-one-out; where twins abound, without them, since each would predict the other."""
+    level, sites = cascade.expansion.corrections[0], cascade.samples.sites
+    last, coefficients = nesting.last_without_twins(), None
+    if nesting.sizes[last] > _MOSTLY * sites.size and cascade.recipe.solver.method != "local":
+        rows, coefficients = coefficients_at(sites, level)
+    else:
+        rows = nesting.members(last)
+    nesting, ridge = replace(nesting, births=nesting.births[rows]), cascade.recipe.smoothing
+    return by_leave_one_out(
+        sites.subset(rows), nesting, level.kernel, ridge, detrended[rows], coefficients
+    )

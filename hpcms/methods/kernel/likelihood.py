@@ -1,66 +1,111 @@
 """Choosing a kernel, its length scale and the smoothing by maximum likelihood."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache, partial
 from math import exp, inf, log, sqrt
 
 import numpy as np
 
-from ...arrays import Floats, scramble, sum_by
-from ...geometry import ClusterTree, nest
+from ...arrays import Floats
+from ...geometry import ClusterTree, Nesting, nest
 from ...geometry.footprints import nearest_earlier, turns_of
 from ...kernels import Kernel
 from ...linalg.local import LocalFunctions
 from ...parallel import reduce_max, reduce_sum
+from ..multiscale.level_solver import DENSE_POINTS
 
-_NEIGHBOURS = 20
+Choice = tuple[Kernel, float]  # with the smoothing
+
+NEIGHBOURS = 20
+
 _ROWS_PER_LEVEL = 300
 _LONGEST = 2.0  # in diameters: beyond it the fit hardly changes, but its matrix gets worse
-# Of a site's value, given the earlier ones. Below it, solves lose too many digits.
-_LEAST_VARIANCE = 1e-9
+# Of a site's value, given the earlier ones. Below it, solves lose too many digits: a dense
+# factorisation, and an iteration with fast sums.
+_LEAST_VARIANCE, _LEAST_TO_ITERATE = 1e-9, 1e-8
 _SMOOTHINGS = (1e-9, 1e2)
 _RESOLUTION = 0.1  # of a logarithm
 _ROUNDS = 6  # of choosing the scale and the smoothing in turn
+_NEAR_TIE = 0.1  # of a cost; it stands for 5 % of the error
 _GOLDEN = (sqrt(5) - 1) / 2
 
 
 class Likelihood:
-    """That of a Gaussian process in which each site depends only on its Newton footprint.
+    """Vecchia's approximation of a Gaussian process: each site depends on a few earlier ones.
 
     A sample of the sites from each level of the coarse-to-fine order stands in for all, so a value
     costs the same for any N. It does not depend on the number of ranks. All calls are collective.
     """
 
-    def __init__(self, sites: ClusterTree, residual: Floats) -> None:
-        nesting = nest(sites)
-        newborn = np.diff(nesting.sizes, prepend=0)
-        chances = np.minimum(1, _ROWS_PER_LEVEL / newborn)[nesting.births]
-        rows = np.flatnonzero(scramble(sites.numbers) / 2.0**64 <= chances)
-        self._sites, self._weights = sites, 1 / chances[rows]
-        self._footprints = nearest_earlier(sites, _NEIGHBOURS, turns_of(sites, nesting), rows)
+    def __init__(
+        self,
+        sites: ClusterTree,
+        residual: Floats,
+        nesting: Nesting | None = None,
+        least_variance: float = _LEAST_VARIANCE,
+    ) -> None:
+        nesting = nesting or nest(sites)
+        rows, self._weights = nesting.sample(sites, _ROWS_PER_LEVEL)
+        self._sites, self._least_variance = sites, least_variance
+        self._footprints = nearest_earlier(sites, NEIGHBOURS, turns_of(sites, nesting), rows)
         self._values = self._footprints.spread(residual, rows)
         self.scales = (nesting.spacings[-1], _LONGEST * (sites.partition.diameter or 1.0))
 
+    @classmethod
+    def without_twins(cls, sites: ClusterTree, residual: Floats, nesting: Nesting) -> "Likelihood":
+        """Near twins tell more of rounding, or of repeated readings, than of the field."""
+        last = nesting.last_without_twins()
+        rows = nesting.members(last)
+        least = _LEAST_VARIANCE if sites.size <= DENSE_POINTS else _LEAST_TO_ITERATE
+        return cls(sites.subset(rows), residual[rows], nesting.up_to(last), least)
+
+    def of_column(self, column: int) -> "Likelihood":
+        alone = copy(self)
+        alone._values = self._values[:, column : column + 1]
+        return alone
+
     def cost(self, kernel: Kernel, smoothing: float) -> float:
         """-2/N log of the likelihood, at each column's best variance. Infinite if near singular."""
-        comm, weights = self._sites.comm, self._weights
-        basis = LocalFunctions.solve(self._footprints, kernel, "newton", smoothing, smoothing)
-        if reduce_max(comm, basis.diagonal.max(initial=0.0)) > _LEAST_VARIANCE**-0.5:
+        variances, logarithm, least = self._terms(kernel, smoothing)
+        if least < self._least_variance:
             return inf
-        owners = np.arange(len(weights)).repeat(np.diff(basis.starts))
-        innovations = sum_by(owners, basis.values[:, None] * self._values, len(weights))
-        sums = reduce_sum(comm, weights @ np.c_[innovations**2, np.log(basis.diagonal)])
-        *variances, logarithm = sums / reduce_sum(comm, weights.sum())
         # Rounding hides the order of the ranks' sums.
         return round(float(np.log(np.maximum(variances, 1e-30)).mean() - 2 * logarithm), 7)
+
+    def variances(self, kernel: Kernel, smoothing: float) -> Floats:
+        """Each column's most likely variance, or sill."""
+        return self._terms(kernel, smoothing)[0]
+
+    def _terms(self, kernel: Kernel, smoothing: float) -> tuple[Floats, float, float]:
+        """The sills, the mean log of the Newton diagonal, and the least conditional variance."""
+        comm, weights = self._sites.comm, self._weights
+        basis = LocalFunctions.solve(self._footprints, kernel, "newton", smoothing, smoothing)
+        terms = np.c_[basis.combined(self._values) ** 2, np.log(basis.diagonal)]
+        means = reduce_sum(comm, weights @ terms) / reduce_sum(comm, weights.sum())
+        return means[:-1], means[-1], reduce_max(comm, basis.diagonal.max(initial=0.0)) ** -2
+
+
+def shared_choices(likelihoods: Sequence[Likelihood], best: Sequence[Choice]) -> list[Choice]:
+    """For each column its best choice, or another column's if that is nearly as likely.
+
+    The choices that serve the most columns go first, so that few matrices serve them all.
+    """
+    costs = np.array([[own.cost(*choice) for choice in best] for own in likelihoods])
+    serves = costs <= costs.diagonal()[:, None] + _NEAR_TIE
+    chosen = np.full(len(best), -1)
+    while (is_open := chosen < 0).any():
+        favourite = serves[is_open].sum(axis=0).argmax()
+        chosen[is_open & serves[:, favourite]] = favourite
+    return [best[index] for index in chosen]
 
 
 def most_likely(
     likelihood: Likelihood, kernels: Sequence[Kernel], keep_scale: bool, smoothing: float | None
-) -> tuple[Kernel, float]:
+) -> Choice:
     """The best of the kernels, at its best scale, and the best smoothing for None. Collective."""
 
-    def tuned(kernel: Kernel) -> tuple[Kernel, float]:
+    def tuned(kernel: Kernel) -> Choice:
         ridge = 1e-2 if smoothing is None else smoothing
         for _ in range(_ROUNDS if smoothing is None and not keep_scale else 1):
             before = ridge

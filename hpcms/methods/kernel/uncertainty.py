@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._native.nearest import nearest
-from ...arrays import Floats, unpermute
+from ...arrays import Floats, Indices, unpermute
+from ...geometry import ClusterTree
 from ...geometry.footprints import nearest_others, nearest_to
 from ...linalg.local import LocalFunctions
+from ...linalg.sources import Sum
 from ...parallel import in_batches, reduce_max, reduce_sum
-from ..estimator import Fitted
 from ..expansion import Expansion
+from ..fitted import Group
 
 if TYPE_CHECKING:
     from ...bases.inverse import KernelInverse
@@ -22,28 +24,32 @@ _MEMBERS_PER_ROUND = 2**22
 _NUMBERS_PER_SOLVE, _MOST_PER_SOLVE = 2**24, 512
 
 
+def coefficients_at(sites: ClusterTree, level: Sum) -> tuple[Indices, Floats]:
+    """The rows of the sites that are the level's centres, and their coefficients in that order."""
+    # A stored level has been sorted anew, so its order need not be that of the sites.
+    centres, coefficients = level.own_terms()
+    rows, _ = nearest(centres, sites.local, 0.0, False)
+    order = np.argsort(rows)
+    return rows[order], coefficients[order]
+
+
 class Uncertainty:
     """With `neighbours`, local bases of that size stand in for a factorisation."""
 
-    def __init__(self, fitted: Fitted, neighbours: int | None) -> None:
-        expansion = fitted.function
+    def __init__(self, group: Group, neighbours: int | None) -> None:
+        expansion, self._all = group.function, group.samples
         assert isinstance(expansion, Expansion)
-        (level,) = expansion.corrections
-        self._sites, self._neighbours = fitted.samples.sites, neighbours
-        self._kernel, self._ridge = level.kernel, fitted.report["smoothing"]
-        # A stored level has been sorted anew, so its order need not be that of the sites.
-        centres, coefficients = level.own_terms()
-        rows, _ = nearest(centres, self._sites.local, 0.0, False)
-        self._coefficients = unpermute(coefficients, rows) * expansion.units
-        self._detrended = fitted.samples.values - expansion.trend(self._sites.points)
+        self._smooth = expansion.coarsest(1)  # any further levels only go through near twins
+        (level,), self._neighbours = self._smooth.corrections, neighbours
+        self._kernel, self._ridge = level.kernel, group.report["smoothing"]
+        self._rows, coefficients = coefficients_at(group.samples.sites, level)
+        centres = group.samples.subset(self._rows)
+        self._sites, self._coefficients = centres.sites, coefficients * expansion.units
+        self._detrended = centres.values - expansion.trend(centres.sites.points)
 
     def leave_one_out(self, points: Floats) -> Floats:
-        """(n, m), at points that are sites."""
-        sites = self._sites
-        plan = sites.partition.route(points)
-        rows, _ = nearest(plan.forward(points), sites.local, 0.0, False)
-        if strangers := reduce_sum(sites.comm, np.count_nonzero(rows < 0)):
-            raise ValueError(f"{strangers:,} of the points are not sites of the fit")
+        """(n, m), with NaN at the points that are not sites."""
+        sites, everywhere = self._sites, self._all.sites.local
         if self._neighbours:
             footprints = nearest_others(sites, self._neighbours)
             diagonal = LocalFunctions.solve(
@@ -52,7 +58,13 @@ class Uncertainty:
         else:
             with self._inverse() as inverse:
                 diagonal = inverse.diagonal()
-        return unpermute(plan.backward((self._coefficients / diagonal[:, None])[rows]), plan.rows)
+        residuals = np.full((len(everywhere) + 1, self._coefficients.shape[1]), np.nan)
+        residuals[self._rows] = self._coefficients / diagonal[:, None]
+        twins = np.flatnonzero(np.isnan(residuals[:-1, 0]))
+        residuals[twins] = self._all.values[twins] - self._smooth.values(everywhere.subset(twins))
+        plan = sites.partition.route(points)
+        rows, _ = nearest(plan.forward(points), everywhere, 0.0, False)
+        return unpermute(plan.backward(residuals[rows]), plan.rows)
 
     def deviation(self, points: Floats) -> Floats:
         """(n, m)."""

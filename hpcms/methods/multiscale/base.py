@@ -1,14 +1,15 @@
 """What the estimators that solve for their levels share."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from math import inf
 from typing import Any, ClassVar, Literal
 
-from ...errors import FitWarning
+import numpy as np
+
+from ...arrays import Floats
+from ...errors import FitWarning, warn
 from ...geometry import Partition
-from ...geometry.repeats import Repeats
 from ...inputs import require_between, require_choice
 from ...kernels import Kernel, describe, from_description
 from ...linalg import local
@@ -17,11 +18,12 @@ from ...linalg.startup import start_petsc
 from ...parallel import Comm, Phases
 from ...samplets.compression import Compression, checked_compression, described, from_described
 from ..embedding import Rescale, checked_rescale
-from ..estimator import Estimator, Fitted
+from ..estimator import Estimator
 from ..expansion import Expansion
+from ..fitted import Group
 from ..journal import Journal
-from ..layout import Layout
 from ..model import Arrays, Header
+from ..parts import Part
 from ..trend import TRENDS
 from .cascade import Cascade, Recipe
 from .level_solver import PRECONDITIONERS, LevelSolver, Preconditioner, checked_options
@@ -91,24 +93,31 @@ class SolvingEstimator(Estimator):
 
     def _finish(
         self,
-        layout: Layout,
+        part: Part,
         cascade: Cascade,
         journal: Journal,
         kernel: Header,
-        repeats: Repeats,
+        errors: Floats | None,
         **more: Any,
-    ) -> None:
+    ) -> Group:
+        """Given each column's estimated error, if any, in the units of the cascade's residual."""
+        # No fit is nearer to unseen sites than to its own.
+        units, misfit = cascade.expansion.units, cascade.typical()
         report = {
             "method": self._METHOD,
             "kernel": kernel,
             "smoothing": cascade.recipe.smoothing,
             **more,
-            **journal.summary(repeats, cascade.misfit()),
+            **journal.summary(part.repeats, cascade.misfit()),
+            "estimated_rmse": [None] * len(units)
+            if errors is None
+            else (units * np.maximum(errors, misfit)).tolist(),
         }
-        self._state = Fitted(layout, cascade.samples, cascade.expansion, report)
         if advice := self._advice_on_misfit(cascade):
-            message = f"the fit misses its data by up to {report['max_misfit']:.3g}: {advice}"
-            warnings.warn(message, FitWarning, stacklevel=3)
+            warn(
+                f"the fit misses its data by up to {report['max_misfit']:.3g}: {advice}", FitWarning
+            )
+        return Group(part.columns, cascade.samples, cascade.expansion, report, advice is not None)
 
     def _advice_on_misfit(self, cascade: Cascade) -> str | None:
         """None if the misfit is as it should be. Collective."""

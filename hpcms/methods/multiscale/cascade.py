@@ -6,7 +6,7 @@ from math import sqrt
 
 import numpy as np
 
-from ...arrays import Floats, Indices
+from ...arrays import Floats, Indices, hypot_mean
 from ...geometry import Nesting
 from ...linalg.sources import Sum
 from ...parallel import bounds_of, reduce_sum
@@ -18,6 +18,10 @@ from .blocks import block_row_product
 from .level_solver import LevelSolver, Report
 from .scales import Scales
 from .stages import Stage, Stages
+
+# Levels in a checkpoint without `unseen_errors` stand on a trend that had a slope in all directions
+# in which the cloud was this wide: in the plane, and on the sphere.
+_THINNEST_OF_FIRST_RELEASE = {False: 1e-6, True: 0.1}
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,11 @@ class Cascade:
     steps: int = 0
 
     def __post_init__(self) -> None:
+        self._detrend()
+
+    def _detrend(self, thinnest: float | None = None) -> None:
         sites, values = self.samples.sites, self.samples.values
-        trend = Trend.fit(self.recipe.trend, sites, values, self.recipe.lonlat)
+        trend = Trend.fit(self.recipe.trend, sites, values, self.recipe.lonlat, thinnest)
         self.residual = values - trend(sites.points)
         self.expansion = Expansion(trend, self._spread(), [])
         self.residual /= self.expansion.units
@@ -63,6 +70,8 @@ class Cascade:
         """Take up the levels that the journal's checkpoint has."""
         partition, width = self.samples.sites.partition, len(self.expansion.units)
         for header, arrays in self.journal.recalled() if self.journal else ():
+            if not (self.expansion.corrections or "unseen_errors" in header):
+                self._detrend(_THINNEST_OF_FIRST_RELEASE[self.recipe.lonlat])
             self._subtract(restored_level(partition, header["function"], arrays, width))
             self._note(header["step"], header["report"])
 
@@ -98,7 +107,9 @@ class Cascade:
         self._note(stage.step, report)
         if self.journal:
             report |= {"length_scale": sources.kernel.length_scale, "residual": self.misfit()[0]}
-            self.journal.record(report, sources.patch, stage.members, stage.is_member)
+            self.journal.record(
+                report, sources.patch, stage.members, stage.is_member, self.residual
+            )
             self.journal.keep(stage.step, *stored_level(correction))
         return correction
 
@@ -115,10 +126,13 @@ class Cascade:
 
     def misfit(self) -> tuple[float, float]:
         """The root mean square and the largest size of the residual, in the data's units."""
-        comm, units = self.samples.comm, self.expansion.units
-        squares = reduce_sum(comm, np.einsum("ij,ij->j", self.residual, self.residual))
-        mean_square = np.mean(squares * (units / units.max()) ** 2) / self.samples.sites.size
-        return sqrt(mean_square) * units.max(), float((self.worst() * units).max())
+        units = self.expansion.units
+        return hypot_mean(self.typical() * units), float((self.worst() * units).max())
+
+    def typical(self) -> Floats:
+        """Each column's root-mean-square residual, relative to its spread."""
+        squares = reduce_sum(self.samples.comm, np.einsum("ij,ij->j", self.residual, self.residual))
+        return np.sqrt(squares / self.samples.sites.size)
 
     def worst(self) -> Floats:
         """Each column's largest residual, relative to its spread."""

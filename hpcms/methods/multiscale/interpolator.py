@@ -1,25 +1,30 @@
 """The multiscale estimator."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...geometry import nest
+from ...arrays import Indices
+from ...geometry import Nesting, nest
 from ...inputs import checked_kernel, require_between, require_choice
 from ...io.atomic import PathLike
 from ...kernels import Kernel, Matern, describe, from_description, shape_of
-from ...parallel import Comm, one_blas_thread
+from ...parallel import Comm
 from ...samplets.compression import Compression
+from ..choices import chosen_parts
 from ..embedding import Rescale
-from ..given_levels import checked_triples, sorted_levels
+from ..error_estimate import by_leave_one_out
+from ..fitted import Group
 from ..journal import Journal
-from ..layout import Layout
 from ..model import Header
-from ..report import LEVEL_HEADING, log_for, opening_lines
+from ..observations import checked_tables, checked_triples
+from ..parts import Part
+from ..report import LEVEL_HEADING, opening_lines
 from ..samples import Samples
 from .base import SolvingEstimator, checked_smoothing
 from .cascade import Cascade, Recipe
@@ -27,7 +32,7 @@ from .level_solver import Preconditioner
 from .monolithic import solve_by_sweeps, solve_thresholded
 from .scales import Scales
 from .stages import Stage, Stages
-from .tuning import ROUGH, SMOOTH, choose_kernel, choose_smoothing
+from .tuning import SMOOTH, tuned
 
 SOLVERS = ("sequential", "monolithic")
 
@@ -59,7 +64,8 @@ class MultiscaleInterpolator(SolvingEstimator):
         threshold: T. The monolithic solver then sweeps with Lagrange functions that are cut off at
             T separation radii, and solves each level once. The fit is no longer exact.
         lonlat: whether the first two coordinates are longitude and latitude, in degrees.
-        rescale: a unit to divide each coordinate by, or "auto" for the data's extent.
+        rescale: a unit to divide each coordinate by, "auto" for the data's extent, or "fit" to
+            learn the axes' lengths and their rotation from the values.
         overlap: a level's length scale over its spacing. By default it suits the kernel.
         tolerance: the root-mean-square residual at which a solve stops, relative to the spread of
             the values.
@@ -114,35 +120,17 @@ class MultiscaleInterpolator(SolvingEstimator):
         """Fit values of shape (n,) or (n, ...) at points of shape (n, d). Collective.
 
         Each rank passes any share of the rows, even none. The levels are nested subsets of the
-        points, and depend on neither that share nor the order of the rows.
+        points, and depend on neither that share nor the order of the rows. Values that are NaN or
+        masked are missing, and each column is fitted as if it were alone.
 
         Args:
             checkpoint: a folder that keeps each finished level. A fit goes on from what it holds.
         """
-        phases, log = self._start(), log_for(self.comm, self.verbose)
+        phases = self._start()
         if self.threshold and self.smoothing:
             raise ValueError("a threshold goes with smoothing only in fit_levels")
-        with one_blas_thread():
-            layout, embedded, rows = Layout.of(self.comm, points, values, self.lonlat, self.rescale)
-            samples, repeats = Samples.distinct(self.comm, embedded, rows)
-            del embedded, rows  # they may be copies
-            kept = self._checkpoint(checkpoint, [(points, values, None)])
-            phases.end("sort")
-            chosen = kept.remembered("choices", lambda: self._tuned(samples))
-            scales = self._scales(samples, from_description(chosen["kernel"]))
-            phases.end("choose")
-            kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
-            log(opening_lines(samples.sites.size, kernel, smoothing))
-            nesting = nest(samples.sites)
-            phases.end("thin")
-            journal = Journal(samples.sites, log, phases, kept)
-            cascade = Cascade(samples, self._recipe(smoothing), journal)
-            # Only the sequential solver learns, before a level, which of its sites need no fit.
-            needy = cascade.unresolved if self.solver == "sequential" else np.asarray
-            more = self._solve(
-                cascade, journal, lambda s: s.nested(samples, nesting, scales, needy)
-            )
-            self._finish(layout, cascade, journal, kernel, repeats, **more)
+        tables = checked_tables(self.comm, [(points, values, None)])
+        self._fit_parts(tables, checkpoint, phases, self._fit_nested)
         return self
 
     def fit_levels(
@@ -156,26 +144,47 @@ class MultiscaleInterpolator(SolvingEstimator):
         The levels need not be nested. The trend is fitted to the last of them, and `smoothing` is
         the λ in A_l + λI.
         """
-        phases, log = self._start(), log_for(self.comm, self.verbose)
+        phases = self._start()
         if self.smoothing == "auto":
             raise ValueError("smoothing='auto' needs automatic levels: use fit, or give a number")
-        kernel = self._first_kernel()
-        with one_blas_thread():
-            triples = checked_triples(self.comm, levels)
-            layout, points, values = Layout.of(
-                self.comm, *triples[-1][:2], self.lonlat, self.rescale
-            )
-            finest, repeats = Samples.distinct(self.comm, points, values)
-            given = [
-                (s, kernel._at_scale(scale)) for s, scale in sorted_levels(triples, layout, finest)
-            ]
-            journal = Journal(finest.sites, log, phases, self._checkpoint(checkpoint, triples))
-            phases.end("sort")
-            cascade = Cascade(finest, self._recipe(self.smoothing), journal)
-            log(LEVEL_HEADING)
-            more = self._solve(cascade, journal, lambda stages: stages.given(given))
-            self._finish(layout, cascade, journal, shape_of(kernel), repeats, **more)
+        tables = checked_tables(self.comm, checked_triples(self.comm, levels))
+        self._fit_parts(tables, checkpoint, phases, self._fit_given, has_own_scales=True)
         return self
+
+    def _fit_nested(self, whole: Part) -> Iterator[Group]:
+        nesting = nest(whole.samples.sites)
+        whole.phases.end("thin")
+        for part, chosen in chosen_parts(whole, partial(self._tuned, whole.samples, nesting)):
+            yield self._fit_chosen(part, nesting, chosen)
+
+    def _fit_chosen(self, part: Part, nesting: Nesting, chosen: Header) -> Group:
+        samples, journal = part.samples, part.journal()
+        scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
+        kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
+        part.announce(opening_lines(samples.sites.size, kernel, smoothing))
+        cascade = Cascade(samples, self._recipe(smoothing), journal)
+        # Only the sequential solver learns, before a level, which of its sites need no fit.
+        needy = cascade.unresolved if self.solver == "sequential" else np.asarray
+        more = self._solve(cascade, journal, lambda s: s.nested(samples, nesting, scales, needy))
+        errors = journal.estimated_errors(are_thinned=True) if journal.levels else cascade.typical()
+        # So few sites fit a linear trend whatever their values are.
+        is_blind = samples.sites.size <= samples.sites.local.dim + 1
+        return self._finish(part, cascade, journal, kernel, None if is_blind else errors, **more)
+
+    def _fit_given(self, part: Part) -> Iterator[Group]:
+        kernel, journal, sites = self._first_kernel(), part.journal(), part.samples.sites
+        given = [(samples, kernel._at_scale(scale)) for samples, scale in part.levels]
+        cascade = Cascade(part.samples, self._recipe(float(self.smoothing)), journal)
+        part.announce(LEVEL_HEADING)
+        more = self._solve(cascade, journal, lambda stages: stages.given(given))
+        errors = journal.estimated_errors(are_thinned=False)
+        if errors is None and sites.size > 1:  # the first level has all sites already
+            values = (
+                part.samples.values - cascade.expansion.trend(sites.points)
+            ) / cascade.expansion.units
+            ridge = cascade.recipe.smoothing
+            errors = by_leave_one_out(sites, nest(sites), given[0][1], ridge, values, None)
+        yield self._finish(part, cascade, journal, shape_of(kernel), errors, **more)
 
     def _solve(
         self, cascade: Cascade, journal: Journal, listed: Callable[[Stages], Iterable[Stage]]
@@ -206,20 +215,17 @@ class MultiscaleInterpolator(SolvingEstimator):
             smoothing, prefers_plain=self.operator in ("sparse", "samplet"), **solving
         )
 
-    def _scales(self, samples: Samples, kernel: Kernel) -> Scales:
-        diameter = samples.sites.partition.diameter or 1.0
-        return Scales(kernel, self.overlap, diameter, samples.sites.size)
+    def _scales(self, samples: Samples, nesting: Nesting, kernel: Kernel) -> Scales:
+        diameter, level = samples.sites.partition.diameter or 1.0, nesting.last_without_twins()
+        middle = int(np.searchsorted(nesting.sizes, nesting.sizes[level] / 2))
+        return Scales(kernel, self.overlap, diameter, samples.sites.size, nesting.spacings[middle])
 
-    def _tuned(self, samples: Samples) -> Header:
-        def smoothing_for(scales: Scales) -> float:
-            if self.smoothing == "auto":
-                return choose_smoothing(samples, self._recipe(0.0), scales)
-            return self.smoothing
-
-        scales = self._scales(samples, self._first_kernel())
-        smoothing = smoothing_for(scales)
+    def _tuned(self, samples: Samples, nesting: Nesting, columns: Indices) -> list[Header]:
+        scales = self._scales(samples, nesting, self._first_kernel())
         is_open = self.kernel is None and self.operator != "samplet"
-        if is_open and choose_kernel(samples, self._recipe(smoothing), scales) == ROUGH:
-            scales = replace(scales, kernel=ROUGH)
-            smoothing = smoothing_for(scales)
-        return {"kernel": describe(scales.kernel), "smoothing": smoothing}
+        choices: list[Any] = [(scales.kernel, self.smoothing)] * len(columns)
+        if is_open or self.smoothing == "auto":
+            # A site that is left out must not be predicted by its twin.
+            spaced = samples.only(columns).subset(nesting.members(nesting.last_without_twins()))
+            choices = tuned(spaced, self._recipe(0.0), scales, self.smoothing, is_open)
+        return [{"kernel": describe(kernel), "smoothing": s} for kernel, s in choices]

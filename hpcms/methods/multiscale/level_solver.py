@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 PRECONDITIONERS = ("auto", *KINDS, None)
 
 # One factorisation beats an iteration for each column, where the level is small enough to copy.
-_DENSE_POINTS = 3000
+DENSE_POINTS = 3000
 
 Preconditioner = Literal["auto", "newton", "root", "lagrange"] | Localization | None
 Report = dict[str, Any]
@@ -58,6 +58,10 @@ class LevelSolver:
     dense_columns: float = 16
     method: str = "cg"
     prefers_plain: bool = False
+
+    def plain(self) -> "LevelSolver":
+        """One with the defaults, for levels that the user has not asked for. Not collective."""
+        return LevelSolver(None, {}, "auto", None, "auto", self.truncation)
 
     def prepare(self, centres: ClusterTree, kernel: Kernel) -> Level:
         operator = self.operator
@@ -103,7 +107,7 @@ class LevelSolver:
         `plain_iterations` is a guess at how many CG would take without a preconditioner.
         """
         sources = level.sources
-        is_small = sources.centres.size <= _DENSE_POINTS and self.operator in ("auto", "sparse")
+        is_small = sources.centres.size <= DENSE_POINTS and self.operator in ("auto", "sparse")
         with ExitStack() as stack:
             solve: LevelSolve = partial(_factor, sources, ridge)
             if not (is_small and columns >= self.dense_columns):

@@ -17,6 +17,8 @@ _SMALL_MATRIX = 4_000_000
 _COARSE_SHARE, _ENTRIES_PER_SITE = 1 / 8, 60
 # So beyond this many diameters from the data, the function is its trend.
 _WIDEST = 3.0
+# A ridge at the sites' own spacing from which a smoothing takes the values to be noisy.
+_NOTICEABLE_RIDGE = 1e-2
 
 
 def usual_overlap(kernel: Kernel) -> float:
@@ -30,12 +32,14 @@ class Scales:
     Attributes:
         overlap: None for the kernel's default.
         diameter, size: those of all the data, also in a trial on a part of them.
+        spacing: that of the level with about half of all the sites.
     """
 
     kernel: Kernel
     overlap: float | None
     diameter: float
     size: int
+    spacing: float
 
     def kernel_for(self, centres: ClusterTree, spacing: float, share: float = 1.0) -> Kernel:
         """For a level that interpolates that share of the sites. Collective."""
@@ -55,3 +59,10 @@ class Scales:
     def penalty(self, spacing: float) -> float:
         """How much more than the widest level a level of this spacing pays for its size."""
         return (self.diameter / (6 * spacing)) ** 2
+
+    def averaging(self, smoothing: float) -> float:
+        """How far a level fits local means in place of its own values, from 0 to 1.
+
+        It vanishes with the smoothing, so that the fit tends to the interpolant.
+        """
+        return min(1.0, smoothing * self.penalty(self.spacing) / _NOTICEABLE_RIDGE)

@@ -106,11 +106,17 @@ class Stages:
     def _smoothing(
         self, samples: Samples, nesting: Nesting, step: int, scales: Scales
     ) -> Stage | None:
-        members, spacing = samples.sites.subset(nesting.members(step)), nesting.spacings[step]
+        rows, spacing = nesting.members(step), nesting.spacings[step]
+        members, averaging = samples.sites.subset(rows), scales.averaging(self.smoothing)
         means = CellMeans(members, spacing, samples.sites)
         ridge = self.smoothing * scales.penalty(spacing) / means.counts
         if not reduce_max(samples.comm, (ridge < _SILENCING_RIDGE).any()):
             return None
-        level = self.solver.prepare(members, scales.kernel_for(members, spacing))
+        share = 1.0 if averaging == 1 else members.size / samples.sites.size
+        level = self.solver.prepare(members, scales.kernel_for(members, spacing, share))
+
+        def restrict(at_sites: Floats) -> Floats:
+            return averaging * means(at_sites) + (1 - averaging) * at_sites[rows]
+
         patch, is_member = level.sources.patch, nesting.births <= step
-        return Stage(step, level, samples, means, ridge, members.size, patch, is_member, True)
+        return Stage(step, level, samples, restrict, ridge, members.size, patch, is_member, True)

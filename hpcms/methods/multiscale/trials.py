@@ -41,10 +41,7 @@ class Trials:
 
     def __init__(self, samples: Samples, recipe: Recipe, most_folds: int) -> None:
         self._comm = samples.comm
-        solver = replace(
-            recipe.solver, prefix=None, operator="auto", compression=None, preconditioner="auto"
-        )
-        self._recipe = replace(recipe, tolerance=TOLERANCE, solver=solver)
+        self._recipe = replace(recipe, tolerance=TOLERANCE, solver=recipe.solver.plain())
         spread = np.ptp(bounds_of(samples.comm, samples.values), axis=0)
         self._spread = np.where(spread > 0, spread, 1.0)
         self._is_copied = samples.sites.size <= _FEW_SITES
@@ -53,8 +50,8 @@ class Trials:
         self._folds: dict[int, Fold] = {}
 
     def errors(self, candidates: Sequence[Scales], smoothing: float) -> Floats:
-        """Each candidate's root-mean-square and mean absolute error, up to a common factor."""
-        sums = np.zeros((len(candidates), 2))
+        """Shape (candidates, 2, m): root-mean-square and mean absolute errors, up to a factor."""
+        sums = np.zeros((len(candidates), 2, len(self._spread)))
         fits = list(product(range(len(candidates)), self._parts))
 
         def add_up(fits: Sequence[tuple[int, int]]) -> None:
@@ -66,13 +63,13 @@ class Trials:
                 add_up(fits[self._comm.rank :: self._comm.size])
         else:
             add_up(fits)
-        return reduce_sum(self._comm, sums) ** [0.5, 1]
+        return reduce_sum(self._comm, sums) ** [[0.5], [1]]
 
-    def _error_sums(self, part: int, scales: Scales, smoothing: float) -> list[float]:
+    def _error_sums(self, part: int, scales: Scales, smoothing: float) -> list[Floats]:
         """Over this rank's unseen sites."""
         if part not in self._folds:
             self._folds[part] = Fold.without(part, self._samples)
         fold, recipe = self._folds[part], replace(self._recipe, smoothing=smoothing)
         fit = Cascade(fold.seen, recipe).descend(fold.nesting, scales).expansion
         errors = (fit.values(fold.unseen.sites.local) - fold.unseen.values) / self._spread
-        return [np.square(errors).sum(), np.abs(errors).sum()]
+        return [np.square(errors).sum(axis=0), np.abs(errors).sum(axis=0)]

@@ -41,6 +41,21 @@ class Anomalies:
     _comm: Comm
 
 
+def joined(tables: list[Floats]) -> tuple[Floats, Floats]:
+    """The scores and residuals of all columns, from each group's `Scoring.rows` or NaN.
+
+    A row's score is the highest of any group. Its residuals are distances over all groups.
+    """
+    if len(tables) == 1:
+        return tables[0][:, 0], tables[0][:, 1:]
+    width = max(table.shape[1] for table in tables)
+    # A group with fewer levels keeps its last residual.
+    rows = np.array([t[:, np.minimum(np.arange(width), t.shape[1] - 1)] for t in tables])
+    scores = np.fmax.reduce(rows[:, :, 0])
+    residuals = np.hypot.reduce(np.nan_to_num(rows[:, :, 1:]))
+    return scores, np.where(np.isnan(scores)[:, None], np.nan, residuals)
+
+
 def residuals_at(function: Refinement, targets: BoxTree, points: Floats) -> Floats:
     """Of the targets' points on the manifold. Does not communicate."""
     residuals = np.empty((len(targets), len(function.levels)))

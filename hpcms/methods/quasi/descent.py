@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 from math import sqrt
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from ...parallel import (
 )
 from ..journal import Journal
 from ..samples import Samples
+from .accuracy import Accuracy
 from .function import Refinement, stored_level
 from .level import Level, Weighting
 from .spikes import Spikes
@@ -74,6 +76,7 @@ class Descent:
         self._spikes = Spikes.find(samples, manifold) if denoise else None
         count = len(samples.values)
         self._is_sound = ~self._spikes.is_spike if self._spikes else np.ones(count, bool)
+        self._accuracy = Accuracy(samples, manifold, self._is_sound)
         self._start_from(self._mean(self._is_sound), is_exact)
 
     def descend(self, plans: Iterable[Plan]) -> None:
@@ -120,7 +123,8 @@ class Descent:
             "dropped": plan.centres.sites.size - centres.sites.size,
         }
         self._note_safety(level)
-        self._journal.record(report, patch, plan.members or patch, plan.is_member)
+        errors = self._accuracy.at_sites(self._states, self._errors)
+        self._journal.record(report, patch, plan.members or patch, plan.is_member, errors)
         header, arrays = stored_level(level)
         self._journal.keep(step, header | {"start": function.start.tolist()}, arrays)
         self._keep_states()
@@ -131,6 +135,18 @@ class Descent:
         scaled = self._errors / (largest or 1.0)
         squares = reduce_sum(self._comm, scaled @ scaled)
         return largest * sqrt(squares / self._samples.sites.size), largest
+
+    def error_report(self, are_thinned: bool) -> dict[str, Any]:
+        """Return the report's entries on the estimated error; see `Journal.estimated_errors`."""
+        misfits = self._accuracy.at_sites(self._states, self._errors)
+        return self._accuracy.report(self.function, self._journal, misfits, are_thinned)
+
+    def first_weighting(self, plan: Plan) -> Weighting:
+        """Return the weighting that the values choose for a first level, without adding it."""
+        centres = plan.centres
+        states = self.function.first_states(len(centres.values))
+        patch = Patch(centres.sites, plan.kernel.length_scale)
+        return self._level(plan, patch, states, centres.values).weighting
 
     def _keep_states(self) -> None:
         """Finding them again from the levels would cost as much as the fit did."""

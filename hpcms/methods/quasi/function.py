@@ -13,7 +13,7 @@ from ...linalg.pattern import Pattern, sparse_pattern
 from ...manifolds import catalogue
 from ...manifolds.base import Averaging, Manifold, warn_of_unconverged
 from ...parallel import Comm, reduce_sum
-from ..estimator import require_shapes
+from ..fitted import require_shapes
 from ..model import Arrays, Header, stored_levels
 from .level import Level, Weighting
 

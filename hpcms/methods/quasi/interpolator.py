@@ -1,34 +1,36 @@
 """The estimator that solves no system."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import asdict, replace
 from functools import partial
 from math import inf
 from typing import Any, Literal, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import Floats
+from ...arrays import Floats, Indices
 from ...geometry import BoxTree, ClusterTree, Partition
-from ...geometry.repeats import Repeats
 from ...inputs import checked_rows, require_between, require_choice, require_whole
 from ...io.atomic import PathLike
 from ...kernels import Wendland, describe, from_description, shape_of
 from ...manifolds import Manifold, catalogue
 from ...manifolds.euclidean import Euclidean
-from ...parallel import Comm, Phases, collectively, one_blas_thread, reduce_max
+from ...parallel import Comm, Phases, collectively, reduce_max
+from ..choices import chosen_parts
 from ..embedding import Rescale, checked_rescale
-from ..estimator import Estimator, Fitted
-from ..given_levels import checked_triples, sorted_levels
-from ..journal import Journal
-from ..layout import Layout
+from ..estimator import Estimator
+from ..fitted import Group
 from ..model import Arrays, Header
-from ..report import LEVEL_HEADING, log_for
+from ..observations import Given, checked_tables, checked_triples
+from ..parts import Part
+from ..report import LEVEL_HEADING
 from ..samples import Samples
-from .anomalies import Anomalies, Scoring, residuals_at
+from .anomalies import Anomalies, Scoring, joined, residuals_at
 from .descent import Descent, Plan
 from .function import Refinement
 from .plans import Planner
-from .values import as_array, as_given, distinct_on, encoded, for_objects
+from .values import as_array, as_given, distinct_on, encoded, for_objects, require_on, value_name
 
 MEANS = ("karcher", "exp-log")
 _PLAIN_SETTINGS = (
@@ -50,8 +52,9 @@ class QuasiInterpolator(Estimator):
         ratio: μ, each level's spacing and support over those of the level before.
         overlap: a level's support over its spacing. By default it suits the degree.
         mean: "karcher" iterates to the mean; "exp-log" takes one step towards it.
-        denoise: a threshold t. From the second level on, a centre is left out if its residual is
-            above t times the level's largest. `fit` also leaves out levels that only follow noise.
+        denoise: a threshold t. Spikes are left out of every level. On noisy data, later levels
+            also leave out the centres whose residual is above t times their largest, and `fit`
+            leaves out levels that only follow noise.
 
     The other arguments are those of `MultiscaleInterpolator`.
     """
@@ -97,24 +100,13 @@ class QuasiInterpolator(Estimator):
         self, points: ArrayLike, values: Any, *, checkpoint: PathLike | None = None
     ) -> "QuasiInterpolator":
         """Fit (n, ...) values, or a SciPy `Rotation`, at (n, d) points. Collective."""
-
-        def plans(planner: Planner, *_: Any) -> Iterable[Plan]:
-            return planner.nested(self.ratio) if self.multiscale else [planner.single()]
-
-        return self._fit([(points, values, None)], plans, checkpoint)
+        return self._fit([(points, values, None)], checkpoint)
 
     def fit_levels(
         self, levels: Iterable[tuple[ArrayLike, Any, float]], *, checkpoint: PathLike | None = None
     ) -> "QuasiInterpolator":
         """Fit the caller's own `(points, values, support)`, coarse first. Collective."""
-        triples = checked_triples(self.comm, levels)
-
-        def plans(planner: Planner, layout: Layout, manifold: Manifold) -> Iterable[Plan]:
-            arrays = [(points, as_array(manifold, values), s) for points, values, s in triples]
-            given = sorted_levels(arrays, layout, planner.samples, partial(distinct_on, manifold))
-            return [planner.given(level, support) for level, support in given]
-
-        return self._fit(triples, plans, checkpoint)
+        return self._fit(checked_triples(self.comm, levels), checkpoint)
 
     def predict(self, x: ArrayLike) -> Any:
         """The values at this rank's n points `x`, in the form of the data. Collective."""
@@ -128,77 +120,120 @@ class QuasiInterpolator(Estimator):
 
     def anomalies(self, points: ArrayLike | None = None, values: Any = None) -> Anomalies:
         """Residuals and scores of this rank's rows, by default of the sites. Collective."""
-        fitted, function, comm = self._fitted, self._function, self.comm
-        scoring = Scoring.of(function, fitted.samples, fitted.report["levels"])
+        fitted, comm = self._fitted, self.comm
         if reduce_max(comm, points is not None or values is not None):
             where = self._queries(points)
-            rows = self._compared(where, values, scoring.rows)
+            embedded, rows = (
+                fitted.layout.embedding(where),
+                self._checked_values(values, len(where)),
+            )
         else:
-            sites = fitted.samples.sites
-            where = fitted.layout.embedding.inverse(sites.points)
-            with collectively(comm):
-                data, _ = function.manifold._encode(fitted.samples.values)
-                rows = scoring.rows(sites.local, data)
-        function.warn_of_unconverged_means(comm, stacklevel=2)
-        return Anomalies(where, rows[:, 1:], rows[:, 0], scoring.level, fitted.layout, comm)
+            samples = fitted.samples
+            embedded, rows = samples.sites.points, samples.values
+            where = fitted.layout.embedding.inverse(embedded)
+        tables, levels = [], []
+        for group in fitted.groups:
+            function = cast(Refinement, group.function)
+            scoring = Scoring.of(function, group.samples, group.report["levels"])
+            tables.append(self._compared(group, embedded, rows, scoring.rows))
+            levels.append(scoring.level)
+        scores, residuals = joined(tables)
+        self._function.warn_of_unconverged_means(comm, stacklevel=2)
+        return Anomalies(where, residuals, scores, levels[0], fitted.layout, comm)
 
     @property
     def _function(self) -> Refinement:
+        """The first group's. Values on a manifold are always one group."""
         return cast(Refinement, self._fitted.function)
 
-    def _fit(
-        self,
-        tables: Sequence[tuple[Any, Any, float | None]],
-        plans: Callable[[Planner, Layout, Manifold], Iterable[Plan]],
-        checkpoint: PathLike | None,
-    ) -> "QuasiInterpolator":
-        phases, comm, log = Phases(self.comm), self.comm, log_for(self.comm, self.verbose)
+    def _fit(self, given: Sequence[Given], checkpoint: PathLike | None) -> "QuasiInterpolator":
+        phases, comm = Phases(self.comm), self.comm
         self._require_same_settings()
-        with one_blas_thread():
-            layout, manifold, samples, repeats = self._sorted(*tables[-1][:2])
-            planner = Planner(samples, self.kernel, self.degree, self.overlap)
-            planned = plans(planner, layout, manifold)
-            arrays = ((points, as_array(manifold, values), s) for points, values, s in tables)
-            journal = Journal(samples.sites, log, phases, self._checkpoint(checkpoint, arrays))
-            phases.end("sort")
-            descent = Descent(samples, manifold, self.mean == "karcher", self.denoise, journal)
-            log(LEVEL_HEADING)
-            descent.descend(planned)
-            data = Samples(samples.sites, manifold._decode(samples.values))
+        curved = for_objects(comm, self.manifold, given[-1][1])
+        arrays = [(points, as_array(curved, values), scale) for points, values, scale in given]
+        tables = checked_tables(comm, arrays, is_whole=curved is not None)
+        manifold = (curved or Euclidean())._for_values(tables[-1].value_shape)
+        if curved:
+            require_on(comm, manifold, tables[-1])
+        self._fit_parts(
+            tables, checkpoint, phases, partial(self._fit_part, manifold),
+            partial(distinct_on, manifold), curved and manifold, given[-1][2] is not None,
+        )  # fmt: skip
+        self._function.warn_of_unconverged_means(comm, stacklevel=3)
+        return self
+
+    def _fit_part(self, manifold: Manifold, whole: Part) -> Iterator[Group]:
+        """Columns of numbers choose their own spikes, and their own polynomials on thin clouds."""
+        columns = np.arange(len(whole.columns))
+        is_joint = len(columns) == 1 or not isinstance(manifold, Euclidean)
+        parts: Iterable[Part] = [whole]
+        # A checkpoint may have levels of all columns together.
+        if not (is_joint or whole.checkpoint.recall("level-1")):
+            if self.denoise:
+                parts = map(whole.only, columns[:, None])
+            elif self.degree:
+                parts = (part for part, _ in chosen_parts(whole, partial(self._weightings, whole)))
+        return (self._fit_group(manifold, part) for part in parts)
+
+    def _weightings(self, part: Part, columns: Indices) -> list[Header]:
+        first, journal, choices = next(iter(self._plans(part))), part.journal(), []
+        for column in columns[:, None]:
+            descent = Descent(part.samples.only(column), Euclidean(), True, None, journal)
+            own = replace(first, centres=first.centres.only(column))
+            choices.append(asdict(descent.first_weighting(own)))
+        return choices
+
+    def _plans(self, part: Part) -> Iterable[Plan]:
+        planner = Planner(part.samples, self.kernel, self.degree, self.overlap)
+        if part.levels:
+            return [planner.given(level, support) for level, support in part.levels]
+        return planner.nested(self.ratio) if self.multiscale else [planner.single()]
+
+    def _fit_group(self, manifold: Manifold, part: Part) -> Group:
+        samples, plans, journal = part.samples, self._plans(part), part.journal()
+        descent = Descent(samples, manifold, self.mean == "karcher", self.denoise, journal)
+        part.announce(LEVEL_HEADING)
+        descent.descend(plans)
         report = {
             "method": self._METHOD,
             "kernel": shape_of(self.kernel),
             "degree": self.degree,
             "manifold": None if isinstance(manifold, Euclidean) else catalogue.describe(manifold),
-            **journal.summary(repeats, descent.misfit()),
+            **journal.summary(part.repeats, descent.misfit()),
+            **descent.error_report(are_thinned=not part.levels),
         }
-        self._state = Fitted(layout, data, descent.function, report)
-        descent.function.warn_of_unconverged_means(comm, stacklevel=3)
-        return self
+        data = Samples(samples.sites, manifold._decode(samples.values))
+        return Group(part.columns, data, descent.function, report)
 
-    def _sorted(self, points: Any, values: Any) -> tuple[Layout, Manifold, Samples, Repeats]:
-        manifold = for_objects(self.comm, self.manifold, values)
-        layout, points, values = Layout.of(
-            self.comm, points, as_array(manifold, values), self.lonlat, self.rescale
-        )
-        manifold = (manifold or Euclidean())._for_values(layout.value_shape)
-        return layout, manifold, *distinct_on(manifold, self.comm, points, values, None)
+    def _checked_values(self, values: Any, count: int) -> Floats:
+        """The caller's values at that many points, as (n, m) rows. Collective."""
+        layout, values = self._fitted.layout, as_array(self._function.manifold, values)
+        rows, _ = checked_rows(self.comm, values, count, "values", may_miss=True)
+        if rows.shape[1] != layout.columns and reduce_max(self.comm, len(rows)):
+            raise ValueError(f"each value must have the shape {layout.value_shape}")
+        return rows.reshape(-1, layout.columns)
 
     def _compared(
-        self, points: Floats, values: Any, compare: Callable[[BoxTree, Floats], Floats]
+        self,
+        group: Group,
+        embedded: Floats,
+        values: Floats,
+        compare: Callable[[BoxTree, Floats], Floats],
     ) -> Floats:
-        """The rows that `compare` makes of the points and values, on the ranks that own them."""
-        fitted, function, comm = self._fitted, self._function, self.comm
-        values, _ = checked_rows(comm, as_array(function.manifold, values), len(points), "values")
-        if values.shape[1] != fitted.layout.columns and reduce_max(comm, len(values)):
-            raise ValueError(f"each value must have the shape {fitted.layout.value_shape}")
-        data = encoded(comm, function.manifold, values.reshape(-1, fitted.layout.columns))
-        partition = fitted.samples.sites.partition
-        targets, sorting = ClusterTree.sort(comm, fitted.layout.embedding(points), partition)
+        """The rows that `compare` makes of a group's columns, on the ranks that own the points.
+
+        A row that lacks a coordinate or a value gets NaN.
+        """
+        comm, manifold, values = self.comm, self._function.manifold, values[:, group.columns]
+        known = np.flatnonzero(~np.isnan(np.hstack([embedded, values])).any(axis=1))
+        data = encoded(comm, manifold, values[known], partial(value_name, comm, known))
+        targets, sorting = ClusterTree.sort(comm, embedded[known], group.samples.sites.partition)
         data = sorting.forward(data)
         with collectively(comm):
-            rows = compare(targets.local, data)
-        return sorting.backward(rows)
+            found = compare(targets.local, data)
+        rows = np.full((len(values), found.shape[1]), np.nan)
+        rows[known] = sorting.backward(found)
+        return rows
 
     def _value_rows(self, x: Any) -> Floats:
         rows = super()._value_rows(x)
@@ -208,8 +243,9 @@ class QuasiInterpolator(Estimator):
     def _errors(self, x: Any, values: Floats) -> Floats:
         if isinstance(self._function.manifold, Euclidean):
             return super()._errors(x, values)
-        residuals = self._compared(self._queries(x), values, partial(residuals_at, self._function))
-        return residuals[:, -1:]
+        embedded = self._fitted.layout.embedding(self._queries(x))
+        compare = partial(residuals_at, self._function)
+        return self._compared(self._fitted.groups[0], embedded, values, compare)[:, -1:]
 
     def _settings(self) -> Header:
         return {

@@ -63,7 +63,8 @@ class Level:
 
     def improve(self, targets: BoxTree, states: Floats, how: Averaging) -> Indices | slice:
         """Change the targets' states in place. Returns the rows that may have changed."""
-        if isinstance(self.manifold, Euclidean) and not (self.weighting.degree or self.is_direct):
+        is_plain = not (self.weighting.degree or self.is_direct or self.leaves_one_out)
+        if isinstance(self.manifold, Euclidean) and is_plain:
             self._add_shepard(targets, states)
             return slice(None)
         manifold = self.manifold

@@ -16,6 +16,7 @@ from ...manifolds.base import Averaging
 from ...manifolds.euclidean import Euclidean
 from ...manifolds.stencils import Stencils
 from ...parallel import Comm, collectively, reduce_max
+from ..observations import Observations
 from ..samples import Samples
 
 
@@ -41,6 +42,8 @@ def as_given(manifold: Manifold, values: Floats) -> Any:
     if isinstance(manifold, Rotations) and manifold.form == "scipy" and len(values):
         from scipy.spatial.transform import Rotation
 
+        if np.isnan(values).any():
+            return Rotation(values, normalize=False)
         return Rotation.from_quat(values)
     return values
 
@@ -57,6 +60,17 @@ def encoded(
             entries = ", ".join(f"{entry:.6g}" for entry in values[row, :16])
             raise ValueError(f"{where} is not {manifold._expected()}: it holds {entries}")
     return points
+
+
+def value_name(comm: Comm, rows: Indices, row: int) -> str:
+    """Name a row of those that were kept, by where the caller has it."""
+    return f"{row_name(comm, rows[row])} of the values"
+
+
+def require_on(comm: Comm, manifold: Manifold, table: Observations) -> None:
+    """Check a table with missing rows while the places of the others are known. Collective."""
+    if table.rows is not None:
+        encoded(comm, manifold, table.values, partial(value_name, comm, table.rows))
 
 
 def distinct_on(

@@ -4,14 +4,13 @@ A mean of values that lie far apart may jump from one side of the manifold to th
 would carry that jump through all later levels, so they are used only once nothing can jump.
 """
 
-import warnings
 from dataclasses import dataclass
 from math import isinf
 
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask
-from ...errors import FitWarning
+from ...errors import FitWarning, warn
 from ...geometry import BoxTree, Patch
 from ...kernels import Wendland
 from ...linalg import KernelSum
@@ -81,11 +80,10 @@ class Winding:
             fault = f"the fit misses the values at {counts[2]:,} sites by more than {far:.2g}"
         else:
             return
-        warnings.warn(
+        warn(
             f"{fault}: the values turn too fast for the spacing of the sites or for the support, "
             "so predictions may be far off",
             FitWarning,
-            stacklevel=5,
         )
 
     def _are_few(self, is_unsafe: Mask) -> bool:

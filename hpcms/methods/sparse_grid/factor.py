@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ...arrays import Floats
 from ...inputs import checked_kernel, checked_points, require_whole
 from ...kernels import Kernel
-from ...parallel import self_comm
+from ...parallel import local_call, self_comm
 from .levels import CloudLevels, DyadicLevels, Levels, ListedLevels, sites_in_box
 
 
@@ -22,6 +22,7 @@ class Factor:
         bounds: the (lowest, highest) of each coordinate, if the region is a box to integrate over.
     """
 
+    @local_call
     def __init__(
         self,
         levels: Iterable[ArrayLike],
@@ -49,6 +50,7 @@ class Factor:
         return cls._of(DyadicLevels(_checked_box(bounds), bool(boundary)), kernel, None, bounds)
 
     @classmethod
+    @local_call
     def from_cloud(
         cls,
         points: ArrayLike,
@@ -60,6 +62,7 @@ class Factor:
         """Even subsets of any (n, d) points: level j adds one from each cell of 2^j to a side."""
         return cls._of(CloudLevels(_checked(points)), kernel, dimension, bounds)
 
+    @local_call
     def points(self, level: int) -> Floats:
         """Those of one level, with each lower level's first."""
         self._require_depth(require_whole("level", level, 0), "the factor")

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import Floats
+from ...arrays import Floats, skipping_missing
 from ...inputs import (
     LARGEST_DIMENSION,
     checked_folder,
@@ -243,7 +243,9 @@ class SparseGridInterpolator(Model[FittedGrid]):
         fitting = self._fitting(
             f, checkpoint, Phases(comm), lambda: {"queries": digest_of_list(comm, points)}
         )
-        values = queries.at_own_points(comm, points, fitting.sums, max(count, 1))
+        values = skipping_missing(
+            points, lambda known: queries.at_own_points(comm, known, fitting.sums, max(count, 1))
+        )
         with one_blas_thread():
             sketch, mean_of_one, ridge = self._evidence(fitting)
         return values, estimate_error(sketch, mean_of_one, self.factors, ridge)
@@ -323,7 +325,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
         return self._at(self._queries(x), None)[:, None]
 
     def _at(self, points: Floats, derivative: int | None) -> Floats:
-        return queries.at_points(self.comm, self._grid, self._whole, points, derivative)
+        at_points = partial(queries.at_points, self.comm, self._grid, self._whole)
+        return skipping_missing(points, lambda known: at_points(known, derivative))
 
     def _settings(self) -> Header:
         return {

@@ -58,7 +58,7 @@ def on_grid(
         if not isinstance(axes, Sized) or len(axes) != len(factors):
             raise ValueError(f"axes must have a point set for each of {len(factors)} factors")
     pairs = zip(axes, factors, strict=True)
-    sets = [checked_queries(comm, points, factor._dim) for points, factor in pairs]
+    sets = [checked_queries(comm, points, factor._dim, may_miss=False) for points, factor in pairs]
     require_same(comm, [sha256(points.tobytes()).digest() for points in sets])
     shape = tuple(map(len, sets))
     require_memory(comm, 32 * prod(shape), f"a grid of shape {shape}", "use fewer points")

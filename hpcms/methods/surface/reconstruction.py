@@ -17,7 +17,16 @@ from ...geometry.spacing import neighbour_distances
 from ...inputs import checked_comm, checked_samples, require_between, require_same, require_whole
 from ...io.atomic import PathLike
 from ...kernels import Matern
-from ...parallel import Comm, Phases, collectively, reduce_max, reduce_sum, require_memory
+from ...parallel import (
+    Comm,
+    Phases,
+    collective_call,
+    collectively,
+    local_call,
+    reduce_max,
+    reduce_sum,
+    require_memory,
+)
 from ..kernel import KernelInterpolator
 from ..report import log_for
 from .band import CubicGrid, NodeValues, follow
@@ -49,6 +58,7 @@ class Surface:
     model: KernelInterpolator
     report_: dict[str, Any]
 
+    @local_call
     def save(self, path: PathLike) -> None:
         """Write a .ply, .obj or .stl file, which is either whole or left as it was. Collective."""
         from ...io.meshes import write_mesh
@@ -56,6 +66,7 @@ class Surface:
         write_mesh(self.model.comm, path, self.vertices, self.triangles)
 
 
+@collective_call
 def reconstruct_surface(
     points: ArrayLike,
     normals: ArrayLike,
@@ -90,6 +101,7 @@ def reconstruct_surface(
         kernel, smoothing=smoothing, trend="constant", tolerance=_TOLERANCE, truncation=_TRUNCATION,
         verbose=verbose, comm=comm,
     )  # fmt: skip
+    model._checks_itself = False  # a signed distance is meant to outgrow its samples
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # steps may meet, and a scan may be flat
         samples = signed_distances(scan, unit_normals, spacing)

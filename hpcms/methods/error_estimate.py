@@ -1,0 +1,78 @@
+"""Two ways to estimate a fit's error between its sites, at almost no cost. Both are collective."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Floats
+from ..geometry import ClusterTree, Nesting
+from ..geometry.footprints import nearest_others, nearest_to
+from ..geometry.probes import distances_to, probes_among
+from ..kernels import Kernel
+from ..linalg.local import LocalFunctions, usual_neighbours
+from ..parallel import gather_everywhere, reduce_sum
+
+_PROBES = 1024
+# The sites that a level lacks lie this part of its fill distance from it, where they err most.
+_TYPICAL_DISTANCE = 0.6
+_HIGHEST_ORDER = 4.0  # of convergence
+_ROWS_PER_LEVEL = (64, 300)
+
+
+def from_levels(
+    sites: ClusterTree, levels: Sequence[tuple[float, Sequence[float]]], are_thinned: bool
+) -> Floats:
+    """Each column's RMS error, from each level's fill distance and errors at the sites it lacks.
+
+    The levels tell how the error grows with the distance from the data. That law is interpolated
+    in logarithms, and averaged over the distances that places between the sites have from them.
+    Regular sites leave no level at those short distances. There the law goes on at its last order
+    of convergence; or at twice that if the levels `are_thinned` at random, and so are irregular.
+    """
+    by_distance = dict(levels)  # of levels with one fill distance, the last counts
+    fills = sorted(by_distance)
+    known = np.log(_TYPICAL_DISTANCE * np.array(fills))
+    errors = np.log(np.maximum([by_distance[fill] for fill in fills], 1e-100))
+    distances = gather_everywhere(sites.comm, distances_to(sites, probes_among(sites, _PROBES)))
+    wanted = np.log(np.maximum(np.sort(distances), 1e-300))
+    places = np.interp(wanted, known, np.arange(len(known)))
+    below, shares = places.astype(np.intp), (places % 1)[:, None]
+    found = (1 - shares) * errors[below] + shares * errors[np.minimum(below + 1, len(known) - 1)]
+    if len(known) > 1:
+        orders = np.clip((errors[1] - errors[0]) / (known[1] - known[0]), 0, _HIGHEST_ORDER)
+        found += np.minimum(wanted - known[0], 0)[:, None] * (1 + are_thinned) * orders
+    return np.sqrt(np.exp(2 * found).mean(axis=0))
+
+
+def by_leave_one_out(
+    sites: ClusterTree,
+    nesting: Nesting,
+    kernel: Kernel,
+    ridge: float,
+    values: Floats,
+    coefficients: Floats | None,
+) -> Floats:
+    """Each column's RMS error of a fit with one kernel, from leaving out each of some sites.
+
+    Args:
+        values: those that the kernel has fitted.
+        coefficients: the fit's own, if it has solved for exactly these sites. Rippa's formula
+            c_i / B_ii then needs only B_ii from the neighbours, and not the whole prediction.
+    """
+    comm, count = sites.comm, usual_neighbours(sites.local.dim)
+    per_level = int(np.clip(sites.size // (10 * count), *_ROWS_PER_LEVEL))
+    rows, weights = nesting.sample(sites, per_level)
+    footprints = nearest_others(sites, count, rows)
+    basis = LocalFunctions.solve(footprints, kernel, "newton", ridge, ridge)
+    if coefficients is None:
+        errors = basis.combined(footprints.spread(values, rows)) / basis.diagonal[:, None]
+    else:
+        errors = coefficients[rows] / basis.diagonal[:, None] ** 2
+    squares = reduce_sum(comm, weights @ errors**2) / reduce_sum(comm, weights.sum())
+
+    # Leaving a site out of a regular grid makes a wider gap than any query lies in.
+    probes = nearest_to(sites, probes_among(sites, 2 * per_level), count)
+    at_probes = LocalFunctions.solve(probes, kernel, "newton", ridge, ridge).diagonal
+    logarithms = [np.log(at_probes).sum(), weights @ np.log(basis.diagonal)]
+    means = reduce_sum(comm, logarithms) / reduce_sum(comm, [len(at_probes), weights.sum()])
+    return np.sqrt(squares) * min(1.0, np.exp(means[1] - means[0]))

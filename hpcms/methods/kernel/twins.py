@@ -1,0 +1,63 @@
+"""Near twins that one wide kernel cannot go through. All functions are collective.
+
+A twin makes the matrix singular if the other sites leave it no variance of its own. And if its
+value is far from what they predict, a smooth kernel carries the steep slope between the two far
+afield. Such a twin gets no kernel. A bump that reaches no other site takes up what is left there.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Indices
+from ...geometry import Nesting
+from ...geometry.footprints import NEVER, nearest_earlier, turns_of
+from ...kernels import Kernel, Matern, Wendland
+from ...linalg.local import LocalFunctions
+from ..multiscale.cascade import Cascade
+from ..multiscale.level_solver import DENSE_POINTS
+from ..multiscale.scales import Scales
+from ..multiscale.stages import Stages
+from .likelihood import NEIGHBOURS, Likelihood
+
+_CONFLICT = 10.0  # standard deviations
+_NO_SMOOTHING = 1e-6  # a larger one keeps twins apart, and is not meant to go through them
+# The least conditional variances for a dense factorisation, and for an iteration. A kernel that the
+# caller has given is taken at its word, as far as rounding allows.
+_LEAST_IF_CHOSEN, _LEAST_IF_GIVEN = (1e-11, 1e-9), (1e-13, 1e-10)
+
+
+def centre_rows(cascade: Cascade, nesting: Nesting, kernel: Kernel, is_chosen: bool) -> Indices:
+    """The rows of all sites but the twins that would spoil the kernel's system.
+
+    Args:
+        cascade: a fit before its first level.
+        is_chosen: whether the data have chosen the kernel, so that they can conflict with it.
+    """
+    sites, values, ridge = cascade.samples.sites, cascade.residual, cascade.recipe.smoothing
+    if ridge > _NO_SMOOTHING or cascade.recipe.solver.method == "local":
+        return np.arange(len(values))
+    least = (_LEAST_IF_CHOSEN if is_chosen else _LEAST_IF_GIVEN)[sites.size > DENSE_POINTS]
+    sills = np.full(values.shape[1], np.inf)
+    if is_chosen and kernel != Matern(0.5, kernel.length_scale):  # which does not overshoot
+        sills = Likelihood.without_twins(sites, values, nesting).variances(kernel, ridge)
+    turns = turns_of(sites, nesting)
+    for level in range(nesting.last_without_twins() + 1, len(nesting.sizes)):
+        rows = np.flatnonzero(nesting.births == level)
+        footprints = nearest_earlier(sites, NEIGHBOURS, turns, rows)
+        basis = LocalFunctions.solve(footprints, kernel, "newton", ridge, ridge)
+        innovations = basis.combined(footprints.spread(values, rows))
+        conflicts = (innovations**2 > _CONFLICT**2 * np.maximum(sills, 1e-20)).any(axis=1)
+        turns[rows[conflicts | (basis.diagonal**-2 - basis.jitters < least)]] = NEVER
+    return np.flatnonzero(turns != NEVER)
+
+
+def add_twin_levels(cascade: Cascade, nesting: Nesting) -> None:
+    """Go through the twins that have no kernel, by levels as narrow as their distances."""
+    samples, recipe, first = cascade.samples, cascade.recipe, nesting.last_without_twins() + 1
+    sites = samples.sites
+    scales = Scales(Wendland(0), 1.0, sites.partition.diameter, sites.size, nesting.spacings[first])
+    stages = Stages(recipe.solver.plain(), 0.0, max(first, cascade.steps))
+    cascade.recipe = replace(recipe, solver=stages.solver)
+    cascade.solve(stages.nested(samples, nesting, scales, cascade.unresolved))
+    cascade.recipe = recipe

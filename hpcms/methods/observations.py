@@ -1,0 +1,108 @@
+"""The caller's tables, checked, with NaN for each missing value."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Indices, scramble
+from ..inputs import Shape, checked_points, checked_rows, column_names, require_between
+from ..parallel import Comm, collectively, first_row, reduce_max, reduce_min, reduce_sum
+
+# Points, values, and a length scale if the caller has chosen the levels.
+Given = tuple[Any, Any, float | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """This rank's rows that have a value.
+
+    Attributes:
+        values: (n, m), with NaN in the gaps.
+        length_scale: that of the level, for a table given to `fit_levels`.
+        rows: where the caller has these rows, if any have been left out.
+        missing: how many values are missing, on all ranks and in all the caller's rows.
+        names: those of the coordinates and of the values, if the caller's tables have any.
+    """
+
+    points: Floats
+    values: Floats
+    value_shape: Shape
+    length_scale: float | None
+    rows: Indices | None
+    missing: int
+    names: tuple[list[str] | None, list[str] | None]
+
+    @classmethod
+    def checked(cls, comm: Comm, table: Given, is_whole: bool) -> "Observations":
+        """With `is_whole`, a value is missing if any of its entries is. Collective."""
+        points, values, length_scale = table
+        names = column_names(points), column_names(values)
+        points = checked_points(comm, points, may_be_masked=True)
+        values, shape = checked_rows(comm, values, len(points), "values", may_miss=True)
+        names = comm.bcast(names, root=reduce_min(comm, comm.rank if len(points) else comm.size))
+        rows, missing = None, 0
+        if reduce_max(comm, _has_nan(points) or _has_nan(values)):
+            is_gap = np.isnan(values) | np.isnan(points).any(axis=1, keepdims=True)
+            missing = reduce_sum(comm, np.count_nonzero(is_gap))
+            rows = np.flatnonzero(~(is_gap.any if is_whole else is_gap.all)(axis=1))
+            if not reduce_sum(comm, len(rows)):
+                raise ValueError("there is nothing to fit: all values are NaN or masked")
+            points, values = points[rows], values[rows]
+        return cls(points, values, shape, length_scale, rows, missing, names)
+
+
+def checked_tables(
+    comm: Comm, tables: Sequence[Given], is_whole: bool = False
+) -> list[Observations]:
+    """One table, or one for each level with the finest last. Collective."""
+    finest, coarser = Observations.checked(comm, tables[-1], is_whole), []
+    for number, table in enumerate(tables[:-1], start=1):
+        try:
+            coarser.append(level := Observations.checked(comm, table, is_whole))
+            if (level.points.shape[1:], level.value_shape) != (
+                finest.points.shape[1:],
+                finest.value_shape,
+            ):
+                raise ValueError("its dimension or its values' shape differs from the last level's")
+        except ValueError as error:
+            raise ValueError(f"level {number}: {error}") from None
+    return [*coarser, finest]
+
+
+def checked_triples(comm: Comm, levels: Iterable[Any]) -> list[Given]:
+    """Points, values and a length scale for each level. Collective."""
+    with collectively(comm):
+        try:
+            triples = [(points, values, scale) for points, values, scale in levels]
+        except (TypeError, ValueError):
+            raise ValueError("levels must be a list of (points, values, length_scale)") from None
+        if not triples:
+            raise ValueError("there are no levels to fit")
+        scales = [require_between("a length scale", scale, 0, inf) for *_, scale in triples]
+    if reduce_max(comm, comm.bcast(scales) != scales):
+        raise ValueError("the ranks disagree on the number of levels or their length scales")
+    return [(*triple[:2], scale) for triple, scale in zip(triples, scales, strict=True)]
+
+
+def columns_by_gaps(comm: Comm, tables: Sequence[Observations]) -> list[Indices]:
+    """The sets of columns that have their gaps in the same rows of all tables. Collective."""
+    width = tables[-1].values.shape[1]
+    digests = np.zeros((width, len(tables), 3), np.int64)
+    for number, table in enumerate(tables):
+        if table.missing:
+            count = len(table.values)
+            hashes = scramble(first_row(comm, count) + np.arange(count))
+            # Sums of 21 bits at a time cannot overflow.
+            pieces = (hashes[:, None] >> np.array([0, 21, 42], np.uint64)).astype(np.int64) % 2**21
+            digests[:, number] = [pieces[is_gap].sum(axis=0) for is_gap in np.isnan(table.values.T)]
+    sets: dict[bytes, list[int]] = {}
+    for column, digest in enumerate(reduce_sum(comm, digests)):
+        sets.setdefault(digest.tobytes(), []).append(column)
+    return [np.array(columns) for columns in sets.values()]
+
+
+def _has_nan(array: Floats) -> bool:
+    return bool(np.isnan(array.min(initial=0.0)))

@@ -1,0 +1,138 @@
+"""A fit falls into parts: sets of columns that have the same sites."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats, Indices
+from ..errors import DataWarning, warn
+from ..geometry import Partition
+from ..geometry.repeats import Repeats
+from ..io.checkpoint import Checkpoint
+from ..parallel import Comm, Phases, collectively, reduce_min
+from .journal import Journal
+from .layout import Layout
+from .observations import Observations, columns_by_gaps
+from .report import Log, listed
+from .samples import Samples
+
+Distinct = Callable[[Comm, Floats, Floats, Partition | None], tuple[Samples, Repeats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Some columns of the values, at the distinct sites where they are known.
+
+    Attributes:
+        columns: their places among all columns.
+        levels: the caller's own levels with their length scales, if any. The last has `samples`.
+        checkpoint: this part's share of the fit's checkpoint.
+    """
+
+    columns: Indices
+    samples: Samples
+    levels: list[tuple[Samples, float]]
+    repeats: Repeats
+    checkpoint: Checkpoint
+    layout: Layout
+    phases: Phases
+    log: Log
+
+    def only(self, columns: Indices) -> "Part":
+        """The part that has only the given ones of these columns."""
+        if len(columns) == len(self.columns):
+            return self
+        samples = self.samples.only(columns)
+        levels = [
+            (samples if level is self.samples else level.only(columns), scale)
+            for level, scale in self.levels
+        ]
+        own = self.checkpoint.section(f"group-{self.columns[columns[0]] + 1}")
+        return replace(
+            self, columns=self.columns[columns], samples=samples, levels=levels, checkpoint=own
+        )
+
+    def journal(self) -> Journal:
+        """A new one, for the levels of this part."""
+        return Journal(self.samples.sites, self.log, self.phases, self.checkpoint)
+
+    def announce(self, lines: str) -> None:
+        """Log the lines that open this part's fit, and its columns unless it has all."""
+        if len(self.columns) < self.layout.columns:
+            self.log(f"values {listed(self.layout.value_labels, self.columns)}")
+        self.log(lines)
+
+
+def parts_of(
+    tables: list[Observations],
+    layout: Layout,
+    distinct: Distinct,
+    checkpoint: Checkpoint,
+    phases: Phases,
+    log: Log,
+) -> Iterator[Part]:
+    """Sort the data of each part in turn. Collective.
+
+    It empties the list of `tables` once it is through with them, since they may be copies.
+    """
+    comm, has_warned = checkpoint.comm, False
+    sets, empty = _fitted_columns(comm, tables)
+    if empty:
+        labels = listed(layout.value_labels, empty)
+        where = " on some level" * (len(tables) > 1)
+        warn(f"no value is known of {labels}{where}, so the model gives NaN for it", DataWarning)
+    for columns in sets:
+        samples, repeats = _sorted(comm, tables[-1], columns, layout, distinct, None)
+        levels, merged = [], [repeats]
+        for number, table in enumerate(tables[:-1], start=1):
+            try:
+                level, more = _sorted(
+                    comm, table, columns, layout, distinct, samples.sites.partition
+                )
+            except ValueError as error:
+                raise ValueError(f"level {number}: {error}") from None
+            levels.append(level)
+            merged.append(more)
+        scales = [table.length_scale for table in tables if table.length_scale]
+        if not has_warned and (first := next((each for each in merged if each.rows), None)):
+            has_warned = True
+            warn(str(first), DataWarning)
+        if columns is sets[-1]:
+            tables.clear()
+        is_all = len(columns) == layout.columns
+        own = checkpoint if is_all else checkpoint.section(f"gaps-{columns[0] + 1}")
+        phases.end("sort")
+        given = list(zip([*levels, samples], scales, strict=False))
+        yield Part(columns, samples, given, repeats, own, layout, phases, log)
+
+
+def _fitted_columns(comm: Comm, tables: list[Observations]) -> tuple[list[Indices], list[int]]:
+    """The sets of columns with equal gaps, and the columns that have no value in some table."""
+    sets, empty = [], []
+    for columns in columns_by_gaps(comm, tables):
+        is_blank = [np.isnan(table.values[:, columns[0]]).all() for table in tables]
+        if reduce_min(comm, is_blank).any():
+            empty += columns.tolist()
+        else:
+            sets.append(columns)
+    if not sets:
+        raise ValueError("there is nothing to fit: no column has values on all levels")
+    return sets, sorted(empty)
+
+
+def _sorted(
+    comm: Comm,
+    table: Observations,
+    columns: Indices,
+    layout: Layout,
+    distinct: Distinct,
+    partition: Partition | None,
+) -> tuple[Samples, Repeats]:
+    points, values = table.points, table.values
+    with collectively(comm):
+        layout.embedding.require_valid(points)
+    if len(columns) < layout.columns:
+        rows = np.flatnonzero(~np.isnan(values[:, columns[0]]))
+        points, values = points[rows], values[np.ix_(rows, columns)]
+    return distinct(comm, layout.embedding(points), values, partition)

@@ -1,0 +1,102 @@
+"""From the argument `rescale` to an embedding. All functions are collective."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+
+import numpy as np
+
+from ..arrays import Floats, Indices, evenly_chosen
+from ..geometry import ClusterTree
+from ..io.checkpoint import Checkpoint
+from ..io.geography import is_latitude
+from ..manifolds import Manifold
+from ..parallel import Comm, bounds_of, collectively, reduce_max, reduce_min
+from .anisotropy import learned_metric, windows_of
+from .embedding import Embedding, Rescale
+from .observations import Observations
+from .samples import Samples
+
+_WINDOW_SITES = 800
+_COLUMNS = 4  # that have a say in a learned metric
+_ROUNDING = 1e-12  # an extent below this part of a coordinate's size is none
+
+
+def embedding_for(
+    table: Observations, lonlat: bool, rescale: Rescale, manifold: Manifold | None, kept: Checkpoint
+) -> Embedding:
+    """The checkpoint remembers an embedding that has been learned."""
+    comm, dim = kept.comm, table.points.shape[1]
+    if lonlat and dim < 2:
+        raise ValueError("lonlat needs two coordinates: longitude and latitude")
+    if lonlat and (names := table.names[0]) and is_latitude(names[0]):
+        raise ValueError(f"with lonlat, longitude must come before latitude, not {names}")
+    plain = Embedding(lonlat, [1.0] * dim)
+    with collectively(comm):
+        plain.require_valid(table.points)
+    if rescale is None:
+        return plain
+    if not isinstance(rescale, str):
+        if len(rescale) != dim:
+            raise ValueError(f"rescale has {len(rescale)} numbers for {dim} coordinates")
+        if lonlat and rescale[0] != rescale[1]:
+            raise ValueError("with lonlat, longitude and latitude must be rescaled alike")
+        return Embedding(lonlat, list(rescale))
+    points = plain(table.points)
+    extents = extents_of(bounds_of(comm, points), lonlat, 1.0)
+    if rescale == "auto":
+        return Embedding(lonlat, extents[lonlat:].tolist())
+
+    def learned() -> Embedding:
+        metric = _metric(comm, points, table.values, plain.tied, manifold)
+        return Embedding.with_metric(lonlat, metric)
+
+    return Embedding(**kept.remembered("embedding", lambda: asdict(learned())))
+
+
+def extents_of(bounds: Floats, lonlat: bool, of_constant: float | None = None) -> Floats:
+    """The sides of a box around embedded points, with one length for the three of a sphere.
+
+    A coordinate that does not vary gets `of_constant`, or else the longest side. Not collective.
+    """
+    extents = np.ptp(bounds, axis=0)
+    extents[extents <= _ROUNDING * np.abs(bounds).max(axis=0)] = 0
+    if lonlat:
+        extents[:3] = extents[:3].max()
+    return np.where(extents > 0, extents, of_constant or extents.max() or 1.0)
+
+
+def plain_numbers(manifold: Manifold | None) -> Callable[[Floats], Floats]:
+    """What turns rows of values into columns of numbers that vary as smoothly as they do."""
+    if manifold is None:
+        return np.asarray
+
+    def squared_distances(values: Floats) -> Floats:
+        points, is_valid = manifold._encode(values)
+        if not (len(points) and is_valid.all()):  # the fit itself names a bad row
+            return np.empty((len(points), 0))
+        anchors = [np.tile(point, (len(points), 1)) for point in points[:2]]
+        return np.column_stack([manifold.distance(anchor, points) for anchor in anchors]) ** 2
+
+    return squared_distances
+
+
+def _metric(
+    comm: Comm, points: Floats, values: Floats, tied: int, manifold: Manifold | None
+) -> Floats:
+    extents = extents_of(bounds_of(comm, points), bool(tied))
+    if manifold is None:
+        values = values[:, _varying_columns(comm, values)]
+    # In units of the extents, a run of the tree's sites is a compact window whatever the units are.
+    samples = Samples(*ClusterTree.build(comm, points / extents, values))
+    windows = windows_of(samples, np.ones(len(extents)), _WINDOW_SITES, plain_numbers(manifold))
+    with collectively(comm):
+        stretched = [window.stretched(extents) for zoom in windows for window in zoom]
+        metric = learned_metric(stretched, extents, tied)
+    return comm.bcast(metric)  # processors may round differently
+
+
+def _varying_columns(comm: Comm, values: Floats) -> Indices:
+    lowest = reduce_min(comm, np.fmin.reduce(values, initial=np.inf))
+    highest = reduce_max(comm, np.fmax.reduce(values, initial=-np.inf))
+    varying = np.flatnonzero(lowest < highest)
+    return evenly_chosen(varying, _COLUMNS) if len(varying) else np.arange(1)
