@@ -31,14 +31,14 @@ def kappa_for(points, size):
     """The κ at which the mean footprint has that many points, and that mean."""
     from mpi4py.MPI import COMM_WORLD as world
 
-    from hpcms.geometry import ClusterTree, Patch
+    from hpcms.geometry import ClusterTree, Halo
     from hpcms.geometry.footprints import radius_for
 
     tree, _ = ClusterTree.sort(world, points)
     unit, radius = radius_for(tree, 1.0), sqrt(size / np.pi / tree.size)
     for _ in range(4):
         kappa = radius / unit
-        mean = total(tree.local.count_pairs(Patch(tree, radius).points, radius)) / tree.size
+        mean = total(tree.local.count_pairs(Halo(tree, radius).points, radius)) / tree.size
         radius *= sqrt(size / mean)
     return kappa, mean
 

@@ -60,7 +60,7 @@ def level(count, dim, row_length):
     radius = (row_length / count / {2: np.pi, 3: 4 * np.pi / 3}[dim]) ** (1 / dim)
     sources, found = Sources(tree, hpcms.Wendland(1, radius), 0.0), {}
     for name, is_halved in {"AIJ": False, "halved": True}.items():
-        matrix = sparse_kernel_matrix(sources.patch, sources.kernel, is_halved=is_halved)
+        matrix = sparse_kernel_matrix(sources.halo, sources.kernel, is_halved=is_halved)
         entries, (x, y) = entries_of(matrix), matrix.createVecs()
         x.set(1)
         rate = best_rate(entries, lambda: matrix.mult(x, y))  # noqa: B023

@@ -8,7 +8,7 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Floats
 from ..errors import ConvergenceError
-from ..geometry import ClusterTree, Patch
+from ..geometry import ClusterTree, Halo
 from ..geometry.crowding import mean_neighbours
 from ..kernels import Kernel
 from ..linalg.multifrontal import SparseCholesky, Sparsity
@@ -106,14 +106,14 @@ def _compressed_inverse(
 
 
 def _sparse(tree: ClusterTree, kernel: Kernel, radius: float) -> Sparsity:
-    patch, count = Patch(tree, radius), len(tree.local)
-    needed = _BYTES_PER_ENTRY * tree.local.estimate_pairs(patch.points, radius)
+    halo, count = Halo(tree, radius), len(tree.local)
+    needed = _BYTES_PER_ENTRY * tree.local.estimate_pairs(halo.points, radius)
     what = f"the matrix of {tree.size:,} points with kernel radius {radius:.3g}"
     require_memory(tree.comm, needed, what, "use more nodes, or nearest neighbours in its place")
-    pairs = tree.local.pairs(patch.points, radius, kernel._profile(tree.local.dim))
+    pairs = tree.local.pairs(halo.points, radius, kernel._profile(tree.local.dim))
     rows, columns = (
         tree.numbers.repeat(np.diff(pairs.starts)),
-        patch.extend(tree.numbers)[pairs.columns],
+        halo.extend(tree.numbers)[pairs.columns],
     )
     values, is_kept = np.where(rows == columns, 0.5, 1.0) * pairs.values, columns <= rows
     shape = (count, tree.size)

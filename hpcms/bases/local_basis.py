@@ -125,7 +125,7 @@ class LocalBasis(Destroyable):
 
 def _cut_off(footprints: Footprints, kernel: Kernel, smoothing: float) -> LocalFunctions:
     """The inverse is symmetric, so each rank reads its footprints off its rows of each column."""
-    tree = footprints.patch.tree
+    tree = footprints.halo.tree
     columns = footprints.spread(tree.numbers)
     rows = np.arange(len(tree.local)).repeat(np.diff(footprints.starts) + 1)
     order, values = np.argsort(columns), np.empty(len(columns))

@@ -2,8 +2,8 @@
 
 from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
+from .halo import Halo
 from .nesting import Nesting, nest
 from .partition import Partition
-from .patch import Patch
 
-__all__ = ["BoxTree", "ClusterTree", "Nesting", "Partition", "Patch", "nest"]
+__all__ = ["BoxTree", "ClusterTree", "Halo", "Nesting", "Partition", "nest"]

@@ -5,7 +5,7 @@ from math import log
 from ..parallel import gather_everywhere, reduce_sum
 from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
-from .patch import Patch
+from .halo import Halo
 
 _SAMPLE, _SMALL_SAMPLE = 256, 32
 _STEP = 2 ** (-1 / 16)
@@ -26,7 +26,7 @@ def radius_holding(tree: ClusterTree, count: int, largest: float) -> float:
     if tree.size <= count:
         return largest
     sampled = tree.subset(tree.sample(_SAMPLE))
-    sample = BoxTree.of_single_points(Patch(sampled, largest).points.points)
+    sample = BoxTree.of_single_points(Halo(sampled, largest).points.points)
 
     def is_crowded(steps: int) -> bool:
         found = sample.count_pairs(tree.local, largest * _STEP**steps)

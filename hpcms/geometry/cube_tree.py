@@ -80,7 +80,7 @@ class CubeTree:
         parents = own[np.append(0, np.arange(len(own)).repeat(own[:, CHILDREN]))[: len(own)]]
         sides = lattice.side_at(parents[:, LEVEL])
         reach = np.where(parents[:, LEVEL], sides / 2 + np.minimum(sides, radius), np.inf)
-        self._plan = tree.partition.halo(lattice.centres(parents), reach)
+        self._plan = tree.partition.halo_exchange(lattice.centres(parents), reach)
 
         first = first_row(tree.comm, len(own))
         named = np.column_stack([own, np.arange(len(own))])

@@ -27,7 +27,7 @@ class EssentialTree:
         # The margin covers the rounding of centres and distances.
         radii += 1e-9 * radii + 4 * np.spacing(np.abs(upper).max(axis=1, initial=0.0))
         radii[parents[owned] == hierarchy.root] = np.inf
-        self._plan = partition.halo(lower + (upper - lower) / 2, radii)
+        self._plan = partition.halo_exchange(lower + (upper - lower) / 2, radii)
 
         named = hierarchy.nodes.copy()
         named[inner, CHILDREN] = named[named[inner, CHILDREN], NAME]

@@ -9,8 +9,8 @@ from .._native.nearest import nearest_group
 from ..arrays import Array, Floats, Indices, offsets_of, scramble
 from ..parallel import Exchange, reduce_max, require_memory
 from .cluster_tree import ClusterTree
+from .halo import Halo
 from .nesting import Nesting, nest
-from .patch import Patch
 from .spacing import neighbour_distances
 
 NEVER = np.iinfo(np.uint64).max  # the turn of a point that is in no footprint
@@ -24,7 +24,7 @@ class Footprints:
     """For each target, a run of `members`: rows of the patch's points, other than itself."""
 
     targets: Floats
-    patch: Patch
+    halo: Halo
     starts: Indices
     members: Indices
 
@@ -33,7 +33,7 @@ class Footprints:
 
         The targets must be the given rows of the owned points. Collective.
         """
-        return np.insert(self.patch.extend(own)[self.members], self.starts[1:], own[rows], axis=0)
+        return np.insert(self.halo.extend(own)[self.members], self.starts[1:], own[rows], axis=0)
 
 
 def coarse_to_fine(tree: ClusterTree) -> Array:
@@ -42,7 +42,9 @@ def coarse_to_fine(tree: ClusterTree) -> Array:
 
 
 def turns_of(tree: ClusterTree, nesting: Nesting) -> Array:
-    return nesting.births.astype(np.uint64) << np.uint64(_NUMBER_BITS) | _shuffled(tree.numbers)
+    return nesting.first_levels.astype(np.uint64) << np.uint64(_NUMBER_BITS) | _shuffled(
+        tree.numbers
+    )
 
 
 def in_tree_order(tree: ClusterTree) -> Array:
@@ -72,28 +74,28 @@ def radius_for(tree: ClusterTree, kappa: float) -> float:
 
 def within(tree: ClusterTree, radius: float, turns: Array | None = None) -> Footprints:
     """The points nearer than the radius to each owned one; with `turns`, only the earlier ones."""
-    patch = Patch(tree, radius)
-    _require_room(tree, tree.local.estimate_pairs(patch.points, radius))
-    rows = tree.local.pairs(patch.points, radius)
+    halo = Halo(tree, radius)
+    _require_room(tree, tree.local.estimate_pairs(halo.points, radius))
+    rows = tree.local.pairs(halo.points, radius)
     owners = np.arange(len(tree.local)).repeat(np.diff(rows.starts))
     if turns is None:
         is_kept = rows.columns != owners
     else:
-        is_kept = patch.extend(turns)[rows.columns] < turns[owners]
+        is_kept = halo.extend(turns)[rows.columns] < turns[owners]
     starts = offsets_of(np.bincount(owners[is_kept], minlength=len(tree.local)))
-    return Footprints(tree.points, patch, starts, rows.columns[is_kept])
+    return Footprints(tree.points, halo, starts, rows.columns[is_kept])
 
 
-def around(near: Patch, radius: float) -> tuple[Footprints, Indices]:
+def around(near: Halo, radius: float) -> tuple[Footprints, Indices]:
     """As `within`, for a patch's ghosts too. Also returns each target's own row among the members.
 
     The points must be distinct.
     """
-    targets, patch = near.points, Patch(near.tree, near.radius + radius)
-    _require_room(near.tree, targets.estimate_pairs(patch.points, radius))
-    rows = targets.pairs(patch.points, radius)
+    targets, halo = near.points, Halo(near.tree, near.radius + radius)
+    _require_room(near.tree, targets.estimate_pairs(halo.points, radius))
+    rows = targets.pairs(halo.points, radius)
     is_own, starts = rows.values == 0, rows.starts - np.arange(len(rows.starts))
-    return Footprints(targets.points, patch, starts, rows.columns[~is_own]), rows.columns[is_own]
+    return Footprints(targets.points, halo, starts, rows.columns[~is_own]), rows.columns[is_own]
 
 
 def nearest_earlier(
@@ -115,7 +117,7 @@ def nearest_others(tree: ClusterTree, count: int, rows: Indices | None = None) -
     is_own = members == rows[:, None]
     is_kept = np.arange(members.shape[1]) != is_own.argmax(axis=1)[:, None]
     starts = np.arange(len(members) + 1) * (members.shape[1] - 1)
-    return Footprints(found.targets, found.patch, starts, members[is_kept])
+    return Footprints(found.targets, found.halo, starts, members[is_kept])
 
 
 def nearest_to(tree: ClusterTree, targets: Floats, count: int) -> Footprints:
@@ -131,19 +133,19 @@ def _nearest(
     anywhere = np.full(len(targets), np.inf)
     rows, reaches = nearest_group(targets, limits, anywhere, tree.local, turns, count)
 
-    asking = tree.partition.halo(targets, reaches)
+    asking = tree.partition.halo_exchange(targets, reaches)
     places, their_limits, radii = map(asking.forward, (targets, limits, reaches))
     answers, _ = nearest_group(places, their_limits, radii, tree.local, turns, count)
     stride = max(1, len(tree.local))
     wanted = np.unique((asking.senders[:, None] * stride + answers)[answers >= 0])
-    patch = Patch(tree, 0.0, Exchange(tree.comm, *np.divmod(wanted, stride)))
+    halo = Halo(tree, 0.0, Exchange(tree.comm, *np.divmod(wanted, stride)))
 
-    again, turns = np.unique(asking.rows), patch.extend(turns)
+    again, turns = np.unique(asking.rows), halo.extend(turns)
     rows[again], _ = nearest_group(
-        targets[again], limits[again], reaches[again], patch.points, turns, count
+        targets[again], limits[again], reaches[again], halo.points, turns, count
     )
     is_found = rows >= 0
-    return Footprints(targets, patch, offsets_of(is_found.sum(axis=1)), rows[is_found])
+    return Footprints(targets, halo, offsets_of(is_found.sum(axis=1)), rows[is_found])
 
 
 def _require_room(tree: ClusterTree, members: int) -> None:

@@ -8,7 +8,7 @@ from .._native import pairs
 from ..arrays import Array, Floats, Indices, scramble
 from ..parallel import reduce_max, reduce_min, reduce_sum
 from .cluster_tree import ClusterTree
-from .patch import Patch
+from .halo import Halo
 from .spacing import neighbour_distances
 
 _SMALLEST_DISTANCE = 1e-150  # its square is still a normal number
@@ -32,12 +32,12 @@ class Nesting:
         sizes: for each level, its number of points on all ranks.
     """
 
-    births: Array
+    first_levels: Array
     spacings: list[float]
     sizes: list[int]
 
     def members(self, level: int) -> Indices:
-        return np.flatnonzero(self.births <= level)
+        return np.flatnonzero(self.first_levels <= level)
 
     def last_without_twins(self) -> int:
         """The level that has the sites' true spacing. Later ones add only near twins.
@@ -57,14 +57,16 @@ class Nesting:
     def up_to(self, level: int) -> "Nesting":
         """The nesting of one level's members."""
         end = level + 1
-        return Nesting(self.births[self.births < end], self.spacings[:end], self.sizes[:end])
+        return Nesting(
+            self.first_levels[self.first_levels < end], self.spacings[:end], self.sizes[:end]
+        )
 
     def sample(self, sites: ClusterTree, count: int) -> tuple[Indices, Floats]:
         """The rows of about `count` new sites of each level, and how many sites each stands for.
 
         So it does not miss the few sites that lie far from all others, which are born early.
         """
-        chances = np.minimum(1, count / np.diff(self.sizes, prepend=0))[self.births]
+        chances = np.minimum(1, count / np.diff(self.sizes, prepend=0))[self.first_levels]
         rows = np.flatnonzero(scramble(sites.numbers) / 2.0**64 <= chances)
         return rows, 1 / chances[rows]
 
@@ -131,14 +133,14 @@ def _separated(tree: ClusterTree, numbers: Indices, spacing: float) -> Array:
     Points with few rivals go first: they pack more densely, and they hold on to the cloud's edge.
     The outcome follows from the priorities alone, not from who decides what when.
     """
-    patch = Patch(tree, spacing)
-    rivals = tree.local.pairs(patch.points, spacing)
+    halo = Halo(tree, spacing)
+    rivals = tree.local.pairs(halo.points, spacing)
     crowding = np.minimum(np.diff(rivals.starts), 255).astype(np.uint64)
-    priorities = patch.extend(crowding << np.uint64(56) | scramble(numbers) >> np.uint64(8))
-    states = np.full(len(patch.points), pairs.State.UNDECIDED, np.int8)
+    priorities = halo.extend(crowding << np.uint64(56) | scramble(numbers) >> np.uint64(8))
+    states = np.full(len(halo.points), pairs.State.UNDECIDED, np.int8)
     owned = states[: len(numbers)]
     while reduce_max(
         tree.comm, pairs.choose_independent(rivals.starts, rivals.columns, priorities, states)
     ):
-        states[len(owned) :] = patch.fetch(owned)
+        states[len(owned) :] = halo.scatter_forward(owned)
     return owned == pairs.State.CHOSEN

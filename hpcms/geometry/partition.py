@@ -87,7 +87,7 @@ class Partition:
         """The plan that takes each point to its owner. Collective."""
         return Exchange(self.comm, self.owners[self.locate(points)])
 
-    def halo(self, points: Floats, radius: float | Floats) -> Exchange:
+    def halo_exchange(self, points: Floats, radius: float | Floats) -> Exchange:
         """The plan that copies each point to the other ranks within its radius. Collective."""
         radii = np.broadcast_to(np.asarray(radius, np.float64), len(points))
         rows, ranks = cells.reached_ranks(

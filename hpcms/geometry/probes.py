@@ -18,9 +18,9 @@ def probes_among(sites: ClusterTree, count: int) -> Floats:
     rows = sites.sample(count)
     origins, near = sites.points[rows], nearest_to(sites, sites.points[rows], _NEIGHBOURS + 1)
     owners = np.arange(len(rows)).repeat(np.diff(near.starts))
-    names = near.patch.extend(sites.numbers)[near.members].astype(np.uint64)
+    names = near.halo.extend(sites.numbers)[near.members].astype(np.uint64)
     draws = scramble(scramble(sites.first + rows[owners]) ^ names) / 2.0**63 - 1
-    offsets = near.patch.points.points[near.members] - origins[owners]
+    offsets = near.halo.points.points[near.members] - origins[owners]
     shifts = sum_by(owners, draws[:, None] * offsets, len(rows)) * np.sqrt(3 / _NEIGHBOURS)
     lower, upper = sites.partition.bounds
     return upper - np.abs(upper - lower - np.abs(origins + shifts - lower))
@@ -29,4 +29,4 @@ def probes_among(sites: ClusterTree, count: int) -> Floats:
 def distances_to(sites: ClusterTree, places: Floats) -> Floats:
     """From each of this rank's places to the nearest site on any rank."""
     near = nearest_to(sites, places, 1)
-    return np.linalg.norm(near.patch.points.points[near.members] - places, axis=1)
+    return np.linalg.norm(near.halo.points.points[near.members] - places, axis=1)

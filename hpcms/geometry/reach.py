@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Indices
 from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
-from .patch import Patch
+from .halo import Halo
 
 _MOST_STEPS = 64
 
@@ -24,9 +24,7 @@ def connected_to(tree: ClusterTree, seeds: Indices, step: float) -> Indices | No
             return np.flatnonzero(reached)
         if (total := total + front_tree.size) > tree.size / 2:
             break
-        met = BoxTree.of_single_points(Patch(front_tree, step).points.points).pairs(
-            tree.local, step
-        )
+        met = BoxTree.of_single_points(Halo(front_tree, step).points.points).pairs(tree.local, step)
         is_new = np.zeros_like(reached)
         is_new[met.columns] = True
         front = np.flatnonzero(is_new > reached)

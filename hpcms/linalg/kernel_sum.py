@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from .._native import sums
 from ..arrays import Floats
-from ..geometry import BoxTree, Patch
+from ..geometry import BoxTree, Halo
 from ..kernels import Kernel
 
 
@@ -27,7 +27,7 @@ class KernelSum:
     owned: int
 
     @classmethod
-    def over(cls, centres: Patch, kernel: Kernel, coefficients: Floats) -> "KernelSum":
+    def over(cls, centres: Halo, kernel: Kernel, coefficients: Floats) -> "KernelSum":
         """From the owned centres' coefficients; the patch's radius cuts the kernel. Collective."""
         extended = centres.extend(coefficients)
         return cls(kernel, float(centres.radius), centres.points, extended, len(coefficients))

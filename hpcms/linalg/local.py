@@ -105,12 +105,12 @@ class LocalFunctions:
         own_ridge: float | None = None,
     ) -> "LocalFunctions":
         """The targets have the owned points' ridge, unless `own_ridge` is given. Collective."""
-        tree, sizes = where.patch.tree, np.diff(where.starts) + 1
+        tree, sizes = where.halo.tree, np.diff(where.starts) + 1
         widest = int(sizes.max(initial=1))
         require_memory(tree.comm, 16 * widest**2, "the largest footprint", "use smaller ones")
         ridge = np.full(len(tree.local), ridge)
         own = ridge if own_ridge is None else np.full(len(sizes), own_ridge)
-        ridge = where.patch.extend(ridge)
+        ridge = where.halo.extend(ridge)
         shifts: Floats = np.empty(0)
         weights: Floats = np.empty(0)
         if kind == "root":
@@ -118,7 +118,7 @@ class LocalFunctions:
             shifts, weights = inverse_root_terms(_LEAST_EIGENVALUE, largest, _ROOT_ACCURACY)
         with collectively(tree.comm):
             values, jitters = native.solve(
-                kernel._profile(tree.local.dim), where.targets, own, where.patch.points.points,
+                kernel._profile(tree.local.dim), where.targets, own, where.halo.points.points,
                 ridge, where.starts, where.members, shifts, weights,
             )  # fmt: skip
         functions = cls(kind, where, values, jitters)
@@ -146,7 +146,7 @@ class LocalFunctions:
 
     def described(self) -> dict[str, Any]:
         """For a report. Collective."""
-        tree = self.footprints.patch.tree
+        tree = self.footprints.halo.tree
         entries, singular = reduce_sum(
             tree.comm, [len(self.values), np.count_nonzero(self.jitters)]
         )

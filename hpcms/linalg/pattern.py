@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Indices, Mask
-from ..geometry import BoxTree, Patch
+from ..geometry import BoxTree, Halo
 from ..geometry.box_tree import SparseRows
 from ..parallel import Comm, reduce_sum
 
@@ -41,7 +41,7 @@ def is_sampled(numbers: Indices, size: int) -> Mask:
     return numbers % max(1, size // _SAMPLED_ROWS) == 0
 
 
-def sparse_pattern(centres: Patch) -> Pattern:
+def sparse_pattern(centres: Halo) -> Pattern:
     """That of `sparse_kernel_matrix`. Collective."""
     tree = centres.tree
     numbers = tree.numbers

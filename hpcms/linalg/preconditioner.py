@@ -18,7 +18,7 @@ def matrix_of(functions: LocalFunctions, sorting: Sorting | None = None) -> PETS
     """Row i has the coefficients of point i's function: in tree order, or in that of the caller."""
     from scipy.sparse import csr_matrix  # slow to import
 
-    tree = functions.footprints.patch.tree
+    tree = functions.footprints.halo.tree
     comm, numbers = tree.comm, tree.numbers
     if sorting is not None:
         numbers = sorting.forward(first_row(comm, len(sorting)) + np.arange(len(sorting)))

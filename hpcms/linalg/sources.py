@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..arrays import Floats
-from ..geometry import ClusterTree, Patch
+from ..geometry import ClusterTree, Halo
 from ..geometry.crowding import mean_neighbours
 from ..kernels import Kernel
 from .kernel_sum import KernelSum
@@ -47,17 +47,17 @@ class Sources:
         dim = centres.local.dim
         self.centres, self.kernel, self.radius = centres, kernel, kernel._radius(dim, accuracy)
         may_expand = may_expand and suits_polynomials(kernel, dim)
-        self._multipoles, halo = None, self.radius
+        self._multipoles, width = None, self.radius
         if may_expand and multipoles_pay(mean_neighbours(centres, self.radius), dim):
             self._multipoles = MultipoleTree(centres, kernel, accuracy)
-            halo = min(halo, centres.partition.diameter / centres.size)
-        self.patch = Patch(centres, halo)
+            width = min(width, centres.partition.diameter / centres.size)
+        self.halo = Halo(centres, width)
 
     def weighted(self, coefficients: Floats, accuracy: float = 0.0) -> Sum:
         """The sums with the owned centres' (n, m) coefficients, maybe to a lower accuracy."""
         if self._multipoles:
             return self._multipoles.relaxed(accuracy).weighted(coefficients)
-        return KernelSum.over(self.patch, self.kernel, coefficients)
+        return KernelSum.over(self.halo, self.kernel, coefficients)
 
     def product(self, coefficients: Floats, accuracy: float = 0.0) -> Floats:
         """Those sums at the owned centres."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats
-from ..geometry import Patch
+from ..geometry import Halo
 from ..geometry.box_tree import SparseRows
 from ..kernels import Kernel
 from ..parallel import Comm, collectively, reduce_max, require_memory
@@ -12,7 +12,7 @@ from .petsc import PETSc, Sizes, destroying, metered, require_indexable, too_lar
 
 
 def sparse_kernel_matrix(
-    centres: Patch, kernel: Kernel, diagonal: float | Floats = 0.0, is_halved: bool = False
+    centres: Halo, kernel: Kernel, diagonal: float | Floats = 0.0, is_halved: bool = False
 ) -> PETSc.Mat:
     """[φ(|x_i - x_j|)] + diag(diagonal), cut at the patch's radius, in tree order. Collective.
 
@@ -23,7 +23,7 @@ def sparse_kernel_matrix(
     own = tree.local
     profile = kernel._profile(own.dim).cut_at(radius)
     _require_room(centres, is_halved)
-    ghost_numbers = centres.fetch(tree.numbers).astype(PETSc.IntType)
+    ghost_numbers = centres.scatter_forward(tree.numbers).astype(PETSc.IntType)
     with collectively(tree.comm):
         try:
             inner = own.pairs(own, radius, profile, PETSc.IntType, is_lower=is_halved)
@@ -74,7 +74,7 @@ def _renumbered(rows: SparseRows, numbers: np.ndarray) -> SparseRows:
     return SparseRows(rows.starts, columns[order], rows.values[order])
 
 
-def _require_room(centres: Patch, is_halved: bool) -> None:
+def _require_room(centres: Halo, is_halved: bool) -> None:
     tree, radius = centres.tree, float(centres.radius)
     entries = reduce_max(tree.comm, tree.local.estimate_pairs(centres.points, radius))
     needed = entries * (8 + np.dtype(PETSc.IntType).itemsize) // (1 + is_halved)

@@ -10,8 +10,8 @@ from ..geometry.footprints import coarse_to_fine, nearest_earlier
 from ..kernels import Matern
 from ..linalg.local import LocalFunctions
 from ..parallel import bounds_of, reduce_sum
+from .column_sets import ColumnSet
 from .model import Header
-from .parts import Part
 from .samples import Samples
 
 _FEW_COLUMNS = 12
@@ -19,8 +19,8 @@ _SAMPLE, _NEIGHBOURS = 200, 16
 
 
 def chosen_parts(
-    part: Part, choose: Callable[[Indices], list[Header]]
-) -> Iterator[tuple[Part, Header]]:
+    part: ColumnSet, choose: Callable[[Indices], list[Header]]
+) -> Iterator[tuple[ColumnSet, Header]]:
     """Split a part by what its columns choose, or by what its checkpoint remembers. Collective.
 
     Args:

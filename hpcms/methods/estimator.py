@@ -19,13 +19,13 @@ from ..linalg.pattern import Pattern
 from ..manifolds import Manifold
 from ..parallel import Comm, Phases, collectively, one_blas_thread, self_comm, world
 from . import diagnostics
+from .column_sets import ColumnSet, Distinct, parts_of
 from .embedding import Rescale
 from .fitted import Fitted, Function, Group, joint_report
 from .identity import digest_of_rows
 from .layout import Layout
 from .model import Arrays, Header, Model
 from .observations import Observations
-from .parts import Distinct, Part, parts_of
 from .report import log_for
 from .rescaling import embedding_for
 from .samples import Samples
@@ -83,7 +83,7 @@ class Estimator(Model[Fitted]):
         tables: list[Observations],
         folder: Any,
         phases: Phases,
-        fit_part: Callable[[Part], Iterable[Group]],
+        fit_part: Callable[[ColumnSet], Iterable[Group]],
         distinct: Distinct = Samples.distinct,
         manifold: Manifold | None = None,
         has_own_scales: bool = False,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats
-from ..geometry import BoxTree, ClusterTree, Partition, Patch
+from ..geometry import BoxTree, ClusterTree, Halo, Partition
 from ..kernels import describe, from_description
 from ..linalg import KernelSum
 from ..linalg.multipoles import MultipoleSum, MultipoleTree
@@ -52,7 +52,7 @@ class Expansion:
             )
         # Under the sites' partition, a subset's order would depend on the number of ranks.
         centres, _ = ClusterTree.sort(comm, points)
-        return sparse_pattern(Patch(centres, level.radius))
+        return sparse_pattern(Halo(centres, level.radius))
 
     def stored(self) -> tuple[Header, Arrays]:
         levels, arrays = stored_levels(self.corrections, stored_level)
@@ -89,4 +89,4 @@ def restored_level(
     kernel = from_description(header["kernel"])
     if "accuracy" in header:
         return MultipoleTree(centres, kernel, header["accuracy"]).weighted(coefficients)
-    return KernelSum.over(Patch(centres, header["radius"]), kernel, coefficients)
+    return KernelSum.over(Halo(centres, header["radius"]), kernel, coefficients)

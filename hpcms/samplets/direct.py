@@ -79,7 +79,7 @@ class DirectSolver:
         tree, kernel = self._sources.centres, self._sources.kernel
         if not self.is_compressed:
             self._solve = factorisation(
-                sparse_kernel_matrix(self._sources.patch, kernel, self.ridge)
+                sparse_kernel_matrix(self._sources.halo, kernel, self.ridge)
             )
             return
         settings = compression_for(accuracy)

@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from support import CLOUDS, SELF, WORLD, cloud, gathered, mine, uniform
 
-from hpcms.geometry import ClusterTree, Patch, nest
+from hpcms.geometry import ClusterTree, Halo, nest
 from hpcms.geometry.crowding import radius_holding
 from hpcms.geometry.reach import connected_to
 from hpcms.geometry.spacing import fill_distance, is_within, neighbour_distances, separation_radius
@@ -23,7 +23,7 @@ def test_tree_and_levels_depend_on_neither_ranks_nor_order(kind, share):
     assert_array_equal(gathered(spread.points), alone.points)
     assert_array_equal(values, spread.points)
     levels, expected = nest(spread), nest(alone)
-    assert_array_equal(gathered(levels.births), expected.births)
+    assert_array_equal(gathered(levels.first_levels), expected.first_levels)
     assert (levels.spacings, levels.sizes) == (expected.spacings, expected.sizes)
 
 
@@ -39,7 +39,7 @@ def test_parts_are_compact():
     # The middle one of three ranks has two thirds of each of two quarters of the square. Each piece
     # meets other ranks along one side, 1/2 long, and along a staircase 1/2 wide and about 1/3 high.
     longest_border = {1: 0, 2: 1, 3: 8 / 3}[WORLD.size]
-    most = max(WORLD.allgather(len(Patch(tree, 0.01).ghosts)))
+    most = max(WORLD.allgather(len(Halo(tree, 0.01).ghosts)))
     assert most == pytest.approx(20_000 * 0.01 * longest_border, rel=0.1)
 
 
@@ -47,23 +47,23 @@ def test_parts_are_compact():
 def test_levels_are_separated_and_cover_the_next(kind):
     tree = tree_of(mine(cloud(kind)))
     levels = nest(tree)
-    points, births = gathered(tree.points), gathered(levels.births)
+    points, first_levels = gathered(tree.points), gathered(levels.first_levels)
     assert (levels.sizes[0], levels.sizes[-1]) == (1, len(points))
     for level, spacing in enumerate(levels.spacings):
-        members = KDTree(points[births <= level])
+        members = KDTree(points[first_levels <= level])
         assert members.n == levels.sizes[level]
         assert members.query(members.data, 2)[0][:, 1].min() >= spacing * (1 - 1e-12)
-        assert members.query(points[births <= level + 1])[0].max() < spacing
+        assert members.query(points[first_levels <= level + 1])[0].max() < spacing
 
 
 @pytest.mark.parametrize("kind", CLOUDS)
 def test_each_pair_within_the_radius_is_found_once(kind):
     tree = tree_of(mine(cloud(kind, 500)))
-    patch = Patch(tree, 0.21)
-    rows = tree.local.pairs(patch.points, 0.21)
+    halo = Halo(tree, 0.21)
+    rows = tree.local.pairs(halo.points, 0.21)
     found = np.zeros((len(tree.local), tree.size))
     row_of_entry = np.repeat(np.arange(len(found)), np.diff(rows.starts))
-    np.add.at(found, (row_of_entry, patch.extend(tree.numbers)[rows.columns]), 1)
+    np.add.at(found, (row_of_entry, halo.extend(tree.numbers)[rows.columns]), 1)
     points = gathered(tree.points)
     assert_array_equal(gathered(found), cdist(points, points) < 0.21)
 
@@ -74,7 +74,7 @@ def test_distances_match_scipy(kind):
     points = gathered(tree.points)
     assert_allclose(gathered(neighbour_distances(tree)), KDTree(points).query(points, 2)[0][:, 1])
 
-    some = Patch(tree.subset(np.flatnonzero(tree.numbers % 50 == 0)), 1e-3)
+    some = Halo(tree.subset(np.flatnonzero(tree.numbers % 50 == 0)), 1e-3)
     peer = KDTree(points[::50])
     assert fill_distance(some, tree) == pytest.approx(peer.query(points)[0].max())
     assert separation_radius(some) == pytest.approx(peer.query(peer.data, 2)[0][:, 1].min() / 2)

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from support import WORLD, gathered, uniform
 
 from hpcms import Wendland
-from hpcms.geometry import ClusterTree, Patch
+from hpcms.geometry import ClusterTree, Halo
 from hpcms.linalg import KernelSum
 
 
@@ -14,7 +14,7 @@ from hpcms.linalg import KernelSum
 def test_any_number_of_columns_matches_the_dense_sum(share, dim, columns):
     points, weights = uniform(700, dim), uniform(700, columns, seed=1)
     tree, owned = ClusterTree.build(WORLD, share(points), share(weights))
-    total = KernelSum.over(Patch(tree, 0.9), Wendland(1, 0.9), owned)
+    total = KernelSum.over(Halo(tree, 0.9), Wendland(1, 0.9), owned)
     found = np.zeros_like(owned)
     total.add_values(tree.local, found)
 

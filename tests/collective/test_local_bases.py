@@ -24,7 +24,7 @@ def coefficients_of(points, localization, kernel=KERNEL, share=uneven, **setting
 
 def members_of(found):
     """The global numbers on all ranks' footprints."""
-    numbers = found.patch.extend(found.patch.tree.numbers)[found.members]
+    numbers = found.halo.extend(found.halo.tree.numbers)[found.members]
     runs = [np.sort(numbers[a:b]) for a, b in zip(found.starts, found.starts[1:], strict=False)]
     return [run for part in WORLD.allgather(runs) for run in part]
 

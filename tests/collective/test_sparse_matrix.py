@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from support import WORLD, gathered, uniform
 
 from hpcms import Wendland
-from hpcms.geometry import ClusterTree, Patch
+from hpcms.geometry import ClusterTree, Halo
 from hpcms.linalg.petsc import destroying, multiply_columns
 from hpcms.linalg.sparse_matrix import entries_of, sparse_kernel_matrix
 
@@ -20,7 +20,7 @@ def test_both_forms_are_the_dense_matrix(share, is_halved, count, dim, radius):
     r = np.minimum(cdist(*[gathered(tree.points)] * 2) / radius, 1)
     dense = (1 - r) ** 4 * (4 * r + 1) + np.diag(gathered(ridge))
 
-    matrix = sparse_kernel_matrix(Patch(tree, radius), Wendland(1, radius), ridge, is_halved)
+    matrix = sparse_kernel_matrix(Halo(tree, radius), Wendland(1, radius), ridge, is_halved)
     with destroying(matrix), destroying(matrix.getDiagonal()) as diagonal:
         assert_allclose(gathered(multiply_columns(matrix, x)), dense @ gathered(x), rtol=1e-12)
         assert_allclose(gathered(diagonal.array_r), dense.diagonal(), rtol=1e-14)

@@ -17,6 +17,7 @@ from ...kernels import Kernel, Matern, describe, from_description
 from ...parallel import Comm, collectively, one_blas_thread, reduce_max, reduce_sum
 from ...samplets.compression import Compression
 from ..choices import chosen_parts
+from ..column_sets import ColumnSet
 from ..embedding import Rescale
 from ..error_estimate import by_leave_one_out
 from ..fitted import Group
@@ -25,7 +26,6 @@ from ..multiscale.base import SolvingEstimator, checked_smoothing, is_auto
 from ..multiscale.cascade import Cascade, Recipe
 from ..multiscale.level_solver import Preconditioner
 from ..observations import checked_tables
-from ..parts import Part
 from ..report import opening_lines
 from ..samples import Samples
 from .likelihood import Likelihood, most_likely, shared_choices
@@ -166,7 +166,7 @@ class KernelInterpolator(SolvingEstimator):
         dense_columns = 1 if may_be_dense else inf
         return super()._recipe(smoothing, dense_columns=dense_columns, method=self.solver)
 
-    def _fit_part(self, whole: Part) -> Iterator[Group]:
+    def _fit_part(self, whole: ColumnSet) -> Iterator[Group]:
         nesting = nest(whole.samples.sites)
         whole.phases.end("thin")
         for part, chosen in chosen_parts(whole, partial(self._chosen, whole.samples, nesting)):
@@ -184,10 +184,10 @@ class KernelInterpolator(SolvingEstimator):
             choices = [*shared_choices(each, best)]
         return [{"kernel": describe(kernel), "smoothing": ridge} for kernel, ridge in choices]
 
-    def _fit_chosen(self, part: Part, nesting: Nesting, chosen: Header) -> Group:
-        samples, journal = part.samples, part.journal()
+    def _fit_chosen(self, part: ColumnSet, nesting: Nesting, chosen: Header) -> Group:
+        samples, recorder = part.samples, part.recorder()
         kernel, smoothing = from_description(chosen["kernel"]), chosen["smoothing"]
-        cascade = Cascade(samples, self._recipe(smoothing), journal, plain_iterations=inf)
+        cascade = Cascade(samples, self._recipe(smoothing), recorder, plain_iterations=inf)
         detrended = cascade.residual.copy()
         rows = centre_rows(cascade, nesting, kernel, is_chosen=not self._keeps_scale)
         centres = samples.subset(rows)
@@ -200,7 +200,7 @@ class KernelInterpolator(SolvingEstimator):
         errors = None
         if self._checks_itself and samples.sites.size > samples.sites.local.dim + 1:
             errors = _estimated_errors(cascade, nesting, detrended)
-        return self._finish(part, cascade, journal, chosen["kernel"], errors)
+        return self._finish(part, cascade, recorder, chosen["kernel"], errors)
 
     def _advice_on_misfit(self, cascade: Cascade) -> str | None:
         if self.solver != "local":
@@ -221,7 +221,10 @@ def _estimated_errors(cascade: Cascade, nesting: Nesting, detrended: Floats) -> 
         rows, coefficients = coefficients_at(sites, level)
     else:
         rows = nesting.members(last)
-    nesting, ridge = replace(nesting, births=nesting.births[rows]), cascade.recipe.smoothing
+    nesting, ridge = (
+        replace(nesting, first_levels=nesting.first_levels[rows]),
+        cascade.recipe.smoothing,
+    )
     return by_leave_one_out(
         sites.subset(rows), nesting, level.kernel, ridge, detrended[rows], coefficients
     )

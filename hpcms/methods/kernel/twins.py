@@ -43,7 +43,7 @@ def centre_rows(cascade: Cascade, nesting: Nesting, kernel: Kernel, is_chosen: b
         sills = Likelihood.without_twins(sites, values, nesting).variances(kernel, ridge)
     turns = turns_of(sites, nesting)
     for level in range(nesting.last_without_twins() + 1, len(nesting.sizes)):
-        rows = np.flatnonzero(nesting.births == level)
+        rows = np.flatnonzero(nesting.first_levels == level)
         footprints = nearest_earlier(sites, NEIGHBOURS, turns, rows)
         basis = LocalFunctions.solve(footprints, kernel, "newton", ridge, ridge)
         innovations = basis.combined(footprints.spread(values, rows))

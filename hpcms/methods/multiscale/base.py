@@ -17,13 +17,13 @@ from ...linalg.local import checked_localization
 from ...linalg.startup import start_petsc
 from ...parallel import Comm, Phases
 from ...samplets.compression import Compression, checked_compression, described, from_described
+from ..column_sets import ColumnSet
 from ..embedding import Rescale, checked_rescale
 from ..estimator import Estimator
 from ..expansion import Expansion
 from ..fitted import Group
-from ..journal import Journal
 from ..model import Arrays, Header
-from ..parts import Part
+from ..recorder import LevelRecorder
 from ..trend import TRENDS
 from .cascade import Cascade, Recipe
 from .level_solver import PRECONDITIONERS, LevelSolver, Preconditioner, checked_options
@@ -93,9 +93,9 @@ class SolvingEstimator(Estimator):
 
     def _finish(
         self,
-        part: Part,
+        part: ColumnSet,
         cascade: Cascade,
-        journal: Journal,
+        recorder: LevelRecorder,
         kernel: Header,
         errors: Floats | None,
         **more: Any,
@@ -108,7 +108,7 @@ class SolvingEstimator(Estimator):
             "kernel": kernel,
             "smoothing": cascade.recipe.smoothing,
             **more,
-            **journal.summary(part.repeats, cascade.misfit()),
+            **recorder.summary(part.repeats, cascade.misfit()),
             "estimated_rmse": [None] * len(units)
             if errors is None
             else (units * np.maximum(errors, misfit)).tolist(),

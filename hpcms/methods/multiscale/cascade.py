@@ -11,7 +11,7 @@ from ...geometry import Nesting
 from ...linalg.sources import Sum
 from ...parallel import bounds_of, reduce_sum
 from ..expansion import Expansion, restored_level, stored_level
-from ..journal import Journal
+from ..recorder import LevelRecorder
 from ..samples import Samples
 from ..trend import Trend
 from .blocks import block_row_product
@@ -47,7 +47,7 @@ class Cascade:
 
     samples: Samples
     recipe: Recipe
-    journal: Journal | None = None
+    recorder: LevelRecorder | None = None
     plain_iterations: float = 0
     steps: int = 0
 
@@ -69,7 +69,7 @@ class Cascade:
     def resume(self) -> None:
         """Take up the levels that the journal's checkpoint has."""
         partition, width = self.samples.sites.partition, len(self.expansion.units)
-        for header, arrays in self.journal.recalled() if self.journal else ():
+        for header, arrays in self.recorder.recalled() if self.recorder else ():
             if not (self.expansion.corrections or "unseen_errors" in header):
                 self._detrend(_THINNEST_OF_FIRST_RELEASE[self.recipe.lonlat])
             self._subtract(restored_level(partition, header["function"], arrays, width))
@@ -105,12 +105,12 @@ class Cascade:
         sources = stage.level.sources
         self._subtract(correction := sources.weighted(coefficients))
         self._note(stage.step, report)
-        if self.journal:
+        if self.recorder:
             report |= {"length_scale": sources.kernel.length_scale, "residual": self.misfit()[0]}
-            self.journal.record(
-                report, sources.patch, stage.members, stage.is_member, self.residual
+            self.recorder.record(
+                report, sources.halo, stage.members, stage.is_member, self.residual
             )
-            self.journal.keep(stage.step, *stored_level(correction))
+            self.recorder.keep(stage.step, *stored_level(correction))
         return correction
 
     def residual_at(self, samples: Samples) -> Floats:

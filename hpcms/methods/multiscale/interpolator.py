@@ -17,13 +17,13 @@ from ...kernels import Kernel, Matern, describe, from_description, shape_of
 from ...parallel import Comm
 from ...samplets.compression import Compression
 from ..choices import chosen_parts
+from ..column_sets import ColumnSet
 from ..embedding import Rescale
 from ..error_estimate import by_leave_one_out
 from ..fitted import Group
-from ..journal import Journal
 from ..model import Header
 from ..observations import checked_tables, checked_triples
-from ..parts import Part
+from ..recorder import LevelRecorder
 from ..report import LEVEL_HEADING, opening_lines
 from ..samples import Samples
 from .base import SolvingEstimator, checked_smoothing
@@ -151,54 +151,56 @@ class MultiscaleInterpolator(SolvingEstimator):
         self._fit_parts(tables, checkpoint, phases, self._fit_given, has_own_scales=True)
         return self
 
-    def _fit_nested(self, whole: Part) -> Iterator[Group]:
+    def _fit_nested(self, whole: ColumnSet) -> Iterator[Group]:
         nesting = nest(whole.samples.sites)
         whole.phases.end("thin")
         for part, chosen in chosen_parts(whole, partial(self._tuned, whole.samples, nesting)):
             yield self._fit_chosen(part, nesting, chosen)
 
-    def _fit_chosen(self, part: Part, nesting: Nesting, chosen: Header) -> Group:
-        samples, journal = part.samples, part.journal()
+    def _fit_chosen(self, part: ColumnSet, nesting: Nesting, chosen: Header) -> Group:
+        samples, recorder = part.samples, part.recorder()
         scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
         kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
         part.announce(opening_lines(samples.sites.size, kernel, smoothing))
-        cascade = Cascade(samples, self._recipe(smoothing), journal)
+        cascade = Cascade(samples, self._recipe(smoothing), recorder)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
         needy = cascade.unresolved if self.solver == "sequential" else np.asarray
-        more = self._solve(cascade, journal, lambda s: s.nested(samples, nesting, scales, needy))
-        errors = journal.estimated_errors(are_thinned=True) if journal.levels else cascade.typical()
+        more = self._solve(cascade, recorder, lambda s: s.nested(samples, nesting, scales, needy))
+        errors = (
+            recorder.estimated_errors(are_thinned=True) if recorder.levels else cascade.typical()
+        )
         # So few sites fit a linear trend whatever their values are.
         is_blind = samples.sites.size <= samples.sites.local.dim + 1
-        return self._finish(part, cascade, journal, kernel, None if is_blind else errors, **more)
+        return self._finish(part, cascade, recorder, kernel, None if is_blind else errors, **more)
 
-    def _fit_given(self, part: Part) -> Iterator[Group]:
-        kernel, journal, sites = self._first_kernel(), part.journal(), part.samples.sites
+    def _fit_given(self, part: ColumnSet) -> Iterator[Group]:
+        kernel, recorder, sites = self._first_kernel(), part.recorder(), part.samples.sites
         given = [(samples, kernel._at_scale(scale)) for samples, scale in part.levels]
-        cascade = Cascade(part.samples, self._recipe(float(self.smoothing)), journal)
+        cascade = Cascade(part.samples, self._recipe(float(self.smoothing)), recorder)
         part.announce(LEVEL_HEADING)
-        more = self._solve(cascade, journal, lambda stages: stages.given(given))
-        errors = journal.estimated_errors(are_thinned=False)
+        more = self._solve(cascade, recorder, lambda stages: stages.given(given))
+        errors = recorder.estimated_errors(are_thinned=False)
         if errors is None and sites.size > 1:  # the first level has all sites already
             values = (
                 part.samples.values - cascade.expansion.trend(sites.points)
             ) / cascade.expansion.units
             ridge = cascade.recipe.smoothing
             errors = by_leave_one_out(sites, nest(sites), given[0][1], ridge, values, None)
-        yield self._finish(part, cascade, journal, shape_of(kernel), errors, **more)
+        yield self._finish(part, cascade, recorder, shape_of(kernel), errors, **more)
 
     def _solve(
-        self, cascade: Cascade, journal: Journal, listed: Callable[[Stages], Iterable[Stage]]
+        self, cascade: Cascade, recorder: LevelRecorder, listed: Callable[[Stages], Iterable[Stage]]
     ) -> Header:
         """Returns the solver's part of the report."""
         cascade.resume()
         if self.solver == "sequential":
             cascade.solve(listed(cascade.stages))
         elif not self.threshold:
-            solve_by_sweeps(cascade, journal, list(listed(cascade.stages)))
+            solve_by_sweeps(cascade, recorder, list(listed(cascade.stages)))
         else:
             stages = list(listed(replace(cascade.stages, first=0)))
             return {
-                "thresholded_entries": solve_thresholded(cascade, journal, stages, self.threshold)
+                "thresholded_entries": solve_thresholded(cascade, recorder, stages, self.threshold)
             }
         return {}
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..._native.products import masked_product
-from ...geometry import BoxTree, Patch
+from ...geometry import BoxTree, Halo
 from ...geometry.box_tree import SparseRows
 from ...geometry.footprints import around
 from ...geometry.spacing import separation_radius
@@ -25,29 +25,29 @@ _WIDEST_MARGIN = 3  # length scales; a kernel with no end of support is small fr
 
 def thresholded(
     stages: Sequence[Stage], threshold: float
-) -> list[tuple[Patch, dict[int, csr_matrix]]]:
+) -> list[tuple[Halo, dict[int, csr_matrix]]]:
     """This rank's rows of -M(T), by block columns. Collective.
 
     A column has its blocks by row, and the patch that extends a vector for them.
     """
-    patches = [_within_cut(stage, threshold) for stage in stages[:-1]]
+    halos = [_within_cut(stage, threshold) for stage in stages[:-1]]
     entries = sum(
-        later.centres.local.estimate_pairs(patch.points, float(patch.radius))
-        for column, patch in enumerate(patches)
+        later.centres.local.estimate_pairs(halo.points, float(halo.radius))
+        for column, halo in enumerate(halos)
         for later in stages[column + 1 :]
     )
     what, advice = f"M(T) with T = {threshold:g}", "use a lower threshold or none, or more nodes"
     require_memory(stages[0].centres.comm, _BYTES_PER_ENTRY * entries, what, advice)
     columns = []
-    for column, patch in enumerate(patches):
-        functions, rows = _CutLagrange(stages[column], patch), range(column + 1, len(stages))
-        with collectively(patch.tree.comm):
-            columns.append((patch, {row: functions.at(stages[row].centres.local) for row in rows}))
+    for column, halo in enumerate(halos):
+        functions, rows = _CutLagrange(stages[column], halo), range(column + 1, len(stages))
+        with collectively(halo.tree.comm):
+            columns.append((halo, {row: functions.at(stages[row].centres.local) for row in rows}))
     return columns
 
 
-def _within_cut(stage: Stage, threshold: float) -> Patch:
-    return Patch(stage.centres, _TIE * threshold * separation_radius(stage.level.sources.patch))
+def _within_cut(stage: Stage, threshold: float) -> Halo:
+    return Halo(stage.centres, _TIE * threshold * separation_radius(stage.level.sources.halo))
 
 
 class _CutLagrange:
@@ -57,7 +57,7 @@ class _CutLagrange:
     and one support more. That changes it by much less than the cut does.
     """
 
-    def __init__(self, stage: Stage, near: Patch) -> None:
+    def __init__(self, stage: Stage, near: Halo) -> None:
         """Collective."""
         self._sources = sources = stage.level.sources
         self._near, self._radius, ridge = near.points, float(near.radius), float(stage.ridge)
@@ -65,7 +65,7 @@ class _CutLagrange:
         footprints, own = around(near, self._radius + margin)
         functions = LocalFunctions.solve(footprints, sources.kernel, "lagrange", ridge, ridge)
         members = np.insert(footprints.members, footprints.starts[1:], own)
-        self._wide = footprints.patch.points
+        self._wide = footprints.halo.points
         shape = len(own), len(self._wide)
         by_kernel = csr_matrix((functions.values, members, functions.starts), shape).tocsc()
         self._coefficients = SparseRows(

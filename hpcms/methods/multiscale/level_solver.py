@@ -186,7 +186,7 @@ class LevelSolver:
             from ...linalg.sparse_matrix import entries_of, sparse_kernel_matrix
 
             is_halved = not needs_entries(ksp[1])
-            matrix = sparse_kernel_matrix(sources.patch, sources.kernel, ridge, is_halved)
+            matrix = sparse_kernel_matrix(sources.halo, sources.kernel, ridge, is_halved)
             solve = stack.enter_context(solver_for(stack.enter_context(destroying(matrix)), *ksp))
             entries = reduce_sum(tree.comm, entries_of(matrix))
             return lambda rhs, target: (

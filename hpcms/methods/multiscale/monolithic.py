@@ -14,7 +14,7 @@ import numpy as np
 from ...arrays import Floats
 from ...linalg.sources import Sum
 from ...parallel import reduce_sum
-from ..journal import Journal
+from ..recorder import LevelRecorder
 from ..samples import Samples
 from .block_diagonal import block_diagonal
 from .cascade import Cascade
@@ -23,13 +23,13 @@ from .stages import Stage
 _USUAL_ITERATIONS = 60  # of plain CG; it decides whether a preconditioner pays
 
 
-def solve_by_sweeps(cascade: Cascade, journal: Journal, stages: Sequence[Stage]) -> None:
+def solve_by_sweeps(cascade: Cascade, recorder: LevelRecorder, stages: Sequence[Stage]) -> None:
     """Add the stages to the cascade, with M applied as -(T - D) D⁻¹. Collective.
 
     Each sweep settles one more level, whose solution is then final. The last level has no part in
     M, so it is solved once, when all others have settled.
     """
-    waiting = dict(enumerate(stages, start=len(journal.levels) + 1))
+    waiting = dict(enumerate(stages, start=len(recorder.levels) + 1))
     inner = dict(list(waiting.items())[:-1])
     left = {stage.samples: cascade.residual_at(stage.samples) for stage in stages}
     rhs = _swept(waiting, left, {})
@@ -37,13 +37,13 @@ def solve_by_sweeps(cascade: Cascade, journal: Journal, stages: Sequence[Stage])
     if inner:
         guess = _USUAL_ITERATIONS * len(inner) / 2
         with block_diagonal(cascade.samples.comm, cascade.recipe.solver, inner, guess) as solve:
-            journal.phases.end("assemble")
+            recorder.phases.end("assemble")
             for number in inner:
                 targets = {n: _target(cascade, inner[n], rhs[n]) for n in inner if n > number}
                 targets = {number: cascade.target(inner[number])} | targets
                 found = solve({n: (rhs[n], target) for n, target in targets.items()})
                 iterations.update({n: report["iterations"] for n, (_, report) in found.items()})
-                journal.phases.end("sweeps")
+                recorder.phases.end("sweeps")
 
                 coefficients, report = found.pop(number)
                 report["iterations_in_all_sweeps"] = iterations[number]
@@ -53,11 +53,11 @@ def solve_by_sweeps(cascade: Cascade, journal: Journal, stages: Sequence[Stage])
                     settled.add_values(samples.sites.local, left[samples], -1.0)
                 sums = {n: inner[n].level.sources.weighted(c) for n, (c, _) in found.items()}
                 rhs = _swept(waiting, left, sums)
-    _solve_diagonal(cascade, journal, waiting, rhs)
+    _solve_diagonal(cascade, recorder, waiting, rhs)
 
 
 def solve_thresholded(
-    cascade: Cascade, journal: Journal, stages: Sequence[Stage], threshold: float
+    cascade: Cascade, recorder: LevelRecorder, stages: Sequence[Stage], threshold: float
 ) -> int:
     """The same with M(T), given all stages from the first. Returns its entries. Collective."""
     from .lagrange import thresholded  # SciPy's sparse matrices are slow to import
@@ -65,19 +65,19 @@ def solve_thresholded(
     numbered = dict(enumerate(stages, start=1))
     values = [cascade.detrended(stage) for stage in stages]
     columns = thresholded(stages, threshold)
-    journal.phases.end("threshold")
+    recorder.phases.end("threshold")
     rhs = values
     for settled in range(1, len(stages)):
         before, rhs = rhs, rhs[:settled] + [rows.copy() for rows in values[settled:]]
-        for number, (patch, blocks) in enumerate(columns):
-            extended = patch.extend(before[number])
+        for number, (halo, blocks) in enumerate(columns):
+            extended = halo.extend(before[number])
             for later in range(max(settled, number + 1), len(stages)):
                 rhs[later] -= blocks[later] @ extended
     entries = sum(block.nnz for _, blocks in columns for block in blocks.values())
     del columns
-    journal.phases.end("sweeps")
-    waiting = {n: stage for n, stage in numbered.items() if n > len(journal.levels)}
-    _solve_diagonal(cascade, journal, waiting, dict(enumerate(rhs, start=1)))
+    recorder.phases.end("sweeps")
+    waiting = {n: stage for n, stage in numbered.items() if n > len(recorder.levels)}
+    _solve_diagonal(cascade, recorder, waiting, dict(enumerate(rhs, start=1)))
     return reduce_sum(cascade.samples.comm, entries)
 
 
@@ -102,14 +102,14 @@ def _target(cascade: Cascade, stage: Stage, rhs: Floats) -> float:
 
 
 def _solve_diagonal(
-    cascade: Cascade, journal: Journal, stages: dict[int, Stage], rhs: dict[int, Floats]
+    cascade: Cascade, recorder: LevelRecorder, stages: dict[int, Stage], rhs: dict[int, Floats]
 ) -> None:
     if not stages:
         return
     comm, solver = cascade.samples.comm, cascade.recipe.solver
     with block_diagonal(comm, solver, stages, _USUAL_ITERATIONS) as solve:
-        journal.phases.end("assemble")
+        recorder.phases.end("assemble")
         found = solve({n: (rhs[n], cascade.target(stage)) for n, stage in stages.items()})
-    journal.phases.end("block solve")
+    recorder.phases.end("block solve")
     for number, stage in stages.items():
         cascade.accept(stage, *found[number])

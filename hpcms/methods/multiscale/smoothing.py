@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._native import nearest
 from ...arrays import Floats, sum_by
-from ...geometry import ClusterTree, Patch
+from ...geometry import ClusterTree, Halo
 from ...geometry.nesting import spacing_ratio
 
 
@@ -19,15 +19,15 @@ class CellMeans:
 
     def __init__(self, centres: ClusterTree, spacing: float, sites: ClusterTree) -> None:
         # Each finer level is within its spacing of the next, and the spacings shrink geometrically.
-        self._patch = Patch(centres, spacing / (1 - 1 / spacing_ratio(sites.local.dim)))
-        self._cells, _ = nearest.nearest(sites.points, self._patch.points, np.inf, False)
+        self._halo = Halo(centres, spacing / (1 - 1 / spacing_ratio(sites.local.dim)))
+        self._cells, _ = nearest.nearest(sites.points, self._halo.points, np.inf, False)
         self.counts = self._sums(np.ones((len(self._cells), 1)))[:, 0]
 
     def __call__(self, at_sites: Floats) -> Floats:
         return self._sums(at_sites) / self.counts[:, None]
 
     def _sums(self, at_sites: Floats) -> Floats:
-        totals = sum_by(self._cells, at_sites, len(self._patch.points))
-        owned, of_ghosts = np.split(totals, [len(self._patch.tree.local)])
-        self._patch.deposit(np.add, owned, of_ghosts)
+        totals = sum_by(self._cells, at_sites, len(self._halo.points))
+        owned, of_ghosts = np.split(totals, [len(self._halo.tree.local)])
+        self._halo.scatter_reverse(np.add, owned, of_ghosts)
         return owned

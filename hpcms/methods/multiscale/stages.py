@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask
-from ...geometry import ClusterTree, Nesting, Patch
+from ...geometry import ClusterTree, Halo, Nesting
 from ...geometry.reach import connected_to
 from ...kernels import Kernel
 from ...parallel import reduce_max, reduce_sum
@@ -42,7 +42,7 @@ class Stage:
     restrict: Callable[[Floats], Floats]
     ridge: float | Floats
     count: int
-    members: Patch
+    members: Halo
     is_member: Mask | None = None
     is_averaging: bool = False
 
@@ -63,7 +63,7 @@ class Stages:
         """The caller's own levels, which must share one partition."""
         for step, (samples, kernel) in list(enumerate(levels))[self.first :]:
             level, size = self.solver.prepare(samples.sites, kernel), samples.sites.size
-            yield Stage(step, level, samples, np.asarray, self.smoothing, size, level.sources.patch)
+            yield Stage(step, level, samples, np.asarray, self.smoothing, size, level.sources.halo)
 
     def nested(
         self,
@@ -78,7 +78,7 @@ class Stages:
                 if not (stage := self._smoothing(samples, nesting, step, scales)):
                     return
             else:
-                seeds = unresolved(np.flatnonzero(nesting.births == step))
+                seeds = unresolved(np.flatnonzero(nesting.first_levels == step))
                 if not (stage := self._interpolating(samples, nesting, step, scales, seeds)):
                     continue
             yield stage
@@ -94,14 +94,14 @@ class Stages:
             members, nesting.spacings[step], members.size / samples.sites.size
         )
         level = self.solver.prepare(members, kernel)
-        patch, radius = level.sources.patch, level.sources.radius
+        halo, radius = level.sources.halo, level.sources.radius
         if count < _FEW * members.size and level.row_length < _SHORT_ROW:
             # Blocks without an unresolved point solve to zero.
             near = connected_to(members, np.searchsorted(rows, seeds), radius)
             if near is not None:
                 rows, level = rows[near], self.solver.prepare(members.subset(near), kernel)
         restrict = partial(np.take, indices=rows, axis=0)
-        return Stage(step, level, samples, restrict, 0.0, count, patch, nesting.births <= step)
+        return Stage(step, level, samples, restrict, 0.0, count, halo, nesting.first_levels <= step)
 
     def _smoothing(
         self, samples: Samples, nesting: Nesting, step: int, scales: Scales
@@ -118,5 +118,5 @@ class Stages:
         def restrict(at_sites: Floats) -> Floats:
             return averaging * means(at_sites) + (1 - averaging) * at_sites[rows]
 
-        patch, is_member = level.sources.patch, nesting.births <= step
-        return Stage(step, level, samples, restrict, ridge, members.size, patch, is_member, True)
+        halo, is_member = level.sources.halo, nesting.first_levels <= step
+        return Stage(step, level, samples, restrict, ridge, members.size, halo, is_member, True)

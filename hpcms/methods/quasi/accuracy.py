@@ -11,7 +11,7 @@ from ...geometry import BoxTree
 from ...manifolds.base import Averaging, Manifold
 from ...manifolds.euclidean import Euclidean
 from ...parallel import bounds_of, collectively, reduce_sum
-from ..journal import Journal
+from ..recorder import LevelRecorder
 from ..samples import Samples
 from .function import Refinement
 
@@ -38,10 +38,10 @@ class Accuracy:
         return errors
 
     def report(
-        self, function: Refinement, journal: Journal, misfits: Floats, are_thinned: bool
+        self, function: Refinement, recorder: LevelRecorder, misfits: Floats, are_thinned: bool
     ) -> dict[str, Any]:
         """The entries of a group's report, given the final errors `at_sites`."""
-        sites, errors = self.samples.sites, journal.estimated_errors(are_thinned)
+        sites, errors = self.samples.sites, recorder.estimated_errors(are_thinned)
         rows = sites.sample(_SAMPLE)
         rows = rows[self.is_sound[rows]]
         if errors is None and sites.size > 1:  # the first level has all sites already

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask
-from ...geometry import Patch
+from ...geometry import Halo
 from ...geometry.crowding import mean_neighbours
 from ...kernels import Kernel
 from ...linalg import KernelSum
@@ -24,7 +24,7 @@ from ...parallel import (
     reduce_sum,
     row_edges,
 )
-from ..journal import Journal
+from ..recorder import LevelRecorder
 from ..samples import Samples
 from .accuracy import Accuracy
 from .function import Refinement, stored_level
@@ -55,7 +55,7 @@ class Plan:
     weighting: Weighting
     rows: Indices | None = None
     is_given: bool = False
-    members: Patch | None = None
+    members: Halo | None = None
     is_member: Mask | None = None
 
 
@@ -68,10 +68,10 @@ class Descent:
         manifold: Manifold,
         is_exact: bool,
         denoise: float | None,
-        journal: Journal,
+        recorder: LevelRecorder,
     ) -> None:
         self._samples, self._manifold, self._comm = samples, manifold, samples.comm
-        self._denoise, self._journal = denoise, journal
+        self._denoise, self._recorder = denoise, recorder
         self._unkept = 0.0  # seconds of work that the checkpoint's states lack
         self._spikes = Spikes.find(samples, manifold) if denoise else None
         count = len(samples.values)
@@ -109,8 +109,8 @@ class Descent:
                 centres, states = centres.subset(kept), states[kept]
             elif function.levels:
                 return
-        patch = Patch(centres.sites, plan.kernel.length_scale)
-        level = self._level(plan, patch, states, centres.values)
+        halo = Halo(centres.sites, plan.kernel.length_scale)
+        level = self._level(plan, halo, states, centres.values)
         if (
             self._denoise
             and plan.is_member is not None
@@ -124,9 +124,9 @@ class Descent:
         }
         self._note_safety(level)
         errors = self._accuracy.at_sites(self._states, self._errors)
-        self._journal.record(report, patch, plan.members or patch, plan.is_member, errors)
+        self._recorder.record(report, halo, plan.members or halo, plan.is_member, errors)
         header, arrays = stored_level(level)
-        self._journal.keep(step, header | {"start": function.start.tolist()}, arrays)
+        self._recorder.keep(step, header | {"start": function.start.tolist()}, arrays)
         self._keep_states()
 
     def misfit(self) -> tuple[float, float]:
@@ -137,32 +137,32 @@ class Descent:
         return largest * sqrt(squares / self._samples.sites.size), largest
 
     def error_report(self, are_thinned: bool) -> dict[str, Any]:
-        """Return the report's entries on the estimated error; see `Journal.estimated_errors`."""
+        """Return the report's entries on the estimated error."""
         misfits = self._accuracy.at_sites(self._states, self._errors)
-        return self._accuracy.report(self.function, self._journal, misfits, are_thinned)
+        return self._accuracy.report(self.function, self._recorder, misfits, are_thinned)
 
     def first_weighting(self, plan: Plan) -> Weighting:
         """Return the weighting that the values choose for a first level, without adding it."""
         centres = plan.centres
         states = self.function.first_states(len(centres.values))
-        patch = Patch(centres.sites, plan.kernel.length_scale)
-        return self._level(plan, patch, states, centres.values).weighting
+        halo = Halo(centres.sites, plan.kernel.length_scale)
+        return self._level(plan, halo, states, centres.values).weighting
 
     def _keep_states(self) -> None:
         """Finding them again from the levels would cost as much as the fit did."""
-        journal = self._journal
-        self._unkept += journal.levels[-1]["seconds"]
-        if journal.checkpoint.folder and self._unkept > _WORTH_KEEPING:
-            journal.checkpoint.keep(
-                "states", {"levels": len(journal.levels)}, {"states": self._states}
+        recorder = self._recorder
+        self._unkept += recorder.levels[-1]["seconds"]
+        if recorder.checkpoint.folder and self._unkept > _WORTH_KEEPING:
+            recorder.checkpoint.keep(
+                "states", {"levels": len(recorder.levels)}, {"states": self._states}
             )
-            journal.phases.end("checkpoint")
+            recorder.phases.end("checkpoint")
             self._unkept = 0.0
 
     def _resume(self) -> int:
         """Returns the step to go on from."""
         sites, steps = self._samples.sites, 0
-        for header, arrays in self._journal.recalled():
+        for header, arrays in self._recorder.recalled():
             if not steps and self._denoise:
                 # A checkpoint that names no start has the mean of all values, with their spikes.
                 start = header["function"].get("start") or self._mean(np.ones_like(self._is_sound))
@@ -172,7 +172,7 @@ class Descent:
         if not steps:
             return 0
         function = self.function
-        applied, kept = 0, self._journal.checkpoint.recall("states")
+        applied, kept = 0, self._recorder.checkpoint.recall("states")
         if kept and kept[0]["levels"] <= len(function.levels):
             edges = row_edges(self._comm, len(sites.local))
             applied, states = kept[0]["levels"], kept[1]["states"]
@@ -182,7 +182,7 @@ class Descent:
                 level.improve(sites.local, self._states, function.how)
             self._errors = self._distances(self._states, self._samples.values)
         self._note_safety(function.levels[-1])
-        self._journal.phases.end("resume")
+        self._recorder.phases.end("resume")
         return steps
 
     def _note_safety(self, last: Level) -> None:
@@ -238,7 +238,7 @@ class Descent:
             "lowered_degrees": reduce_sum(comm, how.lowered),
         }
 
-    def _level(self, plan: Plan, centres: Patch, states: Floats, values: Floats) -> Level:
+    def _level(self, plan: Plan, centres: Halo, states: Floats, values: Floats) -> Level:
         manifold, weighting = self._manifold, plan.weighting
         with collectively(self._comm):
             held = values if self._is_direct else manifold._residuals(states, values)

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from ...arrays import Floats
-from ...geometry import BoxTree, ClusterTree, Partition, Patch
+from ...geometry import BoxTree, ClusterTree, Halo, Partition
 from ...kernels import describe, from_description
 from ...linalg import KernelSum
 from ...linalg.pattern import Pattern, sparse_pattern
@@ -58,7 +58,7 @@ class Refinement:
     def pattern(self, comm: Comm, index: int, report: Header) -> Pattern:
         """That of the weights at a level's own centres."""
         terms = self.levels[index].terms
-        return sparse_pattern(Patch(ClusterTree.sort(comm, terms.own_terms()[0])[0], terms.radius))
+        return sparse_pattern(Halo(ClusterTree.sort(comm, terms.own_terms()[0])[0], terms.radius))
 
     def warn_of_unconverged_means(self, comm: Comm, stacklevel: int) -> None:
         """Of those since the last call. Collective."""
@@ -95,7 +95,7 @@ class Refinement:
         points, residuals = (arrays[name] for name in widths)
         centres, residuals = ClusterTree.build(comm, points, residuals, partition)
         kernel = from_description(header["kernel"])
-        terms = KernelSum.over(Patch(centres, kernel.length_scale), kernel, residuals)
+        terms = KernelSum.over(Halo(centres, kernel.length_scale), kernel, residuals)
         self.levels.append(Level(manifold, terms, Weighting(**header["weighting"]), is_direct))
 
 

@@ -18,12 +18,12 @@ from ...manifolds import Manifold, catalogue
 from ...manifolds.euclidean import Euclidean
 from ...parallel import Comm, Phases, collectively, reduce_max
 from ..choices import chosen_parts
+from ..column_sets import ColumnSet
 from ..embedding import Rescale, checked_rescale
 from ..estimator import Estimator
 from ..fitted import Group
 from ..model import Arrays, Header
 from ..observations import Given, checked_tables, checked_triples
-from ..parts import Part
 from ..report import LEVEL_HEADING
 from ..samples import Samples
 from .anomalies import Anomalies, Scoring, joined, residuals_at
@@ -162,11 +162,11 @@ class QuasiInterpolator(Estimator):
         self._function.warn_of_unconverged_means(comm, stacklevel=3)
         return self
 
-    def _fit_part(self, manifold: Manifold, whole: Part) -> Iterator[Group]:
+    def _fit_part(self, manifold: Manifold, whole: ColumnSet) -> Iterator[Group]:
         """Columns of numbers choose their own spikes, and their own polynomials on thin clouds."""
         columns = np.arange(len(whole.columns))
         is_joint = len(columns) == 1 or not isinstance(manifold, Euclidean)
-        parts: Iterable[Part] = [whole]
+        parts: Iterable[ColumnSet] = [whole]
         # A checkpoint may have levels of all columns together.
         if not (is_joint or whole.checkpoint.recall("level-1")):
             if self.denoise:
@@ -175,23 +175,23 @@ class QuasiInterpolator(Estimator):
                 parts = (part for part, _ in chosen_parts(whole, partial(self._weightings, whole)))
         return (self._fit_group(manifold, part) for part in parts)
 
-    def _weightings(self, part: Part, columns: Indices) -> list[Header]:
-        first, journal, choices = next(iter(self._plans(part))), part.journal(), []
+    def _weightings(self, part: ColumnSet, columns: Indices) -> list[Header]:
+        first, recorder, choices = next(iter(self._plans(part))), part.recorder(), []
         for column in columns[:, None]:
-            descent = Descent(part.samples.only(column), Euclidean(), True, None, journal)
+            descent = Descent(part.samples.only(column), Euclidean(), True, None, recorder)
             own = replace(first, centres=first.centres.only(column))
             choices.append(asdict(descent.first_weighting(own)))
         return choices
 
-    def _plans(self, part: Part) -> Iterable[Plan]:
+    def _plans(self, part: ColumnSet) -> Iterable[Plan]:
         planner = Planner(part.samples, self.kernel, self.degree, self.overlap)
         if part.levels:
             return [planner.given(level, support) for level, support in part.levels]
         return planner.nested(self.ratio) if self.multiscale else [planner.single()]
 
-    def _fit_group(self, manifold: Manifold, part: Part) -> Group:
-        samples, plans, journal = part.samples, self._plans(part), part.journal()
-        descent = Descent(samples, manifold, self.mean == "karcher", self.denoise, journal)
+    def _fit_group(self, manifold: Manifold, part: ColumnSet) -> Group:
+        samples, plans, recorder = part.samples, self._plans(part), part.recorder()
+        descent = Descent(samples, manifold, self.mean == "karcher", self.denoise, recorder)
         part.announce(LEVEL_HEADING)
         descent.descend(plans)
         report = {
@@ -199,7 +199,7 @@ class QuasiInterpolator(Estimator):
             "kernel": shape_of(self.kernel),
             "degree": self.degree,
             "manifold": None if isinstance(manifold, Euclidean) else catalogue.describe(manifold),
-            **journal.summary(part.repeats, descent.misfit()),
+            **recorder.summary(part.repeats, descent.misfit()),
             **descent.error_report(are_thinned=not part.levels),
         }
         data = Samples(samples.sites, manifold._decode(samples.values))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...arrays import Floats, Indices
-from ...geometry import BoxTree, ClusterTree, Patch
+from ...geometry import BoxTree, ClusterTree, Halo
 from ...geometry.clumps import without_clumps
 from ...geometry.crowding import radius_holding
 from ...geometry.nesting import typical_spacing
@@ -35,7 +35,7 @@ def covering_spacing(sites: ClusterTree) -> float:
     return typical_spacing(without_clumps(sites, radius, _AROUND))
 
 
-def weights_at(targets: BoxTree, centres: Patch, kernel: Kernel) -> Floats:
+def weights_at(targets: BoxTree, centres: Halo, kernel: Kernel) -> Floats:
     """Return the sum of the centres' kernel values at each target."""
     totals, ones = np.zeros((len(targets), 1)), np.ones((len(centres.points), 1))
     KernelSum(kernel, kernel.length_scale, centres.points, ones, 0).add_values(targets, totals)

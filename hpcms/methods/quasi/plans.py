@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 
 from ...arrays import Indices
-from ...geometry import BoxTree, ClusterTree, Patch, nest
+from ...geometry import BoxTree, ClusterTree, Halo, nest
 from ...geometry.crowding import radius_holding
 from ...kernels import Kernel
 from ...parallel import reduce_sum
@@ -64,24 +64,28 @@ class Planner:
         yield Plan(self.samples.subset(rows), kernel, weighting, rows)
 
         # Once most sites are in, only those near the others matter.
-        active, births = sites, nesting.births
-        active_rows: Indices = np.arange(len(births))
+        active, first_levels = sites, nesting.first_levels
+        active_rows: Indices = np.arange(len(first_levels))
         for level in range(first + 1, len(nesting.sizes)):
             spacing = nesting.spacings[level]
             if _FEW * sites.size > sites.size - nesting.sizes[level - 1]:
                 reach = spacing * max(self._overlap, 2 / (1 - ratio))
-                later = active.subset(np.flatnonzero(births >= level))
+                later = active.subset(np.flatnonzero(first_levels >= level))
                 kept = _near(active, later, self.kernel._at_scale(reach))
-                active, active_rows, births = active.subset(kept), active_rows[kept], births[kept]
-            rows = np.flatnonzero(births <= level)
+                active, active_rows, first_levels = (
+                    active.subset(kept),
+                    active_rows[kept],
+                    first_levels[kept],
+                )
+            rows = np.flatnonzero(first_levels <= level)
             members = active.subset(rows)
             kernel = self.kernel._at_scale(self._support(members, spacing))
-            newborn = active.subset(np.flatnonzero(births == level))
+            newborn = active.subset(np.flatnonzero(first_levels == level))
             rows = active_rows[rows[_near(members, newborn, kernel)]]
-            centres, patch = self.samples.subset(rows), Patch(members, kernel.length_scale)
-            weighting = self._weighting(_MILD_GROWTH, _full_weight(centres.sites, patch, kernel))
-            is_member = nesting.births <= level
-            yield Plan(centres, kernel, weighting, rows, members=patch, is_member=is_member)
+            centres, halo = self.samples.subset(rows), Halo(members, kernel.length_scale)
+            weighting = self._weighting(_MILD_GROWTH, _full_weight(centres.sites, halo, kernel))
+            is_member = nesting.first_levels <= level
+            yield Plan(centres, kernel, weighting, rows, members=halo, is_member=is_member)
 
     @property
     def _overlap(self) -> float:
@@ -108,10 +112,10 @@ class Planner:
 
 
 def _near(tree: ClusterTree, seeds: ClusterTree, kernel: Kernel) -> Indices:
-    return np.flatnonzero(weights_at(tree.local, Patch(seeds, kernel.length_scale), kernel))
+    return np.flatnonzero(weights_at(tree.local, Halo(seeds, kernel.length_scale), kernel))
 
 
-def _full_weight(centres: ClusterTree, members: Patch, kernel: Kernel) -> float:
+def _full_weight(centres: ClusterTree, members: Halo, kernel: Kernel) -> float:
     """A quarter of what the other members weigh at a typical centre, but no more than its own 1."""
     sample = BoxTree.of_single_points(centres.points[centres.sample(_SAMPLE)])
     total, count = reduce_sum(

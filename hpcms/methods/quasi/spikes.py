@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask
-from ...geometry import BoxTree, ClusterTree, Patch
+from ...geometry import BoxTree, ClusterTree, Halo
 from ...kernels import Kernel, Wendland
 from ...linalg import KernelSum
 from ...manifolds.base import Averaging, Manifold
@@ -82,8 +82,8 @@ class Spikes:
         if reduce_sum(comm, len(rows)):
             sound = samples.subset(np.flatnonzero(~self.is_spike))
             radius = covering_radius(sound.sites, _NEIGHBOURS * (sound.sites.local.dim + 1))
-            patch, kernel = Patch(sound.sites, radius), Wendland(1)._at_scale(radius)
-            level = Level(manifold, KernelSum.over(patch, kernel, sound.values), _LINEAR, True)
+            halo, kernel = Halo(sound.sites, radius), Wendland(1)._at_scale(radius)
+            level = Level(manifold, KernelSum.over(halo, kernel, sound.values), _LINEAR, True)
             with collectively(comm):
                 if len(rows):
                     expected = coarse.values[rows]
@@ -106,18 +106,18 @@ class _Band:
     kernel: Kernel
     rows: Indices
     neighbours: Indices
-    patch: Patch
+    halo: Halo
 
     def near(self, seeds: ClusterTree, is_marked: Mask) -> Indices:
         """Return the rows that are marked or have one of the seeds within the radius."""
-        patch = Patch(seeds, self.kernel.length_scale)
-        is_near = weights_at(self._targets(self.rows), patch, self.kernel) > 0
+        halo = Halo(seeds, self.kernel.length_scale)
+        is_near = weights_at(self._targets(self.rows), halo, self.kernel) > 0
         return self.rows[is_near | is_marked[self.rows]]
 
     def quadratic_deviations(self, rows: Indices, spikes: Spikes) -> Floats:
         radius, dim = _WIDER * self.kernel.length_scale, self.samples.sites.local.dim
         wider = replace(
-            self, kernel=self.kernel._at_scale(radius), patch=Patch(self.patch.tree, radius)
+            self, kernel=self.kernel._at_scale(radius), halo=Halo(self.halo.tree, radius)
         )
         is_affordable = comb(dim + 2, 2) <= MOST_MONOMIALS
         return wider.deviations(rows, spikes, _QUADRATIC if is_affordable else _LINEAR)
@@ -171,8 +171,8 @@ class _Band:
 
     def _terms(self, columns: Floats, spikes: Spikes) -> KernelSum:
         """Return the neighbours that are not spikes, with their rows of `columns`."""
-        terms = KernelSum.over(self.patch, self.kernel, columns.take(self.neighbours, axis=0))
-        kept = np.flatnonzero(~self.patch.extend(spikes.is_spike[self.neighbours]))
+        terms = KernelSum.over(self.halo, self.kernel, columns.take(self.neighbours, axis=0))
+        kept = np.flatnonzero(~self.halo.extend(spikes.is_spike[self.neighbours]))
         return replace(
             terms,
             centres=terms.centres.subset(kept),
@@ -210,12 +210,12 @@ def _bands(samples: Samples, manifold: Manifold) -> Iterator[_Band]:
     history = [left] * 3
     while reduce_sum(comm, len(left)) and sites.size > sites.local.dim + 4:
         kernel, neighbours = Wendland(1)._at_scale(radius), history[-3]
-        patch = Patch(sites.subset(neighbours), radius)
+        halo = Halo(sites.subset(neighbours), radius)
         counts = np.zeros(len(left), np.intp)
-        for rows, runs, *_ in neighbours_of(sites.local.subset(left), patch.points, radius):
+        for rows, runs, *_ in neighbours_of(sites.local.subset(left), halo.points, radius):
             counts[rows] = runs.lengths
         is_in = (counts >= _SPARSE * wanted) | (radius > widest)
         if reduce_sum(comm, np.count_nonzero(is_in)):
-            yield _Band(samples, manifold, kernel, left[is_in], neighbours, patch)
+            yield _Band(samples, manifold, kernel, left[is_in], neighbours, halo)
         left, radius = left[~is_in], 2 * radius
         history.append(left)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Floats, Indices, Mask
 from ...errors import FitWarning, warn
-from ...geometry import BoxTree, Patch
+from ...geometry import BoxTree, Halo
 from ...kernels import Wendland
 from ...linalg import KernelSum
 from ...manifolds.base import Averaging, Manifold
@@ -65,7 +65,7 @@ class Winding:
             return
         sound = self.samples.subset(np.flatnonzero(self.is_sound))
         radius = covering_radius(sound.sites, _NEAREST * sites.local.dim)
-        terms = KernelSum.over(Patch(sound.sites, radius), Wendland(1), sound.values)
+        terms = KernelSum.over(Halo(sound.sites, radius), Wendland(1), sound.values)
         rough = self._far_shares(sound, terms, sound.sites.sample(_SMALL_SAMPLE), far) > 0.5
         missed = np.flatnonzero(errors[self.is_sound] > far)
         # Noise can put a value that far from the fit, but then not so near to all its neighbours.

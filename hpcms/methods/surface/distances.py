@@ -21,7 +21,7 @@ def signed_distances(scan: ClusterTree, normals: Floats, spacing: float) -> tupl
     nesting, longest = nest(scan), _LONGEST * scan.partition.diameter
     wanted = np.clip(np.array(nesting.spacings), spacing, max(spacing, longest))
     octaves = np.floor(np.log2(wanted / spacing) + 0.5).astype(int)
-    pending = np.tile(octaves[nesting.births], 2)
+    pending = np.tile(octaves[nesting.first_levels], 2)
     origins, directions = np.tile(scan.points, (2, 1)), np.concatenate([normals, -normals])
     signs = np.repeat([1.0, -1.0], len(normals))
     points, distances = [scan.points], [np.zeros(len(normals))]

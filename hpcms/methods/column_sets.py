@@ -11,9 +11,9 @@ from ..geometry import Partition
 from ..geometry.repeats import Repeats
 from ..io.checkpoint import Checkpoint
 from ..parallel import Comm, Phases, collectively, reduce_min
-from .journal import Journal
 from .layout import Layout
 from .observations import Observations, columns_by_gaps
+from .recorder import LevelRecorder
 from .report import Log, listed
 from .samples import Samples
 
@@ -21,7 +21,7 @@ Distinct = Callable[[Comm, Floats, Floats, Partition | None], tuple[Samples, Rep
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ColumnSet:
     """Some columns of the values, at the distinct sites where they are known.
 
     Attributes:
@@ -39,7 +39,7 @@ class Part:
     phases: Phases
     log: Log
 
-    def only(self, columns: Indices) -> "Part":
+    def only(self, columns: Indices) -> "ColumnSet":
         """The part that has only the given ones of these columns."""
         if len(columns) == len(self.columns):
             return self
@@ -53,9 +53,9 @@ class Part:
             self, columns=self.columns[columns], samples=samples, levels=levels, checkpoint=own
         )
 
-    def journal(self) -> Journal:
+    def recorder(self) -> LevelRecorder:
         """A new one, for the levels of this part."""
-        return Journal(self.samples.sites, self.log, self.phases, self.checkpoint)
+        return LevelRecorder(self.samples.sites, self.log, self.phases, self.checkpoint)
 
     def announce(self, lines: str) -> None:
         """Log the lines that open this part's fit, and its columns unless it has all."""
@@ -71,7 +71,7 @@ def parts_of(
     checkpoint: Checkpoint,
     phases: Phases,
     log: Log,
-) -> Iterator[Part]:
+) -> Iterator[ColumnSet]:
     """Sort the data of each part in turn. Collective.
 
     It empties the list of `tables` once it is through with them, since they may be copies.
@@ -104,7 +104,7 @@ def parts_of(
         own = checkpoint if is_all else checkpoint.section(f"gaps-{columns[0] + 1}")
         phases.end("sort")
         given = list(zip([*levels, samples], scales, strict=False))
-        yield Part(columns, samples, given, repeats, own, layout, phases, log)
+        yield ColumnSet(columns, samples, given, repeats, own, layout, phases, log)
 
 
 def _fitted_columns(comm: Comm, tables: list[Observations]) -> tuple[list[Indices], list[int]]:

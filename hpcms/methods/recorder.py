@@ -8,7 +8,7 @@ import numpy as np
 
 from .._native.nearest import nearest
 from ..arrays import Floats, Mask
-from ..geometry import ClusterTree, Patch
+from ..geometry import ClusterTree, Halo
 from ..geometry.repeats import Repeats
 from ..geometry.spacing import fill_distance, separation_radius
 from ..io.checkpoint import Checkpoint, Record
@@ -21,7 +21,7 @@ _SAMPLE = 4096  # sites at which a level of the caller's is judged
 _FEWEST_UNSEEN = 4
 
 
-class Journal:
+class LevelRecorder:
     """Measures, keeps and logs the levels of one fit. The methods are collective."""
 
     def __init__(
@@ -38,8 +38,8 @@ class Journal:
     def record(
         self,
         report: dict[str, Any],
-        centres: Patch,
-        members: Patch,
+        centres: Halo,
+        members: Halo,
         is_member: Mask | None,
         errors: Floats,
     ) -> None:
@@ -104,7 +104,7 @@ class Journal:
         }
 
     def _unseen_errors(
-        self, members: Patch, is_member: Mask | None, errors: Floats
+        self, members: Halo, is_member: Mask | None, errors: Floats
     ) -> list[float] | None:
         sites = self._sites
         if is_member is None:
