@@ -109,6 +109,22 @@ def real_data(name):
     return path
 
 
+def public_objects():
+    """Every public name of the package with its object, and those of each class's members."""
+    import hpcms
+
+    def with_members(name, thing):
+        yield name, thing
+        if isinstance(thing, type) and not issubclass(thing, Exception):
+            for member in dir(thing):
+                if not member.startswith("_"):
+                    yield from with_members(f"{name}.{member}", getattr(thing, member))
+
+    for module in hpcms, hpcms.bases, hpcms.manifolds, hpcms.samplets:
+        for name in module.__all__:
+            yield from with_members(f"{module.__name__}.{name}", getattr(module, name))
+
+
 def launch(*words, ranks=None, **options):
     """Run Python in new processes, under mpirun if `ranks` is given."""
     launcher = [shutil.which("mpirun"), "-n", str(ranks)] if ranks else []

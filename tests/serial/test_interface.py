@@ -4,9 +4,8 @@ import inspect
 import re
 from argparse import _SubParsersAction
 
-from support import ROOT
+from support import ROOT, public_objects
 
-import hpcms
 from hpcms import cli
 
 LISTED = (ROOT / "tests" / "data" / "interface.txt").read_text().splitlines()
@@ -22,9 +21,6 @@ def lines_of(name, thing):
             where = "*" if parameter.kind == parameter.KEYWORD_ONLY else place
             default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
             yield f"{name} {where}: {parameter.name}{default}"
-    for member in dir(thing) if isinstance(thing, type) else ():
-        if not member.startswith("_"):
-            yield from lines_of(f"{name}.{member}", getattr(thing, member))
 
 
 def flags_of(command, parser):
@@ -36,9 +32,8 @@ def flags_of(command, parser):
 
 
 def public_lines():
-    for module in hpcms, hpcms.bases, hpcms.manifolds, hpcms.samplets:
-        for name in module.__all__:
-            yield from lines_of(f"{module.__name__}.{name}", getattr(module, name))
+    for name, thing in public_objects():
+        yield from lines_of(name, thing)
     for command in cli._COMMANDS:
         yield from flags_of(f"hpcms {command}", cli._parser(command)[0].subparser(command))
 
