@@ -176,10 +176,13 @@ def relative_error(found, exact):
 
 def errors_by_level(model, points, exact):
     """The relative error after each level of a model without trend. Each is evaluated once."""
+    from hpcms.geometry.queries import evaluate_at
+
     function, errors, left = model._fitted.function, [], exact.copy()
+    partition = model._fitted.samples.sites.partition
     for correction in function.corrections:
         alone = dataclasses.replace(function, corrections=[correction])
-        left -= model._ask(points, alone.values, (1,))[:, 0]
+        left -= evaluate_at(partition, points, alone.values, (1,))[:, 0]
         errors.append(relative_error(exact - left, exact))
     return errors
 

@@ -64,13 +64,17 @@ def _are_rough(samples: Samples, recipe: Recipe, scales: Scales, smoothing: floa
 
 
 def _best_smoothings(samples: Samples, recipe: Recipe, scales: Scales) -> Floats:
-    """For each column the power of √10, or zero, with the least root-mean-square error."""
+    """For each column the power of √10, or zero, with the least error at held-out sites.
+
+    The error is the product of the RMS and the mean absolute error. With heavy tails, a few sites
+    decide the RMS error, which is then too uncertain to tell near ties apart.
+    """
     trials = Trials(samples.rebalanced(np.arange(len(samples.values))), recipe, most_folds=PARTS)
-    interpolating = trials.errors([scales], 0.0)[0, 0]
+    interpolating = trials.errors([scales], 0.0)[0].prod(axis=0)
 
     @cache
     def errors(exponent: int) -> Floats:
-        return trials.errors([scales], 10 ** (exponent / 2))[0, 0]
+        return trials.errors([scales], 10 ** (exponent / 2))[0].prod(axis=0)
 
     def best_for(column: int) -> float:
         best = -2
