@@ -1,108 +1,82 @@
-"""A large kernel matrix, factored once on one process for any number of solves."""
+"""A direct solver for a large kernel matrix on one process, as the factors of sparse grids need.
 
-from collections.abc import Iterator
+It follows Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids": a samplet
+compression and a sparse Cholesky factorisation. Iterative refinement removes the compression error.
+"""
+
 from math import isfinite, sqrt
 
 import numpy as np
 
 from ..arrays import Floats, scramble
 from ..errors import ConvergenceError
-from ..geometry import ClusterTree
-from ..kernels import Kernel
 from ..linalg.krylov import factorisation
+from ..linalg.refinement import LEAST_REDUCTION, Solution, refine, tighten_until_success
 from ..linalg.sources import Sources
 from ..linalg.sparse_matrix import sparse_kernel_matrix
-from .compression import FINEST, compression_for
+from .compression import FINEST, accuracy_for_solving, compression_for, tighter_accuracies
 from .matrix import SampletMatrix
-from .solver import accuracy_within
 
-_MARGIN = 0.5  # of the least eigenvalue: a correction then gains a digit or two
-_TIGHTENING = 100
+_MARGIN = 0.5  # of the least eigenvalue: a step of refinement then gains a digit or two
 _RIDGES = (1e-13, 1e-12, 1e-11)  # times √N: the size of the entries' rounding, and above
-_TOLERANCE, _LEAST_GAIN = 1e-10, 0.5
+_TOLERANCE = 1e-10  # of a relative residual: below the error of any grid that fits in memory
 
 
 class DirectSolver:
-    """Sparse Cholesky through a KSP, in samplet coordinates unless the kernel's support ends.
+    """A sparse Cholesky factor, in samplet coordinates unless the kernel has compact support.
 
-    Residuals come from the `sources`. A matrix that is singular to rounding gets a `ridge`.
+    Residuals come from the kernel sums of the `sources`. A matrix that is singular to rounding gets
+    a nugget, which `ridge` then holds.
     """
 
     def __init__(self, sources: Sources) -> None:
         self._sources = sources
         tree, kernel = sources.centres, sources.kernel
         self.is_compressed = not isfinite(kernel._profile(tree.local.dim).radius)
-        trial = scramble(tree.numbers)[:, None] / 2.0**64 - 0.5
-        for accuracy, ridge in _attempts(tree, kernel, self.is_compressed):
-            self.ridge = ridge
-            try:
-                self._factor(accuracy)
-                left = trial - self._product(self._roughly(trial))
-            except ConvergenceError:
-                continue
-            if np.linalg.norm(left) < _LEAST_GAIN * np.linalg.norm(trial):
-                return
-        raise ConvergenceError(
-            f"the matrix of {tree.size:,} points and {kernel} is singular to rounding: use a "
-            "shorter length scale, a less smooth kernel or a lower level"
-        )
+        first = accuracy_for_solving(_MARGIN, tree, kernel, 0.0) if self.is_compressed else FINEST
+        settings = [(accuracy, 0.0) for accuracy in tighter_accuracies(first)]
+        settings += [(FINEST, ridge * sqrt(tree.size)) for ridge in _RIDGES]
+        try:
+            tighten_until_success(lambda setting: self._factor(*setting), settings)
+        except ConvergenceError:
+            raise ConvergenceError(
+                f"the matrix of {tree.size:,} points and {kernel} is singular to rounding: use a "
+                "shorter length scale, a less smooth kernel or a lower level"
+            ) from None
 
     def solve(self, rhs: Floats) -> Floats:
-        """For (n, m) columns in tree order, to the tolerance or as far as rounding allows.
+        """Solve for (n, m) columns in tree order, to the tolerance or as far as rounding allows.
 
-        Slices of a smooth function span few directions, so only those are solved for.
+        Slices of a smooth function span few directions, so only their singular vectors are solved.
         """
         lengths = np.linalg.norm(rhs, axis=0)
         left, sizes, right = np.linalg.svd(rhs / np.where(lengths > 0, lengths, 1), False)
         rank = np.count_nonzero(sizes > _TOLERANCE / 100)
         if not rank:
             return np.zeros(rhs.shape)
-        return self._refined(left[:, :rank] * sizes[:rank]) @ (right[:rank] * lengths)
+        comm, span = self._sources.centres.comm, left[:, :rank] * sizes[:rank]
+        found = refine(comm, self._solve_once, self._product, span, _TOLERANCE, may_stall=True)
+        return found.coefficients @ (right[:rank] * lengths)
 
-    def _refined(self, rhs: Floats) -> Floats:
-        solution, residual, size = np.zeros(rhs.shape), np.ascontiguousarray(rhs), np.inf
-        open_columns = np.arange(rhs.shape[1])
-        while len(open_columns):
-            solution[:, open_columns] += self._roughly(residual)
-            residual = rhs[:, open_columns] - self._product(solution[:, open_columns])
-            before, sizes = size, np.linalg.norm(residual, axis=0)
-            if not (size := sizes.max()) < _LEAST_GAIN * before:
-                break
-            is_open = sizes > _TOLERANCE
-            open_columns, residual = (
-                open_columns[is_open],
-                np.ascontiguousarray(residual[:, is_open]),
-            )
-        return solution
-
-    def _factor(self, accuracy: float) -> None:
-        tree, kernel = self._sources.centres, self._sources.kernel
-        if not self.is_compressed:
-            self._solve = factorisation(
-                sparse_kernel_matrix(self._sources.halo, kernel, self.ridge)
-            )
-            return
-        settings = compression_for(accuracy)
-        with SampletMatrix(kernel, tree.points, compression=settings, comm=tree.comm) as matrix:
-            self._basis, whole = matrix.row_basis, matrix._halves.assembled(self.ridge)
-        self._solve = factorisation(whole)
-
-    def _roughly(self, rhs: Floats) -> Floats:
+    def _factor(self, accuracy: float, ridge: float) -> None:
+        """Factor the matrix, and check on a random vector that refinement will converge."""
+        tree, kernel, self.ridge = self._sources.centres, self._sources.kernel, ridge
         if self.is_compressed:
-            return self._basis._inverse(self._solve(self._basis._forward(rhs)))
-        return self._solve(rhs)
+            settings = compression_for(accuracy)
+            with SampletMatrix(kernel, tree.points, compression=settings, comm=tree.comm) as matrix:
+                self._basis, whole = matrix.row_basis, matrix._halves.assembled(ridge)
+        else:
+            whole = sparse_kernel_matrix(self._sources.halo, kernel, ridge)
+        self._solve = factorisation(whole)
+        probe = scramble(tree.numbers)[:, None] / 2.0**64 - 0.5
+        residual = probe - self._product(self._solve_once(probe, 0.0).coefficients)
+        if not np.linalg.norm(residual) < LEAST_REDUCTION * np.linalg.norm(probe):
+            raise ConvergenceError("the factor is too far from the matrix")
+
+    def _solve_once(self, rhs: Floats, _target: float) -> Solution:
+        if self.is_compressed:
+            return Solution(self._basis._inverse(self._solve(self._basis._forward(rhs))))
+        return Solution(self._solve(rhs))
 
     def _product(self, columns: Floats) -> Floats:
         return self._sources.product(columns) + self.ridge * columns
-
-
-def _attempts(
-    tree: ClusterTree, kernel: Kernel, is_compressed: bool
-) -> Iterator[tuple[float, float]]:
-    """Ever finer accuracies without a ridge, and then ever larger ridges."""
-    accuracy = accuracy_within(_MARGIN, tree, kernel, 0.0) if is_compressed else FINEST
-    while accuracy > FINEST:
-        yield accuracy, 0.0
-        accuracy /= _TIGHTENING
-    for ridge in (0.0, *_RIDGES):
-        yield FINEST, ridge * sqrt(tree.size)

@@ -1,0 +1,159 @@
+"""The loop over the levels: multiscale residual correction.
+
+It is block forward substitution in the system (21) of Lot and Rieger, "Efficiently parallelizable
+kernel-based multi-scale algorithm".
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from ...arrays import Floats, Indices, hypot_mean
+from ...linalg.sources import Sum
+from ...parallel import bounds_of, reduce_sum
+from ..expansion import Expansion, restored_level, stored_level
+from ..recorder import LevelRecorder
+from ..records import LevelReport
+from ..samples import Samples
+from ..trend import Trend
+from .level_solver import LevelSolver
+from .level_systems import LevelSystem, SystemBuilder
+
+# Levels in a checkpoint without `unseen_errors` stand on a trend that had a slope in all directions
+# in which the cloud was this wide: in the plane, and on the sphere.
+_THINNEST_OF_FIRST_RELEASE = {False: 1e-6, True: 0.1}
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """The settings of a fit, apart from the kernel. `MultiscaleInterpolator` explains them."""
+
+    trend: str | None
+    lonlat: bool
+    smoothing: float
+    tolerance: float
+    solver: LevelSolver
+
+
+@dataclass(eq=False)
+class ResidualCorrection:
+    """A fit in progress. The constructor and all methods are collective.
+
+    Attributes
+    ----------
+    residual : (n, m) array
+        What is left at the sites, in units of each column's spread.
+    expansion : Expansion
+        The trend and the levels so far.
+    plain_iterations : float
+        The steps that CG took on the last level that had no preconditioner.
+    steps : int
+        The number of nested or given point sets that have been fitted or skipped.
+    """
+
+    samples: Samples
+    settings: FitSettings
+    recorder: LevelRecorder | None = None
+    plain_iterations: float = 0
+    steps: int = 0
+
+    def __post_init__(self) -> None:
+        self._detrend()
+
+    @property
+    def remaining(self) -> SystemBuilder:
+        """The builder of the systems that are still to come."""
+        return SystemBuilder(self.settings.solver, self.settings.smoothing, self.steps)
+
+    def resume(self) -> None:
+        """Take up the levels that the recorder's checkpoint has."""
+        partition, width = self.samples.sites.partition, len(self.expansion.units)
+        for header, arrays in self.recorder.resumed_levels() if self.recorder else ():
+            if not (self.expansion.corrections or "unseen_errors" in header):
+                self._detrend(_THINNEST_OF_FIRST_RELEASE[self.settings.lonlat])
+            level = restored_level(partition, header["function"], arrays, width)
+            self._append(level, header["step"], header["report"])
+
+    def solve(self, systems: Iterable[LevelSystem]) -> None:
+        """Fit each level in turn to what those before it have left."""
+        for system in systems:
+            rhs, number = self._rhs(system), len(self.expansion.corrections) + 1
+            with self.settings.solver.opened(
+                number, system.operator, system.ridge, rhs.shape[1], self.plain_iterations
+            ) as solve:
+                found = solve(rhs, self.target(system))
+            del solve, rhs  # the solver holds on to its matrix
+            self.accept(system, *found)
+            del system, found  # before the next level is made
+
+    def target(self, system: LevelSystem) -> float:
+        """Return the 2-norm of a residual that is within the tolerance on average."""
+        return self.settings.tolerance * sqrt(system.count)
+
+    def accept(self, system: LevelSystem, coefficients: Floats, report: LevelReport) -> Sum:
+        """Make the system's solution the next level, and return its kernel sum."""
+        sources = system.operator.sources
+        self._append(level := sources.weighted(coefficients), system.step, report)
+        if self.recorder:
+            report |= {"length_scale": sources.kernel.length_scale, "residual": self.misfit()[0]}
+            members = system.members, system.is_member
+            self.recorder.record(report, sources.halo, *members, self.residual)
+            self.recorder.keep(system.step, *stored_level(level))
+        return level
+
+    def residual_at(self, samples: Samples) -> Floats:
+        """Return the residual at any samples. At the fit's own sites it is not a copy."""
+        if samples is self.samples:
+            return self.residual
+        return (samples.values - self.expansion.values(samples.sites.local)) / self.expansion.units
+
+    def detrended(self, system: LevelSystem) -> Floats:
+        """Return the system's right-hand side before any level is subtracted."""
+        points, values = system.centres.points, system.restrict(system.samples.values)
+        return (values - self.expansion.trend(points)) / self.expansion.units
+
+    def misfit(self) -> tuple[float, float]:
+        """Return the RMS and the largest size of the residual, in the data's units."""
+        units = self.expansion.units
+        return hypot_mean(self.rms_residuals() * units), float((self.max_residuals() * units).max())
+
+    def rms_residuals(self) -> Floats:
+        """Return each column's root-mean-square residual, relative to its spread."""
+        squares = reduce_sum(self.samples.comm, np.einsum("ij,ij->j", self.residual, self.residual))
+        return np.sqrt(squares / self.samples.sites.size)
+
+    def max_residuals(self) -> Floats:
+        """Return each column's largest residual, relative to its spread."""
+        return np.maximum(*(bounds_of(self.samples.comm, self.residual) * [[-1], [1]]))
+
+    def unresolved(self, rows: Indices) -> Indices:
+        """Return those of the rows at which the residual is above the tolerance. Local."""
+        return rows[(np.abs(self.residual[rows]) > self.settings.tolerance).any(axis=1)]
+
+    def _detrend(self, thinnest: float | None = None) -> None:
+        sites, values = self.samples.sites, self.samples.values
+        trend = Trend.fit(self.settings.trend, sites, values, self.settings.lonlat, thinnest)
+        self.residual = values - trend(sites.points)
+        lowest, highest = bounds_of(self.samples.comm, values)
+        # The tolerance must not ask for less than four ulps of the values.
+        rounding = 2**-50 * np.maximum(-lowest, highest) / self.settings.tolerance
+        spread = np.max([(highest - lowest) / 2, self.max_residuals(), rounding], axis=0)
+        self.expansion = Expansion(trend, np.where(spread > 0, spread, 1.0), [])
+        self.residual /= self.expansion.units
+
+    def _rhs(self, system: LevelSystem) -> Floats:
+        """Return what the earlier levels leave. A named operator may apply their blocks itself."""
+        if self.settings.solver.operator and not system.is_averaging:
+            earlier, tolerance = self.expansion.corrections, self.settings.tolerance
+            if (taken := system.operator.block_row_product(earlier, tolerance)) is not None:
+                return self.detrended(system) - taken
+        return system.restrict(self.residual_at(system.samples))
+
+    def _append(self, level: Sum, step: int, report: LevelReport) -> None:
+        self.expansion.corrections.append(level)
+        level.add_values(self.samples.sites.local, self.residual, -1.0)
+        self.steps = step + 1
+        if "preconditioner" not in report:
+            self.plain_iterations = report["iterations"]
