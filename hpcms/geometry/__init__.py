@@ -1,4 +1,4 @@
-"""The distributed cluster tree, neighbours across ranks, and nested subsets."""
+"""The distributed cluster tree (a k-d tree), halos, neighbour searches and nested subsets."""
 
 from .box_tree import BoxTree
 from .cluster_tree import ClusterTree

@@ -1,4 +1,4 @@
-"""One rank's points, sorted into nested boxes."""
+"""The k-d tree of one rank's points, and fixed-radius neighbour searches in it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,33 +9,38 @@ from .._native import pairs, trees
 from ..arrays import Array, Floats, Indices, scramble
 from ..kernels import Profile
 
-_SAMPLE = 512
+_SAMPLED_ROWS = 512  # their mean length errs by 1/√512 = 4 % of the spread of the row lengths
 
 
 @dataclass(frozen=True, eq=False)
 class SparseRows:
-    """Compressed sparse rows, with ascending columns."""
+    """A matrix in compressed sparse row (CSR) format, with ascending columns in each row."""
 
     starts: Array
     columns: Array
     values: Floats
 
     def emptied(self) -> "SparseRows":
-        """As many rows, with no entries."""
+        """Return a matrix with the same number of rows and no entries."""
         return SparseRows(np.zeros_like(self.starts), self.columns[:0].copy(), np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
 class BoxTree:
-    """Binary trees of bounding boxes, side by side, over consecutive runs of points.
+    """A k-d tree with a bounding box at each node, or a forest of such trees.
 
-    A node with more than `LEAF_SIZE` points is halved across the longest side of its box.
+    A node with more than `LEAF_SIZE` points is bisected at the middle of the longest side of its
+    bounding box. Each node holds a consecutive range of the points. Nothing here communicates.
 
-    Attributes:
-        points: (n, d), in tree order.
-        nodes: (k, 3), depth first. Each has its first point, the end of its points, and the next
-            node that is not below it. The first child of node i is i + 1.
-        boxes: (k, 2, d), the lower and upper corners of the nodes.
+    Attributes
+    ----------
+    points : ndarray, shape (n, d)
+        The points, in tree order.
+    nodes : ndarray, shape (k, 3)
+        The nodes in depth-first order. A row holds the start and the end of the node's range of
+        points, and the first node after its subtree. The first child of node i is i + 1.
+    boxes : ndarray, shape (k, 2, d)
+        The lower and the upper corner of each node's bounding box.
     """
 
     points: Floats
@@ -44,10 +49,10 @@ class BoxTree:
 
     @classmethod
     def build(cls, points: Floats, roots: Indices | None = None) -> tuple["BoxTree", Indices]:
-        """Returns the tree and the `order` for which `tree.points` is `points[order]`.
+        """Return the tree, and the permutation `order` for which `tree.points` is `points[order]`.
 
-        With `roots`, each run `roots[i]:roots[i + 1]` gets its own tree, and the leaves are sorted
-        too, so that nothing depends on the order of the points within a run.
+        With `roots`, each range `roots[i]:roots[i + 1]` gets a tree of its own. The points in each
+        leaf are then sorted too, so that the result does not depend on their order within a range.
         """
         rows = np.array(points, np.float64, order="C")
         order = np.arange(len(rows))
@@ -56,7 +61,11 @@ class BoxTree:
 
     @classmethod
     def of_single_points(cls, points: Floats) -> "BoxTree":
-        """A tree for each point: one leaf of far-flung points would be near every source."""
+        """Return a forest with one tree for each point, in the given order.
+
+        This suits a few widely scattered targets: a leaf that held several of them would have a
+        bounding box near almost every source.
+        """
         return cls.build(points, np.arange(len(points) + 1))[0]
 
     def __len__(self) -> int:
@@ -67,7 +76,7 @@ class BoxTree:
         return self.points.shape[1]
 
     def subset(self, rows: Indices) -> "BoxTree":
-        """The tree of the given rows, which must ascend. They keep their order."""
+        """Return the tree of the given rows, which must ascend and which keep their order."""
         if len(rows) == len(self):
             return self
         points = self.points.take(rows, axis=0)
@@ -75,7 +84,7 @@ class BoxTree:
         return BoxTree(points, nodes, trees.bound(points, nodes))
 
     def joined(self, other: "BoxTree") -> "BoxTree":
-        """This tree with the other beside it."""
+        """Return the forest of this tree followed by `other`."""
         if not len(other):
             return self
         shift = np.array([len(self), len(self), len(self.nodes)])
@@ -86,15 +95,15 @@ class BoxTree:
         )
 
     def count_pairs(self, sources: "BoxTree", radius: float) -> int:
-        """How many entries `pairs` has."""
+        """Return the number of entries that `pairs` would return."""
         return pairs.count_pairs(self, sources, radius)
 
     def estimate_pairs(self, sources: "BoxTree", radius: float) -> int:
-        """About how many entries `pairs` has, from a sample of its rows."""
-        if len(self) <= _SAMPLE:
+        """Estimate the number of entries that `pairs` would return, from a sample of its rows."""
+        if len(self) <= _SAMPLED_ROWS:
             return self.count_pairs(sources, radius)
-        sample = np.unique(scramble(np.arange(_SAMPLE)) % np.uint64(len(self))).astype(np.intp)
-        targets = BoxTree.of_single_points(self.points[sample])
+        sample = np.unique(scramble(np.arange(_SAMPLED_ROWS)) % np.uint64(len(self)))
+        targets = BoxTree.of_single_points(self.points[sample.astype(np.intp)])
         return targets.count_pairs(sources, radius) * len(self) // len(sample)
 
     def pairs(
@@ -105,12 +114,14 @@ class BoxTree:
         index_type: Any = np.int64,
         is_lower: bool = False,
     ) -> SparseRows:
-        """A row for each point, of the sources nearer than `radius`.
+        """Return a CSR matrix whose row i lists the sources nearer than `radius` to point i.
 
-        The values are the profile's, or without one the squared distances. With `is_lower`, the
-        sources must be this tree, and each row ends at the diagonal.
+        The entries are the values of the kernel's `profile`, or else the squared distances. With
+        `is_lower`, only the lower triangle and the diagonal are filled; `sources` must then be this
+        tree.
         """
         starts = np.empty(len(self) + 1, index_type)
-        room = self.estimate_pairs(sources, radius) * 5 // (8 if is_lower else 4) + 2**16
-        entries = pairs.fill_rows(self, sources, radius, profile, room, is_lower, starts)
+        # Allocate a quarter more than the estimate, and a little for small trees, to avoid copies.
+        capacity = self.estimate_pairs(sources, radius) * 5 // (8 if is_lower else 4) + 2**16
+        entries = pairs.fill_rows(self, sources, radius, profile, capacity, is_lower, starts)
         return SparseRows(starts, *entries)

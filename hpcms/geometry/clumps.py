@@ -1,4 +1,8 @@
-"""Close pairs, triples and larger clumps of sites, each of which covers only one place."""
+"""Detection of clumps: close pairs, triples and larger groups of sites that sample one location.
+
+The clump size is estimated from the mean number of neighbours as a function of the radius, which is
+Ripley's K function up to a factor.
+"""
 
 import numpy as np
 
@@ -8,17 +12,19 @@ from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
 from .nesting import nest
 
-_SAMPLE = 256
-_BINS_PER_OCTAVE, _OCTAVES = 4, 60
-_SURROUNDINGS = 8  # times as many neighbours as the caller wants, for the density around a clump
-_LEAST_SIZE = 1.25  # the mean number of sites in a site's clump, from which clumps matter
-_CHANCE = 0.15  # the error of the count of other clumps' sites, as a part of it
+_SAMPLE = 256  # sites whose neighbours are counted; more give smoother counts at a linear cost
+_BINS_PER_OCTAVE, _OCTAVES = 4, 60  # radii 19 % apart, over more octaves than a double has bits
+_SURROUNDINGS = 8  # count this many times the caller's neighbours, to see well beyond a clump
+_LEAST_SIZE = 1.25  # smaller mean clump sizes inflate a neighbour count too little to matter
+_COUNT_MARGIN = 0.15  # relative error allowed in the count of other clumps' sites, against noise
 
 
 def without_clumps(sites: ClusterTree, radius: float, count: int) -> ClusterTree:
     """Return one site of each clump, or `sites` itself if clumps are rare. Collective.
 
-    A site has about `count` neighbours within `radius`.
+    `radius` must be such that a site has about `count` neighbours within it. The width of a clump
+    is taken as the radius that holds 95 % of a site's companions, which ignores stragglers. The
+    sites are thinned in steps of √2, so that some level's spacing is close to that width.
     """
     radii, counts = _pair_counts(sites, radius, count)
     size = _clump_size(radii, counts, sites.local.dim, sites.size)
@@ -26,16 +32,16 @@ def without_clumps(sites: ClusterTree, radius: float, count: int) -> ClusterTree
         return sites
     width = radii[np.argmax(np.cumsum(counts) >= 1 + 0.95 * (size - 1))]
     nesting = nest(sites, np.sqrt(2))
-    # A set that keeps its points this far apart has one point of a clump.
+    # The finest level whose spacing is at least the width has one point of each clump.
     level = max(np.count_nonzero(np.array(nesting.spacings) >= width) - 1, 0)
-    # A few large clumps are clouds of their own, whose detail counts.
+    # A few large clumps are point clouds in their own right, whose detail must be kept.
     return sites.subset(nesting.members(level)) if nesting.sizes[level] >= 2 * size else sites
 
 
 def _pair_counts(sites: ClusterTree, radius: float, count: int) -> tuple[Floats, Floats]:
-    """Return rising radii, and a site's mean number of neighbours from the radius before to each.
+    """Return ascending radii, and a site's mean number of neighbours in the shell below each.
 
-    The ranks add up whole numbers, so that the result does not depend on how many they are.
+    The ranks add integers, so the result does not depend on the number of ranks.
     """
     comm = sites.comm
     probes = BoxTree.of_single_points(gather_everywhere(comm, sites.points[sites.sample(_SAMPLE)]))
@@ -52,15 +58,17 @@ def _pair_counts(sites: ClusterTree, radius: float, count: int) -> tuple[Floats,
 def _clump_size(radii: Floats, counts: Floats, dim: int, total: int) -> float:
     """Return the mean number of sites in a site's clump.
 
-    Beyond a clump's width, a ball of radius r holds k + c r^D sites, with k from the clump and D
-    the cloud's own dimension. The counts at r, 2r and 4r give k, by Aitken's extrapolation.
+    Beyond a clump's width, a ball of radius r holds k + c r^D sites, where k is the clump's size
+    and D the intrinsic dimension of the cloud. Aitken's extrapolation of the counts at r, 2r and 4r
+    gives k. The growth factor 2^D is clipped to 1 ≤ D ≤ `dim`. Radii at which the ball of 2r holds
+    over a quarter of all sites are ignored, since the power law fails near the boundary.
     """
     squares = (radii / radii[-1]) ** 2
-    # Weights that fall to the ball's edge smooth the steps that a grid's counts have.
-    held = np.cumsum(counts) - np.cumsum(counts * squares) / squares / 2 ** (1 / _BINS_PER_OCTAVE)
+    # The weights 1 - (distance / r)² smooth out the jumps in the counts of a regular grid.
+    balls = np.cumsum(counts) - np.cumsum(counts * squares) / squares / 2 ** (1 / _BINS_PER_OCTAVE)
     octave = _BINS_PER_OCTAVE
-    inner, middle, outer = held[: -2 * octave], held[octave:-octave], held[2 * octave :]
+    inner, middle, outer = balls[: -2 * octave], balls[octave:-octave], balls[2 * octave :]
     shell = middle - inner
-    growth = np.clip((outer - middle) / np.maximum(shell, 1e-9), 2, 2.0**dim)
-    sizes = inner - (1 + _CHANCE) * shell / (growth - 1)
+    growth = np.clip((outer - middle) / np.maximum(shell, 1e-9), 2, 2.0**dim)  # shells may be empty
+    sizes = inner - (1 + _COUNT_MARGIN) * shell / (growth - 1)
     return float(sizes[middle <= total / 4].max(initial=1.0))

@@ -1,4 +1,4 @@
-"""How wide a ball may be before it holds too many points."""
+"""The mean number of neighbours within a radius, and the radius for a given number."""
 
 from math import log
 
@@ -7,21 +7,23 @@ from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
 from .halo import Halo
 
+# Neighbours are counted at a sample of points, whose size trades the noise in the mean for time.
 _SAMPLE, _SMALL_SAMPLE = 256, 32
-_STEP = 2 ** (-1 / 16)
+_STEP = 2 ** (-1 / 16)  # the ratio of successive trial radii, which resolves a radius to 4 %
 
 
 def mean_neighbours(tree: ClusterTree, radius: float) -> float:
-    """About how many points lie within the radius of one. Collective."""
+    """Estimate the mean number of points within `radius` of a point. Collective."""
     sample = gather_everywhere(tree.comm, tree.points[tree.sample(_SMALL_SAMPLE)])
     found = BoxTree.of_single_points(sample).count_pairs(tree.local, radius)
     return reduce_sum(tree.comm, found) / len(sample)
 
 
 def radius_holding(tree: ClusterTree, count: int, largest: float) -> float:
-    """A radius, up to `largest`, within which a point has about `count` others. Collective.
+    """Return a radius, up to `largest`, within which a point has about `count` others. Collective.
 
-    The sample and the counts are the same on any number of ranks, and so is the radius.
+    The radius is bracketed with doubling strides, and then found by bisection. The sample and the
+    counts are the same on any number of ranks, and so is the result.
     """
     if tree.size <= count:
         return largest
@@ -32,18 +34,18 @@ def radius_holding(tree: ClusterTree, count: int, largest: float) -> float:
         found = sample.count_pairs(tree.local, largest * _STEP**steps)
         return reduce_sum(tree.comm, found) > count * sampled.size
 
-    # Wide balls are costly to count, so the search starts where an even cloud would have it end.
-    free = round(log(count / tree.size, _STEP) / tree.local.dim)
-    crowded, stride = free, 8
-    if is_crowded(free):
-        while is_crowded(free := crowded + stride):
-            crowded, stride = free, 2 * stride
+    # Counting in wide balls is costly, so the search starts at the answer for a uniform cloud.
+    uncrowded = round(log(count / tree.size, _STEP) / tree.local.dim)
+    crowded, stride = uncrowded, 8  # the first stride changes the radius by √2
+    if is_crowded(uncrowded):
+        while is_crowded(uncrowded := crowded + stride):
+            crowded, stride = uncrowded, 2 * stride
     else:
-        while not is_crowded(crowded := max(free - stride, 0)):
+        while not is_crowded(crowded := max(uncrowded - stride, 0)):
             if not crowded:
                 return largest
-            free, stride = crowded, 2 * stride
-    while free - crowded > 1:
-        middle = (crowded + free) // 2
-        crowded, free = (middle, free) if is_crowded(middle) else (crowded, middle)
-    return largest * _STEP**free
+            uncrowded, stride = crowded, 2 * stride
+    while uncrowded - crowded > 1:
+        middle = (crowded + uncrowded) // 2
+        crowded, uncrowded = (middle, uncrowded) if is_crowded(middle) else (crowded, middle)
+    return largest * _STEP**uncrowded

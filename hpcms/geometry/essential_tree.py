@@ -1,4 +1,8 @@
-"""The part of a hierarchy that one rank needs: fine near its cells, and coarse far from them."""
+"""The locally essential tree: the nodes of the cluster tree that one rank's traversals can visit.
+
+It is fine near the rank's cells and coarse far from them. The idea is that of Warren and Salmon,
+"Astrophysical N-body simulations using hierarchical tree data structures".
+"""
 
 import numpy as np
 
@@ -8,13 +12,17 @@ from .partition import Partition
 
 
 class EssentialTree:
-    """The hierarchy's nodes, and after them copies of other ranks' nodes.
+    """The nodes of a `Hierarchy`, followed by ghost copies of other ranks' nodes.
 
-    A node has its children here if this rank's cells in `partition` come within its `reach` of its
-    box. The constructor and the methods are collective.
+    The children of node i are present if this rank's cells in `partition` come within `reach[i]` of
+    the node's bounding box. The constructor and the methods are collective.
 
-    Attributes:
-        nodes, boxes, points: as in `Hierarchy`. Children that are not here are -1.
+    Attributes
+    ----------
+    nodes, boxes, points : ndarray, ndarray, Ragged
+        The tables of `Hierarchy`, with the ghosts appended. Children that are absent are -1.
+    root : int
+        The row of the root in those tables.
     """
 
     def __init__(self, hierarchy: Hierarchy, partition: Partition, reach: Floats) -> None:
@@ -29,31 +37,32 @@ class EssentialTree:
         radii[parents[owned] == hierarchy.root] = np.inf
         self._plan = partition.halo_exchange(lower + (upper - lower) / 2, radii)
 
-        named = hierarchy.nodes.copy()
-        named[inner, CHILDREN] = named[named[inner, CHILDREN], NAME]
-        self.nodes = self.extend(named)
-        valid = np.concatenate([owned, np.arange(len(named), len(self.nodes))])
+        with_ids = hierarchy.nodes.copy()
+        with_ids[inner, CHILDREN] = with_ids[with_ids[inner, CHILDREN], NAME]
+        self.nodes = self.extend(with_ids)
+        valid = np.concatenate([owned, np.arange(len(with_ids), len(self.nodes))])
         children = _find(self.nodes[:, CHILDREN], self.nodes[:, NAME], valid)
         self.nodes[:, CHILDREN] = np.where(children.min(axis=1, keepdims=True) < 0, -1, children)
-        self.root = int(_find(named[-1:, NAME], self.nodes[:, NAME], valid)[0])
+        self.root = int(_find(with_ids[-1:, NAME], self.nodes[:, NAME], valid)[0])
         self.boxes = self.extend(hierarchy.boxes)
         self.points = self.extend_ragged(hierarchy.points)
 
     def extend(self, rows: Array) -> Array:
-        """An array with a row for each of the hierarchy's nodes, and then those of the copies."""
+        """Append the ghosts' rows to an array that has a row for each node of the hierarchy."""
         return np.concatenate([rows, self._plan.forward(rows[self._owned])])
 
     def extend_ragged(self, runs: Ragged) -> Ragged:
+        """Append the ghosts' rows to a ragged array with a row for each node of the hierarchy."""
         starts, lengths = runs.starts[self._owned], runs.lengths[self._owned]
         copies, lengths = self._plan.forward_runs(runs.values, starts, lengths)
         starts = np.concatenate([runs.starts, len(runs.values) + offsets_of(lengths)[:-1]])
         return Ragged(runs.values, starts, np.concatenate([runs.lengths, lengths]), copies)
 
 
-def _find(wanted: Indices, names: Indices, among: Indices) -> Indices:
-    """The node of each wanted name, or -1."""
+def _find(wanted: Indices, ids: Indices, among: Indices) -> Indices:
+    """Return the node in `among` that has each of the `wanted` identifiers, or else -1."""
     if not len(among):
         return np.full_like(wanted, -1)
-    ordered = among[np.argsort(names[among])]
-    found = ordered.take(np.searchsorted(names[ordered], wanted), mode="clip")
-    return np.where(names[found] == wanted, found, -1)
+    ordered = among[np.argsort(ids[among])]
+    found = ordered.take(np.searchsorted(ids[ordered], wanted), mode="clip")
+    return np.where(ids[found] == wanted, found, -1)

@@ -1,4 +1,13 @@
-"""The neighbours on which a local basis function lives. All functions are collective."""
+"""Footprints: the neighbours of a point on which its local basis function has coefficients.
+
+A footprint is either a ball or a set of k nearest neighbours. Balls are those of Harbrecht, Kempf
+and Multerer, "On quasi-localized dual pairs in reproducing kernel Hilbert spaces", Section 4.1,
+equation (12). If only points that come earlier in an ordering are admitted, the footprints are the
+conditioning sets of the Vecchia approximation.
+
+An ordering is an array of 64-bit keys, one for each owned point: smaller keys come earlier.
+The functions are collective, except `turns_of` and `in_tree_order`.
+"""
 
 from dataclasses import dataclass
 from math import log
@@ -13,15 +22,19 @@ from .halo import Halo
 from .nesting import Nesting, nest
 from .spacing import neighbour_distances
 
-NEVER = np.iinfo(np.uint64).max  # the turn of a point that is in no footprint
-_NUMBER_BITS = 48
-BYTES_PER_MEMBER = 56  # at the peak, on the way to a PETSc matrix
-_ADVICE = "use smaller footprints or more nodes"
+NEVER = np.iinfo(np.uint64).max  # the ordering key that keeps a point out of all footprints
+_NUMBER_BITS = 48  # a key's low bits number the points, and the other 16 hold the level
+BYTES_PER_MEMBER = 56  # the peak memory per entry, while a local basis becomes a PETSc matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Footprints:
-    """For each target, a run of `members`: rows of the patch's points, other than itself."""
+    """The footprints of some target points, in CSR format.
+
+    The footprint of target i is `members[starts[i]:starts[i + 1]]`. Its members are rows of
+    `halo.points`. A target that is a point of the tree is not listed in its own footprint, except
+    by `nearest_to`.
+    """
 
     targets: Floats
     halo: Halo
@@ -29,30 +42,38 @@ class Footprints:
     members: Indices
 
     def spread(self, own: Array, rows: Indices | slice = slice(None)) -> Array:
-        """From an entry for each owned point: those of each footprint, and after them its target's.
+        """Gather the entries of each footprint's members, followed by its target's. Collective.
 
-        The targets must be the given rows of the owned points. Collective.
+        `own` has an entry for each owned point, and the targets must be the owned points `rows`.
         """
         return np.insert(self.halo.extend(own)[self.members], self.starts[1:], own[rows], axis=0)
 
 
 def coarse_to_fine(tree: ClusterTree) -> Array:
-    """Each point's turn, in an order in which the earlier points are always spread evenly."""
+    """Return the keys of a maximin-like ordering, in which the earlier points are evenly spread.
+
+    For the maximin ordering and its benefit, see Guinness, "Permutation and grouping methods for
+    sharpening Gaussian process approximations".
+    """
     return turns_of(tree, nest(tree))
 
 
 def turns_of(tree: ClusterTree, nesting: Nesting) -> Array:
-    return nesting.first_levels.astype(np.uint64) << np.uint64(_NUMBER_BITS) | _shuffled(
-        tree.numbers
-    )
+    """Return keys that order the points by nested level, and pseudo-randomly within a level."""
+    levels = nesting.first_levels.astype(np.uint64)
+    return levels << np.uint64(_NUMBER_BITS) | _shuffled(tree.numbers)
 
 
 def in_tree_order(tree: ClusterTree) -> Array:
+    """Return keys that order the points as the cluster tree does."""
     return tree.numbers.astype(np.uint64)
 
 
 def _shuffled(numbers: Indices) -> Array:
-    """A one-to-one map of 48-bit numbers: rounds of Feistel's network."""
+    """Apply a fixed pseudo-random permutation to 48-bit numbers.
+
+    It is a Feistel network of three rounds, the fewest that make such a network pseudo-random.
+    """
     half = np.uint64(_NUMBER_BITS // 2)
     high, low = np.divmod(numbers.astype(np.uint64), np.uint64(1) << half)
     for _ in range(3):
@@ -61,9 +82,10 @@ def _shuffled(numbers: Indices) -> Array:
 
 
 def radius_for(tree: ClusterTree, kappa: float) -> float:
-    """κ h |log h|, with lengths in units of the cloud's longest side.
+    """Return the footprint radius κ h |log h|, with lengths in units of the cloud's longest side.
 
     The largest distance from a point to its nearest neighbour stands in for the fill distance h.
+    The factor |log h| is at least 1.
     """
     side = float(np.ptp(tree.partition.bounds, axis=0).max())
     if not side:
@@ -72,48 +94,54 @@ def radius_for(tree: ClusterTree, kappa: float) -> float:
     return kappa * fill * max(1.0, log(side / fill))
 
 
-def within(tree: ClusterTree, radius: float, turns: Array | None = None) -> Footprints:
-    """The points nearer than the radius to each owned one; with `turns`, only the earlier ones."""
+def within(tree: ClusterTree, radius: float, keys: Array | None = None) -> Footprints:
+    """Return the footprint of each owned point: the other points nearer than `radius`.
+
+    With `keys`, only the points that come earlier in that ordering are admitted.
+    """
     halo = Halo(tree, radius)
-    _require_room(tree, tree.local.estimate_pairs(halo.points, radius))
+    _require_memory_for(tree, tree.local.estimate_pairs(halo.points, radius))
     rows = tree.local.pairs(halo.points, radius)
     owners = np.arange(len(tree.local)).repeat(np.diff(rows.starts))
-    if turns is None:
+    if keys is None:
         is_kept = rows.columns != owners
     else:
-        is_kept = halo.extend(turns)[rows.columns] < turns[owners]
+        is_kept = halo.extend(keys)[rows.columns] < keys[owners]
     starts = offsets_of(np.bincount(owners[is_kept], minlength=len(tree.local)))
     return Footprints(tree.points, halo, starts, rows.columns[is_kept])
 
 
 def around(near: Halo, radius: float) -> tuple[Footprints, Indices]:
-    """As `within`, for a patch's ghosts too. Also returns each target's own row among the members.
+    """Return the footprints that `within` does, for the ghost points of `near` as well.
 
-    The points must be distinct.
+    The second result is each target's own row in the footprints' halo. The points must be distinct.
     """
     targets, halo = near.points, Halo(near.tree, near.radius + radius)
-    _require_room(near.tree, targets.estimate_pairs(halo.points, radius))
+    _require_memory_for(near.tree, targets.estimate_pairs(halo.points, radius))
     rows = targets.pairs(halo.points, radius)
     is_own, starts = rows.values == 0, rows.starts - np.arange(len(rows.starts))
     return Footprints(targets.points, halo, starts, rows.columns[~is_own]), rows.columns[is_own]
 
 
 def nearest_earlier(
-    tree: ClusterTree, count: int, turns: Array, rows: Indices | slice = slice(None)
+    tree: ClusterTree, count: int, keys: Array, rows: Indices | slice = slice(None)
 ) -> Footprints:
-    """The nearest of the points before each owned one, or before each of the given rows."""
+    """Return the Vecchia conditioning sets of the owned points, or of the given `rows` of them.
+
+    Each set has the `count` nearest of the points that come earlier in the ordering `keys`.
+    """
     targets = tree.points[rows]
-    _require_room(tree, len(targets) * min(count, tree.size))
-    return _nearest(tree, targets, count, turns, turns[rows])
+    _require_memory_for(tree, len(targets) * min(count, tree.size))
+    return _nearest(tree, targets, count, keys, keys[rows])
 
 
 def nearest_others(tree: ClusterTree, count: int, rows: Indices | None = None) -> Footprints:
-    """The nearest of the other points to each owned one, or to each of the given rows."""
+    """Return the `count` nearest neighbours of each owned point, or of the given `rows`."""
     rows = np.arange(len(tree.local)) if rows is None else rows
-    _require_room(tree, len(rows) * min(count + 1, tree.size))
+    _require_memory_for(tree, len(rows) * min(count + 1, tree.size))
     found = nearest_to(tree, tree.points[rows], count + 1)
     members = found.members.reshape(len(rows), min(count + 1, tree.size))
-    # Among many repeats of one point, a row may lack its own. Then it drops its first.
+    # A point with many duplicates may be missing from its own row, which then drops its first.
     is_own = members == rows[:, None]
     is_kept = np.arange(members.shape[1]) != is_own.argmax(axis=1)[:, None]
     starts = np.arange(len(members) + 1) * (members.shape[1] - 1)
@@ -121,33 +149,41 @@ def nearest_others(tree: ClusterTree, count: int, rows: Indices | None = None) -
 
 
 def nearest_to(tree: ClusterTree, targets: Floats, count: int) -> Footprints:
-    """Of a batch of any targets. Least is sent if they lie in this rank's cells."""
+    """Return the `count` nearest neighbours of arbitrary target points.
+
+    Communication is least if the targets lie in this rank's cells.
+    """
     return _nearest(tree, targets, count, in_tree_order(tree), np.full(len(targets), NEVER))
 
 
 def _nearest(
-    tree: ClusterTree, targets: Floats, count: int, turns: Array, limits: Array
+    tree: ClusterTree, targets: Floats, count: int, keys: Array, limits: Array
 ) -> Footprints:
-    """Search at home; have the ranks within the reach that this gives send their best; merge."""
-    count = min(count, tree.size)
-    anywhere = np.full(len(targets), np.inf)
-    rows, reaches = nearest_group(targets, limits, anywhere, tree.local, turns, count)
+    """Find each target's `count` nearest neighbours among the points with keys below its limit.
 
-    asking = tree.partition.halo_exchange(targets, reaches)
-    places, their_limits, radii = map(asking.forward, (targets, limits, reaches))
-    answers, _ = nearest_group(places, their_limits, radii, tree.local, turns, count)
+    A search among the owned points bounds the distance of the last neighbour. The target goes to
+    the other ranks within that distance, whose nearest points come back as ghosts. The search is
+    then repeated, with the ghosts, for the targets that were sent.
+    """
+    count = min(count, tree.size)
+    unbounded = np.full(len(targets), np.inf)
+    rows, reaches = nearest_group(targets, limits, unbounded, tree.local, keys, count)
+
+    exchange = tree.partition.halo_exchange(targets, reaches)
+    arrivals, arrived_limits, radii = map(exchange.forward, (targets, limits, reaches))
+    candidates, _ = nearest_group(arrivals, arrived_limits, radii, tree.local, keys, count)
     stride = max(1, len(tree.local))
-    wanted = np.unique((asking.senders[:, None] * stride + answers)[answers >= 0])
+    wanted = np.unique((exchange.senders[:, None] * stride + candidates)[candidates >= 0])
     halo = Halo(tree, 0.0, Exchange(tree.comm, *np.divmod(wanted, stride)))
 
-    again, turns = np.unique(asking.rows), halo.extend(turns)
-    rows[again], _ = nearest_group(
-        targets[again], limits[again], reaches[again], halo.points, turns, count
+    sent, keys = np.unique(exchange.rows), halo.extend(keys)
+    rows[sent], _ = nearest_group(
+        targets[sent], limits[sent], reaches[sent], halo.points, keys, count
     )
     is_found = rows >= 0
     return Footprints(targets, halo, offsets_of(is_found.sum(axis=1)), rows[is_found])
 
 
-def _require_room(tree: ClusterTree, members: int) -> None:
-    what = f"a local basis on {tree.size:,} points"
-    require_memory(tree.comm, BYTES_PER_MEMBER * members, what, _ADVICE)
+def _require_memory_for(tree: ClusterTree, members: int) -> None:
+    what, advice = f"a local basis on {tree.size:,} points", "use smaller footprints or more nodes"
+    require_memory(tree.comm, BYTES_PER_MEMBER * members, what, advice)

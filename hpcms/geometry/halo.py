@@ -1,4 +1,4 @@
-"""A rank's points together with the nearby points of other ranks."""
+"""The halo: ghost copies of other ranks' nearby points, and scatters to and from them."""
 
 from functools import cached_property
 
@@ -11,13 +11,15 @@ from .cluster_tree import ClusterTree
 
 
 class Halo:
-    """All points within `radius` of this rank's cells: its own first, then the ghosts.
+    """The points that a rank owns, followed by the ghost points within `radius` of its cells.
 
-    The constructor and the methods are collective. An `exchange`, if given, says which points
-    are copied where.
+    `radius` is one distance, or one for each owned point. If an `exchange` is given, it decides
+    instead which points are copied to which ranks. The constructor and the methods are collective.
 
-    Attributes:
-        ghosts: the copies of other ranks' points.
+    Attributes
+    ----------
+    ghosts : BoxTree
+        The copies of other ranks' points.
     """
 
     def __init__(
@@ -30,19 +32,19 @@ class Halo:
 
     @cached_property
     def points(self) -> BoxTree:
-        """The owned points and the ghosts together."""
+        """The forest of the owned points followed by the ghost points."""
         return self.tree.local.joined(self.ghosts)
 
     def scatter_forward(self, owned: Array) -> Array:
-        """The ghosts' rows of an array that has a row for each owned point."""
+        """Return the ghost points' rows of an array that has a row for each owned point."""
         return self._exchange.forward(owned).take(self._ghost_order, axis=0)
 
     def extend(self, owned: Array) -> Array:
-        """The array, with the ghosts' rows after it."""
+        """Return the owned points' rows followed by the ghost points' rows."""
         return np.concatenate([owned, self.scatter_forward(owned)])
 
     def scatter_reverse(self, operation: np.ufunc, owned: Array, of_ghosts: Array) -> None:
-        """Fold the ghosts' rows into those of their owners, in place."""
+        """Reduce the ghost points' rows into their owners' rows with `operation`, in place."""
         arrived = np.empty_like(of_ghosts)
         arrived[self._ghost_order] = of_ghosts
         operation.at(owned, self._exchange.rows, self._exchange.backward(arrived))

@@ -1,4 +1,4 @@
-"""The cluster tree as one binary tree, for passes that go up or down through all ranks."""
+"""The cluster tree as one binary tree, for upward and downward passes across all ranks."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,13 +9,18 @@ from ..arrays import Array, Floats, Indices, Mask
 from ..parallel import gather_everywhere
 from .cluster_tree import ClusterTree
 
+# The columns of `Hierarchy.nodes`, which cython/clusters.pxd mirrors.
 CHILDREN = slice(0, 2)
-BEGIN, END, NAME = 2, 3, 4
+BEGIN, END, NAME = 2, 3, 4  # the range of points, and the identifier
 
 
 @dataclass(frozen=True, eq=False)
 class Ragged:
-    """A run of numbers for each node. Runs that start past the `values` lie in the `copies`."""
+    """A ragged array, with a row of numbers of any length for each node.
+
+    Row i has `lengths[i]` numbers from position `starts[i]` on. Positions past the end of `values`
+    continue in `copies`, which holds the rows of ghost nodes.
+    """
 
     values: Floats
     starts: Indices
@@ -25,18 +30,23 @@ class Ragged:
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """This rank's branches, a stub for each other rank's, and the crown that joins them all.
+    """A rank's own branches, a stub for each foreign branch, and the top tree that joins them.
 
-    The nodes are in that order, with children before parents, so the root is last. Every rank has
-    the whole crown, which has a few nodes for each rank.
+    The nodes are stored in that order, with children before their parents, so the root is last. A
+    stub is the root of another rank's branch, without its descendants. The top tree has a few nodes
+    for each rank, and is replicated on all of them. `branches` and `crown` are the ranges of rows
+    of this rank's branches and of the top tree.
 
-    Attributes:
-        nodes: (k, 5): two children, or -1 for a leaf or a stub; the global numbers of the first
-            point and of the one past the last; and a name that is the same on all ranks. Leaves,
-            and only they, have even names.
-        boxes: (k, 2, d).
-        branches, crown: the ranges of those nodes.
-        cells: the top node of every branch or stub, from left to right.
+    Attributes
+    ----------
+    nodes : ndarray, shape (k, 5)
+        A row holds the two children (-1 for a leaf or a stub), the start and the end of the node's
+        range of global point numbers, and an identifier that is the same on all ranks. The
+        identifier is even for leaves, and odd for all other nodes.
+    boxes : ndarray, shape (k, 2, d)
+        The lower and the upper corner of each node's bounding box.
+    cells : ndarray
+        The root of every branch, own or foreign, in tree order.
     """
 
     tree: ClusterTree
@@ -48,22 +58,25 @@ class Hierarchy:
 
     @classmethod
     def over(cls, tree: ClusterTree, leaf_size: int) -> "Hierarchy":
-        """Nodes of a branch with at most `leaf_size` points become leaves. Collective."""
+        """Build the hierarchy of a cluster tree. Collective.
+
+        A node of a branch becomes a leaf if it has at most `leaf_size` points.
+        """
         nodes, boxes, roots = _branches(tree, leaf_size)
-        places = tree.partition.locate(tree.points[nodes[roots, BEGIN] - tree.first])
-        places, stubs, stub_boxes = (
-            gather_everywhere(tree.comm, array) for array in (places, nodes[roots], boxes[roots])
+        located = tree.partition.locate(tree.points[nodes[roots, BEGIN] - tree.first])
+        located, stubs, stub_boxes = (
+            gather_everywhere(tree.comm, array) for array in (located, nodes[roots], boxes[roots])
         )
         stubs[:, CHILDREN] = -1
-        is_foreign = ~_ends_here(tree, stubs)
+        is_foreign = ~_has_last_point(tree, stubs)
         cells = len(nodes) + np.cumsum(is_foreign) - 1
         cells[~is_foreign] = roots
         branches = (0, len(nodes))
         nodes = np.concatenate([nodes, stubs[is_foreign]])
         boxes = np.concatenate([boxes, stub_boxes[is_foreign]])
-        below = len(nodes)
-        nodes, boxes = _crowned(nodes, boxes, tree.partition.children, places, cells)
-        return cls(tree, nodes, boxes, branches, (below, len(nodes)), cells)
+        top_start = len(nodes)
+        nodes, boxes = _with_top_tree(nodes, boxes, tree.partition.children, located, cells)
+        return cls(tree, nodes, boxes, branches, (top_start, len(nodes)), cells)
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -82,17 +95,17 @@ class Hierarchy:
 
     @property
     def is_inner(self) -> Mask:
-        """Which nodes have their children here."""
+        """The mask of the nodes whose children are on this rank."""
         return self.nodes[:, 0] >= 0
 
     @cached_property
     def is_owned(self) -> Mask:
-        """Each node has one owner: the rank with its last point."""
-        return _ends_here(self.tree, self.nodes)
+        """The mask of the nodes that this rank owns, because it has their last point."""
+        return _has_last_point(self.tree, self.nodes)
 
     @cached_property
     def points(self) -> Ragged:
-        """Those of this rank's leaves."""
+        """The flattened coordinates of the points in each owned leaf; other nodes have none."""
         dim, is_leaf = self.tree.local.dim, self.is_owned & ~self.is_inner
         starts = (self.nodes[:, BEGIN] - self.tree.first) * dim
         return Ragged(self.tree.points.reshape(-1), starts * is_leaf, self.counts * dim * is_leaf)
@@ -106,12 +119,12 @@ class Hierarchy:
         rows[self.cells] = gather_everywhere(self.tree.comm, rows[self.own_cells])
 
 
-def _ends_here(tree: ClusterTree, nodes: Indices) -> Mask:
+def _has_last_point(tree: ClusterTree, nodes: Indices) -> Mask:
     return (nodes[:, END] > tree.first) & (nodes[:, END] <= tree.first + len(tree.local))
 
 
 def _branches(tree: ClusterTree, leaf_size: int) -> tuple[Indices, Floats, Indices]:
-    """The nodes, their boxes, and the roots among them from left to right."""
+    """Return the nodes of this rank's branches, their boxes, and their roots in tree order."""
     begins, ends, skips = tree.local.nodes.T
     roots, node = [], 0
     while node < len(skips):
@@ -127,30 +140,30 @@ def _branches(tree: ClusterTree, leaf_size: int) -> tuple[Indices, Floats, Indic
     nodes[:, BEGIN], nodes[:, END] = tree.first + begins[kept], tree.first + ends[kept]
     nodes[:, NAME] = 2 * nodes[:, BEGIN]
     nodes[position[inner], CHILDREN] = position[children]
-    nodes[position[inner], NAME] = _inner_name(tree.first + ends[inner + 1])
+    nodes[position[inner], NAME] = _inner_id(tree.first + ends[inner + 1])
     return nodes, tree.local.boxes[kept], position[np.array(roots, np.intp)]
 
 
-def _inner_name(split: Array) -> Array:
-    """No two nodes part their children at the same point."""
+def _inner_id(split: Array) -> Array:
+    """Return an inner node's identifier, from the point number at which only this node splits."""
     return 2 * split - 1
 
 
-def _crowned(
-    nodes: Indices, boxes: Floats, firstborn: Indices, places: Indices, cells: Indices
+def _with_top_tree(
+    nodes: Indices, boxes: Floats, first_children: Indices, located: Indices, cells: Indices
 ) -> tuple[Indices, Floats]:
-    """Add the partition's inner nodes, but for those with points on one side only."""
-    node_at = np.full(len(firstborn), -1)
-    node_at[places] = cells
-    size, room = len(nodes), len(cells) - 1
-    nodes, boxes = np.pad(nodes, ((0, room), (0, 0))), np.pad(boxes, ((0, room), (0, 0), (0, 0)))
-    for place in np.flatnonzero(firstborn)[::-1]:
-        left, right = pair = node_at[firstborn[place] + np.arange(2)]
+    """Append the partition's inner nodes, except those that have points on one side only."""
+    node_at = np.full(len(first_children), -1)
+    node_at[located] = cells
+    size, added = len(nodes), len(cells) - 1
+    nodes, boxes = np.pad(nodes, ((0, added), (0, 0))), np.pad(boxes, ((0, added), (0, 0), (0, 0)))
+    for parent in np.flatnonzero(first_children)[::-1]:
+        left, right = pair = node_at[first_children[parent] + np.arange(2)]
         if pair.min() < 0:
-            node_at[place] = pair.max()
+            node_at[parent] = pair.max()
             continue
-        name = _inner_name(nodes[left, END])
-        nodes[size] = left, right, nodes[left, BEGIN], nodes[right, END], name
+        node_id = _inner_id(nodes[left, END])
+        nodes[size] = left, right, nodes[left, BEGIN], nodes[right, END], node_id
         boxes[size] = boxes[pair, 0].min(axis=0), boxes[pair, 1].max(axis=0)
-        node_at[place], size = size, size + 1
+        node_at[parent], size = size, size + 1
     return nodes, boxes

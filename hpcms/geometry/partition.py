@@ -1,4 +1,4 @@
-"""The top of the cluster tree: which rank owns which part of space."""
+"""The domain decomposition: the top of the cluster tree, which assigns space to the ranks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,23 +9,31 @@ from .._native import cells, trees
 from ..arrays import Floats, Indices, group_by, offsets_of
 from ..parallel import Comm, Exchange, reduce_max, reduce_min, reduce_sum
 
-# A rank's border may move by this fraction of a share, so as to fall between two cells.
+# A border between ranks may move by this fraction of a rank's share of the points, so as to fall
+# between two cells. Less slack balances the load better, but makes the replicated top deeper.
 _SLACK = 1 / 64
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """The nodes of the cluster tree that every rank knows: a few for each rank.
+    """The nodes of the cluster tree that are replicated on all ranks: a few for each rank.
 
-    Their leaves, the cells, tile all of space. Each rank owns a run of neighbouring cells with
-    about the same number of points. Arrays have one entry for each node; the root is first.
+    The leaves of this top tree are called cells, and they tile all of space. Each rank owns
+    consecutive cells, with about as many points as any other rank. All arrays but `bounds` have one
+    entry for each node, with the root first.
 
-    Attributes:
-        children: the child below the plane, with the other one after it; 0 for a cell.
-        axes, planes: where the node is cut.
-        starts: the position of the node's first point in the global tree order.
-        owners: the rank that owns a cell; -1 for other nodes.
-        bounds: (2, d), the corners of the box around all points.
+    Attributes
+    ----------
+    children : ndarray
+        The child below the splitting plane, which the other child follows; 0 for a cell.
+    axes, planes : ndarray
+        The axis and the coordinate of the splitting plane.
+    starts : ndarray
+        The position of the node's first point in the global tree order.
+    owners : ndarray
+        The rank that owns a cell; -1 for other nodes.
+    bounds : ndarray, shape (2, d)
+        The lower and the upper corner of the bounding box of all points.
     """
 
     comm: Comm
@@ -38,7 +46,10 @@ class Partition:
 
     @classmethod
     def bisect(cls, comm: Comm, points: Floats) -> "Partition":
-        """Cut nodes until the ranks' borders fall between cells. Collective; no point moves."""
+        """Bisect nodes until the borders between the ranks fall between cells. Collective.
+
+        Only counts and bounding boxes are reduced, so no point moves.
+        """
         node_of_point = np.zeros(len(points), np.intp)
         root: Indices = np.zeros(1, np.intp)
         children, axes, starts, sizes = (root.copy() for _ in range(4))
@@ -50,16 +61,16 @@ class Partition:
             starts[first + 1 :: 2] += sizes[first:-1:2]
             if first == 0:
                 bounds = boxes[0]
-            uncut = _holds_border(starts[first:], sizes[first:], sizes[0], comm.size)
-            for node in first + np.flatnonzero(uncut):
+            must_split = _straddles_ranks(starts[first:], sizes[first:], sizes[0], comm.size)
+            for node in first + np.flatnonzero(must_split):
                 axes[node], planes[node] = trees.split_plane(boxes[node - first])
-            parents = first + np.flatnonzero(uncut & (axes[first:] >= 0))
+            parents = first + np.flatnonzero(must_split & (axes[first:] >= 0))
             children[parents] = known + 2 * np.arange(len(parents))
 
             starts = np.concatenate([starts, starts[parents].repeat(2)])
-            room = (0, 2 * len(parents))
-            children, axes, sizes = (np.pad(array, room) for array in (children, axes, sizes))
-            planes = np.pad(planes, room)
+            padding = (0, 2 * len(parents))
+            children, axes, sizes = (np.pad(array, padding) for array in (children, axes, sizes))
+            planes = np.pad(planes, padding)
             cells.descend(points, node_of_point, children, axes, planes)
             first = known
 
@@ -72,23 +83,23 @@ class Partition:
         return float(np.linalg.norm(self.bounds[1] - self.bounds[0]))
 
     def locate(self, points: Floats) -> Indices:
-        """The cell of each point."""
+        """Return the cell that contains each point."""
         found = np.zeros(len(points), np.intp)
         cells.descend(points, found, self.children, self.axes, self.planes)
         return found
 
     def group_by_cell(self, points: Floats) -> tuple[Indices, Indices]:
-        """The order that sorts points by cell, from left to right, and where each cell starts."""
+        """Return the permutation that sorts the points by cell, and each cell's offset in it."""
         _, position = np.unique(self.starts, return_inverse=True)
         order, counts = group_by(position[self.locate(points)], len(position))
         return order, offsets_of(counts)
 
     def route(self, points: Floats) -> Exchange:
-        """The plan that takes each point to its owner. Collective."""
+        """Return the exchange that sends each point to the owner of its cell. Collective."""
         return Exchange(self.comm, self.owners[self.locate(points)])
 
     def halo_exchange(self, points: Floats, radius: float | Floats) -> Exchange:
-        """The plan that copies each point to the other ranks within its radius. Collective."""
+        """Return the exchange that copies each point to other ranks within `radius`. Collective."""
         radii = np.broadcast_to(np.asarray(radius, np.float64), len(points))
         rows, ranks = cells.reached_ranks(
             points, radii, self.children, self.axes, self.planes, self.owners, self.comm.rank
@@ -98,20 +109,20 @@ class Partition:
     def ask_owners(
         self, points: Floats, answer: Callable[[Floats], Floats], out: Floats, chunk: int
     ) -> None:
-        """Fill `out` with what each point's owner answers for it. Collective.
+        """Fill `out` with the result of `answer` for each point, computed by its owner. Collective.
 
-        Every round takes an equal part of what is bound for each owner. So all owners have work in
-        every round, and no rank sends or receives many more than `chunk` points at a time.
+        The points travel in rounds, and every round takes an equal fraction of the points bound for
+        each owner. So all owners have work in every round, and no rank sends or receives many more
+        than `chunk` points at a time.
         """
         owners = self.owners[self.locate(points)]
         order, counts = group_by(owners, self.comm.size)
         busiest = max(reduce_sum(self.comm, counts).max(), reduce_max(self.comm, len(points)))
         rounds = -(-busiest // chunk)
         queues = np.split(order, offsets_of(counts)[1:-1])
-        for turn in range(rounds):
-            rows = np.concatenate(
-                [q[len(q) * turn // rounds : len(q) * (turn + 1) // rounds] for q in queues]
-            )
+        for done in range(rounds):
+            batches = [q[len(q) * done // rounds : len(q) * (done + 1) // rounds] for q in queues]
+            rows = np.concatenate(batches)
             plan = Exchange(self.comm, owners[rows], rows)
             out[plan.rows] = plan.backward(answer(plan.forward(points)))
 
@@ -119,13 +130,14 @@ class Partition:
 def _measure(
     comm: Comm, points: Floats, node_of_point: Indices, first: int, count: int
 ) -> tuple[Indices, Floats]:
+    """Return the global size and bounding box of `count` nodes from `first` on. Collective."""
     sizes, boxes = cells.measure(points, node_of_point, first, count)
     corners = reduce_min(comm, boxes[:, 0]), reduce_max(comm, boxes[:, 1])
     return reduce_sum(comm, sizes), np.stack(corners, axis=1)
 
 
-def _holds_border(starts: Indices, sizes: Indices, total: int, ranks: int) -> Indices:
-    """Which nodes are no leaves, and have a border between ranks well inside them."""
+def _straddles_ranks(starts: Indices, sizes: Indices, total: int, ranks: int) -> Indices:
+    """Mark the nodes that are larger than a leaf and have a border between ranks well inside."""
     share = max(1, total) / ranks
     next_border = np.floor(starts / share + _SLACK) + 1
     return (next_border < (starts + sizes) / share - _SLACK) & (sizes > trees.LEAF_SIZE)

@@ -1,4 +1,7 @@
-"""Places between the sites, at which a user might query a fit. All functions are collective."""
+"""Probes: points between the sites, typical of those at which a fit is queried.
+
+All functions are collective.
+"""
 
 import numpy as np
 
@@ -6,20 +9,21 @@ from ..arrays import Floats, scramble, sum_by
 from .cluster_tree import ClusterTree
 from .footprints import nearest_to
 
-_NEIGHBOURS = 8
+_NEIGHBOURS = 8  # as many as surround a node of a plane grid, so shifts are about one spacing
 
 
 def probes_among(sites: ClusterTree, count: int) -> Floats:
-    """This rank's share of up to `count` places, which are the same on any number of ranks.
+    """Return this rank's share of up to `count` probes, which are the same on any number of ranks.
 
-    Each is a site that is shifted at random, with the covariance of its nearest neighbours. So
-    probes fill the cells of a grid, but stay on a track or a surface, and in the data's box.
+    A probe is a site plus a random shift, whose covariance is that of the offsets to the site's
+    nearest neighbours. So probes fill the cells of a grid, but stay on a track or a surface. A
+    probe that leaves the bounding box of the data is reflected back into it.
     """
     rows = sites.sample(count)
     origins, near = sites.points[rows], nearest_to(sites, sites.points[rows], _NEIGHBOURS + 1)
     owners = np.arange(len(rows)).repeat(np.diff(near.starts))
-    names = near.halo.extend(sites.numbers)[near.members].astype(np.uint64)
-    draws = scramble(scramble(sites.first + rows[owners]) ^ names) / 2.0**63 - 1
+    numbers = near.halo.extend(sites.numbers)[near.members].astype(np.uint64)
+    draws = scramble(scramble(sites.first + rows[owners]) ^ numbers) / 2.0**63 - 1  # variance 1/3
     offsets = near.halo.points.points[near.members] - origins[owners]
     shifts = sum_by(owners, draws[:, None] * offsets, len(rows)) * np.sqrt(3 / _NEIGHBOURS)
     lower, upper = sites.partition.bounds
@@ -27,6 +31,6 @@ def probes_among(sites: ClusterTree, count: int) -> Floats:
 
 
 def distances_to(sites: ClusterTree, places: Floats) -> Floats:
-    """From each of this rank's places to the nearest site on any rank."""
+    """Return the distance from each of this rank's `places` to the nearest site on any rank."""
     near = nearest_to(sites, places, 1)
     return np.linalg.norm(near.halo.points.points[near.members] - places, axis=1)

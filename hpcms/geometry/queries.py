@@ -1,4 +1,4 @@
-"""Evaluating a function that each rank knows in its own cells."""
+"""Evaluation at arbitrary points of a function that each rank knows only in its own cells."""
 
 from collections.abc import Callable
 from math import prod
@@ -10,7 +10,7 @@ from ..parallel import collectively, one_blas_thread
 from .box_tree import BoxTree
 from .partition import Partition
 
-_NUMBERS_PER_CHUNK = 2**22
+_NUMBERS_PER_CHUNK = 2**22  # 32 MiB of coordinates and results: larger chunks need fewer rounds
 
 
 def evaluate_at(
@@ -19,9 +19,11 @@ def evaluate_at(
     evaluate: Callable[[BoxTree], Floats],
     shape: tuple[int, ...],
 ) -> Floats:
-    """Have each point's owner give an answer of that shape, a chunk at a time. Collective.
+    """Evaluate a function at each point on the rank that owns its cell. Collective.
 
-    A point with a NaN coordinate gets NaN.
+    `evaluate` returns a result of the given `shape` for each point of a tree. The points travel in
+    chunks, which bounds the memory; a chunk has at least 64 points, so that large results do not
+    take a round each. A point with a NaN coordinate gets NaN.
     """
 
     def answer(arrived: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The points that a chain of short steps connects to a few given ones."""
+"""Connected components of the fixed-radius neighbour graph, by breadth-first search."""
 
 import numpy as np
 
@@ -7,13 +7,14 @@ from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
 from .halo import Halo
 
-_MOST_STEPS = 64
+_MOST_STEPS = 64  # bounds the cost of the search, each step of which is a halo exchange
 
 
 def connected_to(tree: ClusterTree, seeds: Indices, step: float) -> Indices | None:
-    """The owned rows that steps shorter than `step` lead to from any rank's seeds. Collective.
+    """Return the owned rows that are connected to the `seeds` of any rank. Collective.
 
-    Gives up, with None, once they are half of all points or the chains grow long.
+    Two points are adjacent if they are nearer than `step`. The result is None if the search reaches
+    more than half of all points, or has not ended after `_MOST_STEPS` steps.
     """
     reached = np.zeros(len(tree.local), bool)
     front, total = seeds, 0
@@ -24,8 +25,8 @@ def connected_to(tree: ClusterTree, seeds: Indices, step: float) -> Indices | No
             return np.flatnonzero(reached)
         if (total := total + front_tree.size) > tree.size / 2:
             break
-        met = BoxTree.of_single_points(Halo(front_tree, step).points.points).pairs(tree.local, step)
+        nearby = BoxTree.of_single_points(Halo(front_tree, step).points.points)
         is_new = np.zeros_like(reached)
-        is_new[met.columns] = True
+        is_new[nearby.pairs(tree.local, step).columns] = True
         front = np.flatnonzero(is_new > reached)
     return None

@@ -1,4 +1,4 @@
-"""Merging sites that occur more than once."""
+"""Merging of duplicate sites, which would make a kernel matrix singular."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,12 +10,22 @@ from ..parallel import collectively, reduce_max, reduce_sum
 from .cluster_tree import ClusterTree
 
 Merge = Callable[[Floats, Indices, Indices], tuple[Floats, Floats]]
-"""From values, and the starts and lengths of their runs, to each run's mean and its spread."""
+"""Maps the values, and each site's first row and number of rows, to its mean and its spread."""
 
 
 @dataclass(frozen=True)
 class Repeats:
-    """How many rows were merged away, at how many sites their values differed, and by how much."""
+    """A summary of the duplicates that were merged.
+
+    Attributes
+    ----------
+    rows : int
+        The number of rows that were removed.
+    conflicts : int
+        The number of sites whose rows had different values.
+    largest_difference : float
+        The largest spread of the values at one site.
+    """
 
     rows: int = 0
     conflicts: int = 0
@@ -30,6 +40,7 @@ class Repeats:
 
 
 def plain_means(values: Floats, firsts: Indices, counts: Indices) -> tuple[Floats, Floats]:
+    """Return the arithmetic mean of each site's rows, and their largest range in any column."""
     lowest = np.minimum.reduceat(values, firsts)
     # Summing offsets from the lowest value leaves equal values exactly as they were.
     means = lowest + np.add.reduceat(values - lowest.repeat(counts, 0), firsts) / counts[:, None]
@@ -41,7 +52,8 @@ def merge_repeats(
 ) -> tuple[ClusterTree, Floats, Repeats]:
     """Keep each site once, with the mean of its values. Collective.
 
-    No plane separates equal points and leaves are sorted, so repeats are always consecutive rows.
+    Duplicates are always consecutive rows on one rank, since no splitting plane separates equal
+    points and the leaves are sorted. With `rebalance`, the remaining sites get a new partition.
     """
     comm, points = tree.comm, tree.points
     is_new = np.zeros(len(points), bool)

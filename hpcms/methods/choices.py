@@ -1,4 +1,7 @@
-"""Each column of the values makes its own choices, and columns that agree share their matrices."""
+"""The choice of kernel and smoothing for each column of the values.
+
+Columns that make the same choices form a group, and share their matrices.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,38 +17,39 @@ from .column_sets import ColumnSet
 from .model import Header
 from .samples import Samples
 
-_FEW_COLUMNS = 12
-_SAMPLE, _NEIGHBOURS = 200, 16
+_FEW_COLUMNS = 12  # each choice costs trial fits, so beyond this many, similar columns share one
+_SAMPLE, _NEIGHBOURS = 200, 16  # both small, since roughness is needed only to a factor of two
 
 
 def chosen_parts(
-    part: ColumnSet, choose: Callable[[Indices], list[Header]]
+    whole: ColumnSet, choose: Callable[[Indices], list[Header]]
 ) -> Iterator[tuple[ColumnSet, Header]]:
-    """Split a part by what its columns choose, or by what its checkpoint remembers. Collective.
+    """Split a set of columns by their choices, and yield each group with its choices. Collective.
 
-    Args:
-        choose: gives the choices, as plain data, for each of some of the part's columns.
+    `choose` returns the choices, as plain data, for each of the given columns of the set. It is not
+    called if the set's checkpoint already holds the choices.
     """
 
     def chosen() -> Header:
-        deciding, of_column = np.unique(_representatives(part.samples), return_inverse=True)
+        deciding, of_column = np.unique(_representatives(whole.samples), return_inverse=True)
         choices = choose(deciding)
         groups: dict[str, dict[str, Any]] = {}
         for column, choice in enumerate(choices[index] for index in of_column):
             groups.setdefault(repr(choice), {**choice, "columns": []})["columns"].append(column)
         return choices[0] if len(groups) == 1 else {"groups": list(groups.values())}
 
-    remembered = part.checkpoint.remembered("choices", chosen)
-    part.phases.end("choose")
+    remembered = whole.checkpoint.remembered("choices", chosen)
+    whole.phases.end("choose")
     for choice in remembered.get("groups", [remembered]):
-        yield part.only(np.array(choice["columns"])) if "columns" in choice else part, choice
+        yield whole.only(np.array(choice["columns"])) if "columns" in choice else whole, choice
 
 
 def _representatives(samples: Samples) -> Indices:
-    """For each column, the column that chooses on its behalf.
+    """Return, for each column, the column that chooses on its behalf. Collective.
 
-    Each of a few columns chooses for itself. Among many, one chooses for all that are as rough as
-    itself, to within a factor of two. A constant column goes along with any other.
+    Up to `_FEW_COLUMNS` varying columns choose for themselves. More are sorted into classes whose
+    roughness agrees to a factor of two, and the median column of a class chooses for all of it. A
+    constant column follows the first varying one.
     """
     spreads = np.ptp(bounds_of(samples.comm, samples.values), axis=0)
     varying = np.flatnonzero(spreads)
@@ -55,21 +59,24 @@ def _representatives(samples: Samples) -> Indices:
         roughness = _roughness(samples, np.where(spreads > 0, spreads, 1.0))
         ranked = varying[np.argsort(roughness[varying], kind="stable")]
         while len(ranked):
-            alike, ranked = np.split(
-                ranked, [np.sum(roughness[ranked] <= 2 * roughness[ranked[0]])]
-            )
+            count = np.sum(roughness[ranked] <= 2 * roughness[ranked[0]])
+            alike, ranked = np.split(ranked, [count])
             representatives[alike] = alike[len(alike) // 2]
     return representatives
 
 
 def _roughness(samples: Samples, spreads: Floats) -> Floats:
-    """Each column's error of local prediction with a smooth kernel, over its spread."""
+    """Return the norm of each column's Vecchia innovations, relative to its range. Collective.
+
+    The kernel is smooth and as wide as the data, so that smooth columns have small innovations. The
+    tiny nugget only keeps its matrices positive definite.
+    """
     sites = samples.sites
     rows, kernel = sites.sample(_SAMPLE), Matern(2.5, sites.partition.diameter)
-    turns = coarse_to_fine(sites)
-    footprints = nearest_earlier(sites, _NEIGHBOURS, turns, rows)
+    keys = coarse_to_fine(sites)
+    footprints = nearest_earlier(sites, _NEIGHBOURS, keys, rows)
     basis = LocalFunctions.solve(footprints, kernel, "newton", 1e-9, 1e-9)
     lowest = bounds_of(samples.comm, samples.values)[0]
     innovations = basis.combined((footprints.spread(samples.values, rows) - lowest) / spreads)
-    # Rounding hides the order of the ranks' sums.
+    # Rounding to single precision hides the order in which the ranks' sums were added.
     return np.sqrt(reduce_sum(samples.comm, np.square(innovations).sum(axis=0))).astype(np.float32)

@@ -1,4 +1,4 @@
-"""A fit falls into parts: sets of columns that have the same sites."""
+"""The splitting of a fit into sets of columns whose values are known at the same sites."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -12,11 +12,12 @@ from ..geometry.repeats import Repeats
 from ..io.checkpoint import Checkpoint
 from ..parallel import Comm, Phases, collectively, reduce_min
 from .layout import Layout
-from .observations import Observations, columns_by_gaps
+from .observations import Observations, group_by_missing_rows
 from .recorder import LevelRecorder
 from .report import Log, listed
 from .samples import Samples
 
+# A function that sorts rows into a tree and merges duplicate sites, as `Samples.distinct` does.
 Distinct = Callable[[Comm, Floats, Floats, Partition | None], tuple[Samples, Repeats]]
 
 
@@ -24,10 +25,19 @@ Distinct = Callable[[Comm, Floats, Floats, Partition | None], tuple[Samples, Rep
 class ColumnSet:
     """Some columns of the values, at the distinct sites where they are known.
 
-    Attributes:
-        columns: their places among all columns.
-        levels: the caller's own levels with their length scales, if any. The last has `samples`.
-        checkpoint: this part's share of the fit's checkpoint.
+    Attributes
+    ----------
+    columns : ndarray
+        The indices of these columns among all columns.
+    samples : Samples
+        The sites, with the values of these columns.
+    levels : list of (Samples, float)
+        The levels given to `fit_levels`, if any, with their length scales. The last holds
+        `samples`.
+    repeats : Repeats
+        The duplicates that were merged in `samples`.
+    checkpoint : Checkpoint
+        This set's section of the fit's checkpoint.
     """
 
     columns: Indices
@@ -40,7 +50,7 @@ class ColumnSet:
     log: Log
 
     def only(self, columns: Indices) -> "ColumnSet":
-        """The part that has only the given ones of these columns."""
+        """Return the subset with the given columns, which are counted within this set."""
         if len(columns) == len(self.columns):
             return self
         samples = self.samples.only(columns)
@@ -54,11 +64,11 @@ class ColumnSet:
         )
 
     def recorder(self) -> LevelRecorder:
-        """A new one, for the levels of this part."""
+        """Return a new recorder for the levels of this set."""
         return LevelRecorder(self.samples.sites, self.log, self.phases, self.checkpoint)
 
     def announce(self, lines: str) -> None:
-        """Log the lines that open this part's fit, and its columns unless it has all."""
+        """Log the lines that open this set's fit, after its columns' names unless it has all."""
         if len(self.columns) < self.layout.columns:
             self.log(f"values {listed(self.layout.value_labels, self.columns)}")
         self.log(lines)
@@ -72,9 +82,9 @@ def parts_of(
     phases: Phases,
     log: Log,
 ) -> Iterator[ColumnSet]:
-    """Sort the data of each part in turn. Collective.
+    """Yield each set of columns with the same missing rows, sorted into a cluster tree. Collective.
 
-    It empties the list of `tables` once it is through with them, since they may be copies.
+    The list `tables` is emptied before the last set is yielded, to free any copies of the data.
     """
     comm, has_warned = checkpoint.comm, False
     sets, empty = _fitted_columns(comm, tables)
@@ -83,13 +93,11 @@ def parts_of(
         where = " on some level" * (len(tables) > 1)
         warn(f"no value is known of {labels}{where}, so the model gives NaN for it", DataWarning)
     for columns in sets:
-        samples, repeats = _sorted(comm, tables[-1], columns, layout, distinct, None)
-        levels, merged = [], [repeats]
+        samples, repeats = _sorted_samples(comm, tables[-1], columns, layout, distinct, None)
+        levels, merged, partition = [], [repeats], samples.sites.partition
         for number, table in enumerate(tables[:-1], start=1):
             try:
-                level, more = _sorted(
-                    comm, table, columns, layout, distinct, samples.sites.partition
-                )
+                level, more = _sorted_samples(comm, table, columns, layout, distinct, partition)
             except ValueError as error:
                 raise ValueError(f"level {number}: {error}") from None
             levels.append(level)
@@ -108,9 +116,9 @@ def parts_of(
 
 
 def _fitted_columns(comm: Comm, tables: list[Observations]) -> tuple[list[Indices], list[int]]:
-    """The sets of columns with equal gaps, and the columns that have no value in some table."""
+    """Return the sets of columns to fit, and the columns that have no value in some table."""
     sets, empty = [], []
-    for columns in columns_by_gaps(comm, tables):
+    for columns in group_by_missing_rows(comm, tables):
         is_blank = [np.isnan(table.values[:, columns[0]]).all() for table in tables]
         if reduce_min(comm, is_blank).any():
             empty += columns.tolist()
@@ -121,7 +129,7 @@ def _fitted_columns(comm: Comm, tables: list[Observations]) -> tuple[list[Indice
     return sets, sorted(empty)
 
 
-def _sorted(
+def _sorted_samples(
     comm: Comm,
     table: Observations,
     columns: Indices,
@@ -129,6 +137,7 @@ def _sorted(
     distinct: Distinct,
     partition: Partition | None,
 ) -> tuple[Samples, Repeats]:
+    """Embed the sites at which the columns are known, and sort them into a tree. Collective."""
     points, values = table.points, table.values
     with collectively(comm):
         layout.embedding.require_valid(points)

@@ -1,4 +1,4 @@
-"""The map from the caller's coordinates to the space in which distances are measured."""
+"""The map from the caller's coordinates to the space in which the kernels are isotropic."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ _RADIUS = 180 / np.pi
 
 
 def checked_rescale(rescale: Any) -> Rescale:
+    """Return the argument `rescale` as plain data, or raise a ValueError if it is invalid."""
     if rescale is None:
         return None
     if isinstance(rescale, str) and rescale in ("auto", "fit"):
@@ -33,11 +34,18 @@ def checked_rescale(rescale: Any) -> Rescale:
 
 @dataclass(frozen=True)
 class Embedding:
-    """Divides each coordinate by its unit. With `lonlat`, the first two go on a sphere in 3D.
+    """A rescaling and rotation of the coordinates, and optionally their map onto a sphere.
 
-    Attributes:
-        mixing: a (d, d) matrix that then multiplies the rows, where the axes are turned. It leaves
-            longitude and latitude alone.
+    Attributes
+    ----------
+    lonlat : bool
+        Whether the first two coordinates are longitude and latitude in degrees. They become three
+        Cartesian coordinates on a sphere.
+    units : list of float
+        The number by which each coordinate is divided.
+    mixing : list of list of float, or None
+        The (d, d) matrix by which the row vectors are then multiplied, if the axes of anisotropy
+        are rotated. It leaves longitude and latitude unchanged.
     """
 
     lonlat: bool
@@ -46,9 +54,10 @@ class Embedding:
 
     @classmethod
     def with_metric(cls, lonlat: bool, metric: Floats) -> "Embedding":
-        """The one that multiplies rows by a matrix, after any `lonlat`, up to a factor.
+        """Return the embedding that multiplies points by a multiple of the matrix `metric`.
 
-        That factor keeps volumes as they are, or on a sphere the length of a degree.
+        With `lonlat`, the metric acts on the points after they are put on the sphere. The multiple
+        preserves volumes, or on a sphere the length of a degree.
         """
         metric = metric[lonlat:, lonlat:]
         metric = metric / (
@@ -58,27 +67,28 @@ class Embedding:
         mixing = metric * units[:, None]
         if lonlat:
             units[:2], mixing[:2], mixing[:, :2] = 1.0, np.eye(2, len(units)), np.eye(len(units), 2)
-        is_turned = not np.allclose(mixing, np.eye(len(units)), rtol=0, atol=1e-12)
-        return cls(lonlat, units.tolist(), mixing.tolist() if is_turned else None)
+        is_rotated = not np.allclose(mixing, np.eye(len(units)), rtol=0, atol=1e-12)  # rounding
+        return cls(lonlat, units.tolist(), mixing.tolist() if is_rotated else None)
 
     def principal_axes(self) -> dict[str, Any]:
-        """For a report: the directions, and the step along each that counts as 1, longest first."""
+        """Return the principal directions of the anisotropy and their lengths, longest first.
+
+        A step of one length along its direction has the embedded length 1.
+        """
         metric = np.array(self.mixing or np.eye(self.dim)) / np.array(self.units)[:, None]
-        directions, rates, _ = np.linalg.svd(metric)
+        directions, singular_values, _ = np.linalg.svd(metric)
         directions *= np.sign(directions[np.abs(directions).argmax(axis=0), range(self.dim)])
-        return {
-            "lengths": (1 / rates[::-1]).tolist(),
-            "directions": (directions.T[::-1] + 0.0).tolist(),
-        }
+        lengths = 1 / singular_values[::-1]
+        return {"lengths": lengths.tolist(), "directions": (directions.T[::-1] + 0.0).tolist()}
 
     @property
     def tied(self) -> int:
-        """How many of the embedded coordinates, at their start, must keep one unit."""
+        """The number of leading embedded coordinates that lie on the sphere and share one unit."""
         return 3 if self.lonlat else 0
 
     @property
     def dim(self) -> int:
-        """How many coordinates the caller has."""
+        """The number of the caller's coordinates."""
         return len(self.units)
 
     def require_valid(self, points: Floats) -> None:
@@ -91,7 +101,7 @@ class Embedding:
     def __call__(self, points: Floats) -> Floats:
         scaled = points if set(self.units) == {1.0} else points / self.units
         if self.mixing:
-            # BLAS might round a row by its place in the array, and so tell equal points apart.
+            # BLAS may round a row differently by its position, and so separate equal points.
             columns, scaled = scaled.T, np.zeros(points.shape)
             for column, row in zip(columns, self.mixing, strict=True):
                 scaled += column[:, None] * row
@@ -103,14 +113,17 @@ class Embedding:
         return np.hstack([sphere * (_RADIUS / self.units[0]) + 0.0, scaled[:, 2:]])
 
     def chord(self, distance: float) -> float:
-        """The straight distance that goes with one along the sphere."""
+        """Convert a great-circle distance to the length of its chord.
+
+        The distance is returned unchanged unless longitude and latitude are the only coordinates.
+        """
         if not self.lonlat or self.dim > 2:
             return distance
         radius = _RADIUS / self.units[0]
         return 2 * radius * np.sin(min(distance / radius, np.pi) / 2)
 
     def inverse(self, embedded: Floats) -> Floats:
-        """The caller's coordinates again, with longitudes from -180 to 180."""
+        """Map embedded points back to the caller's coordinates, with longitudes in -180 to 180."""
         scaled = embedded[:, self.lonlat :]
         points = (scaled @ np.linalg.inv(self.mixing) if self.mixing else scaled) * self.units
         if not self.lonlat:
@@ -120,7 +133,11 @@ class Embedding:
         return np.hstack([np.degrees(angles), points[:, 2:]])
 
     def pull_back(self, points: Floats, gradients: Floats) -> Floats:
-        """Turn (n, embedded d, m) gradients into derivatives by the caller's coordinates."""
+        """Apply the chain rule to gradients with respect to the embedded coordinates.
+
+        `gradients` has the shape (n, embedded dimension, m). The result has the shape (n, d, m),
+        and holds the derivatives with respect to the caller's coordinates at `points`.
+        """
         if self.lonlat:
             cos_lon, sin_lon, cos_lat, sin_lat = (c[:, None] for c in _cosines_and_sines(points))
             x, y, z = (gradients[:, axis] for axis in range(3))
@@ -133,7 +150,11 @@ class Embedding:
 
 
 def _cosines_and_sines(points: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """All names of one place, such as ±180° or any longitude at a pole, give the same point."""
+    """Return the cosine and sine of the longitude, and then those of the latitude.
+
+    Equivalent coordinates, such as ±180° or any longitude at a pole, give exactly the same point.
+    For that, longitudes are rounded to 12 decimals, just above the rounding error of adding 360.
+    """
     with np.errstate(invalid="ignore"):  # a query may be NaN
         lon, lat = np.radians(np.round(points[:, 0] % 360, 12) % 360), np.radians(points[:, 1])
     cos_lat = np.where(np.abs(points[:, 1]) == 90, 0.0, np.cos(lat))

@@ -1,4 +1,4 @@
-"""What tells the data of one fit from those of another."""
+"""Hashes of the data, by which checkpoints recognise their fit and held-out sites are drawn."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from ..parallel import Comm, first_row, reduce_sum
 
 
 def row_hashes(*tables: Floats) -> Array:
-    """A 64-bit number for each row of the tables, side by side."""
+    """Return a 64-bit hash of each row of the tables, taken side by side."""
     hashes: Array = np.zeros(len(tables[0]), np.uint64)
     for table in tables:
         for column in table.T:
@@ -16,13 +16,13 @@ def row_hashes(*tables: Floats) -> Array:
 
 
 def digest_of_rows(comm: Comm, *tables: Floats) -> str:
-    """The same for any order of the rows, and any way to share them. Collective."""
+    """Return a hash that depends on neither the rows' order nor their distribution. Collective."""
     own = int(row_hashes(*tables).sum(dtype=np.uint64))
     high, low = reduce_sum(comm, divmod(own, 2**32)).tolist()
     return f"{(high * 2**32 + low) % 2**64:016x}"
 
 
 def digest_of_list(comm: Comm, rows: Floats) -> str:
-    """The same wherever the ranks' runs of the list meet. Collective."""
+    """Return a hash that depends on the rows' order, but not on their distribution. Collective."""
     numbers = first_row(comm, len(rows)) + np.arange(len(rows), dtype=float)
     return digest_of_rows(comm, numbers[:, None], rows)

@@ -1,4 +1,4 @@
-"""What a model remembers of the form of its data."""
+"""The shapes, names and bounding box of the data, as a fitted model remembers them."""
 
 from dataclasses import asdict, dataclass
 from math import prod
@@ -15,13 +15,19 @@ from .observations import Observations
 
 @dataclass(frozen=True)
 class Layout:
-    """The coordinates and values as the caller sees them.
+    """The form of the coordinates and the values, as the caller sees them.
 
-    Attributes:
-        value_shape: the shape of the value at one point.
-        coordinate_names, value_names: the columns' names, if the data had any.
-        bounds: the lower and the upper corner of the box around the data. With longitudes, it is
-            the narrower of the boxes in -180 to 180 and in 0 to 360.
+    Attributes
+    ----------
+    embedding : Embedding
+        The map from the caller's coordinates to those in which distances are measured.
+    value_shape : tuple of int
+        The shape of the value at one point.
+    coordinate_names, value_names : list of str, or None
+        The names of the columns, if the data had any.
+    bounds : list of list of float
+        The lower and the upper corner of the data's bounding box. Its longitudes are in -180 to 180
+        or in 0 to 360 if that makes it clearly narrower, and otherwise as they were given.
     """
 
     embedding: Embedding
@@ -32,14 +38,14 @@ class Layout:
 
     @classmethod
     def of(cls, comm: Comm, table: Observations, embedding: Embedding) -> "Layout":
-        """Collective."""
+        """Return the layout of all ranks' observations. Collective."""
         bounds = bounds_of(comm, table.points)
         if embedding.lonlat:
             bounds[:, 0] = _longitude_range(comm, table.points[:, :1], bounds[:, 0])
         return cls(embedding, table.value_shape, *table.names, bounds.tolist())
 
     def contains(self, points: Floats) -> Mask:
-        """Which points lie in the box around the data."""
+        """Mark the points that lie in the data's bounding box."""
         lower, upper = np.array(self.bounds)
         offsets = points - lower
         if self.embedding.lonlat:
@@ -56,7 +62,7 @@ class Layout:
 
     @property
     def coordinate_labels(self) -> list[str]:
-        """The names, or customary ones."""
+        """The coordinates' names, or customary ones if the data had none."""
         usual = ["longitude", "latitude", "z"] if self.embedding.lonlat else ["x", "y", "z"]
         numbered = [f"x{number + 1}" for number in range(self.dim)]
         return self.coordinate_names or (usual[: self.dim] if self.dim <= 3 else numbered)
@@ -71,17 +77,18 @@ class Layout:
 
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> "Layout":
-        parts = {
-            "embedding": Embedding(**description["embedding"]),
-            "value_shape": tuple(description["value_shape"]),
-        }
-        return cls(**{**description, **parts})
+        embedding, shape = Embedding(**description["embedding"]), tuple(description["value_shape"])
+        return cls(**{**description, "embedding": embedding, "value_shape": shape})
 
 
 def _longitude_range(comm: Comm, longitudes: Floats, as_given: Floats) -> Floats:
-    """A survey across the date line or Greenwich should not get a box around the globe."""
+    """Return the range of the longitudes, in whichever convention makes it narrow. Collective.
+
+    A survey across the date line or the prime meridian should not get a box around the globe. The
+    given range is kept unless another is a tenth narrower, so that global data keep theirs.
+    """
     if np.ptp(as_given) <= 180:
         return as_given
-    wrapped = [bounds_of(comm, (longitudes + turn) % 360 - turn)[:, 0] for turn in (0, 180)]
+    wrapped = [bounds_of(comm, (longitudes + shift) % 360 - shift)[:, 0] for shift in (0, 180)]
     narrowest = min(wrapped, key=np.ptp)
     return narrowest if np.ptp(narrowest) < 0.9 * np.ptp(as_given) else as_given

@@ -1,4 +1,4 @@
-"""The caller's tables, checked, with NaN for each missing value."""
+"""Validation of the caller's points and values, in which NaN marks each missing value."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -11,20 +11,30 @@ from ..arrays import Floats, Indices, scramble
 from ..inputs import Shape, checked_points, checked_rows, column_names, require_between
 from ..parallel import Comm, collectively, first_row, reduce_max, reduce_min, reduce_sum
 
-# Points, values, and a length scale if the caller has chosen the levels.
+# A table before validation: points, values, and a length scale if it is a level of `fit_levels`.
 Given = tuple[Any, Any, float | None]
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """This rank's rows that have a value.
+    """One rank's rows of a validated table, without those that have no value.
 
-    Attributes:
-        values: (n, m), with NaN in the gaps.
-        length_scale: that of the level, for a table given to `fit_levels`.
-        rows: where the caller has these rows, if any have been left out.
-        missing: how many values are missing, on all ranks and in all the caller's rows.
-        names: those of the coordinates and of the values, if the caller's tables have any.
+    Attributes
+    ----------
+    points : ndarray, shape (n, d)
+        The sites, in the caller's coordinates.
+    values : ndarray, shape (n, m)
+        The flattened values, with NaN for each missing one.
+    value_shape : tuple of int
+        The shape of the value at one point.
+    length_scale : float or None
+        The level's length scale, for a table that was given to `fit_levels`.
+    rows : ndarray or None
+        The positions of these rows in the caller's table, or None if nothing is missing.
+    missing : int
+        The number of missing values on all ranks, including those of the omitted rows.
+    names : tuple
+        The names of the coordinates and the names of the values; None where the table has none.
     """
 
     points: Floats
@@ -37,7 +47,11 @@ class Observations:
 
     @classmethod
     def checked(cls, comm: Comm, table: Given, is_whole: bool) -> "Observations":
-        """With `is_whole`, a value is missing if any of its entries is. Collective."""
+        """Validate a table, and omit the rows that lack a coordinate or all values. Collective.
+
+        With `is_whole`, as for values on a manifold, a row is omitted if any of its entries is
+        missing.
+        """
         points, values, length_scale = table
         names = column_names(points), column_names(values)
         points = checked_points(comm, points, may_be_masked=True)
@@ -45,9 +59,9 @@ class Observations:
         names = comm.bcast(names, root=reduce_min(comm, comm.rank if len(points) else comm.size))
         rows, missing = None, 0
         if reduce_max(comm, _has_nan(points) or _has_nan(values)):
-            is_gap = np.isnan(values) | np.isnan(points).any(axis=1, keepdims=True)
-            missing = reduce_sum(comm, np.count_nonzero(is_gap))
-            rows = np.flatnonzero(~(is_gap.any if is_whole else is_gap.all)(axis=1))
+            is_nan = np.isnan(values) | np.isnan(points).any(axis=1, keepdims=True)
+            missing = reduce_sum(comm, np.count_nonzero(is_nan))
+            rows = np.flatnonzero(~(is_nan.any if is_whole else is_nan.all)(axis=1))
             if not reduce_sum(comm, len(rows)):
                 raise ValueError("there is nothing to fit: all values are NaN or masked")
             points, values = points[rows], values[rows]
@@ -57,15 +71,13 @@ class Observations:
 def checked_tables(
     comm: Comm, tables: Sequence[Given], is_whole: bool = False
 ) -> list[Observations]:
-    """One table, or one for each level with the finest last. Collective."""
+    """Validate one table, or one for each level with the finest last. Collective."""
     finest, coarser = Observations.checked(comm, tables[-1], is_whole), []
     for number, table in enumerate(tables[:-1], start=1):
         try:
             coarser.append(level := Observations.checked(comm, table, is_whole))
-            if (level.points.shape[1:], level.value_shape) != (
-                finest.points.shape[1:],
-                finest.value_shape,
-            ):
+            is_same_dim = level.points.shape[1:] == finest.points.shape[1:]
+            if not is_same_dim or level.value_shape != finest.value_shape:
                 raise ValueError("its dimension or its values' shape differs from the last level's")
         except ValueError as error:
             raise ValueError(f"level {number}: {error}") from None
@@ -73,7 +85,7 @@ def checked_tables(
 
 
 def checked_triples(comm: Comm, levels: Iterable[Any]) -> list[Given]:
-    """Points, values and a length scale for each level. Collective."""
+    """Validate the `(points, values, length_scale)` triples of `fit_levels`. Collective."""
     with collectively(comm):
         try:
             triples = [(points, values, scale) for points, values, scale in levels]
@@ -87,17 +99,20 @@ def checked_triples(comm: Comm, levels: Iterable[Any]) -> list[Given]:
     return [(*triple[:2], scale) for triple, scale in zip(triples, scales, strict=True)]
 
 
-def columns_by_gaps(comm: Comm, tables: Sequence[Observations]) -> list[Indices]:
-    """The sets of columns that have their gaps in the same rows of all tables. Collective."""
+def group_by_missing_rows(comm: Comm, tables: Sequence[Observations]) -> list[Indices]:
+    """Group the columns whose values are missing in the same rows of all tables. Collective.
+
+    The columns are compared by the sum of the hashes of those rows' numbers.
+    """
     width = tables[-1].values.shape[1]
     digests = np.zeros((width, len(tables), 3), np.int64)
     for number, table in enumerate(tables):
         if table.missing:
             count = len(table.values)
             hashes = scramble(first_row(comm, count) + np.arange(count))
-            # Sums of 21 bits at a time cannot overflow.
+            # Each hash is summed in three pieces of 21 bits, so that the sums cannot overflow.
             pieces = (hashes[:, None] >> np.array([0, 21, 42], np.uint64)).astype(np.int64) % 2**21
-            digests[:, number] = [pieces[is_gap].sum(axis=0) for is_gap in np.isnan(table.values.T)]
+            digests[:, number] = [pieces[is_nan].sum(axis=0) for is_nan in np.isnan(table.values.T)]
     sets: dict[bytes, list[int]] = {}
     for column, digest in enumerate(reduce_sum(comm, digests)):
         sets.setdefault(digest.tobytes(), []).append(column)

@@ -1,4 +1,4 @@
-"""From the argument `rescale` to an embedding. All functions are collective."""
+"""The choice of the embedding that the arguments `rescale` and `lonlat` ask for."""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -16,15 +16,19 @@ from .embedding import Embedding, Rescale
 from .observations import Observations
 from .samples import Samples
 
-_WINDOW_SITES = 800
-_COLUMNS = 4  # that have a say in a learned metric
-_ROUNDING = 1e-12  # an extent below this part of a coordinate's size is none
+_WINDOW_SITES = 800  # more sites resolve finer detail, but the neighbour search is quadratic
+_MOST_COLUMNS = 4  # the columns from which a metric is learned; the time is linear in their number
+_ROUNDING = 1e-12  # an extent below this fraction of a coordinate's magnitude is rounding error
 
 
 def embedding_for(
     table: Observations, lonlat: bool, rescale: Rescale, manifold: Manifold | None, kept: Checkpoint
 ) -> Embedding:
-    """The checkpoint remembers an embedding that has been learned."""
+    """Return the embedding for the data. Collective.
+
+    An embedding that is learned, for `rescale="fit"`, is stored in the checkpoint and is read
+    from there on a restart.
+    """
     comm, dim = kept.comm, table.points.shape[1]
     if lonlat and dim < 2:
         raise ValueError("lonlat needs two coordinates: longitude and latitude")
@@ -54,9 +58,10 @@ def embedding_for(
 
 
 def extents_of(bounds: Floats, lonlat: bool, of_constant: float | None = None) -> Floats:
-    """The sides of a box around embedded points, with one length for the three of a sphere.
+    """Return the sides of the bounding box `bounds` of embedded points.
 
-    A coordinate that does not vary gets `of_constant`, or else the longest side. Not collective.
+    With `lonlat`, the sphere's three coordinates all get the longest of their sides. A constant
+    coordinate gets the extent `of_constant`, or else the longest side.
     """
     extents = np.ptp(bounds, axis=0)
     extents[extents <= _ROUNDING * np.abs(bounds).max(axis=0)] = 0
@@ -66,13 +71,16 @@ def extents_of(bounds: Floats, lonlat: bool, of_constant: float | None = None) -
 
 
 def plain_numbers(manifold: Manifold | None) -> Callable[[Floats], Floats]:
-    """What turns rows of values into columns of numbers that vary as smoothly as they do."""
+    """Return a function that maps rows of values to real columns that are as smooth as they are.
+
+    For values on a manifold, the columns are the squared distances from the first two values.
+    """
     if manifold is None:
         return np.asarray
 
     def squared_distances(values: Floats) -> Floats:
         points, is_valid = manifold._encode(values)
-        if not (len(points) and is_valid.all()):  # the fit itself names a bad row
+        if not (len(points) and is_valid.all()):  # the fit itself reports the invalid row
             return np.empty((len(points), 0))
         anchors = [np.tile(point, (len(points), 1)) for point in points[:2]]
         return np.column_stack([manifold.distance(anchor, points) for anchor in anchors]) ** 2
@@ -83,20 +91,22 @@ def plain_numbers(manifold: Manifold | None) -> Callable[[Floats], Floats]:
 def _metric(
     comm: Comm, points: Floats, values: Floats, tied: int, manifold: Manifold | None
 ) -> Floats:
+    """Learn the metric of a geometric anisotropy from windows of the data. Collective."""
     extents = extents_of(bounds_of(comm, points), bool(tied))
     if manifold is None:
         values = values[:, _varying_columns(comm, values)]
-    # In units of the extents, a run of the tree's sites is a compact window whatever the units are.
+    # Dividing by the extents makes consecutive sites a compact window, whatever the units are.
     samples = Samples(*ClusterTree.build(comm, points / extents, values))
     windows = windows_of(samples, np.ones(len(extents)), _WINDOW_SITES, plain_numbers(manifold))
     with collectively(comm):
-        stretched = [window.stretched(extents) for zoom in windows for window in zoom]
+        stretched = [window.stretched(extents) for region in windows for window in region]
         metric = learned_metric(stretched, extents, tied)
     return comm.bcast(metric)  # processors may round differently
 
 
 def _varying_columns(comm: Comm, values: Floats) -> Indices:
+    """Return a few columns that are not constant, or else the first column. Collective."""
     lowest = reduce_min(comm, np.fmin.reduce(values, initial=np.inf))
     highest = reduce_max(comm, np.fmax.reduce(values, initial=-np.inf))
     varying = np.flatnonzero(lowest < highest)
-    return evenly_chosen(varying, _COLUMNS) if len(varying) else np.arange(1)
+    return evenly_chosen(varying, _MOST_COLUMNS) if len(varying) else np.arange(1)

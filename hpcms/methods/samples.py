@@ -1,4 +1,4 @@
-"""Data as the methods work on them: distinct sites in a cluster tree, with their values."""
+"""The data as the methods work on them: sites in a cluster tree, with their values."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from ..parallel import Comm, gather_everywhere, self_comm
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """This rank's part of the sites, and their (n, m) values."""
+    """A cluster tree of sites, and the (n, m) values at this rank's n sites in tree order."""
 
     sites: ClusterTree
     values: Floats
@@ -34,19 +34,19 @@ class Samples:
         return self.sites.comm
 
     def subset(self, rows: Indices) -> "Samples":
-        """Each rank's given rows, which must ascend. Collective; no point moves."""
+        """Return each rank's given rows, which must ascend. Collective; no point moves."""
         return Samples(self.sites.subset(rows), self.values.take(rows, axis=0))
 
     def only(self, columns: Indices) -> "Samples":
-        """The given columns, which must ascend."""
+        """Return the samples with only the given columns, which must ascend."""
         is_all = len(columns) == self.values.shape[1]
         return self if is_all else Samples(self.sites, self.values.take(columns, axis=1))
 
     def rebalanced(self, rows: Indices) -> "Samples":
-        """The given rows, shared out anew among the ranks. Collective."""
+        """Return each rank's given rows, redistributed evenly over the ranks. Collective."""
         return Samples(*ClusterTree.build(self.comm, self.sites.points[rows], self.values[rows]))
 
     def copied(self) -> "Samples":
-        """All rows, for each rank to work on alone. Collective; for few sites only."""
+        """Replicate all rows on each rank, for serial work on a few sites. Collective."""
         points, values = (gather_everywhere(self.comm, a) for a in (self.sites.points, self.values))
         return Samples(*ClusterTree.build(self_comm(), points, values))

@@ -1,4 +1,7 @@
-"""The polynomial that is taken out of the data before the kernels fit the rest."""
+"""The trend, or drift: a polynomial that is subtracted before the kernels fit the residual.
+
+It is fitted once by ordinary least squares, not jointly with the kernels as in universal kriging.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,18 +15,19 @@ from .rescaling import extents_of
 
 TRENDS = ("linear", "constant", None)
 
-# Widths of the cloud, over its length. Across the first, the normal equations give no slope. Up to
-# the second, a slope must earn its place, since it reaches far beyond the data.
+# Two ratios of the cloud's width to its length. Below the first, the normal equations have a
+# condition number above 1e12, and no slope is fitted across the cloud. Below the second, such a
+# slope must pass `_is_resolved`, since it is extrapolated far beyond the data.
 _THINNEST, _THIN = 1e-6, 0.25
-_CHANCE = 1e-4  # that values which do not depend on a direction seem to
-_EXACT = 1e-8  # the part of the variance that is left of data which are linear
-_FILLED = 0.25  # the mean square step between neighbours, over that between any two sites
-_SAMPLE = 400
+_SIGNIFICANCE = 1e-4  # roughly a p-value; it is strict, since a false slope is extrapolated
+_EXACT = 1e-8  # the unexplained fraction of the variance, for data that are linear to four digits
+_FILLED = 0.25  # the ratio in `_fills_width` is near 1 for a filled strip, and near 0 for a curve
+_SAMPLE = 400  # sites that `_fills_width` compares in all pairs, at a quadratic cost
 
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """x ↦ offset + (x - centre) @ slope, with shapes (m,), (d,) and (d, m)."""
+    """The affine map x ↦ offset + (x - centre) @ slope, with shapes (m,), (d,) and (d, m)."""
 
     offset: Floats
     centre: Floats
@@ -38,12 +42,22 @@ class Trend:
         on_sphere: bool,
         thinnest: float | None = None,
     ) -> "Trend":
-        """Least squares, level in any direction that the data do not resolve. Collective.
+        """Fit the trend by least squares, with no slope in unresolved directions. Collective.
 
-        Args:
-            on_sphere: whether the first three coordinates are those of a sphere. The others are
-                then in units of their own, so their extents say nothing of the cloud's shape.
-            thinnest: take the slope in just those directions in which the cloud is this wide.
+        Parameters
+        ----------
+        kind : {"linear", "constant", None}
+            The polynomial. None gives the zero function.
+        sites : ClusterTree
+            The embedded sites.
+        values : ndarray, shape (n, m)
+            The values at this rank's sites.
+        on_sphere : bool
+            Whether the first three coordinates are those of a sphere. The others are then in units
+            of their own, so their extents say nothing of the cloud's shape.
+        thinnest : float, optional
+            If given, a slope is fitted along exactly those principal axes on which the cloud's
+            width, over its length, exceeds this ratio.
         """
         comm = sites.comm
         offset = np.zeros(values.shape[1])
@@ -75,16 +89,16 @@ class Trend:
 
 
 def _slope(sites: ClusterTree, points: Floats, values: Floats, thinnest: float | None) -> Floats:
-    """Shape (d, m), for points and values whose means are zero."""
+    """Return the (d, m) least-squares slope, for points and values whose means are zero."""
     comm = sites.comm
     scatter, axes = np.linalg.eigh(reduce_sum(comm, points.T @ points))
     is_spread = scatter > (thinnest or _THINNEST) ** 2 * scatter[-1]
     scatter, axes = scatter[is_spread], axes[:, is_spread]
     slopes = np.zeros((len(scatter), values.shape[1]))
-    # The second pass recovers the digits that the normal equations lose.
+    # One step of iterative refinement recovers the digits that the normal equations lose.
     for _ in range(2):
-        left = values - points @ (axes @ slopes)
-        slopes += axes.T @ reduce_sum(comm, points.T @ left) / scatter[:, None]
+        residual = values - points @ (axes @ slopes)
+        slopes += axes.T @ reduce_sum(comm, points.T @ residual) / scatter[:, None]
     if not thinnest and (is_thin := scatter < _THIN**2 * scatter[-1]).any():
         slopes[is_thin] *= _is_resolved(sites, points @ axes, values, slopes, scatter, is_thin)
     return axes @ slopes
@@ -98,19 +112,21 @@ def _is_resolved(
     scatter: Floats,
     is_thin: Mask,
 ) -> Mask:
-    """For each thin principal axis and each column, whether the slope along it can be trusted.
+    """Decide, for each thin principal axis and each column, whether to keep the slope along it.
 
-    It can if it is too small to matter, or if it is more than chance and the data are linear or
-    fill the cloud's width. Rounding passes for no slope, and a track's bend fills no width.
+    A slope is kept if it is harmless: over the cloud's length, it changes the value by no more than
+    the values' range. It is also kept if it is statistically significant, and either the data are
+    linear or the sites fill the cloud's width. Significance rejects slopes that come from rounded
+    coordinates, and the test of the width those that come from the bend of a track.
     """
     comm, ranges = sites.comm, np.ptp(bounds_of(sites.comm, values), axis=0)
     ranges = np.where(ranges > 0, ranges, 1.0)
-    left = reduce_sum(comm, np.square((values - points @ slopes) / ranges).sum(axis=0))
+    rss = reduce_sum(comm, np.square((values - points @ slopes) / ranges).sum(axis=0))
     slopes = slopes[is_thin] / ranges
     explained = slopes**2 * scatter[is_thin, None]
-    unexplained = left / np.maximum(left + explained, 1e-300)
+    unexplained = rss / np.maximum(rss + explained, 1e-300)  # constant values give 0 / 0
     freedom = sites.size - 1 - len(scatter)
-    is_significant = unexplained ** (max(freedom, 0) / 2) < _CHANCE
+    is_significant = unexplained ** (max(freedom, 0) / 2) < _SIGNIFICANCE
     is_filled = _fills_width(comm, points[sites.sample(_SAMPLE)], is_thin)[:, None]
     length = np.ptp(bounds_of(comm, points[:, -1:]))
     is_harmless = np.abs(slopes) * length <= 1
@@ -118,7 +134,12 @@ def _is_resolved(
 
 
 def _fills_width(comm: Comm, sample: Floats, is_thin: Mask) -> Mask:
-    """For each thin axis, whether sites that are neighbours along the others differ across it."""
+    """Decide, for each thin axis, whether the sites fill the cloud's width along it. Collective.
+
+    Each sampled site is paired with its nearest neighbour along the other axes. The mean square
+    step across the thin axis within these pairs is compared with that between any two sites, which
+    is twice the variance.
+    """
     sample = gather_everywhere(comm, sample)
     along, across = sample[:, ~is_thin], sample[:, is_thin]
     squares = np.square(along).sum(axis=1) - 2 * along @ along.T

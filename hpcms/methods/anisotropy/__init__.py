@@ -1,4 +1,4 @@
-"""Geometric anisotropy: the lengths and directions along which the values vary alike."""
+"""Geometric anisotropy: the principal directions of the variogram, and its range along each."""
 
 from .search import learned_metric, rescaling_gain
 from .windows import Window, windows_of
