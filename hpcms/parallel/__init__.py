@@ -1,4 +1,4 @@
-"""Exchange plans, reductions and errors that reach every rank."""
+"""The MPI layer: reductions, scatters, job scheduling, and errors that reach every rank."""
 
 from . import ending as ending  # its exit handler waits for other threads
 from .collective import (
@@ -19,12 +19,13 @@ from .entry import collective_call, local_call
 from .exchange import Exchange, gather_everywhere, in_batches, redistributed, stream_to_root
 from .jobs import run_in_turns, run_jobs
 from .memory import gigabytes, has_room, memory_per_rank, require_memory
-from .phases import Phases
+from .phases import PhaseReport, Phases
 from .runtime import one_blas_thread, self_comm, world
 
 __all__ = [
     "Comm",
     "Exchange",
+    "PhaseReport",
     "Phases",
     "add_up",
     "bounds_of",

@@ -1,4 +1,4 @@
-"""The two ends of a process at which something may have to be done: MPI's and the interpreter's."""
+"""Hooks that run when MPI is finalised and when the interpreter exits."""
 
 import atexit
 import os
@@ -7,23 +7,26 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 from .collective import Comm
-from .locking import lock_for_good
+from .locking import lock_permanently
 
-_PATIENCE_SECONDS = 5.0  # with a daemon thread's call
+_EXIT_WAIT_SECONDS = 5.0  # lets a daemon thread finish a short call, yet never hangs the exit
 
 
 def before_mpi_ends(action: Callable[[], None]) -> None:
-    """Run it if the script calls `MPI.Finalize`, which first deletes COMM_SELF's attributes."""
+    """Run the action if the script calls `MPI.Finalize`.
+
+    The action is the delete callback of an attribute of `COMM_SELF`, which MPI frees first.
+    """
     MPI.COMM_SELF.Set_attr(Comm.Create_keyval(delete_fn=lambda *_: action()), True)
 
 
 def before_interpreter_ends(action: Callable[[bool], None]) -> None:
-    """Run it after all exit handlers, and tell it whether all other threads have left hpcms."""
+    """Run the action after all exit handlers, telling it whether other threads have left hpcms."""
     _ACTIONS.append(action)
 
 
-class _LastHandler:
-    """`atexit` lets go of its handlers when all have run, so `__del__` comes after them."""
+class _FinalExitHandler:
+    """An exit handler that works in `__del__`: `atexit` drops its handlers after all have run."""
 
     def __init__(self) -> None:
         self._process = os.getpid()
@@ -34,10 +37,10 @@ class _LastHandler:
     def __del__(self) -> None:
         if os.getpid() == self._process:  # multiprocessing drops the handlers in a forked child
             # A daemon thread that is inside MPI or BLAS when they shut down may crash.
-            is_alone = lock_for_good(_PATIENCE_SECONDS)
+            is_alone = lock_permanently(_EXIT_WAIT_SECONDS)
             for action in _ACTIONS:
                 action(is_alone)
 
 
 _ACTIONS: list[Callable[[bool], None]] = []
-atexit.register(_LastHandler())
+atexit.register(_FinalExitHandler())

@@ -1,4 +1,4 @@
-"""Decorators for the public calls, which make them safe in threads and after the end of MPI."""
+"""Decorators that make the public calls safe to use from threads and after `MPI.Finalize`."""
 
 import inspect
 from collections.abc import Callable, Iterator
@@ -14,25 +14,26 @@ from .locking import locked, unlocked
 from .overlap import out_of_step, without_overlap
 from .runtime import world
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
 
-def local_call(function: Function) -> Function:
-    """The function holds the process's lock, and raises an error once MPI has ended."""
+def local_call(function: Decorated) -> Decorated:
+    """Make a function hold the process-wide lock, and raise an error once MPI is finalised."""
     return _guarded(function, is_collective=False)
 
 
-def collective_call(function: Function) -> Function:
-    """As `local_call`, for a function that all ranks always call. See also `without_overlap`.
+def collective_call(function: Decorated) -> Decorated:
+    """Guard a collective function as `local_call` does, and also with `without_overlap`.
 
-    The ranks are those of the argument `comm`, or else those of the first argument that has such
-    an attribute, or else all. A function `f` and an iterator of `levels` run without the lock.
+    The communicator is the argument `comm`, or else the `comm` attribute of the first argument that
+    has one, or else `COMM_WORLD`. The lock is released while the caller's own code runs: a callable
+    argument named `f`, or an iterator named `levels`.
     """
     return _guarded(function, is_collective=True)
 
 
-def _guarded(function: Function, is_collective: bool) -> Function:
+def _guarded(function: Decorated, is_collective: bool) -> Decorated:
     parameters = inspect.signature(function).parameters.values()
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
 
@@ -41,23 +42,23 @@ def _guarded(function: Function, is_collective: bool) -> Function:
         require_mpi()
         comm = _comm_in(dict(zip(names, args, strict=False)) | kwargs) if is_collective else None
         with without_overlap(comm, function.__name__) if comm else nullcontext(), locked():
-            yield (
-                (*map(_passed, names, args), *args[len(names) :]),
-                {name: _passed(name, value) for name, value in kwargs.items()},
-            )
+            positional = (*map(_unlocked_if_callback, names, args), *args[len(names) :])
+            keywords = {name: _unlocked_if_callback(name, value) for name, value in kwargs.items()}
+            yield positional, keywords
 
-    return cast(Function, update_wrapper(wrapped(function, guard), function))
+    return cast(Decorated, update_wrapper(wrapped(function, guard), function))
 
 
 def _comm_in(arguments: dict[str, Any]) -> Comm | None:
-    """None if the argument is no communicator, which the function itself reports."""
+    """Return the call's communicator, or None for an invalid `comm`, which the call reports."""
     if (comm := arguments.get("comm")) is not None:
         return comm if isinstance(comm, MPI.Intracomm) else None
     held = (getattr(value, "comm", None) for value in arguments.values())
     return next((comm for comm in held if isinstance(comm, MPI.Intracomm)), world())
 
 
-def _passed(name: str, value: Any) -> Any:
+def _unlocked_if_callback(name: str, value: Any) -> Any:
+    """Return the argument, wrapped to run without the lock if it is the caller's own code."""
     if name == "f" and callable(value):
         return _called_unlocked(value)
     if name == "levels" and isinstance(value, Iterator):

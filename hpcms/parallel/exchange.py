@@ -1,4 +1,4 @@
-"""Moving rows of arrays between ranks."""
+"""Scatters, gathers and redistributions of the rows of distributed arrays."""
 
 from collections.abc import Callable, Iterator
 from math import prod
@@ -8,67 +8,78 @@ from mpi4py import MPI
 
 from ..arrays import Array, Floats, Indices, group_by, offsets_of, ranges
 from .collective import Comm, first_row, reduce_sum
-from .messages import Channel, Runs
-from .traffic import sending
+from .messages import PrivateComm, RankCounts
+from .traffic import counted_traffic
 
-_LARGEST_COUNT = 2**31 - 1  # before MPI 4
-_PIECE_BYTES = 2**24
+_LARGEST_COUNT = 2**31 - 1  # before MPI 4, a count has 32 bits
+_PIECE_BYTES = 2**24  # larger pieces need fewer messages, but more memory on rank 0
 
 
 class Exchange:
-    """A plan that sends row `rows[i]` of an array to rank `ranks[i]`. All calls are collective.
+    """A reusable scatter, like PETSc's `VecScatter`, that sends row `rows[i]` to rank `ranks[i]`.
 
-    Rows arrive grouped by sender, in the sender's order. By default `rows[i]` is `i`.
+    The constructor finds each rank's senders by non-blocking consensus (NBX). Every scatter is then
+    a sparse neighbourhood exchange. Rows arrive grouped by sender in rank order, and in the order
+    that the sender gave. By default `rows[i]` is `i`. The constructor and methods are collective.
 
-    Attributes:
-        rows: the rows that leave, in the order in which `backward` returns their answers.
-        size: how many rows arrive.
+    Attributes
+    ----------
+    rows : ndarray of int
+        The indices of the rows that this rank sends, sorted by destination.
+    size : int
+        The number of rows that this rank receives.
     """
 
     def __init__(self, comm: Comm, ranks: Indices, rows: Indices | None = None) -> None:
         order, counts = group_by(ranks, 1 + ranks.max(initial=0))
         self.comm = comm
-        self._channel = Channel.of(comm)
-        self._leaving = Runs(np.flatnonzero(counts), counts[counts > 0])
-        self._arriving = self._channel.announce(self._leaving)
+        self._private = PrivateComm.of(comm)
+        self._sends = RankCounts(np.flatnonzero(counts), counts[counts > 0])
+        self._receives = self._private.find_senders(self._sends)
         self.rows = order if rows is None else rows[order]
-        self.size = self._arriving.total
+        self.size = self._receives.total
 
     @property
     def senders(self) -> Indices:
-        """The rank of each row that arrives."""
-        return self._arriving.ranks.repeat(self._arriving.counts)
+        """The source rank of each row that this rank receives."""
+        return self._receives.ranks.repeat(self._receives.counts)
 
     def forward(self, array: Array) -> Array:
-        """The rows that other ranks hold for this one."""
-        return self._channel.swap(array.take(self.rows, axis=0), self._leaving, self._arriving)
+        """Scatter forward: send the planned rows of the array, and return the rows received."""
+        return self._private.alltoallv(array.take(self.rows, axis=0), self._sends, self._receives)
 
     def forward_runs(
         self, array: Array, starts: Indices, lengths: Indices
     ) -> tuple[Array, Indices]:
-        """As `forward`, for runs of an array's rows. Also returns their lengths."""
-        leaving, arriving = lengths[self.rows], self.forward(lengths)
-        outgoing = array.take(ranges(starts[self.rows], leaving), axis=0)
-        runs = self._leaving.summed(leaving), self._arriving.summed(arriving)
-        return self._channel.swap(outgoing, *runs), arriving
+        """Scatter forward a ragged array, whose item i is `lengths[i]` rows from `starts[i]` on.
+
+        Return the rows of the items received, and the items' lengths.
+        """
+        sends, receives = lengths[self.rows], self.forward(lengths)
+        outgoing = array.take(ranges(starts[self.rows], sends), axis=0)
+        runs = self._sends.expanded(sends), self._receives.expanded(receives)
+        return self._private.alltoallv(outgoing, *runs), receives
 
     def backward(self, answers: Array) -> Array:
-        """Return one answer for each row that arrived. Result `i` answers row `self.rows[i]`."""
-        return self._channel.swap(np.ascontiguousarray(answers), self._arriving, self._leaving)
+        """Scatter in reverse: send one answer for each received row back to that row's sender.
+
+        Row `i` of the result answers row `self.rows[i]`. Answers to the same row are not summed.
+        """
+        return self._private.alltoallv(np.ascontiguousarray(answers), self._receives, self._sends)
 
 
 def redistributed(comm: Comm, rows: Array, edges: Indices) -> Array:
-    """All ranks' rows in the same order, with rank r's run starting at `edges[r]`. Collective."""
+    """Redistribute the rows, in their global order, to the ownership ranges `edges`. Collective."""
     counts = np.diff(np.clip(edges - first_row(comm, len(rows)), 0, len(rows)))
-    leaving, channel = Runs(np.flatnonzero(counts), counts[counts > 0]), Channel.of(comm)
-    return channel.swap(np.ascontiguousarray(rows), leaving, channel.announce(leaving))
+    sends, private = RankCounts(np.flatnonzero(counts), counts[counts > 0]), PrivateComm.of(comm)
+    return private.alltoallv(np.ascontiguousarray(rows), sends, private.find_senders(sends))
 
 
 def gather_everywhere(comm: Comm, rows: Array) -> Array:
-    """All ranks' rows, in rank order, on every rank. Collective; for small arrays only."""
+    """Return all ranks' rows in rank order (allgather). Collective, and for small arrays only."""
     if comm.size == 1:
         return np.array(rows, order="C")
-    with sending(0):
+    with counted_traffic(0):
         counts = comm.allgather(len(rows))
     if sum(counts) > _LARGEST_COUNT:
         raise ValueError(f"every rank would need all of {sum(counts):,} rows, which is too many")
@@ -76,14 +87,17 @@ def gather_everywhere(comm: Comm, rows: Array) -> Array:
     # Counting in rows, not bytes, lets a message pass 2 GB.
     row = MPI.BYTE.Create_contiguous(_row_bytes(rows)).Commit()
     places = counts, offsets_of(counts)[:-1].tolist()
-    with sending(gathered.nbytes - rows.nbytes):  # each rank passes on the others' rows
+    with counted_traffic(gathered.nbytes - rows.nbytes):  # each rank passes on the others' rows
         comm.Allgatherv([np.ascontiguousarray(rows), len(rows), row], [gathered, places, row])
     row.Free()
     return gathered
 
 
 def in_batches(comm: Comm, rows: Array, answer: Callable[[Array], Floats], size: int) -> Floats:
-    """A number for each own row. All ranks answer the same `size` rows at a time. Collective."""
+    """Compute one number for each local row with a collective function. Collective.
+
+    The rows are allgathered in batches of `size`, and all ranks call `answer` on each batch.
+    """
     first, answers = first_row(comm, len(rows)), np.empty(len(rows))
     for start in range(0, reduce_sum(comm, len(rows)), size):
         own = slice(max(start - first, 0), max(start + size - first, 0))
@@ -93,23 +107,23 @@ def in_batches(comm: Comm, rows: Array, answer: Callable[[Array], Floats], size:
 
 
 def stream_to_root(comm: Comm, rows: Array) -> Iterator[Array]:
-    """Yield all ranks' rows on rank 0, in rank order and in pieces of bounded size.
+    """Gather all ranks' rows to rank 0, and yield them there in rank order, in bounded pieces.
 
-    Collective: every rank must exhaust the iterator, though it yields nothing on the others.
+    Collective: every rank must exhaust the iterator, though it yields nothing on the other ranks.
     """
     counts = comm.gather(len(rows))
     step = max(1, _PIECE_BYTES // max(1, _row_bytes(rows)))
     pieces = (rows[start : start + step] for start in range(0, len(rows), step))
-    channel = Channel.of(comm)
+    private = PrivateComm.of(comm)
     if comm.rank:
         for piece in pieces:
-            channel.send(piece, 0)
+            private.send(piece, 0)
     else:
         yield from pieces
         for sender, count in enumerate(counts[1:], start=1):
             for start in range(0, count, step):
                 piece = np.empty((min(step, count - start), *rows.shape[1:]), rows.dtype)
-                yield channel.receive(piece, sender)
+                yield private.receive(piece, sender)
 
 
 def _row_bytes(rows: Array) -> int:

@@ -1,4 +1,4 @@
-"""Independent jobs, which the ranks take from one counter as they become free."""
+"""Dynamic scheduling of independent jobs, which the ranks draw from a shared counter."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -7,23 +7,24 @@ import numpy as np
 from mpi4py import MPI
 
 from .collective import Comm, collectively
-from .traffic import sending
+from .traffic import counted_traffic
 
 Task = TypeVar("Task")
 
 
 def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
-    """Call `work`, which must not communicate, once for each number below `count`. Collective.
+    """Call `work`, which must not communicate, once for each job in `range(count)`. Collective.
 
-    The counter is read by one-sided calls, so no rank is set aside to hand out jobs. If one fails,
-    no further job starts, and all ranks raise its error. Without such calls the ranks take turns.
+    The counter is advanced by a one-sided fetch-and-add, so no rank is set aside to hand out jobs.
+    If a job fails, no further job starts, and all ranks raise its error. If MPI cannot create the
+    window for the counter, the jobs are dealt out round-robin.
     """
     if not (window := _counter_window(comm)):
         return run_in_turns(comm, count, lambda job: job, work)
 
-    def advance(step: int, operation: MPI.Op = MPI.SUM) -> int:
+    def fetch_and_op(step: int, operation: MPI.Op = MPI.SUM) -> int:
         before = np.zeros(1, np.int64)
-        with sending(8):
+        with counted_traffic(before.nbytes):
             window.Lock(0, MPI.LOCK_SHARED)
             window.Fetch_and_op(np.array([step], np.int64), before, 0, op=operation)
             window.Unlock(0)
@@ -31,14 +32,14 @@ def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
 
     try:
         if comm.rank == 0:
-            advance(0, MPI.REPLACE)
+            fetch_and_op(0, MPI.REPLACE)
         comm.Barrier()
         with collectively(comm):
             try:
-                while (job := advance(1)) < count:
+                while (job := fetch_and_op(1)) < count:
                     work(job)
             except Exception:
-                advance(count)
+                fetch_and_op(count)
                 raise
     except Exception:
         window.Free()  # not on an interrupt, which the other ranks may not have had
@@ -49,7 +50,11 @@ def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
 def run_in_turns(
     comm: Comm, count: int, prepare: Callable[[int], Task], work: Callable[[Task], object]
 ) -> None:
-    """The same in step, so that `prepare` may communicate. It also gets jobs from `count` on."""
+    """Run the jobs round-robin and in lockstep, so that `prepare` may communicate. Collective.
+
+    Every rank calls `prepare` in every round, so in the last round its job may be `count` or more.
+    `work` is called only for the jobs below `count`, and must not communicate.
+    """
     for first in range(0, count, comm.size):
         task = prepare(job := first + comm.rank)
         with collectively(comm):
@@ -58,7 +63,10 @@ def run_in_turns(
 
 
 def _counter_window(comm: Comm) -> MPI.Win:
-    """Null on one rank, and where MPI has none: Open MPI 4 may lack them across Ethernet."""
+    """Return an RMA window for one 64-bit counter, or the null window if there is none.
+
+    One rank needs no window, and Open MPI 4 may lack one-sided communication across Ethernet.
+    """
     try:
         return MPI.Win.Allocate(8, comm=comm) if comm.size > 1 else MPI.WIN_NULL
     except MPI.Exception:

@@ -1,7 +1,7 @@
-"""One thread at a time computes in hpcms.
+"""The process-wide lock, which lets only one thread at a time compute in hpcms.
 
 PETSc is not thread-safe, its options are global, and MPI cannot tell two threads' collective calls
-on one communicator apart. So each public call holds the process's lock.
+on one communicator apart. So each public call holds this reentrant lock.
 """
 
 import os
@@ -12,58 +12,58 @@ from contextlib import contextmanager
 from .. import _LOCK
 
 
-class _Holder(threading.local):
+class _LockDepth(threading.local):
     depth = 0  # how often this thread has taken the lock
 
 
-_HOLDER = _Holder()
+_THIS_THREAD = _LockDepth()
 
 
 def holds_lock() -> bool:
-    return _HOLDER.depth > 0
+    return _THIS_THREAD.depth > 0
 
 
 @contextmanager
 def locked() -> Iterator[None]:
     with _LOCK:
-        _HOLDER.depth += 1
+        _THIS_THREAD.depth += 1
         try:
             yield
         finally:
-            _HOLDER.depth -= 1
+            _THIS_THREAD.depth -= 1
 
 
 @contextmanager
 def unlocked() -> Iterator[None]:
-    """Around the caller's own code, which may wait for threads that use hpcms."""
-    depth, _HOLDER.depth = _HOLDER.depth, 0
+    """Release the lock around the caller's own code, which may wait for threads that use hpcms."""
+    depth, _THIS_THREAD.depth = _THIS_THREAD.depth, 0
     for _ in range(depth):
         _LOCK.release()
     try:
         yield
     finally:
-        _take_back(depth)
+        _reacquire(depth)
 
 
-def lock_for_good(seconds: float) -> bool:
-    """Keep all other threads out from now on. Returns whether they were out within that time."""
+def lock_permanently(seconds: float) -> bool:
+    """Take the lock and never release it. Return whether that succeeded within the timeout."""
     return _LOCK.acquire(timeout=seconds)
 
 
-def _take_back(depth: int) -> None:
+def _reacquire(depth: int) -> None:
     try:
         for _ in range(depth):
             _LOCK.acquire()
-            _HOLDER.depth += 1
+            _THIS_THREAD.depth += 1
     except KeyboardInterrupt:
-        _take_back(depth - _HOLDER.depth)  # the calls above this one will each release it
+        _reacquire(depth - _THIS_THREAD.depth)  # the calls above this one will each release it
         raise
 
 
 def _after_fork() -> None:
-    """The thread that held the lock may not exist in the child."""
+    """Reset the lock in a forked child, where the thread that held it may not exist."""
     _LOCK._at_fork_reinit()  # type: ignore[attr-defined]
-    for _ in range(_HOLDER.depth):
+    for _ in range(_THIS_THREAD.depth):
         _LOCK.acquire()
 
 

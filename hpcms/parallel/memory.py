@@ -1,4 +1,4 @@
-"""How much memory a rank has, and has used."""
+"""The memory that a rank may use, and the memory that it has used."""
 
 import os
 import resource
@@ -11,49 +11,54 @@ from mpi4py import MPI
 
 from .collective import Comm, reduce_max, reduce_min
 
-_SURELY_FITS = 2**28  # bytes
+_SURELY_FITS = 2**28  # bytes that any rank is assumed to have: small tasks skip the system's limits
+_LARGEST_BYTES = 1e300  # caps an estimate, which may be an integer too large for a float
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# By controller, in the second and the first version of control groups.
+# The limit's file for each controller name: cgroup v2 has an empty name, and v1 has "memory".
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 def memory_per_rank(comm: Comm) -> int:
-    """The smallest share, in bytes, that a rank has of what its node allows it. Collective."""
+    """Return the bytes that each rank may use. Collective.
+
+    A node's limit is divided equally among its ranks, and the smallest such share is returned.
+    """
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = min([physical, *_group_limits(), *_slurm_limits()]) // node.size
+    share = min([physical, *_cgroup_limits(), *_slurm_limits()]) // node.size
     node.Free()
     return reduce_min(comm, share)
 
 
 def _fits(comm: Comm, needed: float) -> bool:
-    """Whether every rank has as many bytes as any needs. Collective."""
-    needed = reduce_max(comm, float(min(needed, 1e300)))
+    """Return whether the largest need of any rank, in bytes, fits on every rank. Collective."""
+    needed = reduce_max(comm, float(min(needed, _LARGEST_BYTES)))
     return needed <= _SURELY_FITS or needed <= memory_per_rank(comm)
 
 
 def has_room(comm: Comm, more: float) -> bool:
-    """Whether every rank could take that many bytes beside those that it holds. Collective."""
+    """Return whether every rank could allocate `more` bytes beyond those it holds. Collective."""
+    # The shortcut leaves three quarters of the assumed memory for what the rank already holds.
     return reduce_max(comm, more) <= _SURELY_FITS / 4 or _fits(comm, _resident() + more)
 
 
 def require_memory(comm: Comm, needed: float, what: str, advice: str) -> None:
-    """Collective."""
+    """Raise `ValueError` with the advice if any rank's `needed` bytes do not fit. Collective."""
     if not _fits(comm, needed):
-        needed, memory = reduce_max(comm, float(min(needed, 1e300))), memory_per_rank(comm)
+        needed, memory = reduce_max(comm, float(min(needed, _LARGEST_BYTES))), memory_per_rank(comm)
         raise ValueError(
             f"{what} needs {gigabytes(needed)} on a rank that has {gigabytes(memory)}: {advice}"
         )
 
 
 def peak_memory() -> int:
-    """The most bytes that this process has held so far."""
-    unit = 1 if sys.platform == "darwin" else 1024
+    """Return the peak resident set size of this process so far, in bytes."""
+    unit = 1 if sys.platform == "darwin" else 1024  # macOS counts bytes, and Linux KiB
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def gigabytes(size: float) -> str:
-    return f"{min(size, 1e300) / 1e9:.3g} GB"
+    return f"{min(size, _LARGEST_BYTES) / 1e9:.3g} GB"
 
 
 def _resident() -> int:
@@ -62,8 +67,8 @@ def _resident() -> int:
     return peak_memory()
 
 
-def _group_limits() -> Iterator[int]:
-    """Of this process's control group and those above it, as containers and schedulers set them."""
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the memory limits, in bytes, of this process's cgroup and of its ancestors."""
     with suppress(OSError):
         for line in _OWN_GROUPS.read_text().splitlines():
             _, controller, path = line.split(":", 2)
@@ -74,7 +79,10 @@ def _group_limits() -> Iterator[int]:
 
 
 def _slurm_limits() -> Iterator[int]:
-    """What the job has asked for on this node. SLURM may enforce that without a control group."""
+    """Yield the bytes that the SLURM job requested on this node.
+
+    SLURM may enforce this limit without a cgroup.
+    """
     per_node, per_cpu, cpus = (
         int(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
         for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")

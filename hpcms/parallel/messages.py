@@ -1,4 +1,9 @@
-"""Messages between neighbours. Their cost does not depend on how many other ranks there are."""
+"""Sparse neighbourhood exchanges, in which a rank sends data only to the ranks that need it.
+
+The senders are found by the non-blocking consensus (NBX) of Hoefler, Siebert and Lumsdaine,
+"Scalable communication protocols for dynamic sparse data exchange" (2010). PETSc offers the same
+algorithm in `PetscCommBuildTwoSided`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,15 +16,15 @@ from mpi4py import MPI
 from ..arrays import Array, Indices, offsets_of
 from .collective import Comm
 from .locking import locked
-from .traffic import sending
+from .traffic import counted_traffic
 
-_MESSAGE_BYTES = 2**30  # before MPI 4, a count has 32 bits
-_ROWS_TAG, _PIECES_TAG, _FIRST_NOTICE_TAG = range(3)
+_MESSAGE_BYTES = 2**30  # longer messages are split: before MPI 4, a count has 32 bits
+_ROWS_TAG, _PIECES_TAG, _FIRST_NBX_TAG = range(3)  # NBX also uses the tag after these
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
-    """An array's rows, as one run for each of some ranks, which ascend."""
+class RankCounts:
+    """The neighbour ranks in ascending order, and how many consecutive rows belong to each."""
 
     ranks: Indices
     counts: Indices
@@ -28,88 +33,90 @@ class Runs:
     def total(self) -> int:
         return int(self.counts.sum())
 
-    def summed(self, lengths: Indices) -> "Runs":
-        """If each row stood for that many."""
-        return Runs(self.ranks, np.diff(offsets_of(lengths)[offsets_of(self.counts)]))
+    def expanded(self, lengths: Indices) -> "RankCounts":
+        """Return the counts that result if row i is replaced by `lengths[i]` rows."""
+        return RankCounts(self.ranks, np.diff(offsets_of(lengths)[offsets_of(self.counts)]))
 
     def parts(self, rows: Array) -> dict[int, Array]:
+        """Return a view of each neighbour's rows, keyed by its rank."""
         return dict(zip(map(int, self.ranks), np.split(rows, np.cumsum(self.counts)), strict=False))
 
 
-class Channel:
-    """A copy of a communicator, so that no message of the caller's matches ours."""
+class PrivateComm:
+    """A duplicate of a communicator, so that the caller's messages never match ours."""
 
     def __init__(self, comm: Comm) -> None:
         self._comm = comm.Dup()
         self._rounds = count()
 
     @classmethod
-    def of(cls, comm: Comm) -> "Channel":
-        """It lives as long as the communicator does. Collective."""
+    def of(cls, comm: Comm) -> "PrivateComm":
+        """Return the duplicate that is cached on `comm` and freed with it. Collective."""
         with locked():
-            if (channel := comm.Get_attr(_channel_key())) is None:
-                comm.Set_attr(_channel_key(), channel := cls(comm))
-        return channel
+            if (private := comm.Get_attr(_private_comm_key())) is None:
+                comm.Set_attr(_private_comm_key(), private := cls(comm))
+        return private
 
-    def announce(self, leaving: Runs) -> Runs:
-        """Learn which ranks have how many rows for this one. Collective.
+    def find_senders(self, sends: RankCounts) -> RankCounts:
+        """Return which ranks will send how many rows to this rank. Collective.
 
-        This is the non-blocking consensus of Hoefler, Siebert and Lumsdaine: a rank enters a
-        barrier once its notices have been taken, and takes others' until all have entered.
+        This is NBX. A rank sends its counts by synchronous sends, and enters a non-blocking barrier
+        once they have all been received. It receives others' counts until the barrier completes.
         """
         if self._comm.size == 1:
-            return leaving
-        comm, status, notice = self._comm, MPI.Status(), np.empty(1, np.intp)
-        tag = _FIRST_NOTICE_TAG + next(self._rounds) % 2  # a rank may be one round ahead
-        arriving: dict[int, int] = {}
-        with sending(leaving.counts.nbytes):
-            pairs = zip(map(int, leaving.ranks), leaving.counts[:, None], strict=True)
-            notices, barrier = [comm.Issend(rows, rank, tag) for rank, rows in pairs], None
+            return sends
+        comm, status, count_buffer = self._comm, MPI.Status(), np.empty(1, np.intp)
+        tag = _FIRST_NBX_TAG + next(self._rounds) % 2  # a rank may be one round ahead
+        receives: dict[int, int] = {}
+        with counted_traffic(sends.counts.nbytes):
+            pairs = zip(map(int, sends.ranks), sends.counts[:, None], strict=True)
+            requests, barrier = [comm.Issend(rows, rank, tag) for rank, rows in pairs], None
             while barrier is None or not barrier.Test():
                 if comm.Iprobe(MPI.ANY_SOURCE, tag, status):
-                    comm.Recv(notice, status.source, tag)
-                    arriving[status.source] = int(notice[0])
-                elif barrier is None and MPI.Request.Testall(notices):
+                    comm.Recv(count_buffer, status.source, tag)
+                    receives[status.source] = int(count_buffer[0])
+                elif barrier is None and MPI.Request.Testall(requests):
                     barrier = comm.Ibarrier()
-        ranks = sorted(arriving)
-        return Runs(np.array(ranks, np.intp), np.array([arriving[r] for r in ranks], np.intp))
+        ranks = sorted(receives)
+        return RankCounts(np.array(ranks, np.intp), np.array([receives[r] for r in ranks], np.intp))
 
-    def swap(self, outgoing: Array, leaving: Runs, arriving: Runs) -> Array:
-        """Send the runs of a contiguous array, and return those that arrive. Collective."""
+    def alltoallv(self, outgoing: Array, sends: RankCounts, receives: RankCounts) -> Array:
+        """Send each neighbour its rows of a contiguous array, and return the rows received.
+
+        Collective. This has the effect of `MPI_Neighbor_alltoallv`, by point-to-point messages.
+        """
         comm = self._comm
-        if leaving.ranks.tolist() == arriving.ranks.tolist() == [comm.rank]:
+        if sends.ranks.tolist() == receives.ranks.tolist() == [comm.rank]:
             return outgoing
-        incoming = np.empty((arriving.total, *outgoing.shape[1:]), outgoing.dtype)
-        sent, received = leaving.parts(outgoing), arriving.parts(incoming)
+        incoming = np.empty((receives.total, *outgoing.shape[1:]), outgoing.dtype)
+        sent, received = sends.parts(outgoing), receives.parts(incoming)
         if comm.rank in sent:
             received.pop(comm.rank)[...] = sent.pop(comm.rank)
-        with sending(sum(part.nbytes for part in sent.values())):
-            MPI.Request.Waitall(
-                [
-                    start([message, MPI.BYTE], rank, _ROWS_TAG)
-                    for start, parts in ((comm.Irecv, received), (comm.Isend, sent))
-                    for rank, part in parts.items()
-                    for message in _messages(part)
-                ]
-            )
+        with counted_traffic(sum(part.nbytes for part in sent.values())):
+            requests = [comm.Irecv(data, rank, _ROWS_TAG) for rank, data in _messages(received)]
+            requests += [comm.Isend(data, rank, _ROWS_TAG) for rank, data in _messages(sent)]
+            MPI.Request.Waitall(requests)
         return incoming
 
     def send(self, piece: Array, rank: int) -> None:
-        """Waits until it is taken, so that the receiver never holds more than it has asked for."""
-        with sending(piece.nbytes):
+        """Send synchronously, so that the receiver never buffers more than it has asked for."""
+        with counted_traffic(piece.nbytes):
             self._comm.Ssend([np.ascontiguousarray(piece), MPI.BYTE], rank, _PIECES_TAG)
 
     def receive(self, piece: Array, rank: int) -> Array:
-        with sending(0):
+        with counted_traffic(0):
             self._comm.Recv([piece, MPI.BYTE], rank, _PIECES_TAG)
         return piece
 
 
 @cache
-def _channel_key() -> int:
-    return Comm.Create_keyval(delete_fn=lambda _, __, channel: channel._comm.Free())
+def _private_comm_key() -> int:
+    return Comm.Create_keyval(delete_fn=lambda _, __, private: private._comm.Free())
 
 
-def _messages(rows: Array) -> Iterator[Array]:
-    raw = rows.reshape(-1).view(np.uint8)
-    return (raw[start : start + _MESSAGE_BYTES] for start in range(0, len(raw), _MESSAGE_BYTES))
+def _messages(parts: dict[int, Array]) -> Iterator[tuple[int, tuple[Array, MPI.Datatype]]]:
+    """Yield the rank and the MPI buffer of each message into which the neighbours' rows are cut."""
+    for rank, rows in parts.items():
+        raw = rows.reshape(-1).view(np.uint8)
+        for start in range(0, len(raw), _MESSAGE_BYTES):
+            yield rank, (raw[start : start + _MESSAGE_BYTES], MPI.BYTE)

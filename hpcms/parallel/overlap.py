@@ -1,8 +1,9 @@
-"""Refusing calls on several ranks that overlap in time.
+"""Detection of collective calls that overlap in time because different threads make them.
 
-Each rank's threads win the lock in an order of their own, so such calls would meet the wrong
-partners or none. Every call therefore begins with one reduction, in which the ranks agree whether
-to go on. Their counts of reductions match whatever the order, so that all ranks raise the error.
+Each rank's threads acquire the lock in an order of their own, so overlapping calls would be matched
+with the wrong calls on other ranks, or deadlock. Every call therefore begins with one allreduce, in
+which the ranks agree whether to go on. Each rank makes the same number of these allreduces whatever
+the order of its threads, so all ranks raise the error.
 """
 
 import threading
@@ -21,22 +22,25 @@ _ADVICE = "make such calls one after the other, or pass comm=MPI.COMM_SELF"
 
 
 @dataclass(eq=False)
-class _Call:
+class _ActiveCall:
     comm: Comm
     lock: threading.Lock  # shared by the calls on one communicator
-    is_late: bool  # whether it began while another was under way
-    is_shared: bool = False  # whether another has come for the same communicator
-    is_out_of_step: bool = False
+    is_late: bool  # whether it began while another call was under way
+    is_shared: bool = False  # whether a later call has arrived on the same communicator
+    is_out_of_step: bool = False  # whether it is inside `out_of_step`
     thread: int = field(default_factory=threading.get_ident)
 
 
-_CALLS: list[_Call] = []
+_CALLS: list[_ActiveCall] = []
 _CALLS_LOCK = threading.Lock()
 
 
 @contextmanager
 def without_overlap(comm: Comm, name: str) -> Iterator[None]:
-    """Around the public call of that name, outside the process's lock. Collective."""
+    """Run the named public call, or raise `RuntimeError` if another overlaps it. Collective.
+
+    Enter this context before taking the process-wide lock.
+    """
     if comm.size == 1 or holds_lock():
         yield
         return
@@ -49,16 +53,16 @@ def without_overlap(comm: Comm, name: str) -> Iterator[None]:
         yield
         return
     with _registered(comm) as call, call.lock:
-        has_workers = _agree(call, name, call.is_late)
+        has_workers = _check_overlap(call, name, call.is_late)
         yield
         # Two different calls may have met before either rank knew of the other one.
         if has_workers:
-            _agree(call, name, call.is_shared)
+            _check_overlap(call, name, call.is_shared)
 
 
 @contextmanager
 def out_of_step() -> Iterator[None]:
-    """Around the caller's code, where the ranks of the current call run it independently."""
+    """Mark a callback that each rank runs by itself, so that it cannot make collective calls."""
     call = _own_call()
     if not call or call.is_out_of_step:
         yield
@@ -70,17 +74,18 @@ def out_of_step() -> Iterator[None]:
         call.is_out_of_step = False
 
 
-def _own_call() -> _Call | None:
+def _own_call() -> _ActiveCall | None:
     return next((call for call in tuple(_CALLS) if call.thread == threading.get_ident()), None)
 
 
 @contextmanager
-def _registered(comm: Comm) -> Iterator[_Call]:
+def _registered(comm: Comm) -> Iterator[_ActiveCall]:
     with _CALLS_LOCK:
-        rivals = [call for call in _CALLS if call.comm == comm]
-        for rival in rivals:
-            rival.is_shared = True
-        call = _Call(comm, rivals[0].lock if rivals else threading.Lock(), is_late=bool(_CALLS))
+        concurrent = [call for call in _CALLS if call.comm == comm]
+        for other in concurrent:
+            other.is_shared = True
+        lock = concurrent[0].lock if concurrent else threading.Lock()
+        call = _ActiveCall(comm, lock, is_late=bool(_CALLS))
         _CALLS.append(call)
     try:
         yield call
@@ -89,8 +94,12 @@ def _registered(comm: Comm) -> Iterator[_Call]:
             _CALLS.remove(call)
 
 
-def _agree(call: _Call, name: str, has_overlap: bool) -> bool:
-    """Returns whether any rank calls from another thread than its main one."""
+def _check_overlap(call: _ActiveCall, name: str, has_overlap: bool) -> bool:
+    """Raise on all ranks if any sees an overlap, and return whether any is on a worker thread.
+
+    One allreduce of the maximum also gives the range of the hashed names, and thus tells whether
+    all ranks are in the same public call.
+    """
     code, is_worker = crc32(name.encode()), threading.current_thread() != threading.main_thread()
     flags = np.array([is_worker, has_overlap, code, -code], np.int64)
     with nullcontext() if MPI.Query_thread() == MPI.THREAD_MULTIPLE else locked():

@@ -1,4 +1,4 @@
-"""A rank's communicators and threads."""
+"""The predefined communicators, and the limit on a rank's BLAS threads."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,11 +25,11 @@ def self_comm() -> Comm:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Ranks are the unit of parallelism; threads of their own would fight over the cores.
+    """Limit BLAS to one thread, since the threads of several ranks would compete for the cores.
 
-    The limit holds for the whole process, and different threads' blocks may end in any order. So
-    only the block that finds no limit sets one, and restores the caller's. That must be in one
-    thread, as threadpoolctl may ignore any other.
+    The limit holds for the whole process, and different threads may leave this context in any
+    order. So only the thread that finds no limit sets one, and later restores the caller's setting.
+    The same thread must do both, since threadpoolctl may ignore any other.
     """
     if not _BLAS_LIMIT.acquire(blocking=False):
         yield

@@ -1,4 +1,4 @@
-"""What this process has sent to other ranks, and how long it has waited for them."""
+"""Counters of the bytes that this process has sent, and of its time in communication."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,8 +16,8 @@ TOTAL = Traffic()
 
 
 @contextmanager
-def sending(size: float) -> Iterator[None]:
-    """Around a call of MPI in which this rank sends that many bytes."""
+def counted_traffic(size: float) -> Iterator[None]:
+    """Count an MPI call in which this rank sends `size` bytes, and the time that it takes."""
     start = perf_counter()
     yield
     TOTAL.sent += size

@@ -13,7 +13,7 @@ from hpcms.parallel import (
     redistributed,
     stream_to_root,
 )
-from hpcms.parallel.messages import Channel
+from hpcms.parallel.messages import PrivateComm
 
 
 @pytest.fixture(autouse=True, params=["whole", "in pieces"])
@@ -33,7 +33,7 @@ def test_exchanges_leave_the_callers_messages_alone_and_end_with_the_communicato
             assert plan.forward(np.array([comm.rank])) == (comm.rank - turn - step) % comm.size
         comm.send("mine", comm.rank)
         assert waiting.wait() == "mine"
-        copy = Channel.of(comm)._comm
+        copy = PrivateComm.of(comm)._comm
         comm.Free()
         assert not copy
 
