@@ -1,1 +1,1 @@
-"""Files: arrays in, arrays out."""
+"""File input and output: tables, meshes, results, model files and checkpoints."""

@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Atomic writing: a file is either replaced as a whole or left untouched."""
 
 import errno
 import os
@@ -14,7 +14,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def require_writable(path: PathLike) -> None:
-    """Fail before the work, not after it."""
+    """Raise `ValueError` if the file cannot be written, so that a run fails before its work."""
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise ValueError(f"cannot write {path}: it exists and is not a regular file")
@@ -25,15 +25,16 @@ def require_writable(path: PathLike) -> None:
 
 
 def drafts_of(folder: Path, pattern: str) -> list[Path]:
-    """Those that killed runs have left, of the files whose names match a glob pattern."""
+    """Return the temporary files that killed runs have left for targets that match a glob."""
     return list(folder.glob(f".{pattern}.{'[0-9a-f]' * 8}.partial"))
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a draft beside `path`, which takes its place only if the block succeeds."""
+    """Yield a temporary path beside `path`, and rename it to `path` if the block succeeds."""
     require_writable(path)
     target = Path(path).resolve()
+    # The name is shortened so that the additions stay within the usual limit of 255 bytes.
     draft = target.with_name(f".{target.name[:200]}.{secrets.token_hex(4)}.partial")
     try:
         yield draft

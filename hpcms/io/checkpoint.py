@@ -1,4 +1,4 @@
-"""The finished work of a fit, as files in a folder. See docs/model-format.md."""
+"""Checkpoints: the finished work of a fit, as files in a folder. See docs/model-format.md."""
 
 import json
 from collections.abc import Callable, Iterator, Mapping
@@ -23,12 +23,19 @@ Record = tuple[Header, dict[str, Array]]
 
 
 class Checkpoint:
-    """Named records, each of which is whole or absent. The constructor and methods are collective.
+    """A folder of named records, each a JSON header with arrays that is written atomically.
 
-    Without a folder it keeps nothing.
+    The constructor and the methods are collective, except for `section`.
 
-    Args:
-        identity: gives all that shapes the fit, as plain data. A folder with another is refused.
+    Parameters
+    ----------
+    comm : Comm
+        The ranks of the fit.
+    folder : path, optional
+        The folder, which is created if need be. Without one, nothing is stored.
+    identity : callable, optional
+        A function that returns everything that determines the fit, as JSON data. A folder that was
+        written with a different identity is refused.
     """
 
     def __init__(
@@ -42,13 +49,13 @@ class Checkpoint:
             _require_equal(path, self.remembered(_IDENTITY, lambda: own), own)
 
     def section(self, name: str) -> "Checkpoint":
-        """One in the same folder, whose records' names begin with this name. Not collective."""
+        """Return a view of this checkpoint that prefixes its records' names. Not collective."""
         section = copy(self)
         section._prefix += f"{name}-"
         return section
 
     def keep(self, name: str, header: Header, arrays: Mapping[str, Array] | None = None) -> None:
-        """With this rank's rows of each array. It replaces any record of that name."""
+        """Write a record with this rank's rows of each array, replacing any of the same name."""
         if self.folder:
             from .model_file import write_model
 
@@ -56,7 +63,7 @@ class Checkpoint:
             write_model(self.comm, path, header, arrays or {}, _KIND)
 
     def recall(self, name: str) -> Record | None:
-        """With an equal share of each array's rows."""
+        """Return a record with an equal share of each array's rows, or None if it is absent."""
         if not self.folder:
             return None
         from .model_file import read_header, read_shares
@@ -66,14 +73,14 @@ class Checkpoint:
         return None if header is None else (header, read_shares(self.comm, path, _KIND))
 
     def levels(self) -> Iterator[Record]:
-        """The records level-1, level-2, and so on, up to the first that is absent."""
+        """Yield the records level-1, level-2, and so on, up to the first that is absent."""
         for number in count(1):
             if not (record := self.recall(f"level-{number}")):
                 return
             yield record
 
     def remembered(self, name: str, find: Callable[[], Header]) -> Header:
-        """What `find` has given before, or else gives now."""
+        """Return the named record's header. If it is absent, compute and store it first."""
         if record := self.recall(name):
             return record[0]
         self.keep(name, found := find())
@@ -81,7 +88,7 @@ class Checkpoint:
 
 
 def files_in(folder: Path) -> list[Path]:
-    """Those of a checkpoint. The identity is last, so that no work is ever left without it."""
+    """Return a checkpoint's files, the identity last, so that it is moved or deleted last."""
     return sorted(folder.glob(f"*{SUFFIX}"), key=lambda path: path.stem == _IDENTITY)
 
 
@@ -118,6 +125,7 @@ def _require_equal(folder: Path, stored: Header, own: Header) -> None:
     for name in own | stored:
         if stored.get(name) != own.get(name):
             before, now = repr(stored.get(name)), repr(own.get(name))
+            # Show the two values if they fit on a line and are not digests.
             is_short = len(before + now) < 80 and name not in ("data", "grid")
             raise ValueError(
                 f"the checkpoint {folder} belongs to another fit: it differs in its {name}"

@@ -1,4 +1,4 @@
-"""Recognising longitude and latitude by their names."""
+"""Recognition of longitude and latitude columns by their names."""
 
 import re
 
@@ -12,6 +12,6 @@ def is_latitude(name: str) -> bool:
 
 
 def _has_word(name: str, pattern: str) -> bool:
-    """Words may be joined as in lat_deg, Lat(°) or decimalLatitude."""
+    """Return whether a word of the name matches, as in lat_deg, Lat(°) or decimalLatitude."""
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
     return any(re.fullmatch(pattern, word, re.IGNORECASE) for word in words)

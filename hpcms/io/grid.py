@@ -8,14 +8,14 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 
-MOST_NODES = 10**12
-MOST_NODES_ALONG_AXIS = 10**8
-_ROUNDING = 1e-6  # of a spacing
+MOST_NODES = 10**12  # 8 TB for each column of values: more is taken for a mistake
+MOST_NODES_ALONG_AXIS = 10**8  # every rank builds whole axes, and such an axis takes 0.8 GB
+_ROUNDING = 1e-6  # in spacings: a bound this near to a node is taken to lie on it
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Nodes from `lower` to `upper`, both included. The first axis runs fastest."""
+    """A uniform tensor grid from `lower` to `upper`, both included. The first axis runs fastest."""
 
     lower: Sequence[float]
     upper: Sequence[float]
@@ -32,24 +32,25 @@ class Grid:
     def spaced(
         cls, lower: Sequence[float], upper: Sequence[float], steps: Sequence[float], snap: bool
     ) -> "Grid":
-        """The smallest grid with exactly these steps that covers the box.
+        """Return the smallest grid with exactly these spacings that covers the box.
 
-        It starts at the lower corner, or with `snap` at multiples of the steps.
+        It starts at the lower corner, or with `snap` at integer multiples of the spacings.
         """
         starts, ends, counts = [], [], []
         for low, high, step in zip(lower, upper, steps, strict=True):
+            # Snapping counts spacings from zero, and that count may be 10⁶ times the nodes' limit.
             if max(high - low, abs(low) * snap * 1e-6) / step > MOST_NODES:
                 raise ValueError(f"a spacing of {step:g} is too fine for {low:g} to {high:g}")
             start = floor(low / step + _ROUNDING) * step if snap else low
             cells = ceil((high - start) / step - _ROUNDING)
             end = start + cells * step
             starts.append(start)
-            ends.append(high if abs(end - high) < 1e-9 * step else end)
+            ends.append(high if abs(end - high) < 1e-9 * step else end)  # undo round-off
             counts.append(cells + 1)
         return cls(starts, ends, counts)
 
     def clipped(self, axis: int, low: float, high: float) -> "Grid":
-        """Without the nodes beyond the limits along an axis."""
+        """Return the grid without the nodes that lie outside [low, high] along an axis."""
         nodes, slack = self.axis(axis), _ROUNDING * self.steps[axis]
         nodes = nodes[(nodes >= low - slack) & (nodes <= high + slack)].clip(low, high)
         if not len(nodes):
@@ -64,7 +65,7 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of an array of the nodes: the first axis comes last, as in images and NetCDF."""
+        """The shape of an array of nodal values: the first axis comes last, as in NetCDF."""
         return tuple(reversed(self.counts))
 
     @property
@@ -75,6 +76,7 @@ class Grid:
         return np.linspace(self.lower[number], self.upper[number], self.counts[number])
 
     def nodes(self, start: int, stop: int) -> Floats:
+        """Return the coordinates of the nodes with flat indices from `start` up to `stop`."""
         points = np.empty((stop - start, len(self.counts)))
         rest: Indices = np.arange(start, stop)
         for number, count in enumerate(self.counts):
@@ -88,8 +90,13 @@ class Grid:
         return f"{'x'.join(map(str, self.counts))} nodes, region {region}, spacing {steps}"
 
 
-def slabs(shape: Sequence[int], start: int, stop: int) -> Iterator[tuple[tuple[slice, ...], slice]]:
-    """Cover a run of an array's entries with a few boxes. Yields each, with its part of the run."""
+def hyperslabs(
+    shape: Sequence[int], start: int, stop: int
+) -> Iterator[tuple[tuple[slice, ...], slice]]:
+    """Cover a range of an array's flat indices, in C order, with a few hyperslabs.
+
+    Yield each hyperslab, with the slice of the range that it holds.
+    """
     position = start
     while position < stop:
         index = [int(i) for i in np.unravel_index(position, shape)]

@@ -1,4 +1,4 @@
-"""Opening HDF5 files the way that shared file systems need."""
+"""Access to HDF5 files that works on shared file systems and survives a full disk."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,12 +11,16 @@ import h5py
 
 from .atomic import PathLike
 
-# After a failure, HDF5 may read back its metadata and its last chunks, but no more.
+# After a failed write, HDF5 may read back its metadata and its last chunks. So all writes small
+# enough to be metadata are kept in memory. Larger ones are kept up to a count, to bound the memory.
 _METADATA_BYTES, _MOST_UNWRITTEN = 2**16, 256
 
 
 def open_hdf5(path: PathLike) -> h5py.File:
-    """For reading. Locks fail on some Lustre and NFS mounts, and no file has a second writer."""
+    """Open an HDF5 file for reading, without file locking.
+
+    Locks fail on some Lustre and NFS mounts, and are needless since no file has a second writer.
+    """
     with open(path, "rb"):  # says more plainly than HDF5 that a file is missing or forbidden
         pass
     if not h5py.is_hdf5(path):
@@ -30,11 +34,15 @@ def open_hdf5(path: PathLike) -> h5py.File:
 
 
 @dataclass(frozen=True)
-class NewFile:
+class Hdf5Output:
     """An HDF5 file that is being written.
 
-    Attributes:
-        check: raises the error of any write that has failed. Call it after each large one.
+    Attributes
+    ----------
+    root : h5py.File or h5netcdf.File
+        The open file.
+    check : callable
+        A function that raises the error of any failed write. Call it after each large write.
     """
 
     root: Any
@@ -42,18 +50,18 @@ class NewFile:
 
 
 @contextmanager
-def create_hdf5(path: Path, opener: Callable[..., Any] = h5py.File) -> Iterator[NewFile]:
-    with _Shielded(path, "w+") as raw:
+def create_hdf5(path: Path, opener: Callable[..., Any] = h5py.File) -> Iterator[Hdf5Output]:
+    with _DeferredErrorFile(path, "w+") as raw:
         with opener(raw, "w") as root:
-            yield NewFile(root, raw.check)
+            yield Hdf5Output(root, raw.check)
         raw.check()
 
 
-class _Shielded(FileIO):
-    """A file whose writes never fail in HDF5's sight, as they would on a full disk.
+class _DeferredErrorFile(FileIO):
+    """A file that hides failed writes, such as those to a full disk, from HDF5.
 
     HDF5 writes from within destructors, where an error is lost, and then crashes on objects that it
-    could not close. So the first error waits for `check`, and later writes go to memory.
+    could not close. So the first error is deferred until `check`, and later writes go to memory.
     """
 
     _failure: OSError | None = None

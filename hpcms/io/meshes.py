@@ -1,4 +1,4 @@
-"""Triangle meshes: read as points with normals, and written. One rank handles the file."""
+"""Triangle meshes, which are read as oriented points and written. Rank 0 handles the file."""
 
 import re
 import warnings
@@ -16,38 +16,47 @@ from .atomic import PathLike, replacing
 
 SUFFIXES = (".ply", ".obj", ".stl")
 
-_HEAD = 2**16
-_TO_ASCII = bytes(range(128)) + b"_" * 128
-_FARTHEST = 100  # from the origin, in the mesh's sizes: rounding stays below 1e-5 of those
+_HEAD_BYTES = 2**16  # bytes that are searched to tell a file's kind: ample for a PLY header
+_TO_ASCII = bytes(range(128)) + b"_" * 128  # replaces every byte beyond ASCII
+_LARGEST_OFFSET = 100  # in mesh widths from the origin: float32 then errs by under 1e-5 widths
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
-    """This rank's rows of a point and its normal, and what all ranks together have skipped."""
+class OrientedPoints:
+    """The oriented points of a mesh file.
+
+    Attributes
+    ----------
+    rows : ndarray of shape (n, 6)
+        This rank's points, each followed by its normal, which need not have unit length.
+    vertices_without_face : int
+        The number of vertices in the whole file that were skipped because no face uses them.
+    """
 
     rows: Floats
     vertices_without_face: int
 
 
 def is_mesh(comm: Comm, path: PathLike) -> bool:
-    """A PLY file without faces is a table. Collective."""
+    """Return whether the file is a mesh. A PLY file without faces is a table. Collective."""
 
-    def look() -> bool:
+    def inspect() -> bool:
         if (suffix := Path(path).suffix.lower()) != ".ply":
             return suffix in SUFFIXES
         with open(path, "rb") as file:
-            return bool(re.search(rb"element\s+face\s+0*[1-9]", _plain(file.read(_HEAD), "ply")))
+            header = _as_ascii(file.read(_HEAD_BYTES), "ply")
+        return bool(re.search(rb"element\s+face\s+0*[1-9]", header))
 
-    return on_root(comm, look)
+    return on_root(comm, inspect)
 
 
-def read_scan(comm: Comm, path: PathLike) -> Scan:
-    """Each distinct vertex, with the sum of its faces' normals weighted by area. Collective."""
+def read_scan(comm: Comm, path: PathLike) -> OrientedPoints:
+    """Return this rank's share of the distinct vertices, with area-weighted normals. Collective."""
     with collectively(comm):
-        scan = _read(Path(path)) if comm.rank == 0 else Scan(np.empty((0, 6)), 0)
+        scan = _read(Path(path)) if comm.rank == 0 else OrientedPoints(np.empty((0, 6)), 0)
     count = len(scan.rows)
     plan = Exchange(comm, np.arange(count) * comm.size // max(count, 1))
-    return Scan(plan.forward(scan.rows), comm.bcast(scan.vertices_without_face))
+    return OrientedPoints(plan.forward(scan.rows), comm.bcast(scan.vertices_without_face))
 
 
 def require_mesh_name(path: PathLike) -> None:
@@ -56,9 +65,9 @@ def require_mesh_name(path: PathLike) -> None:
 
 
 def require_precision(comm: Comm, path: PathLike, points: Floats) -> None:
-    """Only OBJ files get more than single precision. Collective."""
+    """Refuse points too far from the origin for PLY's or STL's single precision. Collective."""
     bounds = bounds_of(comm, points)
-    is_far = np.abs(bounds).max() > _FARTHEST * np.ptp(bounds, axis=0).max() > 0
+    is_far = np.abs(bounds).max() > _LARGEST_OFFSET * np.ptp(bounds, axis=0).max() > 0
     if is_far and Path(path).suffix.lower() != ".obj":
         raise ValueError(
             f"{path} would round coordinates as large as {np.abs(bounds).max():.3g} to seven "
@@ -67,7 +76,7 @@ def require_precision(comm: Comm, path: PathLike, points: Floats) -> None:
 
 
 def write_mesh(comm: Comm, path: PathLike, vertices: Floats, triangles: Indices) -> None:
-    """From all ranks' parts, in rank order. Collective."""
+    """Gather all ranks' vertices and triangles in rank order, and write them. Collective."""
     with collectively(comm):
         require_mesh_name(path)
     require_precision(comm, path, vertices)
@@ -82,47 +91,44 @@ def write_mesh(comm: Comm, path: PathLike, vertices: Floats, triangles: Indices)
     on_root(comm, write)
 
 
-def _read(path: Path) -> Scan:
+def _read(path: Path) -> OrientedPoints:
     vertices, triangles, given_normals = _parse(path)
     if not len(triangles):
         if given_normals.shape != vertices.shape or not len(vertices):
             raise ValueError(
                 f"{path} has no faces, nor a normal for each vertex, and a surface needs either"
             )
-        return Scan(np.hstack([vertices, given_normals]), 0)
+        return OrientedPoints(np.hstack([vertices, given_normals]), 0)
     if triangles.min() < 0 or triangles.max() >= len(vertices):
         raise ValueError(f"{path} is damaged: a face names a vertex that it does not have")
     triangles = triangles[np.isfinite(vertices.sum(axis=1))[triangles].all(axis=1)]
     # STL files repeat a vertex for each face, and others along the seams of textures.
-    vertices, renamed = np.unique(vertices + 0.0, axis=0, return_inverse=True)
-    triangles = renamed.reshape(-1)[triangles]
+    vertices, new_index = np.unique(vertices + 0.0, axis=0, return_inverse=True)
+    triangles = new_index.reshape(-1)[triangles]
     first, second, third = vertices[triangles.T]
-    of_faces = np.cross(second - first, third - first)
-    normals = sum_by(triangles.ravel(), of_faces.repeat(3, axis=0), len(vertices))
+    face_normals = np.cross(second - first, third - first)
+    normals = sum_by(triangles.ravel(), face_normals.repeat(3, axis=0), len(vertices))
     used = np.unique(triangles)
-    return Scan(np.hstack([vertices, normals])[used], len(vertices) - len(used))
+    return OrientedPoints(np.hstack([vertices, normals])[used], len(vertices) - len(used))
 
 
 def _parse(path: Path) -> tuple[Floats, Indices, Floats]:
-    """Vertices, triangles, and the normals of an OBJ file without faces."""
+    """Return the vertices, the triangles and, for an OBJ file without faces, its normals."""
     import trimesh  # slow to import
 
     kind = path.suffix.lower()[1:]
-    content = _plain(path.read_bytes(), kind)
+    content = _as_ascii(path.read_bytes(), kind)
     vertices, triangles = [np.empty((0, 3))], [np.empty((0, 3), np.intp)]
     options = {"process": False, "maintain_order": True, "skip_materials": True}
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # of textures and colours
+            warnings.simplefilter("ignore")  # trimesh warns about textures and colours
             loaded = trimesh.load(BytesIO(content), kind, **options)
             for part in loaded.dump() if isinstance(loaded, trimesh.Scene) else [loaded]:
                 if kind == "obj" and isinstance(part, trimesh.PointCloud):
                     cloud = trimesh.exchange.obj.load_obj(BytesIO(content))
-                    return (
-                        cloud["vertices"],
-                        triangles[0],
-                        np.asarray(cloud.get("vertex_normals", [])),
-                    )
+                    normals = np.asarray(cloud.get("vertex_normals", []))
+                    return cloud["vertices"], triangles[0], normals
                 triangles.append(np.reshape(part.faces, (-1, 3)) + sum(map(len, vertices)))
                 vertices.append(np.reshape(part.vertices, (-1, 3)))
     except MemoryError:
@@ -132,14 +138,18 @@ def _parse(path: Path) -> tuple[Floats, Indices, Floats]:
     return np.concatenate(vertices), np.concatenate(triangles), np.empty(0)
 
 
-def _plain(content: bytes, kind: str) -> bytes:
-    """A text file as ASCII with plain line ends: the parsers misread others."""
+def _as_ascii(content: bytes, kind: str) -> bytes:
+    """Convert a text mesh to ASCII with LF line ends, since the parsers misread anything else.
+
+    A binary mesh is returned as it is.
+    """
     if content[:2] in (BOM_UTF16_LE, BOM_UTF16_BE):
         content = content.decode("utf-16", "replace").encode()
+    # A binary STL file starts with a header of 80 bytes, and an ASCII one with "solid".
     is_binary = {
         "obj": False,
-        "ply": b"format binary" in content[:_HEAD],
-        "stl": b"\0" in content[:_HEAD] or b"solid" not in content[:80].lower(),
+        "ply": b"format binary" in content[:_HEAD_BYTES],
+        "stl": b"\0" in content[:_HEAD_BYTES] or b"solid" not in content[:80].lower(),
     }[kind]
     if is_binary:
         return content
@@ -150,7 +160,7 @@ def _plain(content: bytes, kind: str) -> bytes:
 def _write(path: Path, kind: str, vertices: Floats, triangles: Indices) -> None:
     import trimesh
 
-    digits = max(0, 9 - floor(log10(np.ptp(vertices, axis=0).max())))
+    digits = max(0, 9 - floor(log10(np.ptp(vertices, axis=0).max())))  # ten digits of the width
     options = {"digits": digits, "header": None} if kind == "obj" else {}
     with path.open("wb") as file:
         trimesh.Trimesh(vertices, triangles, process=False).export(file, kind, **options)

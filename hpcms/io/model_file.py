@@ -13,14 +13,14 @@ import h5py
 from ..arrays import Array
 from ..parallel import Comm, collectively, reduce_sum, share_of
 from .atomic import PathLike, replacing
-from .hdf5 import NewFile, create_hdf5, open_hdf5
+from .hdf5 import Hdf5Output, create_hdf5, open_hdf5
 from .root_writer import written_by_root
 
-# A record of a checkpoint is such a file too.
+# The format version that is written for each kind of file. A checkpoint record has the same layout.
 VERSIONS = {"model": 2, "checkpoint": 1}
 
-_CHUNK_BYTES = 2**19
-_PIECE_ROWS = 2**21
+_CHUNK_BYTES = 2**19  # fits in the default chunk cache of HDF5 1.x, which holds 1 MiB
+_PIECE_ROWS = 2**21  # bounds the memory for copying an array, to 16 MiB for each column
 
 
 def write_model(
@@ -30,11 +30,11 @@ def write_model(
     arrays: Mapping[str, Array],
     kind: str = "model",
 ) -> None:
-    """Store each array as all ranks' rows in turn. Collective and atomic."""
+    """Write the header and the arrays, with their rows in rank order. Collective and atomic."""
     with written_by_root(comm, path, create_hdf5) as writer:
-        writer.do(partial(_write_header, kind, header))
+        writer.call(partial(_write_header, kind, header))
         for name, rows in arrays.items():
-            writer.do(partial(_create, name, rows, reduce_sum(comm, len(rows))))
+            writer.call(partial(_create, name, rows, reduce_sum(comm, len(rows))))
             writer.stream(rows, partial(_write_rows, name))
 
 
@@ -44,7 +44,7 @@ def read_header(path: PathLike, kind: str = "model") -> dict[str, Any]:
 
 
 def read_shares(comm: Comm, path: PathLike, kind: str = "model") -> dict[str, Array]:
-    """An equal share of each array's rows. Collective."""
+    """Return this rank's equal share of the rows of each array. Collective."""
     with collectively(comm), opened_arrays(path, kind) as arrays:
         return {name: rows[share_of(comm, len(rows))] for name, rows in arrays.items()}
 
@@ -67,7 +67,10 @@ def opened_arrays(path: PathLike, kind: str = "model") -> Iterator[dict[str, h5p
 def join_models(
     paths: Sequence[PathLike], output: PathLike, header: Mapping[str, Any], joined: Collection[str]
 ) -> None:
-    """Write the first file's arrays; the `joined` ones with all files' rows in turn. Atomic."""
+    """Merge model files into one, atomically.
+
+    The arrays named in `joined` are concatenated, and all others are copied from the first file.
+    """
     totals: Counter[str] = Counter()
     for path in paths:
         with damage_explained(path), opened_arrays(path) as arrays:
@@ -84,7 +87,7 @@ def join_models(
 
 
 def _pieces(path: PathLike, names: Collection[str] | None) -> Iterator[tuple[str, int, Array]]:
-    """Of the named arrays, or of all: the name, the array's length, and some of its rows."""
+    """Yield the name, the full length and each piece of the named arrays, or of all for None."""
     with opened_arrays(path) as arrays:
         for name in names or arrays:
             for start in range(0, max(1, len(arrays[name])), _PIECE_ROWS):
@@ -93,7 +96,7 @@ def _pieces(path: PathLike, names: Collection[str] | None) -> Iterator[tuple[str
 
 @contextmanager
 def damage_explained(path: PathLike) -> Iterator[None]:
-    """Around code that takes a header apart."""
+    """Report a missing or mistyped item of a file, met inside the block, as a damaged file."""
     try:
         yield
     except (AttributeError, LookupError, TypeError) as error:
@@ -116,13 +119,13 @@ def _opened(path: PathLike, kind: str) -> Iterator[h5py.File]:
             raise ValueError(f"{path} is truncated or damaged ({error})") from None
 
 
-def _write_header(kind: str, header: Mapping[str, Any], file: NewFile) -> None:
+def _write_header(kind: str, header: Mapping[str, Any], file: Hdf5Output) -> None:
     file.root.attrs.update(format=f"hpcms {kind}", format_version=VERSIONS[kind])
     text = bytearray(json.dumps(header).encode())
     file.root.create_dataset("header", data=memoryview(text), fletcher32=True)
 
 
-def _create(name: str, like: Array, total: int, file: NewFile) -> None:
+def _create(name: str, like: Array, total: int, file: Hdf5Output) -> None:
     row = like.shape[1:]
     chunk = (max(1, min(total, _CHUNK_BYTES // (like.itemsize * prod(row)))), *row)
     # HDF5 wants room for one chunk, also in an array without rows.
@@ -132,6 +135,6 @@ def _create(name: str, like: Array, total: int, file: NewFile) -> None:
     )
 
 
-def _write_rows(name: str, file: NewFile, first: int, rows: Array) -> None:
+def _write_rows(name: str, file: Hdf5Output, first: int, rows: Array) -> None:
     file.root[name][first : first + len(rows)] = rows
     file.check()

@@ -1,4 +1,4 @@
-"""One writer for each file, fed by all ranks."""
+"""Serial output of distributed data: rank 0 writes the file, and all ranks send it their rows."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
@@ -11,13 +11,13 @@ from .atomic import PathLike, replacing
 
 
 class RootWriter:
-    """A file that is open on rank 0. Its methods are collective, and so are its failures."""
+    """A file that is open on rank 0. The methods are collective, and raise errors on all ranks."""
 
     def __init__(self, comm: Comm, file: Any) -> None:
         self._comm = comm
         self._file = file
 
-    def do(self, action: Callable[[Any], object]) -> None:
+    def call(self, action: Callable[[Any], object]) -> None:
         """Call `action(file)` on rank 0."""
         with collectively(self._comm):
             if self._comm.rank == 0:
@@ -40,7 +40,7 @@ class RootWriter:
 def written_by_root(
     comm: Comm, path: PathLike, open_file: Callable[[Path], AbstractContextManager[Any]]
 ) -> Iterator[RootWriter]:
-    """Write a file atomically. Collective."""
+    """Open a file on rank 0, and commit it atomically if the block succeeds. Collective."""
     stack = ExitStack()
     try:
         with collectively(comm):

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from support import SELF
 
 from hpcms.io.tables import ReadOptions, open_table, select_for_fit
-from hpcms.io.tables.text_parser import Parser
+from hpcms.io.tables.text_parser import TextBlockParser
 
 TABLES = arrays(
     float,
@@ -62,7 +62,7 @@ CELLS = st.sampled_from(
 def test_the_fast_parser_agrees_with_the_careful_one(path, cells, dialect):
     delimiter, decimal = dialect
     path.write_text(f"a{delimiter}b\n1{decimal}5{delimiter}2\n")
-    parser = Parser(open_table(SELF, path, ReadOptions())._dialect, [0, 1], bytes.decode)
+    parser = TextBlockParser(open_table(SELF, path, ReadOptions())._dialect, [0, 1], bytes.decode)
     text = "".join(delimiter.join(row) + "\n" for row in cells).encode()
 
     def outcome(parse):

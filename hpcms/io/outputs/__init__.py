@@ -1,4 +1,4 @@
-"""Files of evaluated points and grids, written a piece at a time."""
+"""Writers for a model's values at scattered points or on a grid, which work piece by piece."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager

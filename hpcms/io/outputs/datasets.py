@@ -1,4 +1,4 @@
-"""HDF5 and NetCDF-4."""
+"""Writers for HDF5 and NetCDF-4 files."""
 
 import re
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ import numpy as np
 from ... import __version__
 from ...arrays import Floats
 from ..geography import is_latitude, is_longitude
-from ..grid import slabs
+from ..grid import hyperslabs
 from ..hdf5 import create_hdf5
 from .results import Results, Write, distinct
 
@@ -21,18 +21,17 @@ _LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
 
 @contextmanager
 def open_hdf5(path: Path, results: Results) -> Iterator[Write]:
-    """`values` and `gradient`, with `points` or with a grid's axes attached as scales."""
+    """Write the datasets `values` and `gradient`, with `points` or a grid's dimension scales."""
     shape = (*results.shape, *results.value_shape)
     with create_hdf5(path) as new:
         file = new.root
         file.attrs.update(coordinates=results.coordinate_names, source=f"hpcms {__version__}")
         fields = {file.create_dataset("values", shape, float): results.values}
-        if len(results.value_names) <= 1000:  # an attribute holds 64 kB
+        if len(results.value_names) <= 1000:  # an attribute holds 64 kB, or about 4,000 strings
             file["values"].attrs["names"] = results.value_names
         if results.has_gradient:
-            fields[file.create_dataset("gradient", (*shape, results.dim), float)] = (
-                results.gradients
-            )
+            gradient = file.create_dataset("gradient", (*shape, results.dim), float)
+            fields[gradient] = results.gradients
         if results.grid:
             names = distinct(["values", "gradient", *map(_identifier, results.coordinate_names)])
             for number, name in enumerate(names[2:]):
@@ -53,7 +52,7 @@ def open_hdf5(path: Path, results: Results) -> Iterator[Write]:
 
 @contextmanager
 def open_netcdf(path: Path, results: Results) -> Iterator[Write]:
-    """A variable for each value and derivative, by the CF conventions."""
+    """Write a variable for each value and each derivative, following the CF conventions."""
     import h5netcdf
 
     titles = results.coordinate_names + results.field_names
@@ -62,7 +61,7 @@ def open_netcdf(path: Path, results: Results) -> Iterator[Write]:
     dimensions = axes[::-1] if grid else ["point"]
     with create_hdf5(path, h5netcdf.File) as new:
         file = new.root
-        file.attrs.update(_text(Conventions="CF-1.8", source=f"hpcms {__version__}"))
+        file.attrs.update(_char_attributes(Conventions="CF-1.8", source=f"hpcms {__version__}"))
         file.dimensions = dict(zip(dimensions, results.shape, strict=True))
         streamed = []
         for number, (name, title) in enumerate(zip(names, titles, strict=True)):
@@ -77,7 +76,7 @@ def open_netcdf(path: Path, results: Results) -> Iterator[Write]:
             described = _axis_attributes(results, number) if is_axis else {}
             if not (is_axis or grid):
                 described["coordinates"] = " ".join(axes)
-            variable.attrs.update(_text(long_name=title, **described))
+            variable.attrs.update(_char_attributes(long_name=title, **described))
         lowest, highest = np.full((2, len(streamed)), np.nan)
 
         def write(first: int, rows: Floats) -> None:
@@ -102,16 +101,16 @@ def _axis_attributes(results: Results, number: int) -> dict[str, str]:
 
 
 def _store(dataset: Any, shape: tuple[int, ...], first: int, rows: Floats) -> None:
-    for box, part in slabs(shape, first, first + len(rows)):
+    for box, part in hyperslabs(shape, first, first + len(rows)):
         extents = [span.stop - span.start for span in box]
         dataset[box] = rows[part].reshape(*extents, *dataset.shape[len(shape) :])
 
 
 def _identifier(name: str) -> str:
-    word = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")[:200]
+    word = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")[:200]  # NetCDF allows 256 bytes
     return word if word[:1].isalpha() else f"v{word}"
 
 
-def _text(**attributes: str) -> dict[str, Any]:
-    """As characters: older readers, GMT among them, do not know attributes of type string."""
+def _char_attributes(**attributes: str) -> dict[str, Any]:
+    """Encode attributes as characters: older readers, such as GMT, do not know the string type."""
     return {name: np.bytes_(text.encode()) for name, text in attributes.items()}

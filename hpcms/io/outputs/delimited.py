@@ -1,4 +1,4 @@
-"""CSV, with the fewest digits that give each number back exactly."""
+"""The CSV writer. It prints the fewest digits that reproduce each number exactly."""
 
 import csv
 from collections.abc import Iterator

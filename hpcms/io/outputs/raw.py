@@ -1,4 +1,4 @@
-"""Files in which each array lies whole at a known place, such as NumPy's."""
+"""Binary files in which each array is contiguous at a known offset, such as NumPy's `.npy`."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ from .results import Results, Write
 
 @dataclass(frozen=True)
 class Slot:
-    """Room for `width` numbers from each row, which `take(first, rows)` picks or computes."""
+    """An array in a file, with `width` numbers for each row, which `take(first, rows)` supplies."""
 
     dtype: str
     width: int
@@ -28,7 +28,7 @@ class Slot:
 
 @contextmanager
 def open_slots(path: Path, count: int, parts: Iterable[bytes | Slot]) -> Iterator[Write]:
-    """A file of fixed bytes and of slots for `count` rows."""
+    """Lay out a file of literal bytes and of arrays of `count` rows, and yield their writer."""
     with path.open("wb") as file:
         slots = []
         for part in parts:
@@ -48,7 +48,7 @@ def open_slots(path: Path, count: int, parts: Iterable[bytes | Slot]) -> Iterato
 
 @contextmanager
 def open_npy(path: Path, results: Results) -> Iterator[Write]:
-    """The values alone; or the gradient alone, if that was asked for."""
+    """Write the gradient if the results have one, and otherwise the values."""
     row = (*results.value_shape, *[results.dim] * results.has_gradient)
     take = results.gradients if results.has_gradient else results.values
     header = BytesIO()

@@ -1,4 +1,4 @@
-"""What a file of results will hold."""
+"""The description of an output file's content, which all writers share."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -6,17 +6,22 @@ from dataclasses import dataclass
 from ...arrays import Floats
 from ..grid import Grid
 
+# A writer takes the index of a piece's first row, and the piece's rows. Pieces come in order.
 Write = Callable[[int, Floats], None]
-"""Takes the number of a piece's first row, and its rows. Pieces come in order."""
 
 
 @dataclass(frozen=True)
 class Results:
-    """A row has a point's coordinates (unless it is a grid's node), values and maybe gradient.
+    """The layout of the rows that are written.
 
-    Attributes:
-        count: the number of rows.
-        value_shape: the shape of the value at one point, whose entries `value_names` name.
+    A row holds a point's coordinates (except on a grid), its values, and optionally their gradient.
+
+    Attributes
+    ----------
+    count : int
+        The number of rows on all ranks together.
+    value_shape : tuple of int
+        The shape of the value at one point. `value_names` names its entries.
     """
 
     count: int
@@ -37,7 +42,7 @@ class Results:
 
     @property
     def field_names(self) -> list[str]:
-        """Of the values, and then of each value's derivatives."""
+        """The names of the values, followed by the names of each value's partial derivatives."""
         slopes = [f"d{v}_d{x}" for v in self.value_names for x in self.coordinate_names]
         return self.value_names + slopes * self.has_gradient
 
@@ -55,7 +60,7 @@ class Results:
 
 
 def distinct(names: Iterable[str]) -> list[str]:
-    """The names, with underscores after any that has been used already."""
+    """Return the names, made unique by appending underscores to those that are repeated."""
     found: dict[str, None] = {}
     for name in names:
         while name in found:

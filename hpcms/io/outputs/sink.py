@@ -1,4 +1,4 @@
-"""Feeding a file of results from all ranks."""
+"""An output file to which all ranks append their results."""
 
 import shutil
 from collections.abc import Iterator
@@ -19,15 +19,15 @@ class Sink:
         self._written = 0
 
     def append(self, rows: Floats) -> None:
-        """All ranks' rows, in rank order. Collective."""
+        """Append all ranks' rows, in rank order. Collective."""
         self._writer.stream(rows, lambda write, first, piece: write(self._written + first, piece))
         self._written += reduce_sum(self._comm, len(rows))
 
 
 @contextmanager
 def opened_sink(comm: Comm, path: Path, opener: Opener, results: Results) -> Iterator[Sink]:
-    """Collective and atomic."""
-    # Even a picture, which needs no room, is not worth more evaluations than the disk could hold.
+    """Check the free disk space, and open an output file that is written atomically. Collective."""
+    # This counts doubles. A picture is smaller, but is held to the same limit on evaluations.
     needed = 8 * results.count * len(results.field_names)
     free = on_root(comm, lambda: shutil.disk_usage(path.resolve().parent).free)
     if needed > free:

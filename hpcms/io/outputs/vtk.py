@@ -1,4 +1,4 @@
-"""VTK's legacy, image and unstructured files. Its libraries cannot write them piece by piece."""
+"""Writers for `.vtk`, `.vti` and `.vtu` files, which VTK itself cannot write piece by piece."""
 
 import struct
 from contextlib import AbstractContextManager
@@ -13,25 +13,25 @@ from ..grid import Grid
 from .raw import Slot, open_slots
 from .results import Results, Write, distinct
 
-_VERTEX = 1  # VTK's cell type
+_VERTEX = 1  # the cell type VTK_VERTEX
 
 
 def open_legacy(path: Path, results: Results) -> AbstractContextManager[Write]:
     _require_drawable(results)
     count = results.count
-    if 2 * count >= 2**31:
+    if 2 * count >= 2**31:  # the cell list has two entries for each point, and a 32-bit size
         raise ValueError("a .vtk file holds at most 2^30 points: use .vti or .vtu")
     parts: list[bytes | Slot] = [b"# vtk DataFile Version 3.0\nhpcms\nBINARY\n"]
     if results.grid:
         counts, origin, steps = _geometry(results.grid)
-        head = f"DIMENSIONS {_words(counts)}\nORIGIN {_words(origin)}\nSPACING {_words(steps)}"
+        head = f"DIMENSIONS {_joined(counts)}\nORIGIN {_joined(origin)}\nSPACING {_joined(steps)}"
         parts.append(f"DATASET STRUCTURED_POINTS\n{head}".encode())
     else:
         parts += [
             f"DATASET UNSTRUCTURED_GRID\nPOINTS {count} double\n".encode(),
             _points(results, ">f8"),
             f"\nCELLS {count} {2 * count}\n".encode(),
-            Slot(">i4", 2, lambda first, rows: np.c_[np.ones(len(rows)), _numbers(first, rows)]),
+            Slot(">i4", 2, lambda first, rows: np.c_[np.ones(len(rows)), _indices(first, rows)]),
             f"\nCELL_TYPES {count}\n".encode(),
             Slot(">i4", 1, lambda _, rows: np.full(len(rows), _VERTEX)),
         ]
@@ -47,15 +47,9 @@ def open_image(path: Path, results: Results) -> AbstractContextManager[Write]:
     if not results.grid:
         raise ValueError("a .vti file holds a grid: for scattered points use .vtu or .vtk")
     counts, origin, steps = _geometry(results.grid)
-    extent = _words([end for count in counts for end in (0, count - 1)])
-    return _open_xml(
-        path,
-        results,
-        "ImageData",
-        f'WholeExtent="{extent}" Origin="{_words(origin)}" Spacing="{_words(steps)}"',
-        f'Extent="{extent}"',
-        {},
-    )
+    extent = _joined([end for count in counts for end in (0, count - 1)])
+    attributes = f'WholeExtent="{extent}" Origin="{_joined(origin)}" Spacing="{_joined(steps)}"'
+    return _open_xml(path, results, "ImageData", attributes, f'Extent="{extent}"', {})
 
 
 def open_unstructured(path: Path, results: Results) -> AbstractContextManager[Write]:
@@ -63,8 +57,8 @@ def open_unstructured(path: Path, results: Results) -> AbstractContextManager[Wr
     sections = {
         "Points": {"points": _points(results, "<f8")},
         "Cells": {
-            "connectivity": Slot("<i8", 1, _numbers),
-            "offsets": Slot("<i8", 1, lambda first, rows: _numbers(first + 1, rows)),
+            "connectivity": Slot("<i8", 1, _indices),
+            "offsets": Slot("<i8", 1, lambda first, rows: _indices(first + 1, rows)),
             "types": Slot("u1", 1, lambda _, rows: np.full(len(rows), _VERTEX)),
         },
     }
@@ -98,7 +92,7 @@ def _open_xml(
             )
             size = results.count * slot.row_bytes
             appended += [struct.pack("<Q", size), slot]
-            offset += 8 + size
+            offset += 8 + size  # each array follows its UInt64 size
         lines.append(f"</{section}>")
     lines += [f"</Piece></{kind}>", '<AppendedData encoding="raw">', "_"]
     parts = ["\n".join(lines).encode(), *appended, b"\n</AppendedData>\n</VTKFile>\n"]
@@ -106,7 +100,7 @@ def _open_xml(
 
 
 def _fields(results: Results, dtype: str) -> dict[str, Slot]:
-    """A scalar for each value, and a vector for its gradient."""
+    """Return a scalar field for each value, and a vector field for each value's gradient."""
 
     def value(n: int) -> Slot:
         return Slot(dtype, 1, lambda _, rows: results.values(rows)[:, n])
@@ -127,7 +121,7 @@ def _points(results: Results, dtype: str) -> Slot:
     return Slot(dtype, 3, lambda first, rows: _in_3d(results.points(first, rows)))
 
 
-def _numbers(first: int, rows: Floats) -> np.ndarray:
+def _indices(first: int, rows: Floats) -> np.ndarray:
     return first + np.arange(len(rows))
 
 
@@ -136,12 +130,13 @@ def _in_3d(rows: Floats) -> Floats:
 
 
 def _geometry(grid: Grid) -> tuple[list[int], list[float], list[float]]:
+    """Return the grid's node counts, origin and spacings, padded to three dimensions."""
     absent = 3 - len(grid.counts)
     steps = [float(step) or 1.0 for step in grid.steps]
     return [*grid.counts, *[1] * absent], [*grid.lower, *[0.0] * absent], steps + [1.0] * absent
 
 
-def _words(numbers: list[int] | list[float]) -> str:
+def _joined(numbers: list[int] | list[float]) -> str:
     return " ".join(map(str, numbers))
 
 

@@ -1,4 +1,4 @@
-"""The one way in for tables of any format. Each rank reads its own run of rows."""
+"""Readers for tables of all formats. Each rank reads its own contiguous block of rows."""
 
 from .formats import open_table
 from .selection import (

@@ -16,8 +16,8 @@ from .table import Column, Content, ReadOptions, Table, require_width
 
 
 @dataclass(frozen=True)
-class _Source:
-    """Where a column is: in which array, in which field of its records, and where in that."""
+class _ColumnSource:
+    """The location of a column: its array, its field in a record, and its flat index in a row."""
 
     array: str
     field: str | None
@@ -25,12 +25,12 @@ class _Source:
 
 
 class ArrayTable(Table):
-    """Named arrays with a row for each point. All their numbers in a row are the table's row."""
+    """A table made of named arrays side by side, each of which has one row for each point."""
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path, options)
         self.columns = []
-        self._sources: list[_Source] = []
+        self._sources: list[_ColumnSource] = []
         with self._arrays() as arrays:
             self.is_ordered = len(arrays) == 1
             self._most_rows = max(map(len, arrays.values()), default=0)
@@ -41,7 +41,7 @@ class ArrayTable(Table):
 
     @abstractmethod
     def _arrays(self) -> AbstractContextManager[Mapping[str, Any]]:
-        """The file's arrays, unread."""
+        """Open the file, and give access to its arrays by name without reading them."""
 
     def _add(self, name: str, field: str | None, array: Any) -> None:
         kind = array.dtype[field] if field else array.dtype
@@ -49,11 +49,10 @@ class ArrayTable(Table):
         require_width(self.path, len(self.columns) + width)
         content = Content.NUMBERS if kind.base.kind in "fiub" else Content.OTHER
         title = field or name
+        column = Column(title or None, content) if width == 1 else Column(None, content, title)
         for position in range(width):
-            self._sources.append(_Source(name, field, position))
-            self.columns.append(
-                Column(title or None, content) if width == 1 else Column(None, content, title)
-            )
+            self._sources.append(_ColumnSource(name, field, position))
+            self.columns.append(column)
 
     def estimate_rows(self) -> int:
         return self._most_rows
@@ -92,7 +91,7 @@ class NpyTable(ArrayTable):
 
 
 class Hdf5Table(ArrayTable):
-    """Also reads NetCDF-4, which is HDF5."""
+    """The datasets of an HDF5 or NetCDF-4 file, with CF fill values and packing applied."""
 
     @contextmanager
     def _arrays(self) -> Iterator[Mapping[str, Any]]:
@@ -116,7 +115,7 @@ class Hdf5Table(ArrayTable):
                 raise ValueError(f"{self.path} is truncated or damaged ({error})") from None
 
     def _rows(self, array: Any, share: slice) -> Any:
-        # HDF5 would give fill values for a missing shard, and say nothing.
+        # HDF5 would silently give fill values for a missing source file of a virtual dataset.
         for shard in array.virtual_sources() if array.is_virtual else []:
             if shard.file_name != "." and not (self.path.parent / shard.file_name).exists():
                 raise ValueError(f"{self.path} needs the missing file {shard.file_name}")

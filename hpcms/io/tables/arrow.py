@@ -1,4 +1,4 @@
-"""From Arrow's columns to NumPy's rows."""
+"""Conversion of Arrow columns to a NumPy array of rows."""
 
 from collections.abc import Sequence
 
@@ -9,11 +9,11 @@ from ...arrays import Floats
 
 
 def float_rows(columns: Sequence[pa.ChunkedArray]) -> Floats:
-    """Columns of doubles side by side, with NaN for nulls."""
+    """Return float64 columns side by side in one array, with NaN for nulls."""
     rows = np.empty((len(columns[0]), len(columns)))
     for place, column in enumerate(columns):
         start = 0
-        # Arrow's own conversion imports pandas, which takes longer than most files do.
+        # Arrow's own conversion imports pandas, which takes longer than reading most files.
         for chunk in filter(len, column.chunks):
             validity, numbers = chunk.buffers()
             span = slice(chunk.offset, chunk.offset + len(chunk))

@@ -1,4 +1,4 @@
-"""Lines into cells, and cells into numbers."""
+"""Splitting of a line of text into cells, and parsing of a cell as a number."""
 
 import csv
 import re
@@ -25,14 +25,14 @@ _BLANKS = " \t\r\n\xa0\ufeff\x1a"
 
 
 @dataclass(frozen=True)
-class Notation:
-    """How numbers are written. With `grouping`, 1,234 is known to be above a thousand."""
+class NumberFormat:
+    """The decimal mark, and whether an ambiguous mark, as in 1,234, separates thousands."""
 
     decimal: str = "."
     grouping: bool = False
 
     def read(self, cell: str) -> float | None:
-        """The number, NaN for a missing one, and None for anything else."""
+        """Return the cell's number, NaN if it marks a missing value, or None for other text."""
         if is_missing(cell):
             return nan
         text = cell.translate(_TYPOGRAPHY)
@@ -53,8 +53,8 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """In any notation."""
-    return not is_missing(cell) and any(Notation(mark).read(cell) is not None for mark in ".,")
+    """Return whether the cell is a number with either decimal mark."""
+    return not is_missing(cell) and any(NumberFormat(mark).read(cell) is not None for mark in ".,")
 
 
 def is_text(cell: str) -> bool:
@@ -62,20 +62,20 @@ def is_text(cell: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    """Also GMT's segment headers. A spreadsheet's #N/A is a cell."""
+    """Return whether the line is a comment or a GMT segment header. A leading #N/A is data."""
     line = line.lstrip(_BLANKS)
     return line.startswith(("#", ">", "%", "//")) and not is_missing(re.split(r"[\s,;|]", line)[0])
 
 
 def has_open_quote(line: str, delimiter: str) -> bool:
-    """Whether a quoted cell goes on in the next line."""
+    """Return whether a quoted cell continues on the next line."""
     if '"' not in line or delimiter == WHITESPACE:
         return False
     return len(list(csv.reader([line, ""], delimiter=delimiter, skipinitialspace=True))) == 1
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """The cells, without quotes and padding. An empty row has none."""
+    """Return the line's cells without quotes and padding. An empty row has no cells."""
     line = line.strip(_BLANKS.replace(delimiter, "") if delimiter == "\t" else _BLANKS)
     if delimiter == WHITESPACE:
         words = _WORD.finditer(line)

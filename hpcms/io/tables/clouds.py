@@ -13,11 +13,11 @@ from ...parallel import Comm, share_of
 from .arrays import ArrayTable
 from .table import Column, Content, ReadOptions, Table, stacked
 
-_CHUNK_POINTS = 2**20
+_CHUNK_POINTS = 2**20  # larger chunks need fewer reads, but hold more unused attributes in memory
 
 
 class LasTable(Table):
-    """By default z is the value over x and y; the other attributes can be chosen by name."""
+    """A LAS or LAZ cloud. By default z is the value at (x, y); other attributes go by name."""
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path, options)
@@ -55,7 +55,7 @@ class LasTable(Table):
 
 
 class PlyTable(ArrayTable):
-    """The vertices. A binary file is mapped to memory; a text file is parsed by every rank."""
+    """The vertices of a PLY file. A binary file is memory-mapped; every rank parses a text file."""
 
     @contextmanager
     def _arrays(self) -> Iterator[Mapping[str, Any]]:

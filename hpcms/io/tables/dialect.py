@@ -1,22 +1,23 @@
-"""Finding out, from the head of a text file, how its table is written."""
+"""Detection of a text table's dialect from its first lines: delimiter, header, number format."""
 
 import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import zip_longest
 
-from .cells import WHITESPACE, Notation, has_open_quote, is_comment, is_number, is_text, split
+from .cells import WHITESPACE, NumberFormat, has_open_quote, is_comment, is_number, is_text, split
 from .table import Column, Content, ReadOptions
 
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
+# Guesses are tested on a sample of this size. A larger one is more reliable, but slower to parse.
 _TRIAL_LINES, _TRIAL_CHARACTERS = 200, 2**15
 _UNIT = re.compile(r"[(\[].*[)\]]|[-=_ ]*|°.?|%|[cmk]?m(/\w+)?|ft|s|K|deg\w*|met(re|er)s?", re.I)
-# Such as (75), 75-, <0.5, 75 m and 12°30'N; but no date, time or code.
-_DRESSED_NUMBER = re.compile(r"[(<>~$€]? ?[+-]?[\d.,]+([)%-]| ?[a-z]{1,3}| \S{1,8}|°.*)?")
+# This matches (75), 75-, <0.5, 75 m and 12°30'N, but no date, time or code.
+_DECORATED_NUMBER = re.compile(r"[(<>~$€]? ?[+-]?[\d.,]+([)%-]| ?[a-z]{1,3}| \S{1,8}|°.*)?")
 
 
-class AmbiguityError(ValueError):
-    """What is wrong at a line, counted from 0."""
+class LineError(ValueError):
+    """An error in one line of a text. `line` counts from 0, in the text that was being parsed."""
 
     def __init__(self, line: int, message: str) -> None:
         super().__init__(message)
@@ -24,22 +25,29 @@ class AmbiguityError(ValueError):
 
 
 @dataclass(frozen=True)
-class Row:
+class TextRow:
     line: int
     cells: list[str]
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """Attributes:
-    header: the cells of the header line, which may come again where files were joined.
-    has_header: False if there are no names, or they come from a comment.
-    body: the first line, counted from 0, below any titles and the header.
-    titles: how many lines above the body are neither header, comment nor empty.
+    """How the table in a text file is written.
+
+    Attributes
+    ----------
+    header : list of str
+        The cells of the header line, which may be repeated where files were concatenated.
+    has_header : bool
+        False if the columns have no names, or if their names come from a comment.
+    body : int
+        The first line of data, counted from 0.
+    titles : int
+        The number of lines above the data that are not the header, a comment or empty.
     """
 
     delimiter: str
-    notation: Notation
+    notation: NumberFormat
     columns: list[Column]
     header: list[str]
     has_header: bool
@@ -48,7 +56,7 @@ class Dialect:
 
 
 def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
-    """`is_whole` says whether the lines are all that the file has."""
+    """Detect the dialect from a file's first lines. `is_whole` says that there are no others."""
     content = [
         (number, line)
         for number, line in enumerate(lines)
@@ -61,12 +69,11 @@ def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
         raise ValueError("it has no rows of numbers")
 
     first = _first_data_row(rows, width, options.header)
-    header = (
-        _header(rows[:first], rows[first:], width, delimiter)
-        if options.header is None
-        else (rows[0] if options.header else None)
-    )
-    # A damaged row at the top is data too: it is refused later, not passed over as a title.
+    if options.header is None:
+        header = _header(rows[:first], rows[first:], width, delimiter)
+    else:
+        header = rows[0] if options.header else None
+    # A damaged row at the top counts as data, so that it is refused later and not skipped.
     while first and rows[first - 1] is not header and _is_broken_data(rows[first - 1], header):
         first -= 1
     data = rows[first:]
@@ -76,7 +83,7 @@ def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
     if header and _lacks_row_name(names, data, width):
         names = ["", *names]
     if options.header is not None and header and len(_trimmed(names)) > width:
-        raise AmbiguityError(header.line, f"the header has more cells than the rows' {width}")
+        raise LineError(header.line, f"the header has more cells than the rows' {width}")
     columns = _columns(names, data, width, is_whole)
     numeric = [place for place, column in enumerate(columns) if column.content != Content.OTHER]
     return Dialect(
@@ -90,27 +97,34 @@ def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
     )
 
 
-def _rows(content: list[tuple[int, str]], delimiter: str) -> list[Row]:
+def _rows(content: list[tuple[int, str]], delimiter: str) -> list[TextRow]:
+    """Split numbered lines into rows, joining the lines that a quoted cell spans."""
     rows, start, record = [], 0, ""
     for number, line in content:
         start, record = (start, f"{record} {line}") if record else (number, line)
         if not has_open_quote(record, delimiter):
             if cells := split(record, delimiter):
-                rows.append(Row(start, cells))
+                rows.append(TextRow(start, cells))
             record = ""
     return rows
 
 
 def _usual_width(rows: list[list[str]]) -> int:
-    """Weighted by the numbers in a row, so that a long preamble does not count."""
+    """Return the most common number of cells in a row.
+
+    Each row is weighted by its count of numbers, so that a long preamble has no effect.
+    """
     votes: Counter[int] = Counter()
     for cells in rows:
-        votes[len(cells)] += sum(map(is_number, cells[:16]))
+        votes[len(cells)] += sum(map(is_number, cells[:16]))  # a sample, to be quick on wide rows
     return max(reversed(+votes), key=votes.__getitem__, default=0)
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one that gives the most numbers in rows of one width, and then the least text in them."""
+    """Return the delimiter that gives the most numbers in rows of equal width.
+
+    A tie goes to the delimiter that leaves the fewest text cells in those rows.
+    """
     count = _TRIAL_CHARACTERS * len(lines) // max(1, sum(map(len, lines)))
     lines = lines[-min(_TRIAL_LINES, max(2, count)) :]
 
@@ -128,6 +142,7 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _is_tabulated(lines: list[str]) -> bool:
+    """Return whether tabs alone split the later lines into rows of equal width."""
     rows = [cells for line in lines[len(lines) // 2 :] if (cells := split(line, "\t"))]
     has_spaced_numbers = any(
         is_text(cell) and all(map(is_number, cell.split())) for row in rows for cell in row
@@ -135,13 +150,13 @@ def _is_tabulated(lines: list[str]) -> bool:
     return len(set(map(len, rows))) == 1 and len(rows[0]) > 1 and not has_spaced_numbers
 
 
-def _first_data_row(rows: list[Row], width: int, header: bool | None) -> int:
+def _first_data_row(rows: list[TextRow], width: int, header: bool | None) -> int:
     if header is not None:
         return int(header)
     full = [row.cells for row in rows if len(row.cells) == width][-_TRIAL_LINES:]
     numeric = [
         place
-        for place in range(min(width, 64))
+        for place in range(min(width, 64))  # a sample, to be quick on wide rows
         if sum(is_number(c[place]) - is_text(c[place]) for c in full[-len(full) // 2 :]) > 0
     ]
     for first, row in enumerate(rows):
@@ -153,22 +168,21 @@ def _first_data_row(rows: list[Row], width: int, header: bool | None) -> int:
     raise ValueError("it has no column of numbers")
 
 
-def _refuse_numbered_header(rows: list[Row]) -> None:
-    """pandas calls unnamed columns 0, 1, 2."""
+def _refuse_numbered_header(rows: list[TextRow]) -> None:
+    """Refuse a first row 0, 1, 2, ... that may be the header that pandas gives unnamed columns."""
     cells = rows[0].cells[rows[0].cells[0] == "" :]
     is_count = len(cells) > 1 and cells == [str(n) for n in range(len(cells))]
-    if (
-        is_count
-        and len(rows) > 1
-        and not any(cell.isdigit() for cell in rows[1].cells[-len(cells) :])
-    ):
-        raise AmbiguityError(
+    if is_count and len(rows) > 1 and not any(map(str.isdigit, rows[1].cells[-len(cells) :])):
+        raise LineError(
             rows[0].line,
             "this may be a header of column numbers or a row: give --header or --no-header",
         )
 
 
-def _header(above: list[Row], data: list[Row], width: int, delimiter: str) -> Row | None:
+def _header(
+    above: list[TextRow], data: list[TextRow], width: int, delimiter: str
+) -> TextRow | None:
+    """Return the last row above the data that can name its columns, skipping rows of units."""
     filled = max(len(_trimmed(row.cells)) for row in data if len(row.cells) == width)
     fitting = [
         row
@@ -179,14 +193,14 @@ def _header(above: list[Row], data: list[Row], width: int, delimiter: str) -> Ro
             or _lacks_row_name(row.cells, data, width)
         )
     ]
-    while len(fitting) > 1 and all(_UNIT.fullmatch(cell) for cell in fitting[-1].cells):
+    while len(fitting) > 1 and all(map(_UNIT.fullmatch, fitting[-1].cells)):
         fitting.pop()
     if fitting:
         return fitting[-1]
     if above and delimiter != WHITESPACE:
         line, cells = above[-1].line, _trimmed(above[-1].cells)
         if len(cells) > 1 and _is_names(cells):
-            raise AmbiguityError(
+            raise LineError(
                 line,
                 f"the header has {len(cells)} cells and the rows have {width}. Decimal commas need "
                 f"quotes or another delimiter; if the line is a title, give --skip {line + 1}",
@@ -195,7 +209,11 @@ def _header(above: list[Row], data: list[Row], width: int, delimiter: str) -> Ro
 
 
 def _is_names(cells: list[str]) -> bool:
-    """Names may be years, but do not start with one. A title is padded with empty cells."""
+    """Return whether the cells can be column names.
+
+    Names may be integers, such as years, but not the first name. One cell among empty ones is a
+    title.
+    """
     named = [cell for cell in cells if cell]
     numbers = [cell for cell in named if is_number(cell)]
     return (
@@ -206,25 +224,24 @@ def _is_names(cells: list[str]) -> bool:
     )
 
 
-def _is_broken_data(row: Row, header: Row | None) -> bool:
+def _is_broken_data(row: TextRow, header: TextRow | None) -> bool:
     numbers = sum(map(is_number, row.cells))
     if header:
-        return not all(_UNIT.fullmatch(cell) for cell in row.cells) and (
-            numbers > 0 or not any(map(is_text, row.cells))
-        )
+        is_units = all(map(_UNIT.fullmatch, row.cells))
+        return not is_units and (numbers > 0 or not any(map(is_text, row.cells)))
     # A lone number is the count that some formats start with.
     return len(row.cells) > 1 and numbers >= sum(map(is_text, row.cells))
 
 
-def _lacks_row_name(names: list[str], data: list[Row], width: int) -> bool:
-    """R writes a name or a running number before each row, and nothing above them."""
+def _lacks_row_name(names: list[str], data: list[TextRow], width: int) -> bool:
+    """Return whether the rows start with 1, 2, 3, ... in a column without a name, as R writes."""
     firsts = [row.cells[0] for row in data[:_TRIAL_LINES]]
     counts = firsts == [str(n + 1) for n in range(len(firsts))]
     return 1 < len(names) == width - 1 and counts and any(row.cells[-1] for row in data)
 
 
 def _commented_names(lines: list[str], delimiter: str, width: int) -> list[str]:
-    """NumPy and GMT put the header in a comment."""
+    """Return the column names from the last comment, where NumPy and GMT put the header."""
     for line in reversed(lines):
         if line.lstrip("\ufeff ").startswith(("#", "%")):
             cells = split(line.lstrip("\ufeff #%\t"), delimiter)
@@ -235,7 +252,7 @@ def _commented_names(lines: list[str], delimiter: str, width: int) -> list[str]:
     return []
 
 
-def _columns(names: list[str], data: list[Row], width: int, is_whole: bool) -> list[Column]:
+def _columns(names: list[str], data: list[TextRow], width: int, is_whole: bool) -> list[Column]:
     columns = []
     by_column = zip(*(row.cells for row in data if len(row.cells) == width), strict=True)
     for place, (name, cells) in enumerate(zip_longest(names[:width], by_column)):
@@ -245,17 +262,20 @@ def _columns(names: list[str], data: list[Row], width: int, is_whole: bool) -> l
         elif numbers and (numbers >= texts or place == width - 1):
             content = Content.NUMBERS
         elif texts:
-            dressed = sum(bool(_DRESSED_NUMBER.fullmatch(cell)) for cell in cells)
-            content = Content.UNSURE if dressed > 0.8 * texts else Content.OTHER
+            decorated = sum(bool(_DECORATED_NUMBER.fullmatch(cell)) for cell in cells)
+            # The share is below 1, so that a few remarks do not hide a column of such numbers.
+            content = Content.UNSURE if decorated > 0.8 * texts else Content.OTHER
         else:
             content = Content.OTHER if is_whole or not name else Content.UNSURE
         columns.append(Column(name or None, content))
     return columns
 
 
-def _notation(data: list[Row], numeric: list[int], delimiter: str, stated: str | None) -> Notation:
+def _notation(
+    data: list[TextRow], numeric: list[int], delimiter: str, stated: str | None
+) -> NumberFormat:
     if stated:
-        return Notation(stated, grouping=True)
+        return NumberFormat(stated, grouping=True)
     marked = [
         (row.line, cell)
         for row in data
@@ -263,23 +283,26 @@ def _notation(data: list[Row], numeric: list[int], delimiter: str, stated: str |
         if "," in cell or "." in cell
     ]
     if not any("," in cell and is_number(cell) for _, cell in marked):
-        return Notation("." if marked or delimiter != ";" else ",")
+        return NumberFormat("." if marked or delimiter != ";" else ",")
     for _, cell in marked:
-        readings = [mark for mark in ".," if Notation(mark, grouping=True).read(cell) is not None]
+        readings = [
+            mark for mark in ".," if NumberFormat(mark, grouping=True).read(cell) is not None
+        ]
         if len(readings) == 1 and "," in cell:
             grouped = readings[0] == "." or any("." in c and "," in c for _, c in marked)
-            return Notation(readings[0], grouped)
-    # All that is left are numbers like 1,234. Semicolons are used because commas are decimal.
+            return NumberFormat(readings[0], grouped)
+    # Only ambiguous numbers like 1,234 are left. A semicolon as delimiter implies decimal commas.
     if delimiter == ";" and not any("." in cell for _, cell in marked):
-        return Notation(",")
+        return NumberFormat(",")
     line, cell = next((line, cell) for line, cell in marked if "," in cell and is_number(cell))
-    raise AmbiguityError(
+    raise LineError(
         line,
         f"the comma in {cell!r} may mark decimals or thousands: give --decimal , or --decimal .",
     )
 
 
 def _trimmed(cells: list[str]) -> list[str]:
+    """Return the cells without the empty ones at the end."""
     end = len(cells)
     while end and not cells[end - 1]:
         end -= 1

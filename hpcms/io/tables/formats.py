@@ -1,4 +1,4 @@
-"""Telling a table's format from its first bytes."""
+"""Detection of a table's format from the signature in its first bytes."""
 
 from importlib import import_module
 from pathlib import Path
@@ -16,7 +16,7 @@ _READERS = {
     b"ply\n": ("clouds", "PlyTable"),
     b"ply\r": ("clouds", "PlyTable"),
 }
-_FOREIGN = {
+_UNSUPPORTED = {
     b"PK\x03\x04": "a zip archive, such as .xlsx or .npz: unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Office document: save it as CSV",
     b"CDF\x01": "classic NetCDF: convert it with nccopy -k nc4",
@@ -27,7 +27,7 @@ _BINARY_SUFFIXES = {".npy", ".h5", ".hdf5", ".parquet", ".las", ".laz", ".ply"}
 
 
 def open_table(comm: Comm, path: PathLike, options: ReadOptions) -> Table:
-    """Look at the head of a file on one rank, and tell all the others. Collective."""
+    """Inspect the start of a file on rank 0, and broadcast the resulting table. Collective."""
     return on_root(comm, lambda: _inspect(Path(path), options))
 
 
@@ -35,8 +35,8 @@ def _inspect(path: Path, options: ReadOptions) -> Table:
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file: ranks cannot share a folder or a pipe")
     with path.open("rb") as file:
-        start = file.read(8)
-    for magic, what in _FOREIGN.items():
+        start = file.read(8)  # no signature is longer
+    for magic, what in _UNSUPPORTED.items():
         if start.startswith(magic):
             raise ValueError(f"{path} is {what}")
     module, name = next(

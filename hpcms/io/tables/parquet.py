@@ -1,4 +1,4 @@
-"""Parquet tables. Ranks take whole row groups."""
+"""Parquet tables. Each rank reads whole row groups."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,15 +20,10 @@ class ParquetTable(Table):
             schema = file.schema_arrow
         require_width(path, len(schema))
         index = (schema.pandas_metadata or {}).get("index_columns", [])
-        self.columns = [
-            Column(
-                field.name,
-                Content.NUMBERS
-                if _is_numeric(field) and field.name not in index
-                else Content.OTHER,
-            )
-            for field in schema
-        ]
+        self.columns = []
+        for field in schema:
+            is_data = _is_numeric(field) and field.name not in index
+            self.columns.append(Column(field.name, Content.NUMBERS if is_data else Content.OTHER))
 
     def estimate_rows(self) -> int:
         with self._opened() as file:

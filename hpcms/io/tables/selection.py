@@ -1,4 +1,4 @@
-"""Which columns are the coordinates, and which the values."""
+"""Selection of the columns that hold the coordinates and the values."""
 
 import re
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ from unicodedata import normalize
 from ..geography import is_latitude, is_longitude
 from .table import Content, Table
 
-_MOST_DEFAULT_COORDINATES = 3
-_LISTED = 12
+_MOST_DEFAULT_COORDINATES = 3  # more are likely to include columns that are not coordinates
+_MOST_LISTED = 12  # columns that a message names, which keeps it to a line or two
 _NORMALS = ("n{}", "normal_{}", "normal{}", "n_{}")
 
 
@@ -20,7 +20,7 @@ class Selection:
     values: list[int]
 
     def names(self, columns: list[int]) -> list[str] | None:
-        """The columns' names, if all have one."""
+        """Return the columns' names, or None if any of them has no name."""
         names = [self.table.columns[column].name or "" for column in columns]
         return names if all(names) else None
 
@@ -37,21 +37,22 @@ def select_for_fit(
     lonlat: bool,
     widths: Sequence[int] = (1,),
 ) -> Selection:
-    """By default the last numeric columns are the value, and the others are coordinates.
+    """Select a fit's columns. By default the last numeric ones are values, the rest coordinates.
 
-    The value has the first of the `widths` that leaves room for two coordinates, or else the last.
+    `widths` lists the possible numbers of value columns. The first that leaves room for two
+    coordinates is taken, or else the last.
     """
     chosen = _find_all(table, coords or [], "--coords")
-    measured = _find_all(table, values or [], "--values")
+    value_columns = _find_all(table, values or [], "--values")
     if not (coords and values):
-        others = [column for column in _numeric(table) if column not in chosen + measured]
+        others = [column for column in _numeric(table) if column not in chosen + value_columns]
         room = len(others) - 2 * (not coords)
         width = next((width for width in widths if width <= room), widths[-1])
-        measured = measured or _default_values(table, others, width)
-        chosen = chosen or [column for column in others if column not in measured]
-    if not chosen or not measured:
+        value_columns = value_columns or _default_values(table, others, width)
+        chosen = chosen or [column for column in others if column not in value_columns]
+    if not chosen or not value_columns:
         raise ValueError(
-            f"{table.path} needs numbers for both coordinates and values. {_offer(table)}"
+            f"{table.path} needs numbers for both coordinates and values. {_hint(table)}"
         )
     is_one_array = len({table.columns[c].group or c for c in chosen}) == 1
     if not coords and len(chosen) > _MOST_DEFAULT_COORDINATES and not is_one_array:
@@ -59,14 +60,14 @@ def select_for_fit(
             f"{table.path} would have {len(chosen)} coordinates: {_listed(table, chosen)}. "
             "Say which are meant with --coords, and which are values with --values"
         )
-    _require_distinct(table, chosen + measured)
-    return Selection(table, _longitude_first(table, chosen) if lonlat else chosen, measured)
+    _require_distinct(table, chosen + value_columns)
+    return Selection(table, _longitude_first(table, chosen) if lonlat else chosen, value_columns)
 
 
 def select_for_queries(
     table: Table, coords: Sequence[str] | None, names: list[str] | None, dim: int, lonlat: bool
 ) -> Selection:
-    """The model's coordinates: by their names if both sides have some, and else by position."""
+    """Select the coordinates by name if the model and the table have names, else by position."""
     is_named = bool(names) and all(_matches(table, name) for name in names or [])
     has_names = table.has_header and any(column.name for column in table.columns)
     if coords:
@@ -76,7 +77,7 @@ def select_for_queries(
     elif names and has_names:
         raise ValueError(
             f"{table.path} lacks the model's coordinates {', '.join(names)}: name the columns that "
-            f"stand for them with --coords. {_offer(table)}"
+            f"stand for them with --coords. {_hint(table)}"
         )
     else:
         numeric = _numeric(table)
@@ -92,7 +93,7 @@ def select_for_queries(
 def select_for_scan(
     table: Table, coords: Sequence[str] | None, normals: Sequence[str] | None
 ) -> Selection:
-    """Three coordinates and a normal: by their usual names, or else the six numeric columns."""
+    """Select three coordinates and a normal, by their usual names or as six numeric columns."""
 
     def named(*patterns: str) -> list[int]:
         triples = ([pattern.format(axis) for axis in "xyz"] for pattern in patterns)
@@ -100,48 +101,48 @@ def select_for_scan(
         return _find_all(table, next(found, []), "the scan")
 
     chosen = _find_all(table, coords, "--coords") if coords else named("{}")
-    across = _find_all(table, normals, "--normals") if normals else named(*_NORMALS)
-    if not (chosen and across):
-        others = [column for column in _numeric(table) if column not in chosen + across]
+    normal_columns = _find_all(table, normals, "--normals") if normals else named(*_NORMALS)
+    if not (chosen and normal_columns):
+        others = [column for column in _numeric(table) if column not in chosen + normal_columns]
         is_unnamed = not any(table.columns[column].name for column in others[-3:])
-        if not across and is_unnamed and len(others) == 6 - len(chosen):
-            across = others[-3:]
+        if not normal_columns and is_unnamed and len(others) == 6 - len(chosen):
+            normal_columns = others[-3:]
         chosen = chosen or others[:3]
-    if (len(chosen), len(across)) != (3, 3):
+    if (len(chosen), len(normal_columns)) != (3, 3):
         raise ValueError(
             f"a surface needs three coordinates and a normal at each point, or a mesh. Name their "
             f"columns with --coords and --normals; if {table.path} has no normals, estimate them "
-            f"first, as MeshLab and CloudCompare do. {_offer(table)}"
+            f"first, as MeshLab and CloudCompare do. {_hint(table)}"
         )
-    _require_distinct(table, chosen + across)
-    return Selection(table, chosen, across)
+    _require_distinct(table, chosen + normal_columns)
+    return Selection(table, chosen, normal_columns)
 
 
 def select_coordinates(table: Table, coords: Sequence[str]) -> list[int]:
-    """By default all numeric columns."""
+    """Return the columns that `coords` names, or by default all numeric columns."""
     if not (chosen := _find_all(table, coords, "coords") or _numeric(table)):
-        raise ValueError(f"{table.path} has no numbers. {_offer(table)}")
+        raise ValueError(f"{table.path} has no numbers. {_hint(table)}")
     _require_distinct(table, chosen)
     return chosen
 
 
 def select_values(table: Table, values: Sequence[str] | None, names: Sequence[str]) -> Selection:
-    """One column of values; and the named coordinates, if the table repeats them."""
+    """Select one column of values, and the coordinates in `names` if the table has them too."""
     is_named = all(_matches(table, name) for name in names)
     chosen = _find_all(table, names, "the job") if is_named else []
     others = [] if values else [each for each in _numeric(table) if each not in chosen]
-    measured = _find_all(table, values, "--values") if values else others[-1:]
-    if len(measured) != 1:
-        raise ValueError(f"{table.path} needs one column of values. {_offer(table)}")
+    value_columns = _find_all(table, values, "--values") if values else others[-1:]
+    if len(value_columns) != 1:
+        raise ValueError(f"{table.path} needs one column of values. {_hint(table)}")
     is_unnamed = not any(each.name for each in table.columns)
-    if is_unnamed and len(table.columns) == len(names) + 1 and measured == [len(names)]:
+    if is_unnamed and len(table.columns) == len(names) + 1 and value_columns == [len(names)]:
         chosen = list(range(len(names)))
     elif is_unnamed and not values and len(table.columns) > 1:
         raise ValueError(
             f"{table.path} has {len(table.columns)} columns: name the values' with --values"
         )
-    _require_distinct(table, chosen + measured)
-    return Selection(table, chosen, measured)
+    _require_distinct(table, chosen + value_columns)
+    return Selection(table, chosen, value_columns)
 
 
 def _numeric(table: Table) -> list[int]:
@@ -160,7 +161,7 @@ def _default_values(table: Table, candidates: list[int], width: int = 1) -> list
     for name in ("values", "value", "z"):
         if found := [column for column in _matches(table, name) if column in candidates]:
             return found
-    raise ValueError(f"the arrays in {table.path} have no order: give --values. {_offer(table)}")
+    raise ValueError(f"the arrays in {table.path} have no order: give --values. {_hint(table)}")
 
 
 def _find_all(table: Table, words: Sequence[str], source: str) -> list[int]:
@@ -168,7 +169,7 @@ def _find_all(table: Table, words: Sequence[str], source: str) -> list[int]:
 
 
 def _find(table: Table, word: str, source: str) -> list[int]:
-    """A name, an array's name, a number from 1, or a range of numbers such as 3-7."""
+    """Return the columns for a name, an array's name, a number from 1 or a range such as 3-7."""
     if found := _matches(table, word):
         if len(found) > 1 and not table.columns[found[0]].group:
             numbers = " and ".join(str(column + 1) for column in found)
@@ -185,12 +186,12 @@ def _find(table: Table, word: str, source: str) -> list[int]:
     is_garbled = not word.isascii() and not all((c.name or "").isascii() for c in table.columns)
     advice = " If these names look wrong, give --encoding." * is_garbled
     raise ValueError(
-        f"{source} asks for {word!r}, which {table.path} lacks. {_offer(table)}{advice}"
+        f"{source} asks for {word!r}, which {table.path} lacks. {_hint(table)}{advice}"
     )
 
 
 def _matches(table: Table, word: str) -> list[int]:
-    """Letter case and padding count only where they tell two columns apart."""
+    """Return the columns of this name, ignoring case and padding unless one matches exactly."""
     names = [column.name or column.group or "" for column in table.columns]
     exact = [place for place, name in enumerate(names) if name and name == word]
     return exact or [p for p, name in enumerate(names) if name and _folded(name) == _folded(word)]
@@ -218,11 +219,12 @@ def _require_distinct(table: Table, columns: list[int]) -> None:
         raise ValueError(f"{table.label(twice)} is chosen twice")
 
 
-def _offer(table: Table) -> str:
+def _hint(table: Table) -> str:
+    """Return a sentence that lists the table's columns, for an error message."""
     return f"Its columns are: {_listed(table, range(len(table.columns)))}."
 
 
 def _listed(table: Table, columns: Sequence[int]) -> str:
     labels = list(dict.fromkeys(table.columns[c].group or table.label(c) for c in columns))
-    more = f" and {len(labels) - _LISTED:,} more" * (len(labels) > _LISTED)
-    return ", ".join(labels[:_LISTED]) + more
+    more = f" and {len(labels) - _MOST_LISTED:,} more" * (len(labels) > _MOST_LISTED)
+    return ", ".join(labels[:_MOST_LISTED]) + more

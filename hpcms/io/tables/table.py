@@ -1,4 +1,4 @@
-"""What every table format offers."""
+"""The interface that the readers of all table formats implement."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,12 +11,12 @@ import numpy as np
 from ...arrays import Floats
 from ...parallel import Comm, collectively
 
-MOST_COLUMNS = 100_000
+MOST_COLUMNS = 100_000  # each column costs Python objects, and a wider table is probably transposed
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user has said of a file. None means: find out."""
+    """The user's options for reading a file. What is None is detected from the file."""
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -29,13 +29,13 @@ class ReadOptions:
 
 class Content(Enum):
     NUMBERS = auto()
-    OTHER = auto()  # never taken by default
-    UNSURE = auto()  # no default can be trusted
+    OTHER = auto()  # text or an index, which is never selected by default
+    UNSURE = auto()  # perhaps meant as numbers, so the user must select the columns
 
 
 @dataclass(frozen=True)
 class Column:
-    """`group` names the array that the column is part of, if that has several."""
+    """A column of a table. `group` names the array that it belongs to, if that has several."""
 
     name: str | None
     content: Content = Content.NUMBERS
@@ -43,12 +43,16 @@ class Column:
 
 
 class Table(ABC):
-    """A file whose columns are known and whose rows have not been read.
+    """A file whose columns are known, but whose rows have not been read yet.
 
-    Attributes:
-        has_header: whether the names are surely meant as such, and not taken from a comment.
-        is_ordered: whether the order of the columns is the author's.
-        notes: what the user should hear about how the file is read.
+    Attributes
+    ----------
+    has_header : bool
+        Whether the column names come from a real header, and not from a comment.
+    is_ordered : bool
+        Whether the file's author chose the order of the columns. HDF5 datasets have no order.
+    notes : list of str
+        Remarks for the user on how the file was read.
     """
 
     columns: list[Column]
@@ -64,7 +68,7 @@ class Table(ABC):
         return self.columns[column].name or f"column {column + 1}"
 
     def read(self, comm: Comm, columns: Sequence[int]) -> Floats:
-        """This rank's rows of the columns, with NaN for what is missing or infinite. Collective."""
+        """Return this rank's rows of the columns, with NaN if missing or infinite. Collective."""
         rows = self._read_collectively(comm, columns)
         rows[np.isinf(rows)] = np.nan
         for nodata in self.options.nodata:
@@ -74,7 +78,7 @@ class Table(ABC):
 
     @abstractmethod
     def estimate_rows(self) -> int:
-        """About how many there are, without reading them."""
+        """Return an estimate of the number of rows, without reading them all."""
 
     def _read_collectively(self, comm: Comm, columns: Sequence[int]) -> Floats:
         with collectively(comm):
@@ -82,11 +86,14 @@ class Table(ABC):
 
     @abstractmethod
     def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
-        """A new array. Must not communicate; lower ranks get earlier rows."""
+        """Return this rank's rows as a new array, without communication.
+
+        Lower ranks get earlier rows.
+        """
 
 
 def stacked(blocks: list[Floats], width: int) -> Floats:
-    """The blocks' rows in one array. Empties the list as it goes, to save room."""
+    """Concatenate the blocks, emptying the list on the way to keep the peak memory low."""
     rows = np.empty((sum(map(len, blocks)), width))
     end = len(rows)
     while blocks:

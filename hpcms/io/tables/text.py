@@ -7,19 +7,20 @@ from pathlib import Path
 
 from ...arrays import Floats
 from ...parallel import Comm, collectively, reduce_sum
-from .dialect import AmbiguityError, detect
+from .dialect import LineError, detect
 from .table import ReadOptions, Table, require_width, stacked
-from .text_file import LONGEST_LINE, Block, TextFile
-from .text_parser import LineError, OpenQuoteError, Parser
+from .text_file import LONGEST_LINE, TextBlock, TextFile
+from .text_parser import OpenQuoteError, TextBlockParser
 
+# The dialect is detected from at least this much data. More is safer, but delays all the ranks.
 _HEAD_BYTES, _HEAD_ROWS = 2**16, 4
-_LONGEST_PREAMBLE = 2**22  # bytes
-_SAMPLED_BLOCKS = 2
+_LONGEST_PREAMBLE = 2**22  # bytes of titles and comments after which the search for data ends
+_SAMPLED_BLOCKS = 2  # the row count is extrapolated from these; more are slower, but more accurate
 _ROW = re.compile(rb"\s*[^#>%\s].*\d")
 
 
 class TextTable(Table):
-    """The head of the file settles the dialect; any later line that departs from it is refused."""
+    """A delimited text file. Its first lines fix the dialect, which all others must follow."""
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path, options)
@@ -32,7 +33,7 @@ class TextTable(Table):
         try:
             decoded = [self._file.decode(line.removeprefix(BOM_UTF8)) for line in lines]
             self._dialect = dialect = detect(decoded, is_whole, options)
-        except AmbiguityError as error:
+        except LineError as error:
             raise ValueError(f"{path}, line {error.line + 1}: {error}") from None
         except ValueError as error:
             raise ValueError(f"{path} is not a table: {error}") from None
@@ -40,7 +41,7 @@ class TextTable(Table):
         self._comments = 0
         self.columns, self.has_header = dialect.columns, dialect.has_header
         if dialect.titles:
-            self.notes.append(f"passed over {dialect.titles} title or unit lines at the top")
+            self.notes.append(f"skipped {dialect.titles} title or unit lines at the top")
 
     def estimate_rows(self) -> int:
         lines = 0
@@ -51,13 +52,13 @@ class TextTable(Table):
         return max(0, lines - self._dialect.body)
 
     def _head(self) -> tuple[list[bytes], bool]:
+        """Return the lines from which the dialect is detected, and whether the file ends there."""
         lines: list[bytes] = []
         size = rows = row_bytes = 0
         for block in self._file.blocks():
             for line in block.text.splitlines(keepends=True):
-                if (row_bytes > _HEAD_BYTES and rows >= _HEAD_ROWS) or (
-                    size - row_bytes > _LONGEST_PREAMBLE
-                ):
+                has_enough_rows = row_bytes > _HEAD_BYTES and rows >= _HEAD_ROWS
+                if has_enough_rows or size - row_bytes > _LONGEST_PREAMBLE:
                     return lines, False
                 lines.append(line)
                 size += len(line)
@@ -69,11 +70,11 @@ class TextTable(Table):
         try:
             rows = super()._read_collectively(comm, columns)
         except OpenQuoteError:
-            # A quoted cell lies across two ranks' parts. Only reading from the top can tell where.
+            # A quoted cell may span two ranks' byte ranges, so every rank parses from the top.
             with collectively(comm):
                 rows = self._read_from_top(comm, columns)
         if comments := reduce_sum(comm, self._comments):
-            self.notes.append(f"passed over {comments:,} comment lines between the rows")
+            self.notes.append(f"skipped {comments:,} comment lines between the rows")
         return rows
 
     def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
@@ -90,9 +91,9 @@ class TextTable(Table):
         return stacked(mine, len(columns))
 
     def _parsed(
-        self, blocks: Iterator[Block], columns: Sequence[int]
-    ) -> Iterator[tuple[Block, Floats]]:
-        parser = Parser(self._dialect, columns, self._file.decode)
+        self, blocks: Iterator[TextBlock], columns: Sequence[int]
+    ) -> Iterator[tuple[TextBlock, Floats]]:
+        parser = TextBlockParser(self._dialect, columns, self._file.decode)
         rest, self._comments = b"", 0
         for block in blocks:
             skipped = max(0, self._body - block.offset)
@@ -107,7 +108,6 @@ class TextTable(Table):
                 break
             yield block, rows
         if rest:
-            raise OpenQuoteError(
-                f"{self.path}, line {self._file.line_at(offset)}: a quote never ends"
-            )
+            line = self._file.line_at(offset)
+            raise OpenQuoteError(f"{self.path}, line {line}: a quote never ends")
         self._comments = parser.comments

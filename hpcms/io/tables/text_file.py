@@ -1,4 +1,4 @@
-"""A text file, compressed or not, as blocks of whole lines."""
+"""Reading of a plain or compressed text file in blocks of whole lines."""
 
 import bz2
 import codecs
@@ -11,15 +11,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-LONGEST_LINE = 2**22  # bytes
-BLOCK_BYTES = 2**22
+LONGEST_LINE = 2**22  # bytes: bounds what is buffered in the search for a line end
+BLOCK_BYTES = 2**22  # larger blocks need fewer calls, but one irregular line slows a whole block
 
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
     b"BZh": bz2.open,
 }
-_WIDE_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -28,8 +28,8 @@ _WIDE_MARKS = {
 
 
 @dataclass(frozen=True)
-class Block:
-    """Whole lines that start `offset` bytes into the text, `progress` of the way into the file."""
+class TextBlock:
+    """Whole lines at byte `offset` of the text, and at the fraction `progress` of the file."""
 
     text: bytes
     offset: int
@@ -37,27 +37,30 @@ class Block:
 
 
 class TextFile:
-    """The text is in an encoding that extends ASCII: UTF-16 and UTF-32 are turned into UTF-8."""
+    """A file's text in an encoding that extends ASCII: UTF-16 and UTF-32 are recoded as UTF-8."""
 
     def __init__(self, path: Path, encoding: str | None) -> None:
         self.path = path
         self._size = max(1, path.stat().st_size)
         with self._opened() as (raw, unpacked):
-            start = unpacked.read(4096)
+            start = unpacked.read(4096)  # a sample, to detect UTF-16
             is_packed = unpacked is not raw
         self._wide = _wide_encoding(start, encoding)
         self._encoding = "utf-8" if self._wide else encoding
         self.is_seekable = not (is_packed or self._wide)
 
     def decode(self, text: bytes) -> str:
-        """Numbers read alike in all code pages, so a wrong guess can only garble names."""
+        """Decode the text. All code pages share the digits, so a wrong guess only harms names."""
         try:
             return text.decode(self._encoding or "utf-8")
         except UnicodeDecodeError:
             return text.decode(self._encoding or "cp1252", "replace")
 
-    def blocks(self, part: int = 0, parts: int = 1) -> Iterator[Block]:
-        """One of several runs of lines. Only a seekable file is spared the runs before it."""
+    def blocks(self, part: int = 0, parts: int = 1) -> Iterator[TextBlock]:
+        """Yield the blocks of one of `parts` consecutive parts of the file.
+
+        A compressed or recoded file cannot seek, so the earlier parts are read and discarded.
+        """
         if self.is_seekable:
             start, stop = (self._line_start(self._size * n // parts) for n in (part, part + 1))
             yield from self._cut(self._pieces(start, stop), start)
@@ -69,7 +72,7 @@ class TextFile:
                 yield block
 
     def line_at(self, offset: int) -> int:
-        """The number of the line that starts at an offset. Slow: for error messages."""
+        """Return the number, from 1, of the line at an offset. This is slow: use it for errors."""
         line = 1
         for block in self.blocks():
             if block.offset >= offset:
@@ -92,28 +95,26 @@ class TextFile:
             position = unpacked.seek(start)
             while True:
                 progress = min(raw.tell(), self._size - 1) / self._size
-                piece = unpacked.read(
-                    BLOCK_BYTES if stop is None else min(BLOCK_BYTES, stop - position)
-                )
-                if not piece:
+                size = BLOCK_BYTES if stop is None else min(BLOCK_BYTES, stop - position)
+                if not (piece := unpacked.read(size)):
                     return
                 position += len(piece)
                 yield decoder.decode(piece).encode() if decoder else piece, progress
 
-    def _cut(self, pieces: Iterator[tuple[bytes, float]], offset: int) -> Iterator[Block]:
+    def _cut(self, pieces: Iterator[tuple[bytes, float]], offset: int) -> Iterator[TextBlock]:
         rest, progress = b"", 0.0
         for piece, progress in pieces:
             text = rest + piece
-            # A last carriage return may be half of a line end.
+            # A final carriage return may be the first half of a CRLF.
             end = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1
             text, rest = text[:end], text[end:]
             if len(rest) >= LONGEST_LINE - 1:
                 raise ValueError(f"{self.path} has a line of more than {LONGEST_LINE:,} bytes")
             if text:
-                yield Block(text, offset, progress)
+                yield TextBlock(text, offset, progress)
             offset += end
         if rest:
-            yield Block(rest, offset, progress)
+            yield TextBlock(rest, offset, progress)
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
@@ -127,10 +128,12 @@ class TextFile:
 
 
 def _wide_encoding(start: bytes, stated: str | None) -> str | None:
-    for mark, encoding in _WIDE_MARKS.items():
+    """Return the encoding if it does not extend ASCII, as for UTF-16 and UTF-32, or else None."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
-    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    # Without a byte-order mark, UTF-16 shows in the zero high byte of each ASCII character. The
+    # bounds allow 40% of other characters, and reject data in which well over half is zeros.
     for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high_bytes.count(0) > 0.6 * len(high_bytes) > 0 and start.count(0) <= len(start) * 0.55:
             return encoding

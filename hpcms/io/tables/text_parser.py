@@ -1,4 +1,4 @@
-"""Blocks of lines into rows of numbers."""
+"""Parsing of blocks of text lines into rows of numbers."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from pyarrow import csv
 from ...arrays import Floats
 from .arrow import float_rows
 from .cells import MISSING, WHITESPACE, has_open_quote, is_comment, is_number, split
-from .dialect import Dialect
+from .dialect import Dialect, LineError
 from .table import Content
 
 _COMMENTS = re.compile(rb"^[ \t]*(?:#[ #=\t-]|>|%|//).*\n?", re.MULTILINE)
@@ -19,23 +19,19 @@ _TOTAL = re.compile(r'^"?(grand )?(totals?|sum|average|mean):?"?[,;|\t ]', re.I 
 _FORTRAN = bytes.maketrans(b"dD", b"ee")
 
 
-class LineError(ValueError):
-    """What is wrong at a line of a block, counted from 0."""
-
-    def __init__(self, line: int, message: str) -> None:
-        super().__init__(message)
-        self.line = line
-
-
 class OpenQuoteError(ValueError):
     """The text ends inside a quoted cell."""
 
 
-class Parser:
-    """Arrow parses regular blocks. Any other goes line by line, which defines what a file means.
+class TextBlockParser:
+    """A parser that gives regular blocks to Arrow, and reads all others line by line.
 
-    Attributes:
-        comments: how many comment lines it has passed over.
+    The line-by-line path defines what a file means, and the fast path must agree with it.
+
+    Attributes
+    ----------
+    comments : int
+        The number of comment lines skipped so far.
     """
 
     def __init__(
@@ -45,16 +41,15 @@ class Parser:
         self._dialect = dialect
         self._columns = columns
         self._decode = decode
-        numeric = [
-            n for n, column in enumerate(dialect.columns) if column.content == Content.NUMBERS
-        ]
+        contents = [column.content for column in dialect.columns]
+        numeric = [place for place, content in enumerate(contents) if content == Content.NUMBERS]
         self._needed_cells = max(*numeric, *columns, 0) + 1
         self._names = [str(place) for place in range(len(dialect.columns))]
         self._wanted = [self._names[column] for column in columns]
 
     def parse(self, text: bytes) -> tuple[Floats, bytes]:
-        """The rows, and the text of a last row whose quoted cell has not ended."""
-        regular, comments = self._regular(text)
+        """Return the rows, and the text of a last row whose quoted cell is still open."""
+        regular, comments = self._as_plain_csv(text)
         if regular is not None:
             with suppress(pa.ArrowInvalid):
                 rows = self._by_arrow(regular)
@@ -64,10 +59,10 @@ class Parser:
                     return rows, b""
         return self._by_line(text)
 
-    def _regular(self, text: bytes) -> tuple[bytes | None, int]:
-        """The text as plain CSV, if that is quick, and the number of comments taken out."""
+    def _as_plain_csv(self, text: bytes) -> tuple[bytes | None, int]:
+        """Return the text as plain CSV for Arrow, or None, and the number of comments removed."""
         comments, has_quotes = 0, b'"' in text
-        if _TOTAL.search(text[-4096:].decode("latin-1")):
+        if _TOTAL.search(text[-4096:].decode("latin-1")):  # a row of totals comes last
             return None, 0
         if any(mark in text for mark in (b"#", b">", b"%")) or (b"/" in text and b"//" in text):
             if has_quotes or text.count(b"\r") > text.count(b"\r\n"):
@@ -110,7 +105,7 @@ class Parser:
                 last_row = (start, decoded)
             record = b""
         if _TOTAL.match(last_row[1]):
-            raise LineError(last_row[0], "this row of totals is no point: start it with #")
+            raise LineError(last_row[0], "this row of totals is not data: start it with #")
         return np.array(rows, float).reshape(len(rows), len(self._columns)), record
 
     def _numbers(self, cells: list[str], line: int) -> list[float]:
@@ -125,13 +120,13 @@ class Parser:
         numbers = []
         for column in self._columns:
             if (number := self._dialect.notation.read(cells[column])) is None:
-                raise LineError(line, self._complaint(cells[column], column))
+                raise LineError(line, self._error_message(cells[column], column))
             numbers.append(number)
         return numbers
 
-    def _complaint(self, cell: str, column: int) -> str:
+    def _error_message(self, cell: str, column: int) -> str:
         name = self._dialect.columns[column].name or f"column {column + 1}"
-        where = f"{cell[:40]!r} in {name}"
+        where = f"{cell[:40]!r} in {name}"  # enough of a long cell to find it
         if is_number(cell):
             return (
                 f"{where} does not fit the decimal mark {self._dialect.notation.decimal!r} of the "
@@ -144,7 +139,7 @@ class Parser:
 
 
 def _single_spaced(text: bytes) -> bytes:
-    """One space between cells, and none at the ends of a line."""
+    """Return the text with one space between cells, and none at either end of a line."""
     codes = np.frombuffer(b"\n" + text.replace(b"\t", b" ") + b"\n", np.uint8)
     codes = codes[1:][(codes[1:] != ord(" ")) | (codes[:-1] > ord(" "))]
     return codes[:-1][(codes[:-1] != ord(" ")) | (codes[1:] > ord(" "))].tobytes()
