@@ -1,4 +1,73 @@
-"""Kernel reconstruction of functions from scattered data, on a laptop or a cluster."""
+"""Kernel reconstruction of functions from scattered data, on a laptop or a cluster.
+
+hpcms interpolates and approximates scattered data with radial basis functions (RBFs). It runs
+in one process, or distributed with MPI and PETSc. Each name below has its own `help()`.
+
+Estimators
+----------
+MultiscaleInterpolator
+    Multiscale RBF interpolation by residual correction on nested point sets. Start here: it
+    needs no parameters.
+KernelInterpolator
+    RBF interpolation at one length scale. With a nugget (or ridge parameter) it is kriging, or
+    kernel ridge regression, and it gives standard deviations and leave-one-out residuals.
+QuasiInterpolator
+    Shepard's method and moving least squares, for scalar or manifold-valued data. It solves no
+    global linear system, and it can denoise the data and score anomalies.
+SparseGridInterpolator, Factor
+    Kernel interpolation of a function of many variables on a Smolyak sparse grid, which is built
+    from a sequence of nested point sets in each factor of the domain.
+
+Kernels
+-------
+Wendland, Matern, Gaussian
+    Positive definite RBFs. Wendland's have compact support.
+
+Tools
+-----
+load
+    Read a model that an estimator's `save` has written.
+reconstruct_surface
+    Build a triangle mesh from points with normals, as the zero set of an RBF interpolant.
+FastSum
+    Evaluate kernel sums by the fast multipole method (FMM).
+halton
+    Generate Halton points in a box.
+write_anomalies
+    Write the anomaly scores of a quasi-interpolant as a table or a picture.
+
+Subpackages
+-----------
+bases
+    Local Lagrange and Newton (Vecchia) bases, their use as preconditioners, and dual samplets.
+manifolds
+    Rotations, symmetric positive definite matrices and the sphere, as spaces of values.
+samplets
+    The samplet transform, and kernel matrices that are compressed in a samplet basis.
+
+Errors and warnings
+-------------------
+ConvergenceError
+    A linear solve has failed. Bad input raises `ValueError` instead.
+DataWarning, FitWarning
+    The data look suspicious, or the result is less accurate than was asked.
+
+Notes
+-----
+Under MPI, fitting, evaluating and saving are collective: every rank of the communicator makes
+the same call, passes its own rows, and gets the answers to its own queries. An error on one rank
+is raised on all. The command line offers the methods for files: see ``hpcms --help``.
+
+Examples
+--------
+>>> import numpy as np
+>>> import hpcms
+>>> points = hpcms.halton(500)
+>>> values = np.sin(3 * points[:, 0]) * points[:, 1]
+>>> model = hpcms.MultiscaleInterpolator().fit(points, values)
+>>> model.predict([[0.5, 0.5]]).round(3)
+array([0.499])
+"""
 
 from importlib import import_module
 from threading import RLock
@@ -6,11 +75,11 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-# One thread at a time imports a part of the package or computes in it: see parallel/locking.py.
+# Only one thread at a time may import or run a part of the package: see parallel/locking.py.
 _LOCK = RLock()
 
 # Names load on first use, so that importing the package starts neither MPI nor BLAS threads.
-_HOMES = {
+_MODULE_OF = {
     "ConvergenceError": "errors",
     "DataWarning": "errors",
     "Factor": "methods.sparse_grid",
@@ -28,7 +97,7 @@ _HOMES = {
     "reconstruct_surface": "methods.surface",
     "write_anomalies": "plots.anomalies",
 }
-__all__ = list(_HOMES)
+__all__ = list(_MODULE_OF)
 
 if TYPE_CHECKING:
     from . import bases as bases
@@ -56,10 +125,10 @@ def __getattr__(name: str) -> Any:
     if name in ("bases", "manifolds", "samplets"):
         with _LOCK:
             return import_module(f".{name}", __name__)
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     with _LOCK:
-        found = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        found = globals()[name] = getattr(import_module(f".{_MODULE_OF[name]}", __name__), name)
     return found
 
 

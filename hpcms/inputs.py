@@ -1,4 +1,4 @@
-"""Turning what callers pass into checked arrays, with the same verdict on every rank."""
+"""Validation of the caller's arguments. A collective check raises its error on every rank."""
 
 import os
 from collections.abc import Collection
@@ -13,29 +13,29 @@ from .arrays import Floats
 from .kernels import Kernel
 from .parallel import Comm, collectively, reduce_max, reduce_min, world
 
-LARGEST_DIMENSION = 64
-_LARGEST_COORDINATE = 1e150  # squared distances must stay finite
-_LARGEST_VALUE = 1e290  # and so must sums of values
+LARGEST_DIMENSION = 64  # a chosen limit, which also catches most transposed (d, n) arrays
+_LARGEST_COORDINATE = 1e150  # squared distances must stay below the overflow at 1.8e308
+_LARGEST_VALUE = 1e290  # a sum of 1e18 such values is still finite
 
 Shape = tuple[int, ...]
 
 
 def checked_samples(comm: Comm, points: Any, values: Any) -> tuple[Floats, Floats, Shape]:
-    """(n, d) points, (n, m) values, and the shape of one value. Collective."""
+    """Return the (n, d) points, the (n, m) values and the shape of one value. Collective."""
     points = checked_points(comm, points)
     return points, *checked_rows(comm, values, len(points), "values")
 
 
 def checked_points(comm: Comm, points: Any, may_be_masked: bool = False) -> Floats:
-    """(n, d) points, of which some rank has at least one. Collective.
+    """Return the points as a finite (n, d) array. Some rank must have a point. Collective.
 
-    If the entries of a masked array may be masked, they come back as NaN.
+    With `may_be_masked`, the masked entries of a masked array are allowed and become NaN.
     """
     with collectively(comm):
         is_masked = may_be_masked and np.ma.is_masked(points)
-        known = _as_points(points.filled(0) if is_masked else points, "points")
-        _require_finite(comm, known, "points", _LARGEST_COORDINATE)
-        points = _as_points(points, "points") if is_masked else known
+        unmasked = _as_points(points.filled(0) if is_masked else points, "points")
+        _require_finite(comm, unmasked, "points", _LARGEST_COORDINATE)
+        points = _as_points(points, "points") if is_masked else unmasked
     if not reduce_max(comm, len(points)):
         raise ValueError("there are no points")
     (dim,) = _agreed_shape(comm, points, "the points' dimension")
@@ -47,9 +47,10 @@ def checked_points(comm: Comm, points: Any, may_be_masked: bool = False) -> Floa
 def checked_rows(
     comm: Comm, rows: Any, count: int, name: str, of: str = "points", may_miss: bool = False
 ) -> tuple[Floats, Shape]:
-    """An array of `count` rows as (count, m), and the shape that one row had. Collective.
+    """Return `count` rows as a (count, m) array, and the original shape of one row. Collective.
 
-    With `may_miss`, entries may be NaN or masked, and both come back as NaN.
+    With `may_miss`, NaN and masked entries are allowed, and both become NaN. Error messages call
+    the rows `name`, and the things that they belong to `of`.
     """
     with collectively(comm):
         rows = _as_floats(rows, name)
@@ -63,13 +64,14 @@ def checked_rows(
 
 
 def checked_comm(comm: Any) -> Comm:
+    """Return the intracommunicator, or `COMM_WORLD` for None."""
     if not isinstance(comm, Comm | None) or (comm is not None and not comm):
         raise ValueError(f"comm must be an mpi4py communicator, not {comm!r}")
     return world() if comm is None else comm
 
 
 def checked_folder(comm: Comm, folder: Any) -> str | None:
-    """That of a checkpoint. Collective."""
+    """Return the name of the checkpoint folder, on which all ranks must agree. Collective."""
     with collectively(comm):
         if not isinstance(folder, str | os.PathLike | None) or folder == "":
             raise ValueError(f"checkpoint must be the name of a folder, not {folder!r}")
@@ -85,13 +87,16 @@ def checked_kernel(kernel: Any) -> Kernel:
 
 
 def require_same(comm: Comm, settings: Any) -> None:
-    """Collective."""
+    """Raise `ValueError` unless the settings have the same `repr` on all ranks. Collective."""
     if reduce_max(comm, comm.bcast(repr(settings)) != repr(settings)):
         raise ValueError("the ranks have been given different settings")
 
 
 def checked_queries(comm: Comm, queries: Any, dim: int, may_miss: bool = True) -> Floats:
-    """(n, dim) points, with NaN for the coordinates that are missing, if any may be. Collective."""
+    """Return the query points as an (n, dim) array. Collective.
+
+    With `may_miss`, a coordinate may be missing, and is then NaN.
+    """
     with collectively(comm):
         points = _as_points(queries, "queries")
         if len(points) and points.shape[1] != dim:
@@ -102,7 +107,7 @@ def checked_queries(comm: Comm, queries: Any, dim: int, may_miss: bool = True) -
 
 @dataclass(frozen=True, eq=False)
 class Named:
-    """An array whose columns may have names, as a data frame's do."""
+    """An array with optional column names, which it offers as a data frame does."""
 
     rows: Floats
     columns: list[str] | None
@@ -112,13 +117,16 @@ class Named:
 
 
 def column_names(table: Any) -> list[str] | None:
-    """The names that a data frame or series gives its columns."""
+    """Return the column names of a data frame or series, or None unless all are strings."""
     names = getattr(table, "columns", [getattr(table, "name", None)])
     return list(names) if names is not None and all(isinstance(n, str) for n in names) else None
 
 
 def in_model_order(table: Any, names: list[str] | None) -> Any:
-    """A data frame that has the model's coordinates is read by name, not by position."""
+    """Select a data frame's columns by the model's coordinate names, if it has them all.
+
+    Any other input is returned as it is, and its columns are read by position.
+    """
     has_names = names and hasattr(table, "columns") and set(names) <= set(table.columns)
     return table[names] if has_names else table
 
@@ -133,7 +141,7 @@ def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def require_between(name: str, value: Any, low: float, high: float, closed: bool = False) -> float:
-    """A number above `low`, or equal to it if `closed`, and below `high`."""
+    """Return the value as a float. It must lie in (low, high), or in [low, high) if `closed`."""
     if not (isinstance(value, Real) and (low < float(value) < high or (closed and value == low))):
         interval = f"{'[' if closed else '('}{low:g}, {high:g})"
         raise ValueError(f"{name} must be a number in {interval}, not {value!r}")
@@ -147,9 +155,9 @@ def require_whole(name: str, value: Any, least: int) -> int:
 
 
 def _agreed_shape(comm: Comm, rows: Floats, what: str) -> Shape:
-    """A rank without rows need not know their shape."""
-    knowing = reduce_min(comm, comm.rank if len(rows) else comm.size - 1)
-    shape = comm.bcast(rows.shape[1:], root=knowing)
+    """Return the shape of one row, on which all ranks that have rows must agree. Collective."""
+    first_with_rows = reduce_min(comm, comm.rank if len(rows) else comm.size - 1)
+    shape = comm.bcast(rows.shape[1:], root=first_with_rows)
     if reduce_max(comm, len(rows) > 0 and rows.shape[1:] != shape):
         raise ValueError(f"the ranks disagree on {what}")
     return shape
