@@ -11,8 +11,8 @@ EXACT = {
     3: [5.33e-3, 9.37e-5, 4.86e-7],
     6: [1.12e-2, 3.48e-4, 6.06e-6, 1.29e-7],
 }
-PUBLISHED_RATE = 25 / 24
-LARGE = 50_000
+PUBLISHED_RATE = 25 / 24  # section 5.3 predicts errors of N^(-25/24) on N points
+LARGE = 50_000  # some factor must reach this size, ten times that of the largest dense level
 
 
 def one(points):
@@ -41,7 +41,7 @@ def cubes_of(hpcms, random, _):
 
 
 def shapes_of(hpcms, random, count):
-    """Random points on the interval, on the unit sphere, and in the bunny with longest side 1."""
+    """Return factors and queries on the interval, the unit sphere and the bunny of side 1."""
     import trimesh
     from scipy.spatial import cKDTree
 
@@ -53,9 +53,8 @@ def shapes_of(hpcms, random, count):
     trials = random.random((2 * count, 3)) * vertices.max(axis=0)
     # A tenth of the vertices tells inside from outside well enough, and much sooner.
     depths, nearest = cKDTree(vertices[::10]).query(trials, eps=0.2)
-    is_inside = ((trials - vertices[::10][nearest]) * mesh.vertex_normals[::10][nearest]).sum(
-        axis=1
-    ) < 0
+    offsets = trials - vertices[::10][nearest]
+    is_inside = (offsets * mesh.vertex_normals[::10][nearest]).sum(axis=1) < 0
     clouds = random.random(count), directions[100:], np.r_[vertices, trials[is_inside]]
     factors = [
         hpcms.Factor.from_cloud(points, sobolev_kernel(hpcms, d), dimension=d)
@@ -120,9 +119,8 @@ def shapes(bench):
         return
     # One step further, the last two rules have 97,000 points on the sphere: over 12 GB a rank.
     levels = [2, 3, 4, 5, 6]
-    rates(
-        bench, "shapes_of", {"accuracy": levels, "dof": [1, 2, 3, 4], "cost-benefit": levels[:-1]}
-    )
+    by_rule = {"accuracy": levels, "dof": [1, 2, 3, 4], "cost-benefit": levels[:-1]}
+    rates(bench, "shapes_of", by_rule)
 
 
 CASES = [table, cubes, shapes]

@@ -6,16 +6,16 @@ import numpy as np
 from harness import Timer, efficiency, main, my_rows, relative_error, start_hpcms
 from problems import sobolev_kernel
 
-QUERIES = 96
+QUERIES = 96  # so many points share one table of basis functions, and one pass over the surpluses
 
 
 def wave(points):
-    """Not a product, and with a part for every set of variables."""
+    """Return a function that is not a product, and in which all variables interact."""
     return np.cos(points @ (1 / np.arange(1, points.shape[1] + 1)))
 
 
 def bubble(points):
-    """Zero on the cube's faces, as Tasmanian's grid without boundary points assumes."""
+    """Return the wave, damped to zero on the faces as Tasmanian's interior grid assumes."""
     values = wave(points)
     for x in points.T:
         values *= 4 * x * (1 - x)
@@ -104,9 +104,8 @@ def billions(bench):
 
 def tasmanian(bench):
     """A surplus fit, beside making and loading a quadratic local grid; then 1,000 evaluations"""
-    for (m, level), function in product(
-        bench.size([(6, 8), (12, 6)], [(3, 4)]), ("wave", "bubble")
-    ):
+    grids = bench.size([(6, 8), (12, 6)], [(3, 4)])
+    for (m, level), function in product(grids, ("wave", "bubble")):
         case = {"m": m, "level": level, "function": function, "count": 1000}
         one, ours = (bench.ours(by_surpluses, ranks, **case) for ranks in (1, 2))
         peer = bench.peer(by_tasmanian, **case)

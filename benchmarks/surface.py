@@ -7,7 +7,7 @@ BUNNY = DATA / "stanford-bunny.obj"
 
 
 def scan_of(count):
-    """The bunny's used vertices with their normals, or that many random points on its faces."""
+    """Return the bunny's used vertices and normals, or `count` random ones on its faces."""
     import trimesh
 
     mesh = trimesh.load(BUNNY, process=False)
@@ -23,13 +23,13 @@ def scan_of(count):
 
 
 def distances_to(mesh, points):
-    """At least the true ones: only the triangles with the nearest centres are tried."""
+    """Return upper bounds on the distances, from the eight triangles with the nearest centres."""
     from scipy.spatial import cKDTree
     from trimesh.triangles import closest_point
 
     _, nearest = cKDTree(mesh.triangles_center).query(points, 8)
-    feet = [closest_point(mesh.triangles[column], points) for column in nearest.T]
-    return np.linalg.norm(np.array(feet) - points, axis=2).min(axis=0)
+    closest = [closest_point(mesh.triangles[column], points) for column in nearest.T]
+    return np.linalg.norm(np.array(closest) - points, axis=2).min(axis=0)
 
 
 def reconstructed(count, resolution):
@@ -57,7 +57,7 @@ def reconstructed(count, resolution):
     }
 
 
-def judge(bench, count, resolution):
+def check_mesh(bench, count, resolution):
     if not BUNNY.exists():
         print(f"skipped: set HPCMS_DATA to a folder that has {BUNNY.name}")
         return None
@@ -71,12 +71,12 @@ def judge(bench, count, resolution):
 
 def scan(bench):
     """The scan's own vertices, with the defaults"""
-    judge(bench, bench.size(None, 1500), bench.size(None, 48))
+    check_mesh(bench, bench.size(None, 1500), bench.size(None, 48))
 
 
 def large(bench):
     """The paper's size: 750,000 samples of the distance, and a grid of 500³ nodes"""
-    if run := judge(bench, bench.size(251_000, 1500), bench.size(500, 48)):
+    if run := check_mesh(bench, bench.size(251_000, 1500), bench.size(500, 48)):
         bench.target("samples", run["samples"], at_least=750_000)
         bench.target("GB over all ranks", run["GB"], at_most=16)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcms import Factor, Gaussian, Matern, SparseGridInterpolator, Wendland
 
-# Of the coordinates u in the unit cube, rates a, a centre c and a phase. The first five are Genz's.
+# Each takes points u in the unit cube, rates a, a centre c and a phase. The first five are Genz's.
 FUNCTIONS = {
     "wave": lambda u, a, c, phase: np.cos(phase + 2 * u @ a),
     "product peak": lambda u, a, c, phase: 1 / (1 + (1.5 * a * (u - c)) ** 2).prod(axis=1),
@@ -46,7 +46,7 @@ def rms(values):
 
 
 def draw(seed, most_points=30_000, queries=1000, widths=(0.2, 12)):
-    """The length scales lie between the `widths`, in units of each factor's side."""
+    """Draw a problem whose length scales lie between the `widths`, in units of a factor's side."""
     random = np.random.default_rng(seed)
 
     def log_uniform(low, high, size=None):

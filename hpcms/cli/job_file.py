@@ -4,7 +4,7 @@ import sys
 from argparse import ArgumentTypeError
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from hashlib import sha256
 from importlib import import_module
@@ -18,6 +18,7 @@ from ..arrays import Floats
 from ..inputs import LARGEST_DIMENSION, require_whole
 from ..io.tables import ReadOptions, open_table, select_coordinates
 from ..methods.sparse_grid import Factor
+from ..methods.sparse_grid.commands import coordinate_count
 from ..parallel import Comm, collectively, gather_everywhere, on_root
 from .methods import kernel_named
 
@@ -26,13 +27,8 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-_KEYS = {
-    "level": (int, float, str),
-    "method": (str,),
-    "weights": (str, list),
-    "function": (str,),
-    "factor": (list,),
-}
+_SETTINGS = {"level": (int, float, str), "method": (str,), "weights": (str, list)}
+_KEYS = _SETTINGS | {"function": (str,), "factor": (list,)}
 _FACTOR_KEYS = {
     "kernel": (str,),
     "length_scale": (int, float),
@@ -54,13 +50,17 @@ _KINDS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
-    """A job file that has been checked.
+class JobFile:
+    """The checked content of a job file.
 
-    Attributes:
-        settings: the estimator's other arguments.
-        names: of all coordinates.
-        inputs: the files that it names, and itself.
+    Attributes
+    ----------
+    settings : dict
+        The arguments of `SparseGridInterpolator` other than the factors.
+    names : list of str
+        The names of all coordinates.
+    inputs : list of Path
+        The job file itself, and the files that it names.
     """
 
     path: Path
@@ -71,8 +71,8 @@ class Job:
     inputs: list[Path]
 
     @classmethod
-    def read(cls, comm: Comm, path: Path) -> "Job":
-        """Collective. It runs nothing that the file names."""
+    def read(cls, comm: Comm, path: Path) -> "JobFile":
+        """Read and check a job file, without running any code that it names. Collective."""
         content = on_root(comm, lambda: _parsed(path))
         with _at(str(path)):
             _require_keys(content, _KEYS, ("level", "factor"))
@@ -86,23 +86,20 @@ class Job:
                     raise ValueError(f"repeat may be {LARGEST_DIMENSION} at most")
                 factor = _factor(comm, entry, path.parent)
                 factors += [factor] * count
-                names += _names(entry, count * factor._dim, len(names))
+                names += _names(entry, count * coordinate_count(factor), len(names))
             inputs += [path.parent / entry["cloud"]] if "cloud" in entry else []
         if len(set(names)) < len(names):
             raise ValueError(f"{path} gives two coordinates the same name")
-        settings: dict[str, Any] = {
-            key: content[key] for key in ("level", "method", "weights") if key in content
-        }
+        settings = {key: value for key, value in content.items() if key in _SETTINGS}
         if (home := content.get("function", "").rpartition(":")[0]).endswith(".py"):
             inputs.append(path.parent / home)
         return cls(path, factors, settings, names, content.get("function"), inputs)
 
     def function(self, comm: Comm) -> tuple[Callable[[Floats], Any], str]:
-        """Run the code that the file names. Also returns what tells it from another. Collective."""
+        """Run the code that the file names, and return the function and its label. Collective."""
         if not self.function_name:
-            raise ValueError(
-                f'{self.path} has no function = "FILE.py:NAME": add one, or give --data'
-            )
+            advice = "add one, or give --data"
+            raise ValueError(f'{self.path} has no function = "FILE.py:NAME": {advice}')
         home, _, name = self.function_name.rpartition(":")
         if not (home and name):
             raise ValueError(f"{self.path}: function must be FILE.py:NAME or MODULE:NAME")
@@ -113,9 +110,8 @@ class Job:
             try:
                 found = (run_path(str(file)) if file else vars(import_module(home))).get(name)
             except (Exception, SystemExit) as error:
-                raise ValueError(
-                    f"loading {home} raised {type(error).__name__}: {error}"
-                ) from error
+                kind = type(error).__name__
+                raise ValueError(f"loading {home} raised {kind}: {error}") from error
             if not callable(found):
                 raise ValueError(f"{home} has no function {name}")
         return found, self.function_name + f" {sha256(code).hexdigest()[:16]}" * bool(file)
@@ -134,6 +130,7 @@ def _parsed(path: Path) -> dict[str, Any]:
 
 @contextmanager
 def _at(place: str) -> Iterator[None]:
+    """Prefix the message of an input error with its place in the file."""
     try:
         yield
     except (ValueError, ArgumentTypeError) as error:
@@ -161,23 +158,21 @@ def _require_keys(table: Any, known: dict[str, Any], needed: tuple[str, ...]) ->
 
 
 def _factor(comm: Comm, entry: dict[str, Any], folder: Path) -> Factor:
-    kernel = kernel_named(entry["kernel"])._at_scale(entry["length_scale"])
+    kernel = replace(kernel_named(entry["kernel"]), length_scale=entry["length_scale"])  # type: ignore[type-var]
     is_cloud = "cloud" in entry
     for key in ("boundary",) if is_cloud else ("coords", "dimension"):
         if key in entry:
             raise ValueError(f"{key} goes with {'a grid' if is_cloud else 'a cloud'}")
     if not is_cloud:
-        return Factor.dyadic(
-            kernel, entry.get("bounds", (0, 1)), boundary=entry.get("boundary", False)
-        )
+        bounds, boundary = entry.get("bounds", (0, 1)), entry.get("boundary", False)
+        return Factor.dyadic(kernel, bounds, boundary=boundary)
     table = open_table(comm, folder / entry["cloud"], ReadOptions())
     columns = select_coordinates(table, list(map(str, entry.get("coords", []))))
     points = gather_everywhere(comm, table.read(comm, columns))
     if incomplete := np.count_nonzero(np.isnan(points).any(axis=1)):
         raise ValueError(f"{incomplete:,} rows of {table.path} lack a coordinate")
-    return Factor.from_cloud(
-        points, kernel, dimension=entry.get("dimension"), bounds=entry.get("bounds")
-    )
+    dimension = entry.get("dimension")
+    return Factor.from_cloud(points, kernel, dimension=dimension, bounds=entry.get("bounds"))
 
 
 def _names(entry: dict[str, Any], count: int, before: int) -> list[str]:

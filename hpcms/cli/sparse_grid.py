@@ -1,4 +1,4 @@
-"""hpcms sparse-grid"""
+"""The command `hpcms sparse-grid`. The docstring of each action is also its help text."""
 
 import json
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
@@ -14,9 +14,10 @@ from ..io.outputs import Results, opener_for
 from ..io.outputs.sink import opened_sink
 from ..io.tables import select_for_queries, select_values
 from ..methods.identity import digest_of_list
+from ..methods.inspection import name_columns
 from ..methods.memory import PROGRAM
 from ..methods.report import estimate_line
-from ..methods.sparse_grid import SparseGridInterpolator
+from ..methods.sparse_grid import SparseGridInterpolator, commands
 from ..methods.sparse_grid.merging import merge
 from ..methods.sparse_grid.store import require_disk
 from ..parallel import (
@@ -33,21 +34,22 @@ from ..parallel import (
 from . import parsing
 from .dry_run import add_dry_run_arguments, memory_lines, planned_ranks
 from .files import require_outputs, write_report
-from .job_file import Job
+from .job_file import JobFile
 from .reading import add_table_arguments, read_selected, table_at
 from .restart import add_restart_arguments, checkpoint_of, restartable
 from .session import say, show
 
-_TABLES = (".csv", ".npy")
-_NUMBERS_PER_RANK = 2**23  # in one piece of the points
-_ROUNDING = 1e-5  # of the domain's size: a simulator may print fewer digits
+_TABLE_SUFFIXES = (".csv", ".npy")
+_NUMBERS_PER_RANK = 2**23  # each rank makes 64 MiB of the exported points at a time
+_ROUNDING = 1e-5  # relative to the largest coordinate, since a simulator may print only six digits
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     actions = parser.add_subparsers(metavar="ACTION", required=True)
 
     def action(run: Any, output: str | None, has_job: bool = True) -> ArgumentParser:
-        command = actions.add_parser(run.__name__[1:], help=run.__doc__, description=run.__doc__)
+        summary = (run.__doc__ or "").lower().rstrip(".")
+        command = actions.add_parser(run.__name__[1:], help=summary, description=summary)
         command.set_defaults(action=run)
         if has_job:
             command.add_argument("job", metavar="JOB.toml", type=Path)
@@ -70,12 +72,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     for command in (fit, stream):
         add = command.add_argument
         add("--data", metavar="TABLE", help="a row for each exported point, in place of a function")
-        add(
-            "--values",
-            type=parsing.names,
-            metavar="C",
-            help="its column of values; by default the last numeric one",
-        )
+        text = "its column of values; by default the last numeric one"
+        add("--values", type=parsing.names, metavar="C", help=text)
         add_restart_arguments(command)
         add_table_arguments(command)
     action(_merge, "MODEL.h5", has_job=False).add_argument("parts", nargs="+", metavar="PART.h5")
@@ -86,55 +84,54 @@ def run(arguments: Namespace) -> None:
 
 
 def _plan(comm: Comm, arguments: Namespace) -> None:
-    """print the points, subproblems, memory and disk that a job will take"""
+    """Print the points, subproblems, memory and disk that a job will take."""
     _, model = _prepared(comm, arguments, [])
     ranks = arguments.ranks or comm.size
-    plan = model.plan() | {"memory_per_rank": model._plan.memory(ranks)}
-    show(
-        json.dumps(plan, indent=2) if arguments.json else "\n".join(_plan_lines(model, plan, ranks))
-    )
+    plan = model.plan() | {"memory_per_rank": commands.resources_of(model).memory(ranks)}
+    lines = [json.dumps(plan, indent=2)] if arguments.json else _plan_lines(model, plan, ranks)
+    show("\n".join(lines))
 
 
 def _points(comm: Comm, arguments: Namespace) -> None:
-    """write the grid's distinct points, for a simulator"""
+    """Write the grid's distinct points, for a simulator."""
     opener = _table_opener(arguments.output)
     job, model = _prepared(comm, arguments, [arguments.output])
-    model._prepare(lambda plan: 0)
-    count, dim = model._plan.points, len(job.names)
-    with opened_sink(
-        comm, arguments.output, opener, Results(count, None, [], job.names, (dim,))
-    ) as sink:
-        for piece in model._pieces(comm.size * (1 + _NUMBERS_PER_RANK // dim)):
-            sink.append(piece)
-    say(f"{arguments.output}: {count:,} points")
+    grid = commands.checked_grid(model)
+    results = Results(grid.size, None, [], job.names, (grid.dim,))
+    step = comm.size * (1 + _NUMBERS_PER_RANK // grid.dim)
+    with opened_sink(comm, arguments.output, opener, results) as sink:
+        for start in range(0, grid.size, step):
+            sink.append(grid.share_of_points(comm, start, min(start + step, grid.size)))
+    say(f"{arguments.output}: {grid.size:,} points")
 
 
 def _fit(comm: Comm, arguments: Namespace) -> None:
-    """fit the job's function, or a simulator's values"""
+    """Fit the job's function, or a simulator's values."""
     phases, ranks = Phases(comm), planned_ranks(comm, arguments)
     job, model = _prepared(comm, arguments, [arguments.output, arguments.report])
-    model.scratch, shares = arguments.scratch, arguments.part[1] if arguments.part else 1
+    model.scratch, parts = arguments.scratch, arguments.part[1] if arguments.part else 1
     with collectively(comm):
-        plan = model._plan
+        resources = commands.resources_of(model)
     if arguments.dry_run:
-        held = plan.held(ranks, shares, bool(arguments.scratch), bool(arguments.data))
-        lines = memory_lines(comm, arguments, PROGRAM + plan.overhead + held)
-        show("\n".join([*lines, f"disk         {gigabytes(plan.disk / shares)}"]))
+        held = resources.fit_bytes(ranks, parts, bool(arguments.scratch), bool(arguments.data))
+        lines = memory_lines(comm, arguments, PROGRAM + resources.overhead + held)
+        show("\n".join([*lines, f"disk         {gigabytes(resources.disk / parts)}"]))
         return
     with collectively(comm):
-        _require_disks(arguments, plan.disk // shares, str(plan))
-    source, model._source_name, value_names = _source(comm, job, model, arguments)
-    say(f"{job.path}: {plan.points:,} points, {plan.subproblems:,} subproblems")
+        _require_disks(arguments, resources.disk // parts, str(resources))
+    source, source_name, value_names = _source(comm, job, model, arguments)
+    commands.name_source(model, source_name)
+    say(f"{job.path}: {resources.points:,} points, {resources.subproblems:,} subproblems")
     phases.end("read")
     with restartable(comm, arguments) as checkpoint:
         model.fit(source, part=arguments.part, checkpoint=checkpoint)
-        model._name_columns(job.names, value_names)
-        report = model.report_
+        name_columns(model, job.names, value_names)
+        report = commands.report_of(model)
         phases.adopt(report["phases"])
-        report |= {"source": model._source_name, "phases": phases.reports}
+        report["source"], report["phases"] = source_name, phases.reports
         model.save(arguments.output)
         phases.end("save")
-    write_report(comm, arguments.report, report | {"phases": phases.reports})
+    write_report(comm, arguments.report, {**report, "phases": phases.reports})
     part = "part {} of {} ".format(*arguments.part) if arguments.part else ""
     say(f"{arguments.output}: {part}fitted in {report['seconds']:.2f} s")
     if not arguments.part:
@@ -142,17 +139,17 @@ def _fit(comm: Comm, arguments: Namespace) -> None:
 
 
 def _stream(comm: Comm, arguments: Namespace) -> None:
-    """evaluate the interpolant at given points, and keep no model"""
+    """Evaluate the interpolant at given points, and keep no model."""
     opener = _table_opener(arguments.output)
     job, model = _prepared(comm, arguments, [arguments.output])
     table = table_at(comm, arguments.at, arguments)
-    points = read_selected(
-        comm, select_for_queries(table, arguments.coords, job.names, len(job.names), False)
-    )
-    source, model._source_name, value_names = _source(comm, job, model, arguments)
+    selection = select_for_queries(table, arguments.coords, job.names, len(job.names), False)
+    points = read_selected(comm, selection)
+    source, source_name, value_names = _source(comm, job, model, arguments)
+    commands.name_source(model, source_name)
     results = Results(reduce_sum(comm, len(points)), None, job.names, value_names or ["value"], ())
     with restartable(comm, arguments) as checkpoint:
-        values, estimate = model._stream(source, points, checkpoint)
+        values, estimate = commands.stream_with_estimate(model, source, points, checkpoint)
         estimate.warn(1)
         with opened_sink(comm, arguments.output, opener, results) as sink:
             sink.append(np.column_stack([points, values]))
@@ -161,7 +158,7 @@ def _stream(comm: Comm, arguments: Namespace) -> None:
 
 
 def _merge(comm: Comm, arguments: Namespace) -> None:
-    """join the parts that independent launches have fitted"""
+    """Join the parts that independent launches have fitted."""
     require_outputs(comm, [arguments.output], arguments.parts)
     report = merge(comm, arguments.parts, arguments.output)
     count = report["subproblems"]
@@ -175,8 +172,9 @@ def _error_line(error: float | None) -> str:
 
 def _prepared(
     comm: Comm, arguments: Namespace, outputs: list[Any]
-) -> tuple[Job, SparseGridInterpolator]:
-    job = Job.read(comm, arguments.job)
+) -> tuple[JobFile, SparseGridInterpolator]:
+    """Read the job file, check that the outputs can be written, and make the unfitted model."""
+    job = JobFile.read(comm, arguments.job)
     tables = [getattr(arguments, name, None) for name in ("data", "at")]
     checkpoint = checkpoint_of(arguments) if "resume" in arguments else None
     require_outputs(comm, outputs, [*job.inputs, *tables], checkpoint)
@@ -184,9 +182,9 @@ def _prepared(
 
 
 def _source(
-    comm: Comm, job: Job, model: SparseGridInterpolator, arguments: Namespace
+    comm: Comm, job: JobFile, model: SparseGridInterpolator, arguments: Namespace
 ) -> tuple[Any, str, list[str] | None]:
-    """The function or this rank's values, what tells them from others, and their column's name."""
+    """Return the function or this rank's values, a label for them, and their column's name."""
     if not arguments.data:
         if arguments.values:
             raise ValueError("--values names a column: give its table with --data")
@@ -195,25 +193,21 @@ def _source(
     selection = select_values(table, arguments.values, job.names)
     rows = read_selected(comm, selection)
     first, count = first_row(comm, len(rows)), reduce_sum(comm, len(rows))
-    if count != model._plan.points:
-        raise ValueError(f"{table.path} has {count:,} rows for {model._plan.points:,} points")
+    if count != (needed := commands.resources_of(model).points):
+        raise ValueError(f"{table.path} has {count:,} rows for {needed:,} points")
     _require_none(comm, first, np.isnan(rows[:, -1]), f"{table.path} has no value")
     if rows.shape[1] > 1:
-        model._prepare(lambda plan: 0)
-        expected = model._grid.points(first, first + len(rows))
+        expected = commands.checked_grid(model).points(first, first + len(rows))
         allowed = _ROUNDING * bounds_of(comm, np.abs(expected))[1]
         is_other = ~(np.abs(rows[:, :-1] - expected) <= allowed).all(axis=1)
         _require_none(comm, first, is_other, f"{table.path} does not have the exported point")
     values = np.ascontiguousarray(rows[:, -1])
-    return (
-        values,
-        f"values {digest_of_list(comm, values[:, None])}",
-        selection.names(selection.values),
-    )
+    name = f"values {digest_of_list(comm, values[:, None])}"
+    return values, name, selection.names(selection.values)
 
 
 def _require_disks(arguments: Namespace, size: int, what: str) -> None:
-    """The model takes that many bytes, and so does its checkpoint until the model is whole."""
+    """Require `size` free bytes for the model, and as many for its checkpoint."""
     output, checkpoint = arguments.output.resolve().parent, checkpoint_of(arguments)
     if checkpoint:
         home = next(p for p in (checkpoint, *checkpoint.resolve().parents) if p.exists())
@@ -224,8 +218,9 @@ def _require_disks(arguments: Namespace, size: int, what: str) -> None:
 
 
 def _require_none(comm: Comm, first: int, is_bad: Mask, what: str) -> None:
+    """Raise an error that names the first bad row of any rank, if there is one. Collective."""
     if count := reduce_sum(comm, np.count_nonzero(is_bad)):
-        row = reduce_min(comm, first + np.flatnonzero(is_bad).min(initial=2**62))
+        row = reduce_min(comm, first + np.flatnonzero(is_bad).min(initial=2**62))  # beyond any row
         raise ValueError(f"{what} in {count:,} rows; the first is row {row + 1:,} of its data")
 
 
@@ -244,8 +239,8 @@ def _plan_lines(model: SparseGridInterpolator, plan: dict[str, Any], ranks: int)
 
 
 def _table_opener(path: Path) -> Any:
-    if path.suffix.lower() not in _TABLES:
-        raise ValueError(f"the name {path} must end in {' or '.join(_TABLES)}")
+    if path.suffix.lower() not in _TABLE_SUFFIXES:
+        raise ValueError(f"the name {path} must end in {' or '.join(_TABLE_SUFFIXES)}")
     return opener_for(path.suffix.lower())
 
 

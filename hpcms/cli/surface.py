@@ -1,4 +1,4 @@
-"""hpcms surface"""
+"""The command `hpcms surface`."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -59,22 +59,20 @@ def run(arguments: Namespace) -> None:
             checkpoint=checkpoint,
             verbose=True,
         )
-        phases.adopt(surface.report_["phases"])
+        report = surface.report_
+        phases.adopt(report["phases"])
         surface.save(arguments.output)
         if arguments.model:
             surface.model.save(arguments.model)
         phases.end("save")
-    report = surface.report_ | skipped
-    write_report(comm, arguments.report, report | {"phases": phases.reports})
-    say(
-        f"{arguments.output}: {report['vertices']:,} vertices and {report['triangles']:,} "
-        f"triangles in {report['seconds']:.2f} s"
-        + "; the scan's normals pointed inward"
-        * report["flipped"]
-    )
+    write_report(comm, arguments.report, {**report, **skipped, "phases": phases.reports})
+    counts = f"{report['vertices']:,} vertices and {report['triangles']:,} triangles"
+    remark = "; the scan's normals pointed inward" * report["flipped"]
+    say(f"{arguments.output}: {counts} in {report['seconds']:.2f} s{remark}")
 
 
 def _read(comm: Comm, arguments: Namespace) -> tuple[Floats, dict[str, int]]:
+    """Return this rank's complete rows of points and normals, and the counts of skipped ones."""
     path, unused = arguments.scan, 0
     if is_mesh(comm, path):
         if arguments.coords or arguments.normals:

@@ -62,11 +62,11 @@ def dense_interpolant(model):
 @pytest.fixture(params=["dense", "large"])
 def small_limits(request, monkeypatch):
     """So that a test's grids take several rounds, and maybe the paths of large factors."""
-    monkeypatch.setattr("hpcms.methods.sparse_grid.surplus.GHOST_ENTRIES", 40)
-    monkeypatch.setattr("hpcms.methods.sparse_grid.evaluation._WIDTH", 16)
+    monkeypatch.setattr("hpcms.methods.sparse_grid.surplus.HALO_ENTRIES", 40)
+    monkeypatch.setattr("hpcms.methods.sparse_grid.evaluation._POINTS_PER_TABLE", 16)
     if request.param == "large":
         monkeypatch.setattr("hpcms.methods.sparse_grid.direction.DENSE_POINTS", 9)
-        monkeypatch.setattr("hpcms.methods.sparse_grid.direction._FEW_PLACES", 8)
+        monkeypatch.setattr("hpcms.methods.sparse_grid.direction._MAX_DIRECT_TARGETS", 8)
 
 
 @METHODS
@@ -86,6 +86,17 @@ def test_values_gradients_and_grids_equal_a_dense_solve(case, method):
     ]
     expected = dense(np.array([np.concatenate(parts) for parts in product(*axes)]))
     assert_allclose(model.predict_grid(axes), expected.reshape(list(map(len, axes))), atol=1e-8)
+
+
+@METHODS
+def test_a_missing_query_gives_nan_and_leaves_the_others(method):
+    model, x = model_of("mixed", method=method).fit(f), uniform(6, 6)
+    for is_missing in np.eye(6, k=4, dtype=bool), np.eye(6, dtype=bool):
+        forms = np.where(is_missing, np.nan, x), np.ma.array(x, mask=is_missing)
+        for query, points in product((model.predict, model.gradient), forms):
+            expected = query(x)
+            expected[is_missing.any(axis=1)] = np.nan
+            assert_allclose(gathered(query(mine(points))), expected, rtol=0, atol=1e-12)
 
 
 def test_large_tensors_go_through_blas():

@@ -1,32 +1,50 @@
 """The combination technique, with its cancellations done beforehand.
 
-A subgrid's interpolant is the sum of the hierarchical blocks below its index, and the combination
-coefficients of all subgrids above a block add up to 1. So each block is taken once, from the
-first subgrid that is reached by raising its level in one fixed direction, the free axis. The
-subgrids stay independent of each other, and no large terms of opposite signs are ever added.
+See Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids", equation (3.9). Their
+algorithm 3 solves for kernel coefficients on each subgrid; this module computes surpluses instead.
+
+A subgrid's interpolant is the sum of the hierarchical blocks below its multi-index, and the
+combination coefficients of all subgrids above a block add up to 1. So each block is computed once,
+by its owner: the first subgrid that is reached by raising the block's level in one fixed direction,
+the free axis. The subgrids stay independent of each other, and no large terms of opposite signs are
+ever added.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 
 from ..._native import tensors as native
 from ...arrays import Floats, Indices, offsets_of, ranges
+from ...inputs import require_whole
 from ...parallel import Comm, collectively, run_in_turns, run_jobs
 from ..report import Log, paced
-from .direction import Direction, Probe
+from .direction import Direction, FactorQuery
 from .grid import SparseGrid, Tensors, unfolded
 from .sampling import Sampler, ValueList, batch_size
 
-# It gets the start and the stop of a batch, and returns the subgrids whose values it needs, with
-# the work that is left once they are filled in.
+# Given a batch's range, it returns the subgrids that need values, and the work to do after that.
 Batch = Callable[[int, int], tuple[Tensors, Callable[[], object]]]
+
+
+def checked_part(part: Any, method: str) -> tuple[int, int] | None:
+    if part is None:
+        return None
+    if method != "combination":
+        raise ValueError("only the method 'combination' can be fitted in parts")
+    if not (isinstance(part, Sequence) and len(part) == 2):
+        raise ValueError(f"part must be a pair (k, n), not {part!r}")
+    number = require_whole("a part's number", part[0], 1)
+    return number, require_whole("the number of parts", part[1], number)
 
 
 def batch_cuts(grid: SparseGrid, ranks: int, part: tuple[int, int]) -> Indices:
     """Return where batches start and end in the list of all subgrids' entries.
 
-    Part (k, n) is the k-th n-th of that list.
+    Part (k, n) is the k-th of n equal shares of that list. Each cut moves back to a subgrid's
+    start.
     """
     numbering, (number, count) = grid.subgrids.numbering, part
     begin, end = (numbering.total * k // count for k in (number - 1, number))
@@ -36,74 +54,72 @@ def batch_cuts(grid: SparseGrid, ranks: int, part: tuple[int, int]) -> Indices:
     return cuts
 
 
-def solve_all(
-    comm: Comm, batches: Indices, source: Sampler | ValueList, batch: Batch, log: Log
-) -> None:
-    """Work through the batches, of which the largest go first. Collective."""
+def solve_all(comm: Comm, batches: Indices, source: Sampler, batch: Batch, log: Log) -> None:
+    """Distribute the batches over the ranks, largest first, and work through them. Collective."""
     batches, log = batches[np.argsort(batches[:, 0] - batches[:, 1], kind="stable")], paced(log)
+    in_step = isinstance(source, ValueList)
 
     def filled(job: int) -> tuple[int, Callable[[], object]]:
-        if not isinstance(source, ValueList):
-            subgrids, rest = batch(*batches[job].tolist())
-            source(subgrids)
-            return job, rest
-        with collectively(comm):
-            subgrids, rest = batch(*batches[job].tolist() if job < len(batches) else (0, 0))
-        source.fill(subgrids)
-        return job, rest
+        start, stop = batches[job].tolist() if job < len(batches) else (0, 0)
+        with collectively(comm) if in_step else nullcontext():
+            subgrids, remaining_work = batch(start, stop)
+        source(subgrids)
+        return job, remaining_work
 
-    def work(job: int, rest: Callable[[], object]) -> None:
-        rest()
+    def work(job: int, remaining_work: Callable[[], object]) -> None:
+        remaining_work()
         log(f"batch {job + 1:,} of {len(batches):,}")
 
-    if isinstance(source, ValueList):
-        # The ranks serve each other's values, so they keep in step. Neighbouring batches are alike.
+    if in_step:
+        # The ranks fetch values from each other, so they keep in step, on batches of similar size.
         run_in_turns(comm, len(batches), filled, lambda task: work(*task))
     else:
         run_jobs(comm, len(batches), lambda job: work(*filled(job)))
 
 
-def blocks_of(subgrids: Tensors) -> Tensors:
-    """Return the blocks that some subgrids own, with room for their entries."""
-    grid = subgrids.tiling.grid
-    axis = _free_axis(grid)
-    lowest, counts = _owned_levels(subgrids, axis)
-    indices = subgrids.indices.repeat(counts, axis=0)
-    indices[:, axis] = ranges(lowest, counts)
-    room = np.empty(grid.blocks.sizes(indices).sum())
-    return Tensors(grid.blocks, grid.order.places(indices), indices, room)
+class OwnedBlocks:
+    """The blocks that a batch of subgrids owns.
 
-
-def fill_blocks(subgrids: Tensors, blocks: Tensors) -> tuple[float, float]:
-    """Compute the blocks' surpluses from the values on their subgrids.
-
-    Returns the moments of the values at the blocks' points.
+    Attributes
+    ----------
+    blocks : Tensors
+        Their values are undefined until `hierarchise` is called.
     """
-    grid = subgrids.tiling.grid
-    axis, tiling = _free_axis(grid), grid.blocks
-    lowest, counts = _owned_levels(subgrids, axis)
-    places = blocks.offsets[offsets_of(counts)]
 
-    def fill(rows: Indices, corrections: list[list[Floats]] | None) -> None:
-        native.own_blocks(
-            subgrids.indices[rows], tiling.starts, tiling.counts, axis, lowest[rows],
-            corrections, subgrids.offsets[rows], subgrids.values, places[rows], blocks.values,
-        )  # fmt: skip
+    def __init__(self, subgrids: Tensors) -> None:
+        self._subgrids, grid = subgrids, subgrids.tiling.grid
+        # Along an axis of the least weight, each line of indices ends in one of coefficient 1.
+        weights = grid.index_set.weights
+        self._free_axis = len(weights) - 1 - weights[::-1].index(min(weights))
+        self._lowest, self._counts = _owned_levels(subgrids, self._free_axis)
+        indices = subgrids.indices.repeat(self._counts, axis=0)
+        indices[:, self._free_axis] = ranges(self._lowest, self._counts)
+        values = np.empty(grid.blocks.sizes(indices).sum())
+        self.blocks = Tensors(grid.blocks, grid.order.places(indices), indices, values)
 
-    is_large = grid.is_large(subgrids.indices)
-    fill(np.arange(len(is_large)), None)
-    moments = native.moments(blocks.values)
-    fill(np.flatnonzero(~is_large), [direction.corrections for direction in grid.directions])
-    for row in np.flatnonzero(is_large):
-        surpluses = _large_surpluses(subgrids, row, axis, int(lowest[row]))
-        blocks.values[places[row] : places[row + 1]] = surpluses
-    return moments
+    def hierarchise(self) -> tuple[float, float]:
+        """Compute the blocks' surpluses from the values on the subgrids.
 
+        Return the sum and the sum of squares of the function's values at the blocks' points.
+        """
+        subgrids, axis, lowest = self._subgrids, self._free_axis, self._lowest
+        grid, tiling, values = subgrids.tiling.grid, self.blocks.tiling, self.blocks.values
+        starts = self.blocks.offsets[offsets_of(self._counts)]
 
-def _free_axis(grid: SparseGrid) -> int:
-    """Along an axis of the least weight, each line of indices ends in one of coefficient 1."""
-    weights = grid.index_set.weights
-    return len(weights) - 1 - weights[::-1].index(min(weights))
+        def fill(rows: Indices, corrections: list[list[Floats]] | None) -> None:
+            native.own_blocks(
+                subgrids.indices[rows], tiling.starts, tiling.counts, axis, lowest[rows],
+                corrections, subgrids.offsets[rows], subgrids.values, starts[rows], values,
+            )  # fmt: skip
+
+        is_large = grid.is_large(subgrids.indices)
+        fill(np.arange(len(is_large)), None)  # without corrections, this only copies the values
+        moments = native.moments(values)
+        fill(np.flatnonzero(~is_large), [direction.corrections for direction in grid.directions])
+        for row in np.flatnonzero(is_large):
+            surpluses = _large_surpluses(subgrids, row, axis, int(lowest[row]))
+            values[starts[row] : starts[row + 1]] = surpluses
+        return moments
 
 
 def _owned_levels(subgrids: Tensors, axis: int) -> tuple[Indices, Indices]:
@@ -119,7 +135,7 @@ def _owned_levels(subgrids: Tensors, axis: int) -> tuple[Indices, Indices]:
 
 
 def _large_surpluses(subgrids: Tensors, row: int, free_axis: int, lowest: int) -> Floats:
-    """Do what `own_blocks` does, for one subgrid that has a level without a dense matrix."""
+    """Return the surpluses that `own_blocks` would give, for a subgrid with a large level."""
     directions, index = subgrids.tiling.grid.directions, subgrids.indices[row].tolist()
     entries, shape = subgrids[row], list(subgrids.tiling.shape(subgrids.indices[row]))
 
@@ -132,16 +148,17 @@ def _large_surpluses(subgrids: Tensors, row: int, free_axis: int, lowest: int) -
         if axis != free_axis:
             entries = along(axis, level)
             shape[axis] = subgrids.tiling.grid.blocks.counts[axis, level]
-    return np.concatenate(
-        [along(free_axis, level) for level in range(lowest, index[free_axis] + 1)]
-    )
+    owned_levels = range(lowest, index[free_axis] + 1)
+    return np.concatenate([along(free_axis, level) for level in owned_levels])
 
 
 def _new_surpluses(direction: Direction, level: int, columns: Floats) -> Floats:
-    new = direction.born(level)
+    """Return the values at a level's new points, minus the interpolant of the level below."""
+    new = direction.new_points(level)
     if not level:
         return columns[new]
     if level < direction.dense_levels:
         return columns[new] + direction.corrections[level] @ columns[: new.start]
     coefficients = direction.solve(level - 1, np.ascontiguousarray(columns[: new.start]))
-    return columns[new] - direction.sums(level - 1, coefficients, Probe(direction.points[new]))
+    query = FactorQuery(direction.points[new])
+    return columns[new] - direction.sums(level - 1, coefficients, query)

@@ -1,4 +1,4 @@
-"""One factor of a product domain."""
+"""One factor of a product domain, with its nested point sets and its kernel."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -14,12 +14,47 @@ from .levels import CloudLevels, DyadicLevels, Levels, ListedLevels, sites_in_bo
 
 
 class Factor:
-    """Nested point sets in a few of the variables, with their kernel. Each rank has all of them.
+    """Nested point sets X_0 ⊂ X_1 ⊂ … in a few of the variables, with their kernel.
 
-    Args:
-        levels: point sets of shape (n_j, d), coarse first, each within the next.
-        dimension: that of the region, for the weight rules, if it is less than d: 2 for a surface.
-        bounds: the (lowest, highest) of each coordinate, if the region is a box to integrate over.
+    A `SparseGridInterpolator` takes the product of several factors. Every rank holds all points of
+    a factor, and all calls on a factor are local.
+
+    Parameters
+    ----------
+    levels : iterable of array_like of shape (n_j, d)
+        The point sets, coarsest first. Each contains the one before, in any order of the rows.
+    kernel : Wendland, Matern or Gaussian
+        The radial basis function, with its length scale in the units of these coordinates.
+    dimension : int, optional
+        The region's intrinsic dimension for the weight rules, such as 2 for a surface. The default
+        is d.
+    bounds : array_like of shape (d, 2), optional
+        The (lowest, highest) value of each coordinate, if the region is a box. Integration needs
+        them.
+
+    Raises
+    ------
+    ValueError
+        If the levels are not nested, if one repeats a point or adds none, or if another argument is
+        invalid.
+
+    See Also
+    --------
+    Factor.dyadic : Regular grids on a box.
+    Factor.from_cloud : Nested subsets of scattered points.
+
+    References
+    ----------
+    Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids", section 2.3.
+
+    Examples
+    --------
+    >>> from hpcms import Factor, Matern
+    >>> factor = Factor([[0.5], [0.0, 0.5, 1.0]], Matern(1.5))
+    >>> factor.points(1).ravel().tolist()
+    [0.5, 0.0, 1.0]
+    >>> len(Factor.dyadic(Matern(1.5), [(0, 1), (0, 2)]).points(2))
+    49
     """
 
     @local_call
@@ -41,11 +76,29 @@ class Factor:
     def dyadic(
         cls, kernel: Kernel, bounds: ArrayLike = (0.0, 1.0), *, boundary: bool = False
     ) -> "Factor":
-        """Grids of any depth on a box: level j has 2^(j+1) - 1 inner points along each axis.
+        """Make regular grids of any depth on a box. Local.
 
-        Args:
-            bounds: (lowest, highest), or such a pair for each coordinate.
-            boundary: whether the grids also have the points on the box's faces.
+        Level j cuts each side into 2^(j+1) equal steps, so it has 2^(j+1) - 1 interior points along
+        each axis.
+
+        Parameters
+        ----------
+        kernel : Wendland, Matern or Gaussian
+            The radial basis function.
+        bounds : array_like of shape (2,) or (d, 2), default (0.0, 1.0)
+            The (lowest, highest) value of one coordinate, or such a pair for each.
+        boundary : bool, default False
+            Whether the grids include the points on the faces of the box.
+
+        Returns
+        -------
+        Factor
+            A factor that generates its levels on demand.
+
+        Raises
+        ------
+        ValueError
+            If the bounds are not finite, ascending pairs, or `kernel` is not a kernel.
         """
         return cls._of(DyadicLevels(_checked_box(bounds), bool(boundary)), kernel, None, bounds)
 
@@ -59,12 +112,57 @@ class Factor:
         dimension: int | None = None,
         bounds: ArrayLike | None = None,
     ) -> "Factor":
-        """Even subsets of any (n, d) points: level j adds one from each cell of 2^j to a side."""
+        """Make nested, evenly spread subsets of scattered points. Local.
+
+        Level j cuts the bounding box into 2^j parts along each axis. From each cell it adds the
+        unused point that is nearest to the centre. The levels end when all points are used.
+
+        Parameters
+        ----------
+        points : array_like of shape (n, d)
+            The whole cloud, which every rank passes. A repeated point counts once.
+        kernel : Wendland, Matern or Gaussian
+            The radial basis function.
+        dimension : int, optional
+            The region's intrinsic dimension for the weight rules. The default is d.
+        bounds : array_like of shape (d, 2), optional
+            The (lowest, highest) value of each coordinate, if the region is a box.
+
+        Returns
+        -------
+        Factor
+            A factor that selects its levels on demand.
+
+        Raises
+        ------
+        ValueError
+            If there are no points, a coordinate is not finite, or another argument is invalid.
+
+        References
+        ----------
+        Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids", algorithm 1.
+        """
         return cls._of(CloudLevels(_checked(points)), kernel, dimension, bounds)
 
     @local_call
     def points(self, level: int) -> Floats:
-        """Those of one level, with each lower level's first."""
+        """Return the points of one level. Local.
+
+        Parameters
+        ----------
+        level : int
+            The level j, counted from 0.
+
+        Returns
+        -------
+        ndarray of shape (n_j, d)
+            A copy of the points, which starts with those of level j - 1.
+
+        Raises
+        ------
+        ValueError
+            If the factor has no such level.
+        """
         self._require_depth(require_whole("level", level, 0), "the factor")
         return self._levels.points(level).copy()
 
@@ -75,6 +173,11 @@ class Factor:
     def _dim(self) -> int:
         return self._levels.bounds.shape[1]
 
+    @property
+    def _extent(self) -> Floats:
+        """The two corners of the region's box, or else of the box around the points."""
+        return self._levels.bounds if self._box is None else self._box
+
     @classmethod
     def _of(cls, levels: Levels, kernel: Kernel, dimension: int | None, bounds: Any) -> "Factor":
         factor = cls.__new__(cls)
@@ -83,19 +186,16 @@ class Factor:
 
     def _set(self, levels: Levels, kernel: Kernel, dimension: int | None, bounds: Any) -> None:
         self._levels, self.kernel = levels, checked_kernel(kernel)
-        self.dimension = (
-            self._dim if dimension is None else require_whole("dimension", dimension, 1)
-        )
-        if self.dimension > self._dim:
-            raise ValueError(
-                f"dimension is {dimension}, and the points have {self._dim} coordinates"
-            )
+        dim = self._dim
+        self.dimension = dim if dimension is None else require_whole("dimension", dimension, 1)
+        if self.dimension > dim:
+            raise ValueError(f"dimension is {dimension}, but the points have {dim} coordinates")
         self._box = box = None if bounds is None else _checked_box(bounds)
-        if box is not None and box.shape[1] != self._dim:
-            raise ValueError(f"bounds must have a pair for each of {self._dim} coordinates")
+        if box is not None and box.shape[1] != dim:
+            raise ValueError(f"bounds must have a pair for each of {dim} coordinates")
 
     def _sites(self, count: int) -> Floats:
-        """Return points that stand for the region, ascending in their first coordinate."""
+        """Return quadrature points for the region, ascending in their first coordinate."""
         return self._levels.sites(count) if self._box is None else sites_in_box(self._box, count)
 
     def _require_depth(self, level: int, name: str) -> None:
@@ -111,7 +211,7 @@ def _checked(points: Any) -> Floats:
 
 
 def _checked_box(bounds: Any) -> Floats:
-    """(2, d)."""
+    """Return the lower and the upper corner, as an array of shape (2, d)."""
     try:
         pairs = np.atleast_2d(np.array(bounds, float))
     except (TypeError, ValueError):

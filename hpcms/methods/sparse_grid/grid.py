@@ -1,8 +1,13 @@
-"""A sparse grid, and the two ways in which it falls into tensors."""
+"""A sparse grid, and its two decompositions into tensors: blocks and subgrids.
+
+See Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids", section 3.2. The flat
+storage of a tensor and its unfoldings are those of their algorithm 2.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from hashlib import sha256
 from math import prod
 
 import numpy as np
@@ -10,19 +15,26 @@ import numpy as np
 from ..._native import indices as native
 from ..._native.tensors import fill_points
 from ...arrays import Array, Floats, Indices, Mask, offsets_of
+from ...kernels import describe
+from ...parallel import Comm, Exchange, reduce_sum, share_of
 from .direction import Direction
 from .factor import Factor
 from .index_set import IndexSet
 
 
 class SparseGrid:
-    """The union of the tensor grids of an index set. No rank lists its indices or points.
+    """The union of the tensor grids of an index set. No rank lists all its indices or points.
 
-    Attributes:
-        directions: one for each factor; equal factors share theirs.
-        order: the indices, in lexicographic order. A tensor's number is its place there.
-        blocks: for each index, the products of the points that its levels add. These tile the grid.
-        subgrids: for each index with a combination coefficient, the products of all its points.
+    Attributes
+    ----------
+    directions : sequence of Direction
+        One for each factor. Equal factors share the same object.
+    edges : ndarray
+        The first coordinate of each factor, followed by the number of all coordinates.
+    blocks : Tiling
+        For each multi-index, the product of the points that its levels add. These tile the grid.
+    subgrids : Tiling
+        For each multi-index with a nonzero combination coefficient, its whole tensor grid.
     """
 
     def __init__(self, directions: Sequence[Direction], index_set: IndexSet) -> None:
@@ -42,7 +54,7 @@ class SparseGrid:
         for factor, depth in dict.fromkeys(pairs):
             sizes = [factor._levels.size(level) for level in range(depth + 1)]
             new = Direction(factor.kernel, factor._levels.points(depth), sizes, factor._box)
-            made[factor, depth] = next((old for old in made.values() if old.is_like(new)), new)
+            made[factor, depth] = next((old for old in made.values() if old.equals(new)), new)
         return cls([made[pair] for pair in pairs], index_set)
 
     @property
@@ -55,24 +67,40 @@ class SparseGrid:
 
     @cached_property
     def order(self) -> native.Numbering:
+        """The lexicographic numbering of the multi-indices, which gives each tensor its number."""
         return self.index_set.numbering(np.ones_like(self.blocks.counts))
 
+    @cached_property
+    def digest(self) -> str:
+        """A hash that is the same for equal grids with equal kernels."""
+        digest = sha256(repr((self.index_set.weights, self.index_set.budget)).encode())
+        for direction in self.directions:
+            digest.update(repr((describe(direction.kernel), direction.sizes)).encode())
+            digest.update(direction.points.astype("<f8").tobytes())
+        return digest.hexdigest()
+
     def points(self, start: int, stop: int) -> Floats:
+        """Return a range of the grid's distinct points, which are listed block by block."""
         if start == stop:
             return np.empty((0, self.dim))
-        indices = self.blocks.run(start, stop, np.empty(0)).indices
+        indices = self.blocks.covering(start, stop, np.empty(0)).indices
         return self.blocks.points(indices, self.blocks.numbering.places(indices), start, stop)
 
+    def share_of_points(self, comm: Comm, start: int, stop: int) -> Floats:
+        """Return this rank's equal share of a range of the points."""
+        share = share_of(comm, stop - start)
+        return self.points(start + share.start, start + share.stop)
+
     def costs(self, indices: Array) -> Indices:
-        """Return j · w for each index j."""
+        """Return the cost j · w of each multi-index j."""
         return np.einsum("ij,j->i", indices, np.array(self.index_set.weights, np.intp))
 
     def coefficients(self, indices: Array) -> Array:
-        """Those of the combination technique."""
+        """Return the combination coefficient c_j of each multi-index j."""
         return self.index_set.coefficients(self.costs(indices))
 
     def is_large(self, indices: Array, small_levels: Sequence[int] | None = None) -> Mask:
-        """Which have a level beyond each direction's small ones, by default its dense ones."""
+        """Return which multi-indices exceed some direction's small (by default, dense) levels."""
         limits = small_levels or [direction.dense_levels for direction in self.directions]
         is_large = np.zeros(len(indices), bool)
         for levels, direction, limit in zip(indices.T, self.directions, limits, strict=True):
@@ -90,7 +118,10 @@ class SparseGrid:
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
-    """The tensor of index j has `counts[i, j_i]` points of factor i, from `starts[i, j_i]` on."""
+    """A cover of the grid by tensors: the subgrids if `is_combined`, or else the blocks.
+
+    The tensor of multi-index j has `counts[i, j_i]` points of factor i, from `starts[i, j_i]` on.
+    """
 
     grid: SparseGrid
     starts: Indices
@@ -99,14 +130,15 @@ class Tiling:
 
     @cached_property
     def numbering(self) -> native.Numbering:
-        """The list of all tensors' entries."""
+        """The numbering of all tensors' entries, which lists the tensors in lexicographic order."""
         return self.grid.index_set.numbering(self.counts, self.is_combined)
 
-    def chosen(self, numbers: Indices, values: Floats) -> "Tensors":
+    def select(self, numbers: Indices, values: Floats) -> "Tensors":
+        """Return the tensors with these numbers, with `values` as their entries."""
         return Tensors(self, numbers, self.grid.order.indices_at(numbers), values)
 
-    def run(self, start: int, stop: int, values: Floats) -> "Tensors":
-        """The tensors that have some of these entries of that list."""
+    def covering(self, start: int, stop: int, values: Floats) -> "Tensors":
+        """Return the tensors that hold any entry from `start` to `stop`, with the given values."""
         order, numbers = self.grid.order, np.arange(0)
         if start < stop:
             first, last = order.places(self.numbering.indices_at(np.array([start, stop - 1])))
@@ -118,7 +150,7 @@ class Tiling:
         return Tensors(self, numbers, indices, values)
 
     def even_edges(self, parts: int) -> Indices:
-        """Where to cut that list between tensors, into runs of about equal length."""
+        """Cut the list of all entries between tensors, into ranges of about equal length."""
         total = self.numbering.total
         ideal = np.array([total * part // parts for part in range(parts)])
         indices = self.numbering.indices_at(ideal)
@@ -132,7 +164,7 @@ class Tiling:
         return tuple(self.counts[np.arange(len(index)), index])
 
     def points(self, indices: Array, offsets: Indices, start: int, stop: int) -> Floats:
-        """Those rows of all the tensors' points, in an array that is contiguous by columns."""
+        """Return a range of the given tensors' points, as an array in Fortran order."""
         first = np.searchsorted(offsets, start, "right") - 1
         columns, skipped = np.empty((self.grid.dim, stop - start)), start - offsets[first]
         fill_points(
@@ -143,7 +175,7 @@ class Tiling:
 
 @dataclass(frozen=True, eq=False)
 class Tensors:
-    """Some tensors of a tiling, with their entries one after the other in C order."""
+    """Some tensors of a tiling. `values` has their entries, tensor after tensor in C order."""
 
     tiling: Tiling
     numbers: Indices
@@ -154,18 +186,35 @@ class Tensors:
     def offsets(self) -> Indices:
         return offsets_of(self.tiling.sizes(self.indices))
 
+    @property
+    def weights(self) -> Floats:
+        """Each tensor's coefficient in the interpolant: c_j for a subgrid, and 1 for a block."""
+        if self.tiling.is_combined:
+            return self.tiling.grid.coefficients(self.indices).astype(float)
+        return np.ones(len(self.numbers))
+
+    def are_complete(self, comm: Comm) -> bool:
+        """Return whether the ranks hold each tensor of the tiling exactly once. Collective."""
+        numbers = Exchange(comm, self.numbers % comm.size).forward(self.numbers)
+        is_wrong = not self.weights.all() or len(np.unique(numbers)) < len(numbers)
+        faults, entries = reduce_sum(comm, [is_wrong, self.offsets[-1]])
+        return not faults and entries == self.tiling.numbering.total
+
     def __reduce__(self) -> tuple[Callable[..., "Tensors"], tuple[object, ...]]:
         return _tensors_in, (self.tiling.grid, self.tiling.is_combined, self.numbers, self.values)
 
     def __getitem__(self, row: int) -> Floats:
-        """A flat view: there may be more directions than NumPy allows."""
+        """Return a flat view of one tensor, which may have more axes than NumPy allows."""
         return self.values[self.offsets[row] : self.offsets[row + 1]]
 
 
 def unfolded(entries: Floats, shape: Sequence[int], axis: int) -> Floats:
-    """With one direction first, and those before and after it as two more. A view, if flat."""
+    """Return a tensor with three axes: `axis`, all those before it, and all those after it.
+
+    The result is a view if `entries` is flat.
+    """
     return entries.reshape(prod(shape[:axis]), shape[axis], -1).transpose(1, 0, 2)
 
 
 def _tensors_in(grid: SparseGrid, is_combined: bool, numbers: Indices, values: Floats) -> Tensors:
-    return (grid.subgrids if is_combined else grid.blocks).chosen(numbers, values)
+    return (grid.subgrids if is_combined else grid.blocks).select(numbers, values)

@@ -1,4 +1,8 @@
-"""The multi-indices j with j · w ≤ J, in whole numbers, and their combination coefficients."""
+"""The multi-indices j with j · w ≤ J, in integer arithmetic, and their combination coefficients.
+
+See Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids": equation (3.9) for the
+coefficients, and section 3.3 for the weight rules.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -19,28 +23,27 @@ from .factor import Factor
 
 RULES = ("accuracy", "dof", "cost-benefit")
 
-_DEEPEST = 255  # an index is a byte
-_DENOMINATOR = 1000  # a float stands for the nearest fraction with at most this
-_MOST_COSTS = 300_000
+_MAX_LEVEL = 255  # a multi-index stores each level in one byte
+_MAX_DENOMINATOR = 1000  # a float stands for the nearest such fraction, so three decimals are exact
+_MAX_COSTS = 300_000  # tables have a column for each distinct j · w, so this bounds their size
 
-# The coefficients of a polynomial by power, in Python's unbounded integers.
-Terms = dict[int, int]
+Terms = dict[int, int]  # a polynomial's coefficients by power, in Python's unbounded integers
 
 
 @dataclass(frozen=True)
 class IndexSet:
-    """The j ≥ 0 whose cost j · weights is within the budget."""
+    """The multi-indices j ≥ 0 whose cost j · `weights` is at most `budget`."""
 
     weights: tuple[int, ...]
     budget: int
 
     @classmethod
     def of(cls, weights: Sequence[Fraction], level: Fraction) -> "IndexSet":
-        """The largest weight counts as 1."""
+        """Scale w and J to integers. The level J is measured in units of the largest weight."""
         unit = lcm(*(weight.denominator for weight in weights))
         whole = tuple(int(weight * unit) for weight in weights)
         found = cls(whole, floor(level * max(whole)))
-        if max(found.depths) > _DEEPEST:
+        if max(found.depths) > _MAX_LEVEL:
             raise ValueError(f"a factor would need level {max(found.depths)}: no grid is that deep")
         if found.budget + max(whole) >= 2**63:
             raise ValueError("the weights have no small common denominator: round them")
@@ -48,13 +51,14 @@ class IndexSet:
 
     @property
     def depths(self) -> list[int]:
-        """Each factor's last level."""
+        """The finest level of each factor."""
         return [self.budget // weight for weight in self.weights]
 
-    def total(self, sizes: Sequence[Sequence[int]] | None = None, combined: bool = False) -> int:
-        """Σ_j Π_i sizes[i][j_i], by default their number, without listing them.
+    def total(self, sizes: Sequence[Sequence[Any]] | None = None, combined: bool = False) -> Any:
+        """Return Σ_j Π_i sizes[i][j_i] without listing the j. By default, return their number.
 
-        If `combined`, only those j count whose combination coefficient is not zero.
+        If `combined` is true, the sum has only the j with a nonzero combination coefficient. It is
+        exact for integer sizes.
         """
         terms = self._product(
             {level * weight: sizes[axis][level] if sizes else 1 for level in range(depth + 1)}
@@ -63,20 +67,8 @@ class IndexSet:
         counts = self.coefficients(np.array(list(terms))) if combined else np.ones(len(terms))
         return sum(count for count, is_in in zip(terms.values(), counts, strict=True) if is_in)
 
-    def sum_of_products(self, rows: Sequence[Sequence[float]]) -> float:
-        """Return Σ_j Π_i rows[i][j_i], in floating point."""
-        costs, dearer = self._costs, self._dearer
-        below = np.append(np.ones(len(costs)), 0)  # the last stands for costs over the budget
-        for axis, row in enumerate(rows):
-            reached = [np.append(np.arange(len(costs)), -1)]
-            step = np.append(dearer[axis], -1)
-            for _ in row[1:]:
-                reached.append(step[reached[-1]])
-            below = np.array(row) @ below[np.array(reached)]
-        return float(below[0])
-
     def largest(self, sizes: Sequence[Sequence[int]]) -> int:
-        """The greatest of those products."""
+        """Return max_j Π_i sizes[i][j_i]."""
         best: Terms = {0: 1}
         for weight, row in zip(self.weights, sizes, strict=True):
             before, best = best, defaultdict(int)
@@ -86,36 +78,39 @@ class IndexSet:
         return max(best.values())
 
     def numbering(self, counts: Indices, combined: bool = False) -> Numbering:
-        """Of the entries that `total` counts, which must be fewer than 2^63."""
-        costs, dearer = self._costs, self._dearer
+        """Return a numbering of the entries that `total` counts, which must be fewer than 2^63."""
+        costs, next_cost = self._costs, self._next_cost
         below = np.zeros((len(self.weights) + 1, len(costs)), np.intp)
         below[-1] = self.coefficients(costs) != 0 if combined else 1
         for axis in reversed(range(len(self.weights))):
             rows = reached = np.arange(len(costs))
             for count in counts[axis, : self.depths[axis] + 1]:
                 below[axis, rows] += count * below[axis + 1, reached]
-                reached = dearer[axis, reached]
+                reached = next_cost[axis, reached]
                 rows, reached = rows[reached >= 0], reached[reached >= 0]
-        return Numbering(counts, dearer, below)
+        return Numbering(counts, next_cost, below)
 
     def coefficients(self, costs: Array) -> Array:
-        """Σ (-1)^|e| over the e in {0, 1}^m that keep j + e in the set.
+        """Return the combination coefficient c_j for each cost j · w.
 
-        That sums the coefficients of Π (1 - z^w_i) up to the power that j leaves of the budget.
+        c_j is Σ (-1)^|e| over the e in {0, 1}^m that keep j + e in the set. It depends only on the
+        slack J - j · w: it is the sum of the coefficients of Π (1 - z^w_i) up to that power.
         """
         powers, sums = self._partial_sums
         return sums[np.searchsorted(powers, self.budget - costs, "right") - 1]
 
     @cached_property
     def _costs(self) -> Indices:
-        """All that an index can have, ascending."""
+        """The distinct costs of the multi-indices, ascending."""
         steps = (dict.fromkeys(range(0, self.budget + 1, weight), 1) for weight in self.weights)
         return np.array(sorted(self._product(steps)), np.intp)
 
     @cached_property
-    def _dearer(self) -> Indices:
-        """For each axis and each of those costs, the place of that after one more level, or -1."""
-        return np.array([_places_of(self._costs + weight, self._costs) for weight in self.weights])
+    def _next_cost(self) -> Indices:
+        """For each axis and cost, the position in `_costs` after one more level, or -1."""
+        wanted = np.add.outer(self.weights, self._costs)
+        positions = np.searchsorted(self._costs, wanted)
+        return np.where(self._costs.take(positions, mode="clip") == wanted, positions, -1)
 
     @cached_property
     def _partial_sums(self) -> tuple[Array, Array]:
@@ -124,7 +119,7 @@ class IndexSet:
         return np.array(powers, np.int64), np.array(list(accumulate(signs)), np.int64)
 
     def _product(self, polynomials: Iterable[Terms]) -> Terms:
-        """Up to the power of the budget."""
+        """Multiply the polynomials, and drop all powers above the budget."""
         product: Terms = {0: 1}
         for polynomial in polynomials:
             before, product = product, defaultdict(int)
@@ -132,22 +127,16 @@ class IndexSet:
                 for step, multiple in polynomial.items():
                     if power + step <= self.budget:
                         product[power + step] += coefficient * multiple
-            if len(product) > _MOST_COSTS:
+            if len(product) > _MAX_COSTS:
                 raise ValueError("the weights make too many different sums: round them")
         return product
 
 
-def _places_of(wanted: Indices, among: Indices) -> Indices:
-    """Or -1."""
-    places = np.searchsorted(among, wanted)
-    return np.where(among.take(places, mode="clip") == wanted, places, -1)
-
-
 def as_fraction(name: str, number: Any) -> Fraction:
-    """From a number that is not negative, or from text such as "14/3"."""
+    """Convert a number that is not negative, or a text such as "14/3", to a fraction."""
     with suppress(TypeError, ValueError, OverflowError, ZeroDivisionError):
         if isinstance(number, float | np.floating):
-            number = Fraction(float(number)).limit_denominator(_DENOMINATOR)
+            number = Fraction(float(number)).limit_denominator(_MAX_DENOMINATOR)
         if not isinstance(number, bool) and (fraction := Fraction(number)) >= 0:
             return Fraction(int(fraction.numerator), int(fraction.denominator))
     raise ValueError(
@@ -156,7 +145,7 @@ def as_fraction(name: str, number: Any) -> Fraction:
 
 
 def weights_for(factors: Sequence[Factor], given: Any) -> list[Fraction]:
-    """From None for equal ones, a rule, or a number for each factor. The largest becomes 1."""
+    """Return weights whose largest is 1, from a rule, a number for each factor, or None."""
     if given is None:
         weights = [Fraction(1)] * len(factors)
     elif isinstance(given, str) and given in RULES:
@@ -175,7 +164,7 @@ def weights_for(factors: Sequence[Factor], given: Any) -> list[Fraction]:
 
 
 def _best_order(factor: Factor) -> Fraction:
-    """Of convergence in L²: twice the order of the kernel's Sobolev space."""
+    """Return the best L² order of convergence: twice the Sobolev order of the native space."""
     kernel = factor.kernel
     if not isinstance(kernel, Matern | Wendland):
         raise ValueError("a Gaussian has no order of convergence: use weights='dof', or numbers")

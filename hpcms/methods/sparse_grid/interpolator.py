@@ -1,83 +1,109 @@
-"""The sparse-grid estimator."""
+"""The sparse-grid estimator, after Griebel, Harbrecht and Multerer (sections 3.2 and 3.5)."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats, skipping_missing
-from ...inputs import (
-    LARGEST_DIMENSION,
-    checked_folder,
-    checked_queries,
-    require_choice,
-    require_same,
-    require_whole,
-)
+from ...inputs import LARGEST_DIMENSION, checked_queries, require_choice, require_same
 from ...io.atomic import PathLike
-from ...parallel import (
-    Comm,
-    Phases,
-    collectively,
-    on_root,
-    one_blas_thread,
-    reduce_max,
-    reduce_sum,
-    require_memory,
-    self_comm,
-    share_of,
-    world,
-)
+from ...parallel import Comm, Phases, collectively, one_blas_thread, reduce_sum, self_comm, world
 from ..embedding import Embedding
 from ..identity import digest_of_list
 from ..layout import Layout
 from ..model import Arrays, Header, Model
 from ..report import log_for
 from . import files, queries
-from .coefficients import warn_of_cancellation
-from .estimate import ErrorEstimate, estimate_error
+from .combination import checked_part
+from .estimate import GridErrorEstimate, estimate_error
 from .factor import Factor
-from .fitting import Fitting, Source
+from .fitting import GridFit, Source
 from .grid import SparseGrid, Tensors
 from .index_set import IndexSet, as_fraction, weights_for
-from .plan import Plan
-from .sketch import Sketch, Sketcher
+from .legacy import warn_of_cancellation
+from .record import GridReport
+from .resources import GridResources
 from .store import require_disk
 
 METHODS = ("combination", "surplus")
 
-_MOST_ENTRIES = 2**53  # a file has tensors' numbers as floats
-
 
 @dataclass(frozen=True, eq=False)
 class FittedGrid:
+    """The result of a fit: this rank's tensors, with the layout and the report of all ranks."""
+
     layout: Layout
     tensors: Tensors
-    report: dict[str, Any]
+    record: GridReport
+
+    @property
+    def report(self) -> dict[str, Any]:
+        return cast(dict[str, Any], self.record)
 
 
 class SparseGridInterpolator(Model[FittedGrid]):
-    """Interpolation with a product of kernels, on a sparse grid over a product of point sets.
+    """Interpolation with a product kernel, on a sparse (Smolyak) grid over a product of point sets.
 
-    The grid is the union of X_j1 × … × X_jm over all j with j · w ≤ J, where X_ji is level j_i of
-    factor i. A point has the coordinates of all factors in turn. All ranks pass the same arguments.
+    The kernel is the product of one radial basis function (RBF) for each of the m factors. The grid
+    is the union of the tensor grids X_j1 × … × X_jm over all multi-indices j with j · w ≤ J, where
+    X_ji is level j_i of factor i. With I_j the RBF interpolant on one tensor grid, the combination
+    technique gives the interpolant on the whole grid as::
 
-    Args:
-        level: J; it may be a fraction.
-        method: "combination" works on each of the largest tensor grids by itself, so it can stream
-            and be fitted in parts. "surplus" gives the same model with one evaluation of the
-            function for each point.
-        weights: w, scaled so that the largest is 1: a number or a text such as "2/3" for each
-            factor, or a rule that evens out their "accuracy", their degrees of freedom ("dof") or
-            their "cost-benefit". By default they are equal.
-        scratch: a folder in which each rank keeps its numbers, in place of memory.
-        verbose: whether to print progress on standard error.
-        comm: the ranks that hold the model; by default all.
+        s = Σ_j c_j I_j f,    c_j = Σ (-1)^|e| over the e in {0, 1}^m with (j + e) · w ≤ J.
+
+    A point lists the coordinates of all factors in turn, d in total. The constructor is local, but
+    all ranks must pass the same arguments.
+
+    Parameters
+    ----------
+    factors : sequence of Factor
+        The nested point sets and the kernel of each group of variables. There may be 1 to 64.
+    level : float, Fraction or str
+        The level J ≥ 0. It may be a fraction, such as "14/3".
+    method : {"combination", "surplus"}, default "combination"
+        Both give the same model. "combination" works on each tensor grid with c_j ≠ 0 by itself, so
+        it can stream and be fitted in parts. "surplus" hierarchises the whole grid at once, and
+        evaluates the function only once at each point.
+    weights : str or sequence of float, Fraction or str, optional
+        The weights w, which are scaled so that the largest is 1. Give a positive number or a text
+        such as "2/3" for each factor, or a rule that balances the factors' "accuracy", their
+        degrees of freedom ("dof") or their "cost-benefit" ratio. By default they are equal.
+    scratch : path-like, optional
+        A folder in which each rank keeps its surpluses, in place of memory.
+    verbose : bool, default False
+        Whether to print progress on standard error.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that hold the model. The default is all ranks.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid, or if "accuracy" or "cost-benefit" is asked of a Gaussian kernel,
+        which has no finite order of convergence.
+
+    References
+    ----------
+    Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids": equation (3.9) for the
+    combination technique, and section 3.3 for the weight rules.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hpcms import Factor, Matern, SparseGridInterpolator
+    >>> line = Factor.dyadic(Matern(2.5, 3.0), boundary=True)
+    >>> model = SparseGridInterpolator([line] * 3, 4).fit(lambda x: np.cos(x.sum(axis=1)))
+    >>> model.report_["points"]
+    1505
+    >>> print(model.predict([[0.2, 0.3, 0.4]]).round(3), np.cos(0.9).round(3))
+    [0.622] 0.622
+    >>> print(f"{model.integrate():.3f}")
+    0.062
     """
 
     _METHOD = files.METHOD
@@ -103,101 +129,231 @@ class SparseGridInterpolator(Model[FittedGrid]):
         self._factors, self._level, self._method = listed, as_fraction("level", level), method
         self._weights = tuple(weights_for(listed, weights))
         self.scratch, self.verbose = scratch, verbose
-        self._source_name: str | None = None  # what tells a job's function from another
+        self._source_name: str | None = None  # tells a job's function or values from others
 
-    # These cannot be set, since the grid is made once.
-    factors = property(attrgetter("_factors"))
-    level = property(attrgetter("_level"))
-    method = property(attrgetter("_method"))
-    weights = property(attrgetter("_weights"))
+    # These are read-only, since the grid is built once.
+    factors = property(attrgetter("_factors"), doc="The factors, as a tuple.")
+    level = property(attrgetter("_level"), doc="The level J, as a `Fraction`.")
+    method = property(attrgetter("_method"), doc="The name of the method of fitting.")
+    weights = property(attrgetter("_weights"), doc="The weights w, as fractions of the largest.")
 
     def plan(self) -> dict[str, Any]:
-        """What a fit on these ranks will take, in counts and bytes, without making the grid."""
-        plan = self._plan
+        """Count what a fit on these ranks will need, without building the grid. Local.
+
+        Returns
+        -------
+        dict
+            It has the points of each factor's finest level ("factor_points"), the grid's distinct
+            "points", the number of tensors to transform ("subproblems"), the "evaluations" of the
+            function, and the surpluses to store ("entries"). "memory_per_rank",
+            "memory_without_entries" and "disk" are estimates in bytes.
+
+        Raises
+        ------
+        ValueError
+            If a factor has too few levels, or the weights need too large a common denominator.
+        """
+        resources = self._resources
         return {
-            "factor_points": plan.factor_sizes,
-            "points": plan.points,
-            "subproblems": plan.subproblems,
-            "evaluations": plan.listed,
-            "entries": plan.points,
-            "memory_per_rank": plan.memory(self.comm.size),
-            "memory_without_entries": plan.overhead,
-            "disk": plan.disk,
+            "factor_points": resources.factor_sizes,
+            "points": resources.points,
+            "subproblems": resources.subproblems,
+            "evaluations": resources.evaluations,
+            "entries": resources.points,
+            "memory_per_rank": resources.memory(self.comm.size),
+            "memory_without_entries": resources.overhead,
+            "disk": resources.disk,
         }
 
     def points(self) -> Floats:
-        """This rank's run of the grid's distinct points, shape (n, d). Collective."""
-        dim = sum(factor._dim for factor in self.factors)
-        self._prepare(lambda plan: 8 * dim * plan.points // self.comm.size)
-        (points,) = self._pieces(self._plan.points)
-        return points
+        """Return this rank's share of the grid's distinct points. Collective.
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+            The ranks' shares, joined in rank order, list the points in the order in which `fit`
+            expects their values.
+
+        Raises
+        ------
+        ValueError
+            If a factor has too few levels, or the points do not fit in memory.
+        """
+        grid = self._prepare(lambda needs: 8 * self._dim * needs.points // self.comm.size)
+        return grid.share_of_points(self.comm, 0, grid.size)
 
     def fit(
         self, f: Source, *, part: tuple[int, int] | None = None, checkpoint: PathLike | None = None
     ) -> "SparseGridInterpolator":
-        """Fit a function from (n, d) points to n values; or else those at `points`. Collective.
+        """Interpolate a function, or its values at the grid's points. Collective.
 
-        Each rank passes any run of the values, and the runs follow each other in rank order.
+        Afterwards `report_["estimated_error"]` is the RMS error at unseen points divided by the RMS
+        of the values, as extrapolated from the surpluses of the last levels.
 
-        `report_["estimated_error"]` is then the RMS error at unseen points over the values' RMS, as
-        the last levels' surpluses predict it. A `FitWarning` tells if the last level did not lower
-        the error, or if the fit predicts no better than the mean of the values.
+        Parameters
+        ----------
+        f : callable, array_like of shape (n,), or None
+            A function that maps an array of shape (k, d) to k finite numbers. Or else the values in
+            the order of `points`: each rank passes any consecutive range of them, or None, and the
+            ranges follow each other in rank order.
+        part : (int, int), optional
+            The pair (k, n) computes only the k-th of n shares of the combination technique, counted
+            from 1. Such a model can only be saved, for `hpcms sparse-grid merge`.
+        checkpoint : path-like, optional
+            A folder that keeps each finished batch. The fit resumes from what it holds.
 
-        Args:
-            part: (k, n) solves only the k-th of n shares of the combination technique. The model
-                can then only be saved, for `hpcms sparse-grid merge`.
-            checkpoint: a folder that keeps each finished batch. A fit goes on from what it holds.
+        Returns
+        -------
+        SparseGridInterpolator
+            This model, fitted.
+
+        Raises
+        ------
+        ValueError
+            If the function fails, the values are invalid, a factor has too few levels, the grid is
+            too large for the memory or the disk, or the checkpoint is from another fit.
+        ConvergenceError
+            If a factor's kernel matrix cannot be factored, even with a tiny ridge (nugget).
+
+        Warns
+        -----
+        FitWarning
+            If the last level did not lower the error, or if the fit predicts little or no better
+            than the mean of the values.
         """
         comm, phases = self.comm, Phases(self.comm)
         with collectively(comm):
-            part = self._checked_part(part)
+            part = checked_part(part, self.method)
         require_same(comm, (part, callable(f)))
-        shares = part[1] if part else 1
-        held = comm.size, shares, bool(self.scratch), not callable(f)
-        self._prepare(lambda plan: plan.held(*held), shares)
+        parts = part[1] if part else 1
+        case = comm.size, parts, bool(self.scratch), not callable(f)
+        self._prepare(lambda needs: needs.fit_bytes(*case), parts)
         with one_blas_thread():
-            fitting = self._fitting(f, checkpoint, phases, lambda: {"part": part})
+            fitting = self._start_fit(f, checkpoint, phases, lambda: {"part": part})
             if self.method == "surplus":
-                tensors = fitting.surpluses(self.scratch)
+                tensors = fitting.by_hierarchisation(self.scratch)
             else:
-                tensors = fitting.combined(self.scratch, part or (1, 1))
-            sketch, mean_of_one, ridge = self._evidence(fitting)
-        report: Header = {"ridge": ridge, "resumed_entries": fitting.resumed}
+                tensors = fitting.by_combination(self.scratch, part or (1, 1))
+            sketch, mean_of_one, ridge = fitting.error_indicators()
+        report: GridReport = {
+            "method": self._METHOD,
+            "points": self._resources.points,
+            "subproblems": self._resources.subproblems,
+            "entries": self._resources.evaluations,
+            "factor_points": self._resources.factor_sizes,
+            "ridge": ridge,
+            "resumed_entries": fitting.resumed,
+        }
         if part:
-            estimate = ErrorEstimate()  # only `merge` has all blocks
-            report |= {"part": list(part), "sketch": sketch.numbers.tolist()}
-            report |= {"mean_of_one": mean_of_one}
+            estimate = GridErrorEstimate()  # only `merge` sees all blocks
+            report["part"], report["sketch"] = list(part), sketch.numbers.tolist()
+            report["mean_of_one"] = mean_of_one
         else:
             estimate = estimate_error(sketch, mean_of_one, self.factors, ridge)
-        self._finish(tensors, report | {"estimated_error": estimate.error, **phases.summary()})
+        report["estimated_error"] = estimate.error
+        report.update(cast(GridReport, phases.summary()))
+        bounds = np.hstack([factor._extent for factor in self.factors]).tolist()
+        layout = Layout(Embedding(False, [1.0] * self._dim), (), None, None, bounds)
+        self._state = FittedGrid(layout, tensors, report)
         estimate.warn(2)
         return self
 
     def stream(self, f: Source, x: ArrayLike, *, checkpoint: PathLike | None = None) -> Floats:
-        """What `fit(f).predict(x)` gives by the combination technique, keeping nothing. Collective.
+        """Return `fit(f).predict(x)` without storing a model. Collective.
 
-        Each subproblem is solved, evaluated at all ranks' points, and discarded. It warns of a
-        poor fit as `fit` does.
+        Each subproblem of the combination technique is solved, evaluated at the points of all
+        ranks, and discarded. The method must be "combination".
+
+        Parameters
+        ----------
+        f : callable, array_like or None
+            The function or this rank's values, as for `fit`.
+        x : array_like of shape (n, d)
+            This rank's query points.
+        checkpoint : path-like, optional
+            A folder that keeps the sums of each finished batch. The call resumes from what it
+            holds.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The interpolant's values, with NaN where a point has a NaN or masked coordinate.
+
+        Raises
+        ------
+        ValueError, ConvergenceError
+            As for `fit`. A `ValueError` is also raised if the method is "surplus".
+
+        Warns
+        -----
+        FitWarning
+            As for `fit`.
         """
         values, estimate = self._stream(f, x, checkpoint)
         estimate.warn(2)
         return values
 
     def gradient(self, x: ArrayLike) -> Floats:
-        """The derivatives, shape (n, d), at this rank's n points `x`. Collective."""
+        """Return the interpolant's gradient at this rank's query points. Collective.
+
+        Parameters
+        ----------
+        x : array_like of shape (n, d)
+            This rank's query points.
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+            The partial derivatives, with a row of NaN where a point has a NaN or masked coordinate.
+
+        Raises
+        ------
+        ValueError
+            If `x` has the wrong shape, or the model is not fitted or is only a part.
+        """
         points = self._queries(x)
         return np.column_stack([self._at(points, axis) for axis in range(points.shape[1])])
 
     def predict_grid(self, axes: Sequence[ArrayLike]) -> Floats:
-        """The values at all combinations of one point from each factor's set. Collective.
+        """Evaluate the interpolant on a tensor product of point sets. Collective.
 
-        All ranks pass the same sets, of shapes (n_i, d_i), and get the (n_1, …, n_m) values.
+        Parameters
+        ----------
+        axes : sequence of array_like of shape (n_i, d_i)
+            One set of finite points for each factor. All ranks pass the same sets.
+
+        Returns
+        -------
+        ndarray of shape (n_1, …, n_m)
+            The values at all combinations of one point from each set. Every rank gets all of them.
+
+        Raises
+        ------
+        ValueError
+            If the sets do not match the factors, the result does not fit in memory, or the model is
+            not fitted or is only a part.
+
+        References
+        ----------
+        Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids", algorithm 4.
         """
-        return queries.on_grid(self.comm, self.factors, self._whole, axes)
+        return queries.on_grid(self.comm, self.factors, self._complete_tensors, axes)
 
     def integrate(self) -> float:
-        """The interpolant's integral over the product of the factors' boxes. Collective."""
-        return queries.integral(self.comm, self.factors, self._whole)
+        """Integrate the interpolant over the product of the factors' boxes. Collective.
+
+        Returns
+        -------
+        float
+            The integral, which is the same on all ranks.
+
+        Raises
+        ------
+        ValueError
+            If a factor has no `bounds` or more than three coordinates, or the model is not fitted
+            or is only a part.
+        """
+        return queries.integral(self.comm, self.factors, self._complete_tensors)
 
     def __repr__(self) -> str:
         settings = "".join(f", {name}={value!r}" for name, value in self._settings().items())
@@ -210,122 +366,79 @@ class SparseGridInterpolator(Model[FittedGrid]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, comm=self_comm() if state["_state"] else world())
 
+    @property
+    def _dim(self) -> int:
+        return sum(factor._dim for factor in self.factors)
+
     @cached_property
     def _index_set(self) -> IndexSet:
         return IndexSet.of(self.weights, self.level)
 
     @cached_property
-    def _plan(self) -> Plan:
-        return Plan.of(self.factors, self._index_set, self.method)
+    def _resources(self) -> GridResources:
+        return GridResources.of(self.factors, self._index_set, self.method)
 
     @cached_property
     def _grid(self) -> SparseGrid:
         return SparseGrid.over(self.factors, self._index_set)
 
     @property
-    def _whole(self) -> Tensors:
-        if part := self.report_.get("part"):
+    def _complete_tensors(self) -> Tensors:
+        if part := self._fitted.record.get("part"):
             raise ValueError("this is part {} of {}: save and merge all parts".format(*part))
         return self._fitted.tensors
 
     def _stream(
         self, f: Source, x: ArrayLike, checkpoint: PathLike | None
-    ) -> tuple[Floats, ErrorEstimate]:
+    ) -> tuple[Floats, GridErrorEstimate]:
         if self.method != "combination":
             raise ValueError("only the method 'combination' can stream")
         comm = self.comm
         require_same(comm, callable(f))
-        points = checked_queries(comm, x, sum(factor._dim for factor in self.factors))
+        points = checked_queries(comm, x, self._dim)
         count = reduce_sum(comm, len(points))
-        self._prepare(
-            lambda plan: plan.of_values(comm.size) * (not callable(f)) + 8 * count * plan.table_rows
-        )
-        fitting = self._fitting(
+        self._prepare(lambda needs: needs.stream_bytes(comm.size, count, not callable(f)))
+        fitting = self._start_fit(
             f, checkpoint, Phases(comm), lambda: {"queries": digest_of_list(comm, points)}
         )
-        values = skipping_missing(
-            points, lambda known: queries.at_own_points(comm, known, fitting.sums, max(count, 1))
-        )
+        at_own_points = partial(queries.at_own_points, comm, fitting.stream, max(count, 1))
+        values = skipping_missing(points, at_own_points)
         with one_blas_thread():
-            sketch, mean_of_one, ridge = self._evidence(fitting)
+            sketch, mean_of_one, ridge = fitting.error_indicators()
         return values, estimate_error(sketch, mean_of_one, self.factors, ridge)
 
-    def _checked_part(self, part: Any) -> tuple[int, int] | None:
-        if part is None:
-            return None
-        if self.method != "combination":
-            raise ValueError("only the method 'combination' can be fitted in parts")
-        if not (isinstance(part, Sequence) and len(part) == 2):
-            raise ValueError(f"part must be a pair (k, n), not {part!r}")
-        number = require_whole("a part's number", part[0], 1)
-        return number, require_whole("the number of parts", part[1], number)
+    def _prepare(self, rank_bytes: Callable[[GridResources], int], parts: int = 0) -> SparseGrid:
+        """Return the grid, after checking that it fits and that all ranks agree on it. Collective.
 
-    def _prepare(self, held: Callable[[Plan], int], shares: int = 0) -> None:
-        """Refuse what cannot fit, given the bytes that a rank would hold. Collective."""
+        `rank_bytes` gives the memory that a rank needs beyond the overhead. A fit also passes its
+        number of `parts`, so that the scratch folder's free space is checked.
+        """
         comm = self.comm
         require_same(comm, (self._settings(), self.scratch is None))
         with collectively(comm):
-            plan = self._plan
-        advice = "use a lower level, more nodes, a scratch folder" + ", parts or streaming" * (
-            self.method == "combination"
-        )
-        require_memory(comm, plan.overhead + held(plan), str(plan), advice)
-        if plan.listed > _MOST_ENTRIES:
-            raise ValueError(f"{plan} has more entries than can be numbered: use a lower level")
+            resources = self._resources
+        resources.require_feasible(comm, rank_bytes(resources), self.method)
         with collectively(comm):
-            if self.scratch and shares:
-                require_disk(self.scratch, plan.disk // shares // comm.size, str(plan))
-            digest = files.digest_of(self._grid)
+            if self.scratch and parts:
+                require_disk(self.scratch, resources.disk // parts // comm.size, str(resources))
+            digest = self._grid.digest
         require_same(comm, digest)
+        return self._grid
 
-    def _pieces(self, size: int) -> Iterator[Floats]:
-        """This rank's part of each run of that many points."""
-        total = self._plan.points
-        for start in range(0, total, size):
-            share = share_of(self.comm, min(size, total - start))
-            yield self._grid.points(start + share.start, start + share.stop)
-
-    def _fitting(
+    def _start_fit(
         self, f: Source, checkpoint: PathLike | None, phases: Phases, task: Callable[[], Header]
-    ) -> Fitting:
+    ) -> GridFit:
         def identity() -> Header:
-            digest = files.digest_of(self._grid)
-            return {**self._settings(), "grid": digest, **task(), "source": self._source_name}
+            return {**self._settings(), "grid": grid.digest, **task(), "source": self._source_name}
 
-        log, folder = log_for(self.comm, self.verbose), checked_folder(self.comm, checkpoint)
-        sketcher = Sketcher(self._grid, self.factors)
-        return Fitting(self.comm, self._grid, sketcher, f, folder, identity, log, phases)
-
-    def _evidence(self, fitting: Fitting) -> tuple[Sketch, float, float]:
-        """Return what `estimate_error` needs, the same on all ranks. Collective."""
-        comm, directions = self.comm, self._grid.directions
-        sketch = Sketch(reduce_sum(comm, fitting.sketch.numbers))
-        mean_of_one = on_root(comm, fitting.sketcher.mean_of_one)
-        ridges = [ridge for direction in directions for ridge in direction.ridges.values()]
-        return sketch, mean_of_one, reduce_max(comm, max(ridges, default=0.0))
-
-    def _finish(self, tensors: Tensors, of_the_run: Header) -> None:
-        plan = self._plan
-        report = {
-            "method": self._METHOD,
-            "points": plan.points,
-            "subproblems": plan.subproblems,
-            "entries": plan.listed,
-            "factor_points": plan.factor_sizes,
-            **of_the_run,
-        }
-        boxes = [f._levels.bounds if f._box is None else f._box for f in self.factors]
-        embedding = Embedding(False, [1.0] * self._grid.dim)
-        layout = Layout(
-            embedding, (), None, None, [list(map(float, corner)) for corner in np.hstack(boxes)]
-        )
-        self._state = FittedGrid(layout, tensors, report)
+        grid, log = self._grid, log_for(self.comm, self.verbose)
+        return GridFit(self.comm, grid, self.factors, f, checkpoint, identity, log, phases)
 
     def _value_rows(self, x: Any) -> Floats:
         return self._at(self._queries(x), None)[:, None]
 
     def _at(self, points: Floats, derivative: int | None) -> Floats:
-        at_points = partial(queries.at_points, self.comm, self._grid, self._whole)
+        at_points = partial(queries.at_points, self.comm, self._complete_tensors)
         return skipping_missing(points, lambda known: at_points(known, derivative))
 
     def _settings(self) -> Header:
@@ -343,19 +456,19 @@ class SparseGridInterpolator(Model[FittedGrid]):
 
     @classmethod
     def _read(cls, comm: Comm, path: PathLike, header: Header) -> "SparseGridInterpolator":
-        if part := header["report"].get("part"):
+        report: GridReport = header["report"]
+        if part := report.get("part"):
             raise ValueError("{} is part {} of {}: merge all parts first".format(path, *part))
         with collectively(comm):
             function, settings = header["function"], header["settings"]
             settings = settings | {"method": function.get("fitted_by", settings["method"])}
             model = cls(files.read_factors(path, function), **settings, comm=comm)
-        model._prepare(lambda plan: 0)
-        layout, grid = Layout.from_description(header["layout"]), model._grid
-        if files.digest_of(grid) != header["function"]["digest"] or layout.dim != grid.dim:
+        grid, layout = model._prepare(lambda _: 0), Layout.from_description(header["layout"])
+        if grid.digest != function["digest"] or layout.dim != grid.dim:
             raise TypeError("its grid is not the one that was stored")
         tiling = grid.subgrids if files.holds_coefficients(header) else grid.blocks
         tensors = files.read_tensors(comm, path, tiling)
-        model._state = FittedGrid(layout, tensors, header["report"])
+        model._state = FittedGrid(layout, tensors, report)
         if tiling.is_combined:
             warn_of_cancellation(comm, tensors, str(path))
         return model

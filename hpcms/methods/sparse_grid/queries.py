@@ -1,4 +1,4 @@
-"""Every rank has some terms of the interpolant, so every rank needs every query."""
+"""Collective evaluation. Each rank has some terms of the interpolant, so it needs all queries."""
 
 from collections.abc import Callable, Sequence, Sized
 from hashlib import sha256
@@ -11,19 +11,21 @@ from numpy.typing import ArrayLike
 from ...arrays import Floats
 from ...inputs import checked_queries, require_same
 from ...parallel import Comm, collectively, in_batches, one_blas_thread, reduce_sum, require_memory
-from .direction import Probe
-from .evaluation import Scattered, on_tensor_grid
+from .direction import FactorQuery
+from .evaluation import PointSums, on_tensor_grid
 from .factor import Factor
 from .grid import SparseGrid, Tensors
-from .integrals import MOST_DIMENSIONS
+from .integrals import MAX_DIMENSION
 
-_BATCH = 2**17
+_BATCH = 2**17  # queries for each reduction: more need fewer messages, and more memory on each rank
 
 
-def probes_at(grid: SparseGrid, points: Floats, derivative: int | None = None) -> list[Probe]:
-    """For the values, or for the derivative along one coordinate."""
+def factor_queries(
+    grid: SparseGrid, points: Floats, derivative: int | None = None
+) -> list[FactorQuery]:
+    """Return each factor's query for the values, or for the derivative along one coordinate."""
     return [
-        Probe(
+        FactorQuery(
             points[:, begin:end],
             derivative - begin if derivative is not None and begin <= derivative < end else None,
         )
@@ -32,28 +34,26 @@ def probes_at(grid: SparseGrid, points: Floats, derivative: int | None = None) -
 
 
 def at_own_points(
-    comm: Comm, points: Floats, partial_sums: Callable[[Floats], Floats], batch: int = _BATCH
+    comm: Comm, partial_sums: Callable[[Floats], Floats], batch: int, points: Floats
 ) -> Floats:
-    """Add up the ranks' sums, a batch of all ranks' points at a time. Collective."""
+    """Sum the ranks' terms at this rank's points, in batches of all ranks' points. Collective."""
     with one_blas_thread():
         return in_batches(comm, points, lambda rows: reduce_sum(comm, partial_sums(rows)), batch)
 
 
-def at_points(
-    comm: Comm, grid: SparseGrid, tensors: Tensors, points: Floats, derivative: int | None
-) -> Floats:
-    """The values, or the derivatives along one coordinate, at this rank's points. Collective."""
+def at_points(comm: Comm, tensors: Tensors, points: Floats, derivative: int | None) -> Floats:
+    """Return the values, or one partial derivative, at this rank's points. Collective."""
 
-    def partial_sums(everywhere: Floats) -> Floats:
-        return _own_terms(comm, tensors, probes_at(grid, everywhere, derivative))
+    def partial_sums(batch: Floats) -> Floats:
+        return _own_terms(comm, tensors, factor_queries(tensors.tiling.grid, batch, derivative))
 
-    return at_own_points(comm, points, partial_sums)
+    return at_own_points(comm, partial_sums, _BATCH, points)
 
 
 def on_grid(
     comm: Comm, factors: Sequence[Factor], tensors: Tensors, axes: Sequence[ArrayLike]
 ) -> Floats:
-    """All values on the product of the point sets, on every rank. Collective."""
+    """Return the values on the product of the point sets, on every rank. Collective."""
     with collectively(comm):
         if not isinstance(axes, Sized) or len(axes) != len(factors):
             raise ValueError(f"axes must have a point set for each of {len(factors)} factors")
@@ -65,24 +65,24 @@ def on_grid(
     if not prod(shape):
         return np.empty(shape)
     with one_blas_thread(), collectively(comm):
-        sums = on_tensor_grid(tensors, list(map(Probe, sets)))
+        sums = on_tensor_grid(tensors, list(map(FactorQuery, sets)))
     return reduce_sum(comm, sums).reshape(shape)
 
 
 def integral(comm: Comm, factors: Sequence[Factor], tensors: Tensors) -> float:
-    """Over the product of the factors' boxes. Collective."""
+    """Return the interpolant's integral over the product of the factors' boxes. Collective."""
     for number, factor in enumerate(factors, start=1):
-        if factor._box is None or factor._dim > MOST_DIMENSIONS:
+        if factor._box is None or factor._dim > MAX_DIMENSION:
             raise ValueError(
-                f"factor {number} needs bounds, and at most {MOST_DIMENSIONS} coordinates, "
+                f"factor {number} needs bounds, and at most {MAX_DIMENSION} coordinates, "
                 "to be integrated over"
             )
     with one_blas_thread():
-        return reduce_sum(comm, _own_terms(comm, tensors, [Probe(None)] * len(factors))[0])
+        return reduce_sum(comm, _own_terms(comm, tensors, [FactorQuery(None)] * len(factors))[0])
 
 
-def _own_terms(comm: Comm, tensors: Tensors, probes: list[Probe]) -> Floats:
-    sums = Scattered(tensors.tiling, probes)
+def _own_terms(comm: Comm, tensors: Tensors, queries: list[FactorQuery]) -> Floats:
+    sums = PointSums(tensors.tiling, queries, keeps_tables=False)
     with collectively(comm):
         sums.add(tensors)
     return sums.sums

@@ -1,4 +1,4 @@
-"""The values at the grid's points: from the user's function, or from their list of them."""
+"""The values at the grid's points, from the user's function or from a distributed list."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +10,14 @@ from ...inputs import checked_rows
 from ...parallel import Comm, Exchange, collectively, on_root, reduce_sum, row_edges
 from .grid import SparseGrid, Tensors
 
-Sampler = Callable[[Tensors], None]  # fills in their values
+Sampler = Callable[[Tensors], None]  # fills in the tensors' values
 
-BATCH_ENTRIES = 2**18
+BATCH_ENTRIES = 2**18  # at most: larger batches save overhead, and smaller ones save memory
 
-_BATCHES_PER_RANK = 32  # at least, so that the last ones even out the ranks
-_PROBES = 8
-_NUMBERS_PER_CALL = 2**17  # of coordinates: with the function's temporaries, they stay in cache
+_BATCHES_PER_RANK = 32  # at least, so that the last batches even out the ranks' loads
+_FINGERPRINT_POINTS = 8  # each costs an extra evaluation of the function
+_NUMBERS_PER_CALL = 2**17  # 1 MiB of coordinates, which stay in cache with the temporaries
+_LEAST_POINTS_PER_CALL = 4096  # in many dimensions, this spreads Python's overhead for a call
 
 
 def batch_size(entries: int, ranks: int) -> int:
@@ -24,15 +25,15 @@ def batch_size(entries: int, ranks: int) -> int:
 
 
 def sampler_of(function: Callable[[Floats], Any]) -> Callable[..., None]:
-    """It also takes the run of the entries to fill."""
+    """Return a `Sampler` that calls the function, and can be limited to a range of the entries."""
 
     def fill(tensors: Tensors, begin: int = 0, end: int | None = None) -> None:
         tiling, end = tensors.tiling, len(tensors.values) if end is None else end
-        step = max(4096, _NUMBERS_PER_CALL // tiling.grid.dim)
+        step = max(_LEAST_POINTS_PER_CALL, _NUMBERS_PER_CALL // tiling.grid.dim)
         for start in range(begin, end, step):
             stop = min(start + step, end)
             points = tiling.points(tensors.indices, tensors.offsets, start, stop)
-            values = _called(function, points)
+            values = _evaluated(function, points)
             if not np.isfinite(values).all():
                 row = start + np.flatnonzero(~np.isfinite(values))[0]
                 point = tiling.points(tensors.indices, tensors.offsets, row, row + 1)[0]
@@ -42,7 +43,8 @@ def sampler_of(function: Callable[[Floats], Any]) -> Callable[..., None]:
     return fill
 
 
-def _called(function: Callable[[Floats], Any], points: Floats) -> Floats:
+def _evaluated(function: Callable[[Floats], Any], points: Floats) -> Floats:
+    """Call the user's function, and check the shape and the type of its result."""
     count = len(points)
     try:
         values = np.asanyarray(function(points))
@@ -63,7 +65,7 @@ def _called(function: Callable[[Floats], Any], points: Floats) -> Floats:
 
 
 def checked_values(comm: Comm, values: Any, total: int) -> Floats:
-    """This rank's run of the values of all `total` points. Collective."""
+    """Check that the ranks have `total` values together, and return this rank's. Collective."""
     with collectively(comm):
         if not (values is None or np.ndim(values)):
             raise ValueError(f"fit needs a function or an array of values, not {values!r}")
@@ -77,14 +79,14 @@ def checked_values(comm: Comm, values: Any, total: int) -> Floats:
 
 
 class ValueList:
-    """The values at all the grid's points, of which each rank has a run. Collective."""
+    """A collective `Sampler` from the list of all values, of which each rank holds a range."""
 
     def __init__(self, comm: Comm, grid: SparseGrid, own: Floats) -> None:
         self._comm, self._grid, self._own = comm, grid, own
         self._edges = row_edges(comm, len(own))
 
-    def fill(self, subgrids: Tensors) -> None:
-        """Each rank passes any, or none."""
+    def __call__(self, subgrids: Tensors) -> None:
+        """Fetch the values of this rank's subgrids, which may be none, from their owners."""
         numbers = self._grid.blocks.numbering.places_below(subgrids.indices, len(subgrids.values))
         wanted, places = np.unique(numbers, return_inverse=True)
         asking = Exchange(self._comm, np.asarray(np.digitize(wanted, self._edges[1:])))
@@ -92,13 +94,18 @@ class ValueList:
         subgrids.values[:] = asking.backward(self._own[asked])[places]
 
 
-def probed(comm: Comm, grid: SparseGrid, function: Callable[[Floats], Any]) -> list[str]:
-    """Its values at a few points, to as many digits as any machine agrees on. Collective."""
+def fingerprint(comm: Comm, grid: SparseGrid, function: Callable[[Floats], Any]) -> list[str]:
+    """Return the function's values at a few points, so that a checkpoint can identify it.
 
-    def probe() -> list[str]:
-        numbers = np.unique(scramble(np.arange(_PROBES)) % np.uint64(grid.size)).tolist()
-        values = _called(function, np.concatenate([grid.points(n, n + 1) for n in numbers]))
+    They are rounded to about seven digits, on which different machines agree. The scaled values are
+    shifted by 2, so that none prints as a signed zero. Collective.
+    """
+
+    def evaluate() -> list[str]:
+        hashes = scramble(np.arange(_FINGERPRINT_POINTS))
+        numbers = np.unique(hashes % np.uint64(grid.size)).tolist()
+        values = _evaluated(function, np.concatenate([grid.points(n, n + 1) for n in numbers]))
         largest = np.abs(np.nan_to_num(values)).max() or 1.0
         return [f"{largest:.6e}", *(f"{value / largest + 2:.6f}" for value in values)]
 
-    return on_root(comm, probe)
+    return on_root(comm, evaluate)

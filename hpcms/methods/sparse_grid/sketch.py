@@ -1,8 +1,9 @@
-"""A few random linear functionals of an interpolant, from which its L² norms can be read.
+"""A randomised sketch of an interpolant: a few linear functionals that estimate its L² norms.
 
 Point values would need thousands of samples, since the error sits in thin layers at the boundary.
-Here each factor has functionals ω_q with mean_q ω_q(u) ω_q(v) ≈ the mean of u v over its region.
-Their products over the factors do the same for the whole domain, in one pass over the surpluses.
+Instead, each factor has functionals ω_q for which the mean of ω_q(u) ω_q(v) over q approximates the
+mean of u v over its region. Their products over the factors do the same for the whole domain, and
+take one pass over the surpluses.
 """
 
 from dataclasses import dataclass
@@ -13,33 +14,32 @@ from scipy.linalg import hadamard
 
 from ..._native import tensors as native
 from ...arrays import Floats, scramble
-from .direction import Direction, Probe
+from .direction import Direction, FactorQuery
 from .factor import Factor
 from .grid import SparseGrid, Tensors
 
-SHELLS = 5
+SHELLS = 5  # the last four levels each have a shell, and all earlier ones share the fifth
 
-_SITES = 256  # of the quadrature in one factor
-_WIDTHS = {2**14: 64, 2**16: 32}  # by the most points of a grid
-_LEAST_WIDTH = 16
+_SITES = 256  # quadrature points in one factor: a multiple of each width below
+# The number of functionals, by the most points of a grid. Each costs a pass over the surpluses, so
+# larger grids get fewer. Compiled code takes 16 at a time, and Hadamard signs need a power of two.
+_WIDTHS, _LEAST_WIDTH = {2**14: 64, 2**16: 32}, 16
 
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
-    """Sums over some blocks, by shell. Those of disjoint sets of blocks add up.
+    """Sums over some blocks, by shell. The sketches of disjoint sets of blocks add up.
 
     Shell 0 has the blocks that the last level has added, shell 1 those of the level before, and so
-    on. The last shell has all the rest.
-
-    Attributes:
-        numbers: all that follows, in one array.
+    on. The last shell has all remaining blocks. `numbers` holds all sums in one array, and the
+    properties are views of it.
     """
 
     numbers: Floats
 
     @property
     def moments(self) -> Floats:
-        """The sum of the values at the blocks' points, and that of their squares."""
+        """The sum of the values at the blocks' points, and the sum of their squares."""
         return self.numbers[:2]
 
     @property
@@ -59,7 +59,7 @@ class Sketch:
 
 
 class Sketcher:
-    """The functionals of one grid, which depend on neither the ranks nor the method."""
+    """The sketching functionals of one grid, which depend on neither the ranks nor the method."""
 
     def __init__(self, grid: SparseGrid, factors: tuple[Factor, ...]) -> None:
         self.grid, self.factors = grid, factors
@@ -84,10 +84,11 @@ class Sketcher:
     def mean_of_one(self) -> float:
         """Return the mean over the domain of the interpolant of the constant 1."""
         steps = {each: _steps_of_one(each, table) for each, table in self._shared.items()}
-        return self.grid.index_set.sum_of_products([steps[each] for each in self.grid.directions])
+        return self.grid.index_set.total([steps[each] for each in self.grid.directions])
 
     @cached_property
     def _shared(self) -> dict[Direction, Floats]:
+        """The table of each distinct direction."""
         directions = self.grid.directions
         return {
             direction: _table(direction, self.factors[directions.index(direction)], self._width)
@@ -96,7 +97,7 @@ class Sketcher:
 
     @cached_property
     def _tables(self) -> list[Floats]:
-        """Equal factors share a table, and its columns are shuffled to make them independent."""
+        """Each factor's table, with shuffled columns so that equal factors are independent."""
         directions, width, shared = self.grid.directions, self._width, self._shared
         orders = scramble(np.arange(len(directions) * width)).reshape(-1, width).argsort(axis=1)
         return [
@@ -107,10 +108,10 @@ class Sketcher:
 def _table(direction: Direction, factor: Factor, width: int) -> Floats:
     """Return the functionals of each point's Lagrange function, on the level that adds it."""
     sizes, levels = direction.sizes, _tabulated_levels(direction)
-    count = sizes[levels - 1] if levels else 0
-    kernels = direction.kernels(Probe(factor._sites(_SITES)), count)
-    rows = [direction.hierarchical(kernels @ _weights(width), levels)]
-    # On the other levels, each function counts as the indicator of its share of the region.
+    count = direction.size_below(levels)
+    kernels = direction.kernels(FactorQuery(factor._sites(_SITES)), count)
+    rows = [direction.to_lagrange(kernels @ _weights(width), levels)]
+    # On the finer levels, each function counts as the indicator of its share of the region.
     shares = np.repeat(1 / np.array(sizes), np.diff(sizes, prepend=0))[count:, None]
     rows.append(shares + np.sqrt(shares) * _signs(len(shares), width))
     return np.concatenate(rows)
@@ -122,14 +123,18 @@ def _steps_of_one(direction: Direction, table: Floats) -> list[float]:
     for level in range(len(direction.sizes)):
         if level < _tabulated_levels(direction):
             surpluses = 1 + direction.corrections[level].sum(axis=1) if level else 1
-            steps.append(float(np.sum(surpluses * means[direction.born(level)])))
+            steps.append(float(np.sum(surpluses * means[direction.new_points(level)])))
         else:
             steps.append(1 - sum(steps))  # as indicators would
     return steps
 
 
 def _tabulated_levels(direction: Direction) -> int:
-    """On a line, the quadrature would miss most of the narrow functions of a deep level."""
+    """Return the number of levels whose Lagrange functions are integrated by quadrature.
+
+    On a line, the quadrature would miss most of the narrow functions of a deep level, so it needs
+    two sites for each point.
+    """
     most = _SITES // 2 if direction.dim == 1 else direction.dense_size
     return min(direction.dense_levels, sum(size <= most for size in direction.sizes))
 
@@ -149,5 +154,6 @@ def _weights(width: int) -> Floats:
 
 
 def _signs(count: int, width: int) -> Floats:
+    """Return pseudo-random signs of shape (count, width), for a width of at most 64."""
     bits = scramble(np.arange(count)).astype("<u8").view(np.uint8).reshape(count, 8)
     return 2.0 * np.unpackbits(bits, axis=1, count=width) - 1

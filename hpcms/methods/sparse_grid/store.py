@@ -1,4 +1,4 @@
-"""Room for a rank's entries: in memory, or in a file that is mapped to it."""
+"""Storage for a rank's entries, in memory or in a memory-mapped scratch file."""
 
 import os
 import shutil
@@ -11,7 +11,7 @@ from ...io.atomic import PathLike
 from ...parallel import gigabytes
 from .grid import Tensors, Tiling
 
-_GROWTH = 2**22  # entries
+_GROWTH = 2**22  # the array doubles, but by 32 MiB at most, which bounds the unused memory
 
 
 def require_disk(folder: PathLike, needed: int, what: str) -> None:
@@ -21,18 +21,21 @@ def require_disk(folder: PathLike, needed: int, what: str) -> None:
         )
 
 
-def room_for(count: int, folder: PathLike | None) -> Floats:
-    """A file has no name, so it ends with the array or the process."""
+def allocate(count: int, folder: PathLike | None) -> Floats:
+    """Return an uninitialised array, mapped to a scratch file if there is a folder.
+
+    The file has no name, so it disappears with the array or the process.
+    """
     if folder is None or not count:
         return np.empty(count)
     with tempfile.TemporaryFile(dir=folder) as file:
-        if hasattr(os, "posix_fallocate"):  # or a full disk would be a crash, and not an error
+        if hasattr(os, "posix_fallocate"):  # without it, a full disk would crash the process
             os.posix_fallocate(file.fileno(), 0, 8 * count)
         return np.asarray(np.memmap(file, float, "r+", shape=count))
 
 
-class Store:
-    """Collects batches, of which a rank does not know beforehand how many it will get."""
+class TensorStore:
+    """A growing array for the batches of a rank, whose number is not known beforehand."""
 
     def __init__(self, tiling: Tiling, folder: PathLike | None) -> None:
         self._tiling = tiling
@@ -57,4 +60,4 @@ class Store:
             with self._file as file:
                 file.flush()
                 values = np.asarray(np.memmap(file, float, "r")) if self._count else values
-        return self._tiling.chosen(np.concatenate(self._numbers), values)
+        return self._tiling.select(np.concatenate(self._numbers), values)

@@ -1,9 +1,15 @@
-"""From the values at a sparse grid's points to their surpluses, in place, direction by direction.
+"""Hierarchisation: the values at a sparse grid's points become their surpluses, in place.
 
-Each rank has a run of the blocks. A block needs those below it in a direction, which are earlier.
+In one direction, a point's surplus is its value minus the interpolant of the level below. The index
+set is downward closed, so applying this to one direction after the other (the unidirectional
+principle) gives the tensor-product surpluses. They represent the detail projections Q_j f in
+section 3.2 of Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids".
+
+Each rank owns a range of the blocks. A line is a set of blocks that differ only in their level
+along one axis. A block needs the lower blocks of its line, which come earlier in the list; those on
+other ranks form its halo.
 """
 
-from collections.abc import Callable
 from math import prod
 
 import numpy as np
@@ -11,66 +17,79 @@ import numpy as np
 from ..._native.indices import lower_neighbours
 from ..._native.tensors import add_lower
 from ...arrays import Array, Floats, Indices, offsets_of, ranges
+from ...io.atomic import PathLike
 from ...parallel import Comm, Exchange, collectively, reduce_max
-from .direction import Probe
+from .direction import FactorQuery
 from .grid import SparseGrid, unfolded
+from .store import allocate
 
-GHOST_ENTRIES = 2**23  # that a rank takes from others at a time
+HALO_ENTRIES = 2**23  # about the most that a rank fetches in one round: 64 MiB
 
 
-class Surpluses:
-    """The constructor and `transform` are collective.
+class DistributedBlocks:
+    """A grid's blocks, spread over the ranks. The constructor and `hierarchise` are collective.
 
-    Attributes:
-        own: this rank's blocks, for the caller to fill with values.
-        edges: the number of each rank's first point, and of all points.
+    Attributes
+    ----------
+    own : Tensors
+        This rank's blocks, which the caller fills with values.
+    edges : ndarray
+        The number of each rank's first point, followed by the number of all points.
     """
 
-    def __init__(self, comm: Comm, grid: SparseGrid, room: Callable[[int], Floats]) -> None:
+    def __init__(self, comm: Comm, grid: SparseGrid, scratch: PathLike | None) -> None:
         self._comm, self._grid = comm, grid
         self.edges = grid.blocks.even_edges(comm.size)
         self._first, stop = map(int, self.edges[comm.rank : comm.rank + 2])
         with collectively(comm):
-            self.own = grid.blocks.run(self._first, stop, room(stop - self._first))
+            values = allocate(stop - self._first, scratch)
+            self.own = grid.blocks.covering(self._first, stop, values)
 
-    def transform(self) -> None:
+    def hierarchise(self) -> None:
         for axis in range(len(self._grid.directions)):
-            self._transform_along(axis)
+            self._hierarchise_along(axis)
 
-    def _transform_along(self, axis: int) -> None:
-        """Rows count the other ranks' blocks that are needed, and after them this rank's."""
+    def _hierarchise_along(self, axis: int) -> None:
+        """Hierarchise along one axis. Rows list the halo's blocks first, and then this rank's."""
         own, blocks = self.own, self._grid.blocks
-        foreign = self._foreign_below(axis)
-        indices = np.concatenate([foreign, own.indices]) if len(foreign) else own.indices
-        lower = lower_neighbours(indices, axis)
-        starts, sizes = blocks.numbering.places(foreign), blocks.sizes(foreign)
+        halo, lower = self._halo_below(axis)
+        indices = np.concatenate([halo, own.indices]) if len(halo) else own.indices
+        starts, sizes = blocks.numbering.places(halo), blocks.sizes(halo)
         places = np.concatenate([starts, own.offsets[:-1]])
-        rounds = 1 + reduce_max(self._comm, sizes.sum()) // GHOST_ENTRIES
-        # Blocks above one another go together, so that none changes before it has been sent.
+        rounds = 1 + reduce_max(self._comm, sizes.sum()) // HALO_ENTRIES
+        # All blocks of a line take the same turn, so that none changes before it has been sent.
         turns: Indices = np.zeros(len(indices), np.intp)
         if rounds > 1:
-            turns = np.append(self._grid.order.places(foreign), own.numbers)[_feet(lower)] % rounds
-        is_target = (lower >= 0) & (np.arange(len(indices)) >= len(foreign))
+            numbers = np.append(self._grid.order.places(halo), own.numbers)
+            turns = numbers[_line_starts(lower)] % rounds
+        is_target = (lower >= 0) & (np.arange(len(indices)) >= len(halo))
         for turn in range(rounds):
-            rows = np.flatnonzero(turns[: len(foreign)] == turn)
-            ghosts = self._fetch(starts[rows], sizes[rows])
-            places[rows] = ~offsets_of(sizes[rows])[:-1]
+            rows = np.flatnonzero(turns[: len(halo)] == turn)
+            halo_values = self._fetch(starts[rows], sizes[rows])
+            places[rows] = ~offsets_of(sizes[rows])[:-1]  # a place ~k is offset k in the halo
             targets = np.flatnonzero(is_target & (turns == turn))[::-1]
             with collectively(self._comm):
-                self._subtract(axis, indices, targets, lower, places, ghosts)
+                self._subtract(axis, indices, targets, lower, places, halo_values)
 
-    def _foreign_below(self, axis: int) -> Array:
-        """The indices of the other ranks' blocks below any of this rank's, ascending."""
+    def _halo_below(self, axis: int) -> tuple[Array, Indices]:
+        """Return the halo's multi-indices, ascending, and each row's lower neighbour or -1."""
         indices = self.own.indices
+        lower = lower_neighbours(indices, axis)
         if not self._first:
-            return indices[:0]
-        lowest = indices[(lower_neighbours(indices, axis) < 0) & (indices[:, axis] > 0)]
-        levels = lowest[:, axis].astype(np.intp)
-        foreign = lowest.repeat(levels, axis=0)
-        foreign[:, axis] = ranges(np.zeros_like(levels), levels)
-        return foreign[np.argsort(self._grid.order.places(foreign))]
+            return indices[:0], lower
+        lowest = np.flatnonzero((lower < 0) & (indices[:, axis] > 0))
+        levels = indices[lowest, axis].astype(np.intp)
+        halo = indices[lowest].repeat(levels, axis=0)  # line after line, from level 0 up
+        halo[:, axis] = ranges(np.zeros_like(levels), levels)
+        order = np.argsort(self._grid.order.places(halo))
+        sorted_rows = np.argsort(order)
+        lower[lower >= 0] += len(halo)
+        lower[lowest] = sorted_rows[levels.cumsum() - 1]
+        halo_lower = np.where(halo[order, axis] > 0, sorted_rows[order - 1], -1)
+        return halo[order], np.concatenate([halo_lower, lower])
 
     def _fetch(self, starts: Indices, sizes: Indices) -> Floats:
+        """Return these ascending ranges of the entries from their owners. Collective."""
         if self._comm.size == 1:
             return np.empty(0)
         asking = Exchange(self._comm, np.asarray(np.digitize(starts, self.edges[1:])))
@@ -85,15 +104,18 @@ class Surpluses:
         targets: Indices,
         lower: Indices,
         places: Indices,
-        ghosts: Floats,
+        halo_values: Floats,
     ) -> None:
-        """The interpolant of the level below. Targets descend, so their sources are unchanged."""
+        """Subtract the interpolant of the level below from each target block.
+
+        The targets descend, so the blocks that they read still hold values along this axis.
+        """
         grid, blocks, values = self._grid, self._grid.blocks, self.own.values
         direction, levels = grid.directions[axis], indices[targets, axis]
 
         def block(number: int) -> Floats:
             place = places[number]
-            entries = values[place:] if place >= 0 else ghosts[~place:]
+            entries = values[place:] if place >= 0 else halo_values[~place:]
             shape = blocks.shape(indices[number])
             return unfolded(entries[: prod(shape)], shape, axis)
 
@@ -108,7 +130,7 @@ class Surpluses:
             count = direction.sizes[level - 1]
             known = [np.concatenate(below(number)).reshape(count, -1) for number in numbers]
             coefficients = direction.solve(level - 1, np.hstack(known))
-            new = Probe(direction.points[direction.born(level)])
+            new = FactorQuery(direction.points[direction.new_points(level)])
             cuts = offsets_of([columns.shape[1] for columns in known])[1:-1]
             parts = np.hsplit(direction.sums(level - 1, coefficients, new), cuts)
             for target, part in zip(map(block, numbers), parts, strict=True):
@@ -116,13 +138,13 @@ class Surpluses:
         small = np.ascontiguousarray(targets[levels < direction.dense_levels])
         add_lower(
             indices, blocks.starts, blocks.counts, axis, small, lower, direction.corrections,
-            places, values, ghosts,
+            places, values, halo_values,
         )  # fmt: skip
 
 
-def _feet(lower: Indices) -> Indices:
-    """The lowest row below each, or itself."""
-    feet = np.where(lower >= 0, lower, np.arange(len(lower)))
-    while not np.array_equal(further := feet[feet], feet):
-        feet = further
-    return feet
+def _line_starts(lower: Indices) -> Indices:
+    """Return the lowest row of each row's line, by pointer jumping."""
+    starts = np.where(lower >= 0, lower, np.arange(len(lower)))
+    while not np.array_equal(further := starts[starts], starts):
+        starts = further
+    return starts

@@ -1,4 +1,4 @@
-"""A closed surface through points with normals, as the zero set of a fitted signed distance."""
+"""Implicit surface reconstruction: the zero set of an RBF fit to a scan's signed distance."""
 
 from .reconstruction import Surface, reconstruct_surface
 

@@ -1,4 +1,4 @@
-"""The cells of a grid that a level set passes through, found by following it."""
+"""The narrow band of grid cells that a zero set crosses, found by surface following."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,15 +9,14 @@ import numpy as np
 from ...arrays import Floats, Indices, Mask, scramble, unpermute
 from ...parallel import Comm, Exchange, reduce_max, reduce_sum
 
-BLOCK = 32  # cells along each axis that go to one rank together
-CORNERS = np.array(list(product((0, 1), repeat=3)))
-# In cells. A value nearer to zero would put several of the mesh's vertices on one node.
-_LEAST_VALUE = 1e-3
+BLOCK = 32  # cells along a block's edge: larger blocks save calls, and smaller ones balance ranks
+CORNERS = np.array(list(product((0, 1), repeat=3)))  # the offsets of a cell's eight nodes
+_LEAST_VALUE = 1e-3  # in cells: a value nearer to zero would put several vertices on one node
 
 
 @dataclass(frozen=True, eq=False)
 class CubicGrid:
-    """`size`³ nodes, numbered in C order. A cell has the number of its lowest corner."""
+    """A grid of `size`³ nodes, numbered in C order. A cell has the number of its lowest node."""
 
     comm: Comm
     origin: Floats
@@ -28,29 +27,37 @@ class CubicGrid:
     def strides(self) -> Indices:
         return self.size ** np.arange(3)[::-1]
 
-    def places(self, numbers: Indices) -> Indices:
+    def positions(self, numbers: Indices) -> Indices:
+        """Return the integer coordinates of the numbered nodes, with shape (n, 3)."""
         return numbers[:, None] // self.strides % self.size
 
     def cells_of(self, points: Floats) -> Indices:
         return ((points - self.origin) // self.step).astype(np.intp) @ self.strides
 
     def blocks(self, numbers: Indices) -> Indices:
-        return self.places(numbers) // BLOCK @ self.strides
+        """Return the number of the block of `BLOCK`³ cells that holds each node."""
+        return self.positions(numbers) // BLOCK @ self.strides
 
     def to_owners(self, numbers: Indices) -> Exchange:
-        """Blocks are dealt out at random, which balances any surface. Collective."""
+        """Return an exchange that sends each node to the owner of its block. Collective.
+
+        Blocks are assigned to ranks by a hash, which balances the load for any surface.
+        """
         ranks = scramble(self.blocks(numbers)) % np.uint64(self.comm.size)
         return Exchange(self.comm, ranks.astype(np.intp))
 
 
 class NodeValues:
-    """A signed distance at the nodes that were asked for. The methods are collective.
+    """A distributed cache of the signed distance at grid nodes. The methods are collective.
 
-    A fast sum's last digits depend on the other points of its call. So each node is evaluated once,
-    by its owner, and all cells around it agree.
+    The last digits of an FMM sum depend on the other points of the same call. So each node is
+    evaluated once, by its owner, and all cells around it agree on its value.
 
-    Attributes:
-        is_cut: whether the function is negative on the grid's faces, where it is made positive.
+    Attributes
+    ----------
+    is_cut : bool
+        Whether the function was negative on a face of the grid. There it is made positive, which
+        closes the mesh.
     """
 
     def __init__(self, grid: CubicGrid, function: Callable[[Floats], Floats]) -> None:
@@ -63,57 +70,58 @@ class NodeValues:
         return reduce_sum(self._grid.comm, len(self._nodes))
 
     def at(self, nodes: Indices) -> Floats:
+        """Return the signed distance at any nodes, in units of a cell's side."""
         distinct, inverse = np.unique(nodes, return_inverse=True)
-        plan = self._grid.to_owners(distinct)
-        asked = plan.forward(distinct)
-        self._learn(missing_from(self._nodes, asked))
-        answers = plan.backward(self._values[np.searchsorted(self._nodes, asked)])
-        return unpermute(answers, plan.rows)[inverse].reshape(nodes.shape)
+        exchange = self._grid.to_owners(distinct)
+        asked = exchange.forward(distinct)
+        self._evaluate(_missing_from(self._nodes, asked))
+        answers = exchange.backward(self._values[np.searchsorted(self._nodes, asked)])
+        return unpermute(answers, exchange.rows)[inverse].reshape(nodes.shape)
 
-    def _learn(self, nodes: Indices) -> None:
+    def _evaluate(self, nodes: Indices) -> None:
         grid = self._grid
-        places = grid.places(nodes)
-        values = self._function(grid.origin + grid.step * places) / grid.step
-        is_outermost = (places % (grid.size - 1) == 0).any(axis=1)
+        positions = grid.positions(nodes)
+        values = self._function(grid.origin + grid.step * positions) / grid.step
+        is_outermost = (positions % (grid.size - 1) == 0).any(axis=1)
         self.is_cut |= bool(reduce_max(grid.comm, (values[is_outermost] < 0).any()))
-        values = np.where(is_outermost | (values >= 0), 1, -1) * np.maximum(
-            abs(values), _LEAST_VALUE
-        )
+        signs = np.where(is_outermost | (values >= 0), 1, -1)
+        values = signs * np.maximum(abs(values), _LEAST_VALUE)
         slots = np.searchsorted(self._nodes, nodes)
         self._nodes = np.insert(self._nodes, slots, nodes)
         self._values = np.insert(self._values, slots, values)
 
 
-def follow(grid: CubicGrid, values: NodeValues, seeds: Floats) -> tuple[Indices, Floats]:
-    """This rank's cells that the zero set crosses, and their (n, 8) corners' values. Collective.
+def follow_zero_set(grid: CubicGrid, values: NodeValues, seeds: Floats) -> tuple[Indices, Floats]:
+    """Return this rank's cells that the zero set crosses, and their (n, 8) corner values.
 
-    It starts from the cells of the seeds, so a sheet that passes none of them is never met.
+    The search starts in the cells of the seeds, and moves through each face on which the sign
+    changes. A sheet that passes through none of those cells is never found. Collective.
     """
     visited: Indices = np.empty(0, np.intp)
     cells = [visited]
     corners: list[Floats] = [np.empty((0, 8))]
     front = grid.cells_of(seeds)
     while reduce_max(grid.comm, len(front)):
-        front = missing_from(visited, grid.to_owners(front).forward(front))
+        front = _missing_from(visited, grid.to_owners(front).forward(front))
         visited = np.insert(visited, np.searchsorted(visited, front), front)
         found = values.at(front[:, None] + CORNERS @ grid.strides)
-        is_crossed = _is_mixed(found)
+        is_crossed = _changes_sign(found)
         cells.append(front[is_crossed])
         corners.append(found[is_crossed])
         front = np.concatenate(
             [
-                front[_is_mixed(found[:, CORNERS[:, axis] == side])] + (2 * side - 1) * stride
+                front[_changes_sign(found[:, CORNERS[:, axis] == side])] + (2 * side - 1) * stride
                 for (axis, stride), side in product(enumerate(grid.strides), (0, 1))
             ]
         )
     return np.concatenate(cells), np.concatenate(corners)
 
 
-def missing_from(known: Indices, numbers: Indices) -> Indices:
-    """The distinct numbers that the ascending `known` ones lack."""
+def _missing_from(known: Indices, numbers: Indices) -> Indices:
+    """Return the distinct numbers that are not in the ascending array `known`."""
     numbers = np.unique(numbers)
     return numbers[np.searchsorted(known, numbers) == np.searchsorted(known, numbers, "right")]
 
 
-def _is_mixed(values: Floats) -> Mask:
+def _changes_sign(values: Floats) -> Mask:
     return (values.min(axis=1) < 0) & (values.max(axis=1) > 0)

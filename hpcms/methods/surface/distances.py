@@ -1,4 +1,8 @@
-"""Samples of the signed distance to a scanned surface."""
+"""Samples of the signed distance to a scanned surface.
+
+The off-surface points along the normals follow Carr et al., "Reconstruction and representation of
+3D objects with radial basis functions".
+"""
 
 import numpy as np
 
@@ -6,17 +10,19 @@ from ...arrays import Floats
 from ...geometry import ClusterTree, nest
 from ...geometry.spacing import is_within
 
-_LONGEST = 0.15  # in diameters
-# A step is its length from the surface only if no point of the scan is much nearer than its start.
+_LONGEST = 0.15  # in diameters: the sign is needed only as far from the scan as the grid reaches
+# An offset's length is its distance from the surface only if no point of the scan is much nearer.
 _CLEARANCE = 0.9
-_HALVINGS = 2  # below the spacing, before a step is given up
+_HALVINGS = 2  # an offset is dropped if even a quarter of the spacing is too long
 
 
 def signed_distances(scan: ClusterTree, normals: Floats, spacing: float) -> tuple[Floats, Floats]:
-    """The scan's points with 0, and steps along their unit normals, both ways. Collective.
+    """Return points on and off the surface, and their signed distances. Collective.
 
-    Most steps are as long as the `spacing`. Those from the points of a coarser subset are as long
-    as its spacing, so that the sign is known far from the surface too.
+    Each point of the scan has the distance 0, and is offset both ways along its unit normal. Most
+    offsets are as long as `spacing`. The points of a coarser subset get offsets as long as that
+    subset's spacing, so that the sign is also known far from the surface. An offset that ends near
+    another part of the scan is halved.
     """
     nesting, longest = nest(scan), _LONGEST * scan.partition.diameter
     wanted = np.clip(np.array(nesting.spacings), spacing, max(spacing, longest))

@@ -1,7 +1,8 @@
-"""Subgrids that hold their kernels' coefficients, as older models, parts and checkpoints do.
+"""Subgrids of kernel coefficients, as in the first release's models, parts and checkpoints.
 
-The coefficients grow with the product of the directions' condition numbers, and their rounding
-errors grow with them. So each use of them first asks how many digits are left.
+These are the coefficients α_j of Griebel, Harbrecht and Multerer's algorithm 3. They grow with the
+product of the directions' condition numbers, and so do their rounding errors. Each use of them
+therefore checks first how many digits are left.
 """
 
 import warnings
@@ -12,18 +13,19 @@ from ..._native import tensors as native
 from ...arrays import Floats
 from ...errors import FitWarning
 from ...parallel import Comm, reduce_sum, share_of
-from .direction import Probe
+from .direction import FactorQuery
 from .grid import SparseGrid, Tensors, unfolded
 from .queries import at_points
 
 _EPSILON = float(np.finfo(float).eps)
-_NEGLIGIBLE = 1e-9  # of the values: work with a larger rounding error is done again
-_NOTICEABLE = 1e-5  # of the values: a model with a larger rounding error is opened with a warning
-_SAMPLES = 32
+# Both bounds are relative to the values, and trade work that is kept against lost digits.
+_NEGLIGIBLE = 1e-9  # work with a larger rounding error is done again
+_NOTICEABLE = 1e-5  # a model with a larger rounding error opens with a warning
+_SAMPLES = 32  # grid points that give the size of the values, for which a rough figure will do
 
 
 def solve(subgrids: Tensors) -> None:
-    """Turn values into coefficients, in place."""
+    """Replace the values on the subgrids by kernel coefficients, in place."""
     grid = subgrids.tiling.grid
     # Large directions go first, while the tensor is still smooth along the others.
     for row in np.flatnonzero(grid.is_large(subgrids.indices)):
@@ -32,16 +34,15 @@ def solve(subgrids: Tensors) -> None:
             if level >= direction.dense_levels:
                 view = unfolded(subgrids[row], grid.subgrids.shape(index), axis)
                 view[:] = direction.solve(level, view.reshape(len(view), -1)).reshape(view.shape)
-    triangles: list[Floats] = [direction.triangle for direction in grid.directions]
-    native.solve(subgrids.indices, grid.subgrids.counts, triangles, subgrids.values)
+    factors: list[Floats] = [direction.cholesky for direction in grid.directions]
+    native.solve(subgrids.indices, grid.subgrids.counts, factors, subgrids.values)
 
 
 def restore_values(subgrids: Tensors) -> bool:
-    """Turn coefficients back into values, in place. Returns whether those are accurate."""
+    """Turn kernel coefficients back into values, in place. Return whether these are accurate."""
     grid, rounding = subgrids.tiling.grid, 0.0
-    matrices = {
-        direction: direction.triangle @ direction.triangle.T for direction in set(grid.directions)
-    } if len(subgrids.values) else {}  # fmt: skip
+    directions = set(grid.directions) if len(subgrids.values) else set()
+    matrices = {each: each.cholesky @ each.cholesky.T for each in directions}
     for row, index in enumerate(subgrids.indices):
         rounding = max(rounding, _EPSILON * float(np.linalg.norm(subgrids[row])))
         shape = grid.subgrids.shape(index)
@@ -52,7 +53,7 @@ def restore_values(subgrids: Tensors) -> bool:
             if index[axis] < direction.dense_levels:
                 columns = matrices[direction][:size, :size] @ columns
             else:
-                columns = direction.sums(index[axis], columns, Probe(direction.points[:size]))
+                columns = direction.sums(index[axis], columns, FactorQuery(direction.points[:size]))
             view[:] = columns.reshape(view.shape)
     return rounding <= _NEGLIGIBLE * np.abs(subgrids.values).max(initial=0)
 
@@ -63,7 +64,7 @@ def is_well_conditioned(grid: SparseGrid) -> bool:
         return False
     # The reciprocal of the least pivot is about the norm of a matrix's inverse.
     norms = [
-        [round(direction.triangle.diagonal()[:size].min() ** -2) for size in direction.sizes]
+        [round(direction.cholesky.diagonal()[:size].min() ** -2) for size in direction.sizes]
         for direction in grid.directions
     ]
     return grid.index_set.total(norms, combined=True) <= _NEGLIGIBLE / _EPSILON
@@ -72,14 +73,11 @@ def is_well_conditioned(grid: SparseGrid) -> bool:
 def warn_of_cancellation(comm: Comm, subgrids: Tensors, name: str) -> None:
     """Warn if rounding errors show in a stored model's values. Collective."""
     grid = subgrids.tiling.grid
-    weights = grid.coefficients(subgrids.indices).astype(float)
-    squares = sum(
-        weight**2 * float(subgrids[row] @ subgrids[row]) for row, weight in enumerate(weights)
-    )
+    squares = sum(c**2 * (subgrids[row] @ subgrids[row]) for row, c in enumerate(subgrids.weights))
     rounding = _EPSILON * np.sqrt(reduce_sum(comm, float(squares)))
     numbers = np.linspace(0, grid.size - 1, _SAMPLES).astype(np.intp)[share_of(comm, _SAMPLES)]
     points = np.concatenate([grid.points(0, 0), *(grid.points(n, n + 1) for n in numbers)])
-    values = at_points(comm, grid, subgrids, points, None)
+    values = at_points(comm, subgrids, points, None)
     size = np.sqrt(reduce_sum(comm, float(values @ values)) / _SAMPLES)
     if rounding > _NOTICEABLE * size:
         warnings.warn(

@@ -1,0 +1,44 @@
+"""What `hpcms sparse-grid` needs of a model, beyond its public interface.
+
+These are functions, and not methods, so that they stay out of the released interface.
+"""
+
+from ...arrays import Floats
+from ...io.atomic import PathLike
+from .estimate import GridErrorEstimate
+from .factor import Factor
+from .fitting import Source
+from .grid import SparseGrid
+from .interpolator import SparseGridInterpolator
+from .record import GridReport
+from .resources import GridResources
+
+
+def coordinate_count(factor: Factor) -> int:
+    return factor._dim
+
+
+def resources_of(model: SparseGridInterpolator) -> GridResources:
+    return model._resources
+
+
+def checked_grid(model: SparseGridInterpolator) -> SparseGrid:
+    """Return the model's grid, or refuse one that is too large for the memory. Collective."""
+    return model._prepare(lambda _: 0)
+
+
+def name_source(model: SparseGridInterpolator, name: str) -> None:
+    """Name the function or the values, so that a checkpoint can tell them from others."""
+    model._source_name = name
+
+
+def report_of(model: SparseGridInterpolator) -> GridReport:
+    """Return `report_` itself, with its type. Changes to it are saved with the model."""
+    return model._fitted.record
+
+
+def stream_with_estimate(
+    model: SparseGridInterpolator, f: Source, x: Floats, checkpoint: PathLike | None
+) -> tuple[Floats, GridErrorEstimate]:
+    """Return the values of `stream` and the error estimate, without a warning. Collective."""
+    return model._stream(f, x, checkpoint)

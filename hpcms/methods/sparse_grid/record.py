@@ -1,0 +1,28 @@
+"""The keys of a sparse-grid fit's report, with their types."""
+
+from typing import Any, TypedDict
+
+
+class GridReport(TypedDict, total=False):
+    """The dictionary that users see as `report_`. docs/sparse-grids.md describes its keys.
+
+    Only a part of a fit has `part`, `sketch` and `mean_of_one`, and only a fit by the command line
+    has `source`. A merged model lacks `resumed_entries` and `phases`, and a file of the first
+    release lacks `estimated_error`.
+    """
+
+    method: str
+    points: int
+    subproblems: int
+    entries: int
+    factor_points: list[int]
+    ridge: float
+    resumed_entries: int
+    part: list[int]
+    sketch: list[float]
+    mean_of_one: float
+    estimated_error: float | None
+    ranks: int
+    seconds: float
+    phases: list[Any]
+    source: str
