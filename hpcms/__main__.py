@@ -1,3 +1,5 @@
+"""`python -m hpcms` runs the command line."""
+
 import sys
 
 from .cli import main

@@ -8,19 +8,19 @@ from importlib import import_module
 from types import ModuleType
 
 from .. import __version__
-from .parsing import Parser, UsageError, split_petsc_options
+from .parsing import CommandParser, UsageError, split_petsc_options
 
 _COMMANDS = {
-    "fit": "fit a model to a table of scattered data",
-    "eval": "evaluate a model at points or on a grid",
-    "anomalies": "score how far each site of a quasi model departs from its neighbours",
-    "surface": "turn a scan into a closed mesh",
-    "sparse-grid": "interpolate a function of many variables on a sparse grid",
-    "submit": "run any other command as a SLURM job",
-    "info": "describe a stored model",
-    "plot": "draw a model, its levels or its convergence",
-    "doctor": "check MPI, PETSc and BLAS",
-    "demo": "fit real terrain and draw it",
+    "fit": "Fit a radial basis function (RBF) model to a table of scattered data",
+    "eval": "Evaluate a model at points or on a grid",
+    "anomalies": "Score how far each site of a quasi model departs from its neighbours",
+    "surface": "Reconstruct a closed mesh from a scan, as the zero set of an RBF model",
+    "sparse-grid": "Interpolate a function of many variables on a sparse (Smolyak) grid",
+    "submit": "Run any other command as a SLURM job",
+    "info": "Describe a stored model",
+    "plot": "Draw a model, its levels or its convergence",
+    "doctor": "Check that MPI, PETSc and BLAS work together",
+    "demo": "Fit a sample of real terrain, and draw the model",
 }
 # These start MPI themselves, if at all: a process that has done so cannot start a launcher.
 _WITHOUT_MPI = {"doctor", "submit"}
@@ -42,10 +42,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def parse(argv: Sequence[str]) -> tuple[str | None, Namespace]:
-    """The command's name and its arguments, with PETSc's options among them."""
+    """Return the command's name and its arguments, with PETSc's in `petsc_options`."""
     words, petsc_options = list(argv), list[str]()
     parser, name = _parser(words[0] if words else None)
-    if name != "submit":  # it passes all words on
+    if name != "submit":  # submit passes PETSc's options on to its job
         words, petsc_options = split_petsc_options(words, parser.subparser(name))
     arguments = parser.parse_args(words)
     arguments.petsc_options = petsc_options
@@ -58,13 +58,13 @@ def _module_of(command: str | None) -> ModuleType:
     return import_module(f".{command}".replace("-", "_"), __name__)
 
 
-def _parser(chosen: str | None) -> tuple[Parser, str | None]:
-    """Only the chosen command is imported."""
-    parser = Parser(prog="hpcms", description="Reconstruct functions from scattered data.")
+def _parser(chosen: str | None) -> tuple[CommandParser, str | None]:
+    """Return the parser, and `chosen` if it is a command. Only that command is imported."""
+    parser = CommandParser(prog="hpcms", description="Reconstruct functions from scattered data.")
     parser.add_argument("--version", action="version", version=f"hpcms {__version__}")
     commands = parser.add_commands()
     for name, summary in _COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        command = commands.add_parser(name, help=summary, description=f"{summary}.")
         if name == chosen:
             _module_of(name).add_arguments(command)
     return parser, chosen if chosen in _COMMANDS else None

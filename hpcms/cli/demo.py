@@ -1,4 +1,4 @@
-"""hpcms demo"""
+"""`hpcms demo`: fit, validate and draw a sample of the terrain that comes with Matplotlib."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from ..inputs import Named
 from ..methods.holdout import held_out_errors
+from ..methods.inspection import layout_of
 from ..methods.multiscale import MultiscaleInterpolator
 from ..methods.report import estimate_line
 from ..parallel import share_of, world
@@ -13,12 +14,12 @@ from .files import require_outputs
 from .fit import validation_lines
 from .session import say, show
 
-_SITES = 30_000
+_SITES = 30_000  # about a fifth of the heights; the others measure the error
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.set_defaults(takes_petsc_options=True)
-    parser.add_argument("-o", "--output", default="demo.png", help="the picture (demo.png)")
+    parser.add_argument("-o", "--output", default="demo.png", help="the picture (default demo.png)")
 
 
 def run(arguments: Namespace) -> None:
@@ -46,6 +47,6 @@ def run(arguments: Namespace) -> None:
     say(str(estimate_line(model.report_)))
     errors = held_out_errors(model, points[unseen], heights.flat[unseen])
     show(*validation_lines({"holdout": errors}))
-    lower, upper = model._fitted.layout.bounds
+    lower, upper = layout_of(model).bounds
     plots.save(comm, arguments.output, plots.surface(plots.View(model, lower, upper)))
     say(f"{arguments.output}: the sites and the surface")

@@ -1,37 +1,32 @@
-"""hpcms doctor"""
+"""`hpcms doctor`: check that the launcher, MPI, PETSc and BLAS belong together."""
 
 import json
 import shutil
 import subprocess
 import sys
 from argparse import ArgumentParser, Namespace
-from typing import Any
 
 from .. import __version__
 from . import probe
 from .launcher import launched_ranks, slurm_tasks
 from .session import SetupError, show
 
-_TIME_LIMIT = 60  # seconds
+_TIME_LIMIT = 60  # seconds for a probe, so that a launcher that hangs does not hang the doctor
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.epilog = (
-        "Under mpirun or srun it checks that launch; alone, it tries the mpirun on PATH."
-    )
+    parser.epilog = "Under mpirun or srun it checks that launch; otherwise the mpirun on PATH."
 
 
 def run(arguments: Namespace) -> None:
     problems = []
     if expected := launched_ranks() or slurm_tasks():
-        facts = probe.facts()
+        facts = probe.library_facts()
         launch = f"started {expected} ranks"
         problems += _disagreements(facts, expected, "the launcher")
     else:
-        # In another process, since libraries that do not go together may crash it.
-        facts, complaint = _probed([])
-        if not facts:
-            raise SetupError(f"mpi4py and PETSc do not start together:\n{complaint}")
+        # The probe gets its own process, since mismatched libraries may crash it.
+        facts = _run_probe([], "mpi4py and PETSc do not start together")
         launch = _try_launcher(problems)
     if len(libraries := facts["mpi_libraries"]) > 1:
         problems.append(f"mpi4py and PETSc load different MPI libraries: {' and '.join(libraries)}")
@@ -39,9 +34,7 @@ def run(arguments: Namespace) -> None:
     show(f"hpcms      {__version__} on Python {sys.version.split()[0]}, NumPy {facts['numpy']}")
     show(f"MPI        {facts['mpi']} ({', '.join(libraries)})")
     show(f"launcher   {launch}")
-    show(
-        f"PETSc      {facts['petsc']}, {facts['index_bits']}-bit indices, {facts['scalar']} numbers"
-    )
+    show("PETSc      {petsc}, {index_bits}-bit indices, {scalar} numbers".format_map(facts))
     show(f"direct     {', '.join(facts['direct_solvers']) or 'only those built into PETSc'}")
     show(f"BLAS       {'; '.join(facts['blas']) or 'reference or unknown, which may be slow'}")
     show(f"vectors    {facts['vectors']}")
@@ -53,16 +46,19 @@ def run(arguments: Namespace) -> None:
 
 
 def _try_launcher(problems: list[str]) -> str:
+    """Start two ranks, add any mismatch to `problems`, and return a line about the launcher."""
     if not (launcher := shutil.which("mpirun") or shutil.which("mpiexec")):
         return "no mpirun on PATH; check yours with: srun -n 2 hpcms doctor"
-    facts, complaint = _probed([launcher, "-n", "2"])
-    if not facts:
-        return f"{launcher} is unchecked, as it would not start two ranks here:\n{complaint}"
+    failure = f"{launcher} is unchecked, as it would not start two ranks here"
+    try:
+        facts = _run_probe([launcher, "-n", "2"], failure)
+    except SetupError as error:
+        return str(error)
     problems += _disagreements(facts, 2, launcher)
     return f"{launcher} started 2 ranks"
 
 
-def _disagreements(facts: dict[str, Any], expected: int, launcher: str) -> list[str]:
+def _disagreements(facts: probe.LibraryFacts, expected: int, launcher: str) -> list[str]:
     return [
         f"{launcher} and {library} use different MPIs: {library} sees {seen} of {expected} ranks"
         for library, seen in facts["ranks"].items()
@@ -70,21 +66,18 @@ def _disagreements(facts: dict[str, Any], expected: int, launcher: str) -> list[
     ]
 
 
-def _probed(launch: list[str]) -> tuple[dict[str, Any], str]:
+def _run_probe(launch: list[str], failure: str) -> probe.LibraryFacts:
+    """Run the probe in a new process, or raise a `SetupError` that begins with `failure`."""
     command = [*launch, sys.executable, "-m", probe.__name__]
     try:
         done = subprocess.run(
-            command,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            timeout=_TIME_LIMIT,
+            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=_TIME_LIMIT
         )
     except subprocess.TimeoutExpired:
-        return {}, f"  no answer in {_TIME_LIMIT} s"
+        raise SetupError(f"{failure}:\n  no answer in {_TIME_LIMIT} s") from None
     for line in done.stdout.splitlines():
         if line.startswith("{"):
-            return json.JSONDecoder().raw_decode(line)[0], ""
+            return json.JSONDecoder().raw_decode(line)[0]
     lines = [line for line in done.stderr.splitlines() if line.strip("- ")]
-    shown = lines[-3:] if "Traceback" in done.stderr else lines[:3]
-    return {}, "\n".join(f"  {line}" for line in shown)
+    shown = lines[-3:] if "Traceback" in done.stderr else lines[:3]  # where the cause stands
+    raise SetupError(f"{failure}:\n" + "\n".join(f"  {line}" for line in shown))

@@ -1,4 +1,4 @@
-"""What a command would take, found without doing its work."""
+"""The options and the output of `--dry-run`, which estimates a command's memory."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -9,12 +9,7 @@ from . import parsing
 def add_dry_run_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("planning").add_argument
     add("--dry-run", action="store_true", help="estimate the memory of each rank, and stop")
-    add(
-        "--ranks",
-        type=parsing.count,
-        metavar="P",
-        help="that the dry run plans for; by default those running",
-    )
+    add("--ranks", type=parsing.count, metavar="P", help="plan for P ranks, not for those running")
 
 
 def planned_ranks(comm: Comm, arguments: Namespace) -> int:
@@ -24,7 +19,7 @@ def planned_ranks(comm: Comm, arguments: Namespace) -> int:
 
 
 def memory_lines(comm: Comm, arguments: Namespace, needed: float, remark: str = "") -> list[str]:
-    """Collective."""
+    """Describe the bytes `needed` on a rank and, without --ranks, those available. Collective."""
     ranks = planned_ranks(comm, arguments)
     where = "one rank" if ranks == 1 else f"each of {ranks:,} ranks"
     lines = [f"memory       about {gigabytes(needed)} on {where}{remark}"]

@@ -1,4 +1,4 @@
-"""hpcms eval"""
+"""`hpcms eval`: evaluate a stored model at the points of a table or on a grid."""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
@@ -13,10 +13,10 @@ from ..arrays import Floats
 from ..io.grid import Grid
 from ..io.model_file import damage_explained, read_header
 from ..io.outputs import SUFFIXES, Opener, Results, opener_for
-from ..io.outputs.sink import Sink, opened_sink
+from ..io.outputs.sink import opened_sink
 from ..io.tables import select_for_queries
-from ..methods.estimator import Estimator
 from ..methods.evaluation import result_rows
+from ..methods.inspection import layout_of
 from ..methods.kernel import KernelInterpolator
 from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
 from ..methods.layout import Layout
@@ -27,17 +27,17 @@ from ..parallel import Comm, Phases, on_root, reduce_sum, share_of, world
 from . import parsing
 from .dry_run import add_dry_run_arguments, memory_lines, planned_ranks
 from .files import require_outputs, write_report
-from .gridding import add_region_argument, grid_for
+from .gridding import add_region_arguments, grid_for
 from .progress import progress_bar
 from .reading import add_table_arguments, read_selected, table_at
 from .session import say, show
 
-_NUMBERS_PER_RANK = 2**23  # in one piece of a grid
+_NUMBERS_PER_RANK = 2**23  # in one piece of a grid: 64 MiB of doubles, whatever the grid's size
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL.h5")
+    add("model", metavar="MODEL.h5", help="the stored model")
     add("-o", "--output", required=True, metavar="OUT", help=f"{', '.join(SUFFIXES)} or .png")
     where = parser.add_mutually_exclusive_group(required=True).add_argument
     where("--at", metavar="POINTS", help="a table of points, in any format that fit reads")
@@ -51,24 +51,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--spacing",
         type=parsing.list_of(str, "/,"),
         metavar="DX/DY",
-        help="the grid's steps; on the sphere, 5m and 30s are minutes and seconds of arc",
+        help="the grid spacing; on the sphere, 5m and 30s are minutes and seconds of arc",
     )
-    add_region_argument(parser)
-    add("--coords", type=parsing.names, metavar="A,B", help="the coordinates' columns in POINTS")
+    add_region_arguments(parser)
+    add("--coords", type=parsing.names, metavar="A,B", help="the coordinate columns of POINTS")
     what = parser.add_mutually_exclusive_group().add_argument
-    what("--gradient", action="store_true", help="also write the derivatives")
-    what(
-        "--deviation",
-        action="store_true",
-        help="write a kernel model's predictive standard deviation in place of its values",
-    )
-    add(
-        "--mask",
-        type=parsing.positive,
-        metavar="DISTANCE",
-        help="write NaN where no site is within this distance",
-    )
-    add("--report", metavar="FILE.json", help="write what each phase cost")
+    what("--gradient", action="store_true", help="also write the first partial derivatives")
+    what("--deviation", action="store_true", help="write the kriging standard deviation instead")
+    add("--report", metavar="FILE.json", help="write the time, memory and traffic of each phase")
     add_dry_run_arguments(parser)
     add_table_arguments(parser)
 
@@ -80,30 +70,30 @@ def run(arguments: Namespace) -> None:
     opener = _opener(output)
     # A .npy file holds one array, so the gradient gets its own.
     is_split = arguments.gradient and output.suffix.lower() == ".npy"
-    beside = output.with_suffix(".gradient.npy") if is_split else None
-    require_outputs(comm, [output, beside, arguments.report], [arguments.model, arguments.at])
+    gradient_file = output.with_suffix(".gradient.npy") if is_split else None
+    inputs = [arguments.model, arguments.at]
+    require_outputs(comm, [output, gradient_file, arguments.report], inputs)
     phases, ranks = Phases(comm), planned_ranks(comm, arguments)
     if arguments.dry_run:
-        show("\n".join(memory_lines(comm, arguments, _memory(comm, arguments, ranks))))
+        show("\n".join(memory_lines(comm, arguments, _bytes_per_rank(comm, arguments, ranks))))
         return
 
     model = load(arguments.model)
     phases.end("load")
     if line := estimate_line(model.report_):
         say(f"{arguments.model}: {line}")
-    layout, measure = model._fitted.layout, None
+    layout, quantity = layout_of(model), None
     if arguments.deviation:
         if not isinstance(model, KernelInterpolator):
             raise ValueError(f"{arguments.model} has no deviation: fit it with --method kernel")
-        measure = partial(model.standard_deviation, neighbours=AMPLE_NEIGHBOURS)
+        quantity = partial(model.standard_deviation, neighbours=AMPLE_NEIGHBOURS)
     if arguments.at:
-        grid, points = None, _queries(comm, arguments, model)
+        grid, points = None, _read_queries(comm, arguments, layout)
         count, pieces = reduce_sum(comm, len(points)), iter([points])
     else:
         grid = grid_for(arguments, layout)
         say(f"grid: {grid}")
-        width = layout.dim + layout.columns * (1 + layout.dim * arguments.gradient)
-        count, pieces = grid.size, _pieces(comm, grid, max(1, _NUMBERS_PER_RANK // width))
+        count, pieces = grid.size, _grid_pieces(comm, grid, _row_width(layout, arguments))
     results = Results(
         count,
         grid,
@@ -113,24 +103,19 @@ def run(arguments: Namespace) -> None:
         arguments.gradient,
         layout.embedding.lonlat,
     )
-
+    files = {output: results}
+    if gradient_file:
+        files = {output: replace(results, has_gradient=False), gradient_file: results}
     phases.end("read")
 
     with ExitStack() as stack, progress_bar(count, "points") as advance:
-        files = (
-            {output: replace(results, has_gradient=False), beside: results}
-            if beside
-            else {output: results}
-        )
-        sinks: list[Sink] = [
-            stack.enter_context(opened_sink(comm, path, opener, held))
-            for path, held in files.items()
+        sinks = [
+            stack.enter_context(opened_sink(comm, path, opener, contents))
+            for path, contents in files.items()
         ]
-        evaluate = partial(
-            result_rows, model, gradient=arguments.gradient, mask=arguments.mask, measure=measure
-        )
         for piece in pieces:
-            rows = evaluate(piece) if grid else np.hstack([piece, evaluate(piece)])
+            rows = result_rows(model, piece, arguments.gradient, arguments.mask, quantity)
+            rows = rows if grid else np.hstack([piece, rows])
             phases.end("evaluate")
             for sink in sinks:
                 sink.append(rows)
@@ -141,13 +126,18 @@ def run(arguments: Namespace) -> None:
     say(f"{' and '.join(map(str, files))}: {count:,} points")
 
 
-def _memory(comm: Comm, arguments: Namespace, ranks: int) -> float:
-    """About how many bytes a rank needs. Collective."""
+def _row_width(layout: Layout, arguments: Namespace) -> int:
+    """Return how many numbers a point takes: its coordinates, values and any derivatives."""
+    return layout.dim + layout.columns * (1 + layout.dim * arguments.gradient)
+
+
+def _bytes_per_rank(comm: Comm, arguments: Namespace, ranks: int) -> float:
+    """Estimate the memory that each of `ranks` ranks needs. Collective."""
     header = on_root(comm, lambda: read_header(arguments.model))
     stored = on_root(comm, lambda: Path(arguments.model).stat().st_size)
     with damage_explained(arguments.model):
         layout = Layout.from_description(header["layout"])
-    width = layout.dim + layout.columns * (1 + layout.dim * arguments.gradient)
+    width = _row_width(layout, arguments)
     if arguments.at:
         table = table_at(comm, arguments.at, arguments)
         numbers = on_root(comm, table.estimate_rows) * width / ranks
@@ -167,8 +157,8 @@ def _opener(output: Path) -> Opener:
     return opener_for(suffix)
 
 
-def _queries(comm: Comm, arguments: Namespace, model: Estimator) -> Floats:
-    layout = model._fitted.layout
+def _read_queries(comm: Comm, arguments: Namespace, layout: Layout) -> Floats:
+    """Return this rank's points of --at, with NaN for a missing coordinate. Collective."""
     table = table_at(comm, arguments.at, arguments)
     selection = select_for_queries(
         table, arguments.coords, layout.coordinate_names, layout.dim, layout.embedding.lonlat
@@ -179,8 +169,9 @@ def _queries(comm: Comm, arguments: Namespace, model: Estimator) -> Floats:
     return points
 
 
-def _pieces(comm: Comm, grid: Grid, nodes_per_rank: int) -> Iterator[Floats]:
-    """This rank's part of each run of nodes."""
-    for start in range(0, grid.size, step := nodes_per_rank * comm.size):
+def _grid_pieces(comm: Comm, grid: Grid, row_width: int) -> Iterator[Floats]:
+    """Cut the grid into runs of consecutive nodes, and yield this rank's share of each."""
+    step = max(1, _NUMBERS_PER_RANK // row_width) * comm.size
+    for start in range(0, grid.size, step):
         share = share_of(comm, min(step, grid.size - start))
         yield grid.nodes(start + share.start, start + share.stop)

@@ -1,4 +1,4 @@
-"""A command's outputs: checks before its work, and its report."""
+"""A command's output files: the checks before its work, and its JSON report."""
 
 import json
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ def require_outputs(
     inputs: Sequence[PathLike | None],
     checkpoint: Path | None = None,
 ) -> None:
-    """Each output can be written, and would replace neither an input nor another output."""
+    """Check that each output is writable, and is no other file of this command. Collective."""
 
     def check() -> None:
         taken = {Path(path).resolve(): "an input" for path in inputs if path}
@@ -32,7 +32,7 @@ def require_outputs(
 
 
 def write_report(comm: Comm, path: PathLike | None, report: dict[str, Any]) -> None:
-    """As JSON, if there is a path. Its phases also go to the log."""
+    """Write the report as JSON and log its phases, unless `path` is None. Collective."""
     if not path:
         return
 

@@ -1,14 +1,14 @@
-"""hpcms fit"""
+"""`hpcms fit`: read a table, fit a model to it, validate the model and store it."""
 
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from ..arrays import Floats
 from ..inputs import Named
 from ..io.tables import Selection, select_for_fit
-from ..methods.holdout import held_out_errors, is_held_out, summary_of
+from ..methods.holdout import held_out_errors, is_held_out, summarise_errors
 from ..methods.kernel import KernelInterpolator
 from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
 from ..methods.memory import Estimate
@@ -25,6 +25,15 @@ from .restart import add_restart_arguments, checkpoint_of, restartable
 from .session import say, show
 
 
+class InputSummary(TypedDict):
+    """The entry `input` of the report. `rows` includes the `dropped_rows`."""
+
+    rows: int
+    dropped_rows: int
+    coordinates: list[str]
+    values: list[str]
+
+
 def add_arguments(parser: ArgumentParser) -> None:
     parser.epilog = "PETSc options, such as -ksp_monitor or -log_view, may stand anywhere."
     parser.set_defaults(takes_petsc_options=True)
@@ -37,21 +46,21 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--coords",
         type=parsing.names,
         metavar="A,B",
-        help="columns by name, or by number from 1; by default all numeric ones but the values",
+        help="the coordinate columns, by name or number from 1; by default all other numeric ones",
     )
     add(
         "--values",
         type=parsing.names,
         metavar="C,D",
-        help="by default the last numeric column, or as many as the manifold needs",
+        help="the value columns; by default the last numeric one, or as many as --manifold needs",
     )
     add(
         "--holdout",
         type=parsing.fraction,
         metavar="FRACTION",
-        help="leave this part of the sites out of the fit, and report the error there",
+        help="leave this fraction of the sites out of the fit, and report the error there",
     )
-    add("--report", metavar="FILE.json", help="write what the fit did, and what each phase cost")
+    add("--report", metavar="FILE.json", help="write the fit's report, with each phase's cost")
     add_method_arguments(parser)
     add_restart_arguments(parser)
     add_dry_run_arguments(parser)
@@ -70,41 +79,40 @@ def run(arguments: Namespace) -> None:
         say(f"{table.path}: the values lie on {model.manifold}")
     else:
         selection = select_for_fit(table, arguments.coords, arguments.values, arguments.lonlat)
-    shape = len(selection.coordinates), len(selection.values)
+    dim, columns = len(selection.coordinates), len(selection.values)
     count = on_root(comm, table.estimate_rows)
     if arguments.dry_run:
-        _show_estimate(comm, arguments, selection, count, Estimate.of(model, count, *shape, ranks))
+        estimate = Estimate.of(model, count, dim, columns, ranks)
+        _show_estimate(comm, arguments, selection, count, estimate)
         return
 
-    if not arguments.classes:  # those might be a small part of the file
-        require_memory(comm, 8 * sum(shape) * count / ranks, str(table.path), "use more nodes")
+    if not arguments.classes:  # a number takes 8 bytes; --classes might keep only a few rows
+        require_memory(comm, 8 * (dim + columns) * count / ranks, str(table.path), "use more nodes")
     rows = read_selected(comm, selection)
     if manifold := getattr(model, "manifold", None):
         require_on(comm, manifold, selection, rows)
     rows, summary = _usable_rows(comm, selection, rows, manifold is not None)
     count = summary["rows"] - summary["dropped_rows"]
-    Estimate.of(model, count, *shape, ranks).require(comm, count)
+    Estimate.of(model, count, dim, columns, ranks).require(comm, count)
     unseen = None
     if arguments.holdout:
-        is_unseen = is_held_out(comm, rows[:, : shape[0]], arguments.holdout)
+        is_unseen = is_held_out(comm, rows[:, :dim], arguments.holdout)
         rows, unseen = rows[~is_unseen], rows[is_unseen]
     phases.end("read")
 
-    points, values = np.hsplit(rows, [shape[0]])
+    points, values = rows[:, :dim], rows[:, dim] if columns == 1 else rows[:, dim:]
     with restartable(comm, arguments) as checkpoint:
         named_points = Named(points, selection.names(selection.coordinates))
-        named_values = Named(
-            values[:, 0] if shape[1] == 1 else values, selection.names(selection.values)
-        )
+        named_values = Named(values, selection.names(selection.values))
         model.fit(named_points, named_values, checkpoint=checkpoint)
         report = model.report_
         phases.adopt(report["phases"])
         report["input"] = summary
         if unseen is not None:
-            report["holdout"] = held_out_errors(model, *np.hsplit(unseen, [shape[0]]))
+            report["holdout"] = held_out_errors(model, *np.hsplit(unseen, [dim]))
         if arguments.leave_one_out and isinstance(model, KernelInterpolator):
-            sizes = np.abs(model.leave_one_out(points, AMPLE_NEIGHBOURS)).reshape(values.shape)
-            report["leave_one_out"] = summary_of(comm, sizes)
+            errors = np.abs(model.leave_one_out(points, AMPLE_NEIGHBOURS))
+            report["leave_one_out"] = summarise_errors(comm, errors.reshape(-1, columns))
         if lines := validation_lines(report):
             show("\n".join(lines))
             phases.end("validate")
@@ -125,7 +133,7 @@ def _show_estimate(
 ) -> None:
     show(f"data         about {rows:,} rows; {selection}")
     on_a_grid = f"; {gigabytes(estimate.gridded)} if the sites form a grid"
-    remark = on_a_grid * (estimate.gridded > 1.1 * estimate.scattered)
+    remark = on_a_grid * (estimate.gridded > 1.1 * estimate.scattered)  # else not worth a remark
     show("\n".join(memory_lines(comm, arguments, estimate.scattered, remark)))
     if not arguments.ranks:
         estimate.require(comm, rows)
@@ -141,14 +149,17 @@ def validation_lines(report: dict[str, Any]) -> list[str]:
 
 
 def _usable_rows(
-    comm: Comm, selection: Selection, rows: Floats, is_whole: bool
-) -> tuple[Floats, dict[str, Any]]:
-    """Those with all coordinates and some value; with `is_whole`, with all of the value."""
+    comm: Comm, selection: Selection, rows: Floats, on_manifold: bool
+) -> tuple[Floats, InputSummary]:
+    """Drop the rows that lack a coordinate or all values, and summarise the input. Collective.
+
+    A point on a manifold needs all of its entries, so there a single gap drops the row.
+    """
     table, dim = selection.table, len(selection.coordinates)
-    doubtful = np.unique(np.flatnonzero(np.isnan(rows)) // rows.shape[1])
-    lacks_point, is_gap = np.hsplit(np.isnan(rows[doubtful]), [dim])
-    is_useless = lacks_point.any(axis=1) | (is_gap.any if is_whole else is_gap.all)(axis=1)
-    useless = doubtful[is_useless]
+    incomplete = np.unique(np.flatnonzero(np.isnan(rows)) // rows.shape[1])
+    lacks_point, is_gap = np.hsplit(np.isnan(rows[incomplete]), [dim])
+    is_useless = lacks_point.any(axis=1) | (is_gap.any if on_manifold else is_gap.all)(axis=1)
+    useless = incomplete[is_useless]
     counts = [len(rows), len(useless), np.count_nonzero(is_gap[~is_useless])]
     total, dropped, gaps = map(int, reduce_sum(comm, counts))
     if dropped == total:
@@ -159,7 +170,7 @@ def _usable_rows(
         + f"; dropped {dropped:,} with missing values" * (dropped > 0)
         + f"; {gaps:,} values are missing in rows that have others" * (gaps > 0)
     )
-    summary = {
+    summary: InputSummary = {
         "rows": total,
         "dropped_rows": dropped,
         "coordinates": [table.label(column) for column in selection.coordinates],

@@ -1,4 +1,4 @@
-"""From --grid, --region and --spacing to a grid."""
+"""Where a model is evaluated: the options --region and --mask, and the grid of nodes."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
@@ -6,20 +6,26 @@ from ..io.grid import Grid
 from ..methods.layout import Layout
 from . import parsing
 
-_PARTS_OF_A_DEGREE = {"d": 1, "m": 60, "s": 3600}
+_PARTS_OF_A_DEGREE = {"d": 1, "m": 60, "s": 3600}  # degrees, and minutes and seconds of arc
 
 
-def add_region_argument(parser: ArgumentParser) -> None:
+def add_region_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--region",
         type=parsing.list_of(parsing.finite, "/,"),
         metavar="W/E/S/N",
         help="the least and greatest value of each coordinate; by default those of the data",
     )
+    parser.add_argument(
+        "--mask",
+        type=parsing.positive,
+        metavar="DISTANCE",
+        help="give no value (NaN) where no site is within this distance",
+    )
 
 
 def region_for(arguments: Namespace, layout: Layout) -> tuple[list[float], list[float]]:
-    """The lower and the upper corner."""
+    """Return the lower and the upper corner of --region, or else of the data's bounding box."""
     if (region := arguments.region) is None:
         return layout.bounds[0], layout.bounds[1]
     if len(region) != 2 * layout.dim:
@@ -38,9 +44,8 @@ def grid_for(arguments: Namespace, layout: Layout) -> Grid:
     if arguments.grid:
         grid = Grid(lower, upper, _for_each_axis("--grid", arguments.grid, layout))
     else:
-        steps = [
-            _step(text, layout) for text in _for_each_axis("--spacing", arguments.spacing, layout)
-        ]
+        spacing = _for_each_axis("--spacing", arguments.spacing, layout)
+        steps = [_step(text, layout) for text in spacing]
         grid = Grid.spaced(lower, upper, steps, snap=arguments.region is None)
         if layout.embedding.lonlat and max(-lower[1], upper[1]) <= 90:
             grid = grid.clipped(1, -90, 90)

@@ -1,4 +1,4 @@
-"""hpcms info"""
+"""`hpcms info`: describe a stored model from its header, without loading its arrays."""
 
 import json
 from argparse import ArgumentParser, Namespace
@@ -14,26 +14,25 @@ from .session import show
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL.h5")
+    parser.add_argument("model", metavar="MODEL.h5", help="the stored model")
     parser.add_argument("--json", action="store_true", help="print the fit's report as JSON")
 
 
 def run(arguments: Namespace) -> None:
     header = on_root(world(), lambda: read_header(arguments.model))
     with damage_explained(arguments.model):
-        show(
-            json.dumps(header["report"], indent=2) if arguments.json else "\n".join(_lines(header))
-        )
+        lines = [json.dumps(header["report"], indent=2)] if arguments.json else _model_lines(header)
+        show("\n".join(lines))
 
 
-def _lines(header: dict[str, Any]) -> Iterator[str]:
+def _model_lines(header: dict[str, Any]) -> Iterator[str]:
     layout, report = Layout.from_description(header["layout"]), header["report"]
     yield f"method       {header['method']} (hpcms {header['hpcms_version']})"
     yield f"sites        {report['points']:,}" + " on the sphere" * layout.embedding.lonlat
     ranges = zip(layout.coordinate_labels, *layout.bounds, layout.embedding.units, strict=True)
     for name, low, high, unit in ranges:
         yield f"coordinate   {name}: {low:.10g} to {high:.10g}" + f", unit {unit:g}" * (unit != 1)
-    labels = layout.value_labels
+    labels = layout.value_labels  # a dozen of them fill a line
     yield f"values       {', '.join(labels[:12])}" + f", … ({len(labels):,})" * (len(labels) > 12)
     if layout.embedding.mixing:
         axes = layout.embedding.principal_axes()
@@ -44,16 +43,16 @@ def _lines(header: dict[str, Any]) -> Iterator[str]:
         yield line
     yield from validation_lines(report)
     if "factors" in header["function"]:
-        yield from _of_sparse_grid(header)
+        yield from _sparse_grid_lines(header)
     elif "groups" in report:
         for group in report["groups"]:
             yield f"group        {listed(labels, group['columns'])}, at {group['points']:,} sites"
-            yield from _of_levels(group)
+            yield from _level_lines(group)
     else:
-        yield from _of_levels(report)
+        yield from _level_lines(report)
 
 
-def _of_sparse_grid(header: dict[str, Any]) -> Iterator[str]:
+def _sparse_grid_lines(header: dict[str, Any]) -> Iterator[str]:
     settings, report = header["settings"], header["report"]
     method = header["function"].get("fitted_by", settings["method"])
     yield f"grid         level {settings['level']}, by the method {method}"
@@ -65,7 +64,7 @@ def _of_sparse_grid(header: dict[str, Any]) -> Iterator[str]:
         yield "part         {} of {}".format(*report["part"])
 
 
-def _of_levels(report: dict[str, Any]) -> Iterator[str]:
+def _level_lines(report: dict[str, Any]) -> Iterator[str]:
     yield f"kernel       {kernel_line(report['kernel'])}"
     for name in ("smoothing", "degree"):
         if name in report:

@@ -2,16 +2,16 @@
 
 import os
 
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 
 
 def launched_ranks() -> int | None:
-    """How many ranks an MPI launcher says that it has started."""
-    sizes = (os.environ.get(name, "") for name in _SIZES)
+    """Return the number of ranks that an MPI launcher claims to have started, if any."""
+    sizes = (os.environ.get(name, "") for name in _SIZE_VARIABLES)
     return next((int(size) for size in sizes if size.isdigit()), None)
 
 
 def slurm_tasks() -> int | None:
-    """These may be meant to run on their own."""
+    """Return the number of tasks in this SLURM step, which need not form one MPI job."""
     tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "")
     return int(tasks) if tasks.isdigit() else None

@@ -1,9 +1,10 @@
-"""From the options of `hpcms fit` to an estimator."""
+"""The options of `hpcms fit` that choose and configure the estimator."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import replace
 from typing import Any
 
-from ..kernels import Gaussian, Kernel, Matern, Wendland
+from ..kernels import Gaussian, Matern, Wendland
 from ..linalg.local import KINDS
 from ..manifolds.catalogue import BY_NAME
 from ..methods.kernel.interpolator import SOLVERS as KERNEL_SOLVERS
@@ -32,82 +33,80 @@ _OWN_OPTIONS = {
 
 def add_method_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("geometry").add_argument
-    add("--lonlat", action="store_true", help="fit on the sphere; the coordinates are in degrees")
+    add("--lonlat", action="store_true", help="fit on the sphere, to longitude and latitude")
     add(
         "--rescale",
-        type=_rescaling,
+        type=parsing.keyword_or(["fit", "auto"], parsing.list_of(parsing.positive)),
         metavar="fit|auto|U,V",
-        help="learn the axes' lengths and rotation from the values; or divide each coordinate by "
-        "its extent, or by the given unit",
+        help="fit learns the anisotropy from the values; auto divides each coordinate by its "
+        "extent; a list gives each coordinate's unit",
     )
 
     add = parser.add_argument_group("method").add_argument
-    add("--method", choices=_OWN_OPTIONS, default="multiscale", help="by default multiscale")
-    add("--kernel", type=kernel_named, help="wendland:K, matern:NU or gaussian; by default chosen")
-    add("--overlap", type=parsing.positive, help="a level's length scale over its spacing")
+    add(
+        "--method",
+        choices=_OWN_OPTIONS,
+        default="multiscale",
+        help="multiscale RBF interpolation (the default), kriging, or quasi-interpolation",
+    )
+    add("--kernel", type=kernel_named, help="the RBF: wendland:K, matern:NU or gaussian")
+    add("--overlap", type=parsing.positive, help="a level's length scale divided by its spacing")
 
     add = parser.add_argument_group("with --method multiscale or kernel").add_argument
     add(
         "--smoothing",
-        type=parsing.auto_or(parsing.not_negative),
+        type=parsing.keyword_or(["auto"], parsing.not_negative),
         metavar="S|auto",
-        help="0 (the default) goes through the data; auto chooses from the data",
+        help="the nugget (ridge parameter): 0, the default, interpolates; auto estimates it",
     )
-    add("--trend", choices=["linear", "constant", "none"], help="by default linear")
-    add("--operator", choices=OPERATORS, help="how a level's matrix is held; by default auto")
-    add("--preconditioner", choices=["auto", *KINDS, "none"], help="a local basis; by default auto")
-    add(
-        "--compression",
-        type=parsing.fraction,
-        metavar="ACCURACY",
-        help="of samplet matrices; by default what the tolerance needs",
-    )
-    add("--tolerance", type=parsing.fraction, help="of the solves, relative to the values' spread")
+    add("--trend", choices=["linear", "constant", "none"], help="the trend; by default linear")
+    add("--operator", choices=OPERATORS, help="how the kernel matrix is applied; by default auto")
+    add("--preconditioner", choices=["auto", *KINDS, "none"], help="the local basis used in CG")
+    add("--compression", type=parsing.fraction, help="the relative accuracy of samplet matrices")
+    add("--tolerance", type=parsing.fraction, help="the final residual over the values' spread")
     add("--truncation", type=parsing.fraction, help="the error allowed in a kernel's value")
     add(
         "--solver",
         choices=MULTISCALE_SOLVERS + KERNEL_SOLVERS,
-        help="sequential (the default) or monolithic for multiscale; else by default cg",
+        help="the solver; by default sequential for multiscale, and cg for kernel",
     )
     add(
         "--threshold",
         type=parsing.positive,
         metavar="T",
-        help="cut the monolithic solver's Lagrange functions at T separation radii",
+        help="truncate the monolithic solver's Lagrange functions at T separation radii",
     )
 
     add = parser.add_argument_group("with --method kernel").add_argument
-    add("--length-scale", type=parsing.positive, metavar="L", help="by default the most likely one")
-    add(
-        "--leave-one-out",
-        action="store_true",
-        default=None,
-        help="report how well the other sites predict each one",
-    )
+    add("--length-scale", type=parsing.positive, help="the length scale; estimated by default")
+    add("--leave-one-out", action="store_true", help="report the cross-validation error")
 
     add = parser.add_argument_group("with --method quasi").add_argument
-    add("--degree", type=int, choices=range(4), help="of the local polynomials; by default 0")
-    add("--ratio", type=parsing.fraction, help="of one level's spacing to the last; by default 0.5")
-    add("--single-scale", action="store_true", default=None, help="make one level of all sites")
+    add(
+        "--degree", type=int, choices=range(4), help="the moving least squares degree; by default 0"
+    )
+    add("--ratio", type=parsing.fraction, help="the ratio of successive spacings; by default 0.5")
+    add("--single-scale", action="store_true", help="fit one level that holds all sites")
     add(
         "--denoise",
         type=parsing.fraction,
         metavar="T",
         help="remove spikes; on noisy data, also residuals above T times a level's largest",
     )
-    add("--manifold", choices=BY_NAME, help="where the values lie; by default they are numbers")
+    add("--manifold", choices=BY_NAME, help="the manifold on which the values lie, if any")
     add(
         "--form",
-        help="of rotations: matrix, xyzw, wxyz, or Euler axes such as ZXZ; "
-        "of tensors: matrix, upper, or an order such as xx,yy,zz,xy,xz,yz",
+        help="how a value is written: for rotations matrix, xyzw, wxyz, or Euler axes such as ZXZ; "
+        "for tensors matrix, upper, or an order such as xx,yy,zz,xy,xz,yz",
     )
     add("--angles", choices=["degrees", "radians"], help="the unit of Euler angles")
-    add("--mean", choices=MEANS, help="by default karcher; exp-log is cheaper")
+    add("--mean", choices=MEANS, help="the Karcher mean (the default), or one step towards it")
 
 
 def estimator_for(
     arguments: Namespace,
 ) -> MultiscaleInterpolator | KernelInterpolator | QuasiInterpolator:
+    """Return the unfitted estimator, after checking that all given options suit its method."""
     for name in _given(arguments, sum(_OWN_OPTIONS.values(), ())):
         if name not in _OWN_OPTIONS[arguments.method]:
             methods = " or ".join(method for method, own in _OWN_OPTIONS.items() if name in own)
@@ -129,19 +128,19 @@ def estimator_for(
     given.pop("leave_one_out", None)
     kernel, scale = given.pop("kernel", None), given.pop("length_scale", None)
     if scale:
-        return KernelInterpolator((kernel or Matern(0.5))._at_scale(scale), **given, verbose=True)
+        kernel = replace(kernel or Matern(0.5), length_scale=scale)
+        return KernelInterpolator(kernel, **given, verbose=True)
     return KernelInterpolator(kernel or "auto", length_scale="auto", **given, verbose=True)
 
 
 def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    """Return those of the named options that the command line sets. A given 0 counts."""
+    values = {name: getattr(arguments, name) for name in names}
+    return {name: v for name, v in values.items() if v is not None and v is not False}
 
 
-def _rescaling(text: str) -> Any:
-    return text if text == "fit" else parsing.auto_or(parsing.list_of(parsing.positive))(text)
-
-
-def kernel_named(text: str) -> Kernel:
+def kernel_named(text: str) -> Wendland | Matern | Gaussian:
+    """Parse wendland:K, matern:NU or gaussian. By default K is 1 and NU is 1.5."""
     family, _, order = text.lower().partition(":")
     try:
         if family == "wendland":

@@ -1,4 +1,4 @@
-"""argparse, with room for PETSc's options and with the types of our own."""
+"""An argument parser that sets PETSc's options aside, and converters for option values."""
 
 import argparse
 import csv
@@ -11,14 +11,16 @@ from typing import Any, NoReturn
 _PETSC_OPTION = re.compile(r"-([a-zA-Z][a-zA-Z0-9]*(_[a-zA-Z0-9]+)+|info)")
 _FLAG = re.compile(r"--?[a-zA-Z]")
 
-Type = Callable[[str], Any]
+Converter = Callable[[str], Any]
 
 
 class UsageError(ValueError):
     """The command line is wrong."""
 
 
-class Parser(argparse.ArgumentParser):
+class CommandParser(argparse.ArgumentParser):
+    """A parser that raises `UsageError` instead of exiting, so that one rank reports it."""
+
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today would break when a similar option is added.
         super().__init__(allow_abbrev=False, **settings)
@@ -30,7 +32,7 @@ class Parser(argparse.ArgumentParser):
         self._commands = self.add_subparsers(metavar="COMMAND", required=True)
         return self._commands
 
-    def subparser(self, name: str | None) -> "Parser":
+    def subparser(self, name: str | None) -> "CommandParser":
         return self._commands.choices[name] if name else self
 
     def takes_value(self, word: str) -> bool:
@@ -38,14 +40,14 @@ class Parser(argparse.ArgumentParser):
         return action is not None and action.nargs is None
 
 
-def split_petsc_options(words: list[str], parser: Parser) -> tuple[list[str], list[str]]:
-    """Our words, and PETSc's: those like -ksp_type, with their values."""
+def split_petsc_options(words: list[str], parser: CommandParser) -> tuple[list[str], list[str]]:
+    """Split the words into those for hpcms, and PETSc's options like -ksp_type with values."""
     ours, theirs, rest = [], [], words[::-1]
     while rest and rest[-1] != "--":
         word = rest.pop()
         has_value = bool(rest) and not _FLAG.match(rest[-1])
         if parser.takes_value(word) and has_value:
-            ours.append(f"{word}={rest.pop()}")  # or argparse would stumble over -120/-110
+            ours.append(f"{word}={rest.pop()}")  # argparse would take -120/-110 for a flag
         elif _PETSC_OPTION.fullmatch(word):
             theirs.append(word)
             # In "-ksp_monitor data.csv", the file is ours.
@@ -56,7 +58,7 @@ def split_petsc_options(words: list[str], parser: Parser) -> tuple[list[str], li
     return ours + rest[::-1], theirs
 
 
-def number(what: str, is_valid: Callable[[float], bool], kind: type = float) -> Type:
+def number(what: str, is_valid: Callable[[float], bool], kind: type = float) -> Converter:
     def parse(text: str) -> Any:
         try:
             value = kind(text)
@@ -69,16 +71,16 @@ def number(what: str, is_valid: Callable[[float], bool], kind: type = float) -> 
     return parse
 
 
-def list_of(item: Type, separators: str = ",") -> Callable[[str], list[Any]]:
+def list_of(item: Converter, separators: str = ",") -> Callable[[str], list[Any]]:
     return lambda text: [item(part) for part in re.split(f"[{separators}]", text)]
 
 
-def auto_or(other: Type) -> Type:
-    return lambda text: "auto" if text == "auto" else other(text)
+def keyword_or(keywords: list[str], other: Converter) -> Converter:
+    return lambda text: text if text in keywords else other(text)
 
 
 def names(text: str) -> list[str]:
-    """Separated by commas, and quoted if they hold one."""
+    """Split a list of column names at commas. A name that holds a comma is quoted as in CSV."""
     found = next(csv.reader([text], skipinitialspace=True), [])
     if not (found and all(found)):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of columns")

@@ -1,40 +1,36 @@
-"""hpcms plot"""
+"""`hpcms plot`: draw a stored model, its levels, its convergence or one of its matrices."""
 
 from argparse import ArgumentParser, Namespace
 
 from ..methods.estimator import Estimator
+from ..methods.inspection import layout_of, restrict_to_group
 from ..methods.loading import load
 from ..parallel import world
 from . import parsing
 from .files import require_outputs
-from .gridding import add_region_argument, region_for
+from .gridding import add_region_arguments, region_for
 from .session import say
-
-_PICTURES = ("surface", "levels", "convergence", "matrix")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL.h5")
-    add("-o", "--output", required=True, metavar="OUT.png", help="also .pdf, .svg or .jpg")
+    add("model", metavar="MODEL.h5", help="the stored model")
+    add("-o", "--output", required=True, metavar="OUT.png", help="a .png, .pdf, .svg or .jpg file")
     add(
         "--show",
-        choices=_PICTURES,
+        choices=["surface", "levels", "convergence", "matrix"],
         default="surface",
         help="the surface with its data (the default), each level's correction and residual, "
-        "residual and work by level, or the pattern of a level's matrix",
+        "residual and work by level, or the sparsity pattern of a level's matrix",
     )
-    add("--level", type=parsing.count, metavar="N", help="whose matrix; by default the largest")
     add(
-        "--value", metavar="NAME", help="the value to draw, by name or number; by default the first"
+        "--level",
+        type=parsing.count,
+        metavar="N",
+        help="the matrix's level; by default the largest",
     )
-    add_region_argument(parser)
-    add(
-        "--mask",
-        type=parsing.positive,
-        metavar="DISTANCE",
-        help="leave blank what is farther from the data",
-    )
+    add("--value", metavar="NAME", help="the value column, by name or number; by default the first")
+    add_region_arguments(parser)
 
 
 def run(arguments: Namespace) -> None:
@@ -48,20 +44,21 @@ def run(arguments: Namespace) -> None:
     model = load(arguments.model)
     if not isinstance(model, Estimator):
         raise ValueError(f"{arguments.model} has no data or levels to draw: use eval --grid")
-    model, column = model._around(_column(arguments.value, model._fitted.layout.value_labels))
-    layout = model._fitted.layout
+    column = _find_column(arguments.value, layout_of(model).value_labels)
+    model, column = restrict_to_group(model, column)
     if arguments.show == "convergence":
         draw = plots.convergence(model.report_)
     elif arguments.show == "matrix":
         draw = plots.matrix(model, arguments.level)
     else:
-        view = plots.View(model, *region_for(arguments, layout), column, arguments.mask)
+        view = plots.View(model, *region_for(arguments, layout_of(model)), column, arguments.mask)
         draw = plots.surface(view) if arguments.show == "surface" else plots.levels(view)
     plots.save(comm, arguments.output, draw)
     say(f"{arguments.output}: {arguments.show}")
 
 
-def _column(word: str | None, labels: list[str]) -> int:
+def _find_column(word: str | None, labels: list[str]) -> int:
+    """Return the index of the column with this name or number from 1, or 0 for None."""
     for column, label in enumerate(labels):
         if word is None or word.casefold() == label.casefold():
             return column

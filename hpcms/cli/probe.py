@@ -1,9 +1,9 @@
-"""What the installed libraries say of themselves. Run as a module, it prints that as JSON."""
+"""The versions and features of the installed libraries. Run as a module, it prints them as JSON."""
 
 import json
 import re
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 _DIRECT_SOLVERS = ("mumps", "suitesparse", "superlu_dist", "mkl_pardiso")
 _MPI_LIBRARY = re.compile(
@@ -11,7 +11,21 @@ _MPI_LIBRARY = re.compile(
 )
 
 
-def facts() -> dict[str, Any]:
+class LibraryFacts(TypedDict):
+    numpy: str
+    mpi: str
+    mpi_libraries: list[str]
+    ranks: dict[str, int]  # the size of the world communicator, as each library sees it
+    petsc: str
+    index_bits: int
+    scalar: str
+    direct_solvers: list[str]
+    blas: list[str]
+    vectors: str
+
+
+def library_facts() -> LibraryFacts:
+    """Start MPI and PETSc, and ask each library about itself. Collective."""
     import numpy as np
     from mpi4py import MPI
     from threadpoolctl import threadpool_info
@@ -48,11 +62,12 @@ def facts() -> dict[str, Any]:
 
 
 def mpi_libraries(memory_map: str) -> list[str]:
+    """Return the paths of the MPI libraries that a process has loaded, given its memory map."""
     return sorted({match[0] for match in _MPI_LIBRARY.finditer(memory_map)})
 
 
 if __name__ == "__main__":
-    found = facts()
+    found = library_facts()
     from mpi4py import MPI
 
     if MPI.COMM_WORLD.rank == 0:

@@ -13,7 +13,7 @@ from .session import is_root, say
 
 @contextmanager
 def progress_bar(total: int, unit: str) -> Iterator[Callable[[int], object]]:
-    """Yields a function that takes how many more units are done."""
+    """Yield a function that advances the display by a number of finished units."""
     if is_root() and sys.stderr.isatty():
         with tqdm(total=total, unit=f" {unit}", unit_scale=True, leave=False) as bar:
             yield bar.update

@@ -1,4 +1,4 @@
-"""The options of commands that can be killed and resumed, and the life of their checkpoints."""
+"""Checkpoint and restart: the options, and the preparation and removal of the folder."""
 
 import glob
 from argparse import ArgumentParser, Namespace
@@ -12,17 +12,15 @@ from ..io.atomic import drafts_of
 from ..parallel import Comm, on_root
 from .session import is_root, say
 
-_EARLIER = "earlier"
+_EARLIER = "earlier"  # the prefix of the subfolders into which unfinished work is moved
 
 
 def add_restart_arguments(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("restart")
-    group.add_argument(
-        "--resume", action="store_true", help="go on from the checkpoint, if there is one"
-    )
+    group = parser.add_argument_group("checkpoint and restart")
+    group.add_argument("--resume", action="store_true", help="continue from any checkpoint")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--checkpoint", type=Path, metavar="FOLDER", help="by default OUTPUT.checkpoint")
-    add("--no-checkpoint", action="store_true", help="keep none, and save its time and disk space")
+    add("--checkpoint", type=Path, metavar="FOLDER", help="keep it here, not in OUTPUT.checkpoint")
+    add("--no-checkpoint", action="store_true", help="write no checkpoint, to save time and space")
 
 
 def checkpoint_of(arguments: Namespace) -> Path | None:
@@ -34,7 +32,7 @@ def checkpoint_of(arguments: Namespace) -> Path | None:
 
 @contextmanager
 def restartable(comm: Comm, arguments: Namespace) -> Iterator[Path | None]:
-    """Yields the checkpoint's folder, and removes that once the block has written the output."""
+    """Yield the checkpoint folder, and remove it once the block has succeeded. Collective."""
     if not (folder := checkpoint_of(arguments)):
         yield None
         return
@@ -56,7 +54,7 @@ def restartable(comm: Comm, arguments: Namespace) -> Iterator[Path | None]:
 
 
 def _prepare(folder: Path, output: Path, resume: bool) -> bool:
-    """Returns whether the folder is yet to be made."""
+    """Clear the way for a fresh or a resumed run, and return whether the folder is new."""
     has_work, output = checkpoint.holds_work(folder), output.resolve()
     if has_work and not resume:
         names = (folder / f"{_EARLIER}-{number}" for number in count(1))

@@ -1,11 +1,10 @@
-"""Starting MPI, speaking from one rank, and ending all ranks together."""
+"""The life of a command: starting MPI, printing from rank 0, and ending all ranks together."""
 
 import os
 import sys
 import time
 import traceback
 import warnings
-from types import TracebackType
 from typing import Any
 
 import mpi4py
@@ -19,8 +18,8 @@ from mpi4py import MPI  # noqa: E402
 from ..errors import ConvergenceError, DataWarning, FitWarning  # noqa: E402
 from .launcher import launched_ranks, slurm_tasks  # noqa: E402
 
-# How long a rank that has failed waits to learn whether the others have failed too.
-_PATIENCE_SECONDS = 5.0
+# A failed rank waits this long for the others to fail too. More would delay a lone failure's abort.
+_FAILURE_WAIT_SECONDS = 5.0
 _BAD_PATHS = (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError)
 
 
@@ -33,27 +32,28 @@ def is_root() -> bool:
 
 
 def say(line: str) -> None:
-    """Progress: on standard error, from one rank."""
+    """Print progress or a warning on standard error, from rank 0."""
     if is_root():
         print(line, file=sys.stderr, flush=True)
 
 
 def show(line: str) -> None:
-    """A result: on standard output, from one rank."""
+    """Print a result on standard output, from rank 0."""
     if is_root():
         print(line, flush=True)
 
 
 class Session:
-    """Turns an exception into one message and an exit `status`, and leaves no rank waiting."""
+    """A context that turns an exception into one message and an exit `status` on all ranks."""
 
     def __init__(self) -> None:
         self.status = 0
-        self._failures: Any = None  # a communicator on which only failing ranks meet
+        self._failures: Any = None  # a communicator for the barrier that only failed ranks enter
         self._warnings = warnings.catch_warnings()
 
     def start(self, petsc_options: list[str]) -> None:
-        self._join()
+        """Start MPI, check the launch, and start PETSc if it has options. Collective."""
+        self._start_mpi()
         size = MPI.COMM_WORLD.size
         if size == 1 and (launched := launched_ranks() or 1) > 1:
             raise SetupError(
@@ -74,9 +74,7 @@ class Session:
         warnings.showwarning = lambda message, *_, **__: say(f"hpcms: warning: {message}")
         return self
 
-    def __exit__(
-        self, kind: object, error: BaseException | None, trace: TracebackType | None
-    ) -> bool:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
         self._warnings.__exit__(None, None, None)
         if error is None or isinstance(error, SystemExit):
             return False
@@ -86,17 +84,17 @@ class Session:
             return True
         self.status = 2 if isinstance(error, (ValueError, *_BAD_PATHS)) else 1
         if (launched_ranks() or slurm_tasks() or 1) > 1:
-            self._join()
+            self._start_mpi()
         if self._have_all_failed():
-            say(_message(error))
+            say(_describe(error))
             if self._failures is not None:
                 self._failures.Barrier()  # a launcher ends the job as soon as one rank has left
         else:
-            print(f"rank {MPI.COMM_WORLD.rank}: {_message(error)}", file=sys.stderr, flush=True)
+            print(f"rank {MPI.COMM_WORLD.rank}: {_describe(error)}", file=sys.stderr, flush=True)
             MPI.COMM_WORLD.Abort(self.status)
         return True
 
-    def _join(self) -> None:
+    def _start_mpi(self) -> None:
         if not MPI.Is_initialized():
             MPI.Init_thread(MPI.THREAD_FUNNELED)
         if self._failures is None:
@@ -105,15 +103,16 @@ class Session:
     def _have_all_failed(self) -> bool:
         if self._failures is None:
             return True
-        meeting, deadline = self._failures.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
-        while not meeting.Test():
+        barrier, deadline = self._failures.Ibarrier(), time.monotonic() + _FAILURE_WAIT_SECONDS
+        while not barrier.Test():
             if time.monotonic() > deadline:
                 return False
-            time.sleep(0.002)
+            time.sleep(0.002)  # frees the core, and is too short to notice
         return True
 
 
-def _message(error: BaseException) -> str:
+def _describe(error: BaseException) -> str:
+    """Return one line for an expected error, and the traceback for a bug."""
     if isinstance(error, OSError) and error.strerror:
         return f"hpcms: error: {f'{error.filename}: ' if error.filename else ''}{error.strerror}"
     if isinstance(error, MemoryError):

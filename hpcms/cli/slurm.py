@@ -1,4 +1,4 @@
-"""Writing SLURM batch scripts in which all that a user has typed stays text."""
+"""SLURM batch scripts, quoted so that neither sbatch nor the shell interprets user input."""
 
 import re
 import shlex
@@ -11,7 +11,7 @@ _PLAIN = re.compile(r"[\w%+,./:=@-]+", re.ASCII)
 def batch_script(
     directives: Mapping[str, object], modules: Sequence[str], command: Sequence[str]
 ) -> str:
-    """Directives are sbatch's long options; those that are None are left out."""
+    """Return a script that runs `command`. The directives are sbatch's long options, or None."""
     head = [
         f"#SBATCH --{name}={_directive_value(name, str(value))}"
         for name, value in directives.items()
@@ -24,19 +24,22 @@ def batch_script(
 
 
 def literal_log_name(name: str) -> str:
-    """SLURM expands %j and the like in it, unless it has a backslash, which then escapes."""
+    """Escape a log file's name, in which SLURM expands %j and the like.
+
+    A name with a backslash is not expanded, but there the backslash itself needs escaping.
+    """
     return name.replace("\\", "\\\\") if "\\" in name else name.replace("%", "%%")
 
 
 def _directive_value(name: str, value: str) -> str:
-    """No shell reads these lines: sbatch splits them at blanks, and ends them at a #."""
+    """Quote a value for sbatch, which splits a directive at blanks and ends it at a #."""
     if not value or _CONTROL.search(value):
         raise ValueError(f"SLURM's {name} must be one line of text, not {value!r}")
     return value if _PLAIN.fullmatch(value) else '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'
 
 
 def _shell_word(word: str) -> str:
-    """On one line, since sbatch looks at each line for the directives of other schedulers too."""
+    """Quote a word for bash, on one line: sbatch scans all lines for other schedulers' options."""
     if not _CONTROL.search(word):
         return shlex.quote(word)
     escaped = re.sub(r"(['\\])", r"\\\1", word)

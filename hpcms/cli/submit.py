@@ -1,4 +1,4 @@
-"""hpcms submit"""
+"""`hpcms submit`: run another hpcms command as a SLURM batch job."""
 
 import os
 import re
@@ -12,34 +12,33 @@ from .launcher import launched_ranks, slurm_tasks
 from .session import SetupError, say, show
 from .slurm import batch_script, literal_log_name
 
-_TIME = re.compile(r"(\d+-)?\d+(:\d+){0,2}")
-_SIZE = re.compile(r"\d+[KMGT]?", re.IGNORECASE)
-
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.epilog = "Example: hpcms submit --nodes 4 --tasks 256 fit data.csv -o m.h5 --resume"
     add = parser.add_argument
-    add("--nodes", type=parsing.count, metavar="N", help="by default as many as the tasks need")
+    add("--nodes", type=parsing.count, metavar="N", help="the number of nodes to ask for")
     tasks = parser.add_mutually_exclusive_group().add_argument
-    tasks("--tasks", "--ntasks", type=parsing.count, metavar="P", help="MPI ranks in all")
-    tasks("--tasks-per-node", "--ntasks-per-node", type=parsing.count, metavar="P")
-    add("--time", type=_like(_TIME, "a time such as 90, 1:30:00 or 2-12"), help="the job's limit")
-    add("--memory", type=_like(_SIZE, "a size such as 64G"), help="on each node; 0 takes all")
-    add("--account", help="to charge")
-    add("--partition", help="the queue")
+    tasks("--tasks", "--ntasks", type=parsing.count, metavar="P", help="the number of MPI ranks")
+    tasks("--tasks-per-node", "--ntasks-per-node", type=parsing.count, help="the ranks on a node")
+    duration = _matching(r"(\d+-)?\d+(:\d+){0,2}", "a time such as 90, 1:30:00 or 2-12")
+    add("--time", type=duration, help="the job's wall-clock limit, such as 1:30:00")
+    size = _matching(r"(?i)\d+[KMGT]?", "a size such as 64G")
+    add("--memory", type=size, help="the memory on each node, such as 64G; 0 takes all of it")
+    add("--account", help="the SLURM account to charge")
+    add("--partition", help="the SLURM partition (queue) to run in")
     add(
         "--module",
         "--modules",
         dest="modules",
         action="extend",
-        type=parsing.list_of(_like(re.compile("[^-].*"), "a module's name")),
+        type=parsing.list_of(_matching("[^-].*", "a module's name")),
         default=[],
         metavar="A,B",
-        help="to load before the command; may be repeated",
+        help="the environment modules to load before the command; may be repeated",
     )
     add("--mpi", metavar="TYPE", help="srun's MPI plugin, such as pmix; by default the site's")
-    add("--name", help="of the job; by default hpcms-COMMAND")
-    add("--log", metavar="FILE", help="of its output; by default hpcms-COMMAND-JOBID.log")
+    add("--name", help="the job's name; by default hpcms-COMMAND")
+    add("--log", metavar="FILE", help="the job's log; by default hpcms-COMMAND-JOBID.log")
     add("--print", "--dry-run", action="store_true", help="print the script, and submit nothing")
     add("command", nargs=REMAINDER, metavar="COMMAND ...", help="any other hpcms command")
 
@@ -85,7 +84,7 @@ def _script(arguments: Namespace) -> str:
 
 
 def _checked_command(words: list[str]) -> list[str]:
-    """A mistake should show now, and not after hours in the queue."""
+    """Parse the job's command now, so that a mistake does not show after hours in the queue."""
     for prefix in ("--", "hpcms"):
         words = words[words[:1] == [prefix] :]
     if not words or words[0] == "submit":
@@ -96,9 +95,9 @@ def _checked_command(words: list[str]) -> list[str]:
     return words
 
 
-def _like(pattern: re.Pattern[str], what: str) -> parsing.Type:
+def _matching(pattern: str, what: str) -> parsing.Converter:
     def check(text: str) -> str:
-        if not pattern.fullmatch(text):
+        if not re.fullmatch(pattern, text):
             raise ArgumentTypeError(f"{text!r} is not {what}")
         return text
 

@@ -1,4 +1,4 @@
-"""Evaluating a model into the rows of a table."""
+"""Evaluation of a model into the rows of an output table."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from .estimator import Estimator
+from .inspection import is_near_data
 from .model import Model
 
 
@@ -15,12 +16,13 @@ def result_rows(
     points: Floats,
     gradient: bool = False,
     mask: float | None = None,
-    measure: Callable[[Floats], Floats] | None = None,
+    quantity: Callable[[Floats], Floats] | None = None,
 ) -> Floats:
-    """Each point's values, and then maybe each value's derivatives. Collective.
+    """Return a row for each point: m values, then with `gradient` d derivatives of each.
 
     A point with a missing coordinate gets NaN, and so does a column that has no site within the
-    distance `mask`. A `measure` of the points takes the place of the values.
+    distance `mask`. If `quantity` is given, such as the kriging standard deviation, it is evaluated
+    in place of the model's values. Collective.
     """
     layout = model._fitted.layout
     is_wanted = np.ones(len(points), bool)
@@ -29,12 +31,12 @@ def result_rows(
     if mask is not None:
         if not isinstance(model, Estimator):
             raise ValueError("a mask is for models of scattered data")
-        is_near = model._is_near_data(points[is_wanted], mask)
+        is_near = is_near_data(model, points[is_wanted], mask)
         is_wanted[is_wanted] = is_near.any(axis=1)
     rows = slice(None) if is_wanted.all() else is_wanted
     width = layout.columns
     results = np.full((len(points), width * (1 + layout.dim * gradient)), np.nan)
-    results[rows, :width] = (measure or model._value_rows)(points[rows]).reshape(-1, width)
+    results[rows, :width] = (quantity or model._value_rows)(points[rows]).reshape(-1, width)
     if gradient:
         results[rows, width:] = model.gradient(points[rows]).reshape(-1, width * layout.dim)
     if mask is not None and model._fitted.is_split:

@@ -1,7 +1,7 @@
-"""Measuring a model on rows that it has not seen."""
+"""Hold-out validation: the errors of a model on rows that were left out of its fit."""
 
 from math import sqrt
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -11,30 +11,41 @@ from .estimator import Estimator
 from .identity import row_hashes
 
 
-def is_held_out(comm: Comm, points: Floats, fraction: float) -> Mask:
-    """About that fraction of the sites. Collective.
+class ErrorSummary(TypedDict):
+    """The entry `holdout` or `leave_one_out` of a report.
 
-    The draw depends on the coordinates alone. So it is the same on any number of ranks and in any
-    order, and a repeated site is never on both sides.
+    The three scalar errors are taken over all columns together. In `rmse_by_value`, a column
+    without any held-out value has None.
     """
-    is_out = row_hashes(points) / 2.0**64 < fraction
+
+    rows: int
+    rmse: float
+    mean_absolute: float
+    largest: float
+    rmse_by_value: list[float | None]
+
+
+def is_held_out(comm: Comm, points: Floats, fraction: float) -> Mask:
+    """Select about `fraction` of the sites for validation. Collective.
+
+    The choice is a hash of the coordinates. So it is the same on any number of ranks and in any
+    order of the rows, and a repeated site is never both fitted and held out.
+    """
+    is_out = row_hashes(points) / 2.0**64 < fraction  # the 64-bit hashes are uniform
     held, total = reduce_sum(comm, [np.count_nonzero(is_out), len(points)])
     if held in (0, total):
         raise ValueError(f"holding out {fraction:g} of {total:,} rows leaves one side empty")
     return is_out
 
 
-def held_out_errors(model: Estimator, points: Floats, values: Array) -> dict[str, Any]:
-    """Collective."""
+def held_out_errors(model: Estimator, points: Floats, values: Array) -> ErrorSummary:
+    """Summarise the model's errors at `points`; on a manifold they are distances. Collective."""
     columns = values.reshape(-1, model._fitted.layout.columns)
-    return summary_of(model.comm, model._errors(points, columns))
+    return summarise_errors(model.comm, model._errors(points, columns))
 
 
-def summary_of(comm: Comm, errors: Floats) -> dict[str, Any]:
-    """Of (n, m) sizes of errors: over all columns together, and the RMSE of each. Collective.
-
-    An entry that is NaN does not count.
-    """
+def summarise_errors(comm: Comm, errors: Floats) -> ErrorSummary:
+    """Summarise the (n, m) absolute errors of all ranks, skipping NaN entries. Collective."""
     counts = reduce_sum(comm, np.count_nonzero(~np.isnan(errors), axis=0))
     errors, total = np.where(np.isnan(errors), 0.0, errors), max(1, counts.sum())
     squares = reduce_sum(comm, np.square(errors).sum(axis=0))

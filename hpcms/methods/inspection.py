@@ -6,8 +6,17 @@ These are functions, and not methods, so that they stay out of the released inte
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from ..arrays import Floats, Mask
+from ..geometry.spacing import is_within
+from ..linalg.pattern import Pattern
+from ..parallel import collectively
+from .estimator import Estimator
+from .fitted import Fitted
 from .layout import Layout
 from .model import Model
+from .samples import Samples
 
 
 def layout_of(model: Model[Any]) -> Layout:
@@ -21,3 +30,53 @@ def name_columns(
     """Give a fitted model the names of its table's columns, which its file then keeps."""
     layout = replace(layout_of(model), coordinate_names=coordinates, value_names=values)
     model._state = replace(model._fitted, layout=layout)
+
+
+def samples_of(model: Estimator) -> Samples:
+    """Return the distinct sites, in embedded coordinates, with their values. Collective."""
+    return model._fitted.samples
+
+
+def sparsity_pattern(model: Estimator, index: int) -> Pattern:
+    """Return the pattern of the first group's matrix on level `index`, from 0. Collective."""
+    return model._fitted.function.pattern(model.comm, index, model.report_["levels"][index])
+
+
+def is_near_data(model: Estimator, points: Floats, distance: float) -> Mask:
+    """Tell, as an (n, m) mask, whether a column has a site within `distance` of a point.
+
+    The distance is the model's own: along the sphere, or after any rescaling. Collective.
+    """
+    layout = layout_of(model)
+    with collectively(model.comm):
+        embedded, chord = layout.embedding(points), layout.embedding.chord(distance)
+    is_near = np.zeros((len(points), layout.columns), bool)
+    for group in model._fitted.groups:
+        is_near[:, group.columns] = is_within(group.samples.sites, embedded, chord)[:, None]
+    return is_near
+
+
+def restrict_to_group(model: Estimator, column: int) -> tuple[Estimator, int]:
+    """Return the model of the one group that holds `column`, and the column's index in it."""
+    fitted, labels = model._fitted, layout_of(model).value_labels
+    if not fitted.is_split:
+        return _submodel(model, fitted), column
+    if not (group := next((each for each in fitted.groups if column in each.columns), None)):
+        raise ValueError(f"the model has no data for {labels[column]}")
+    names, count = [labels[each] for each in group.columns], len(group.columns)
+    layout = replace(fitted.layout, value_shape=(count,), value_names=names)
+    alone = Fitted(layout, [replace(group, columns=np.arange(count))], group.report)
+    return _submodel(model, alone), group.columns.tolist().index(column)
+
+
+def truncate_levels(model: Estimator, count: int) -> Estimator:
+    """Return the model as it was after its first `count` levels."""
+    groups = [replace(g, function=g.function.coarsest(count)) for g in model._fitted.groups]
+    return _submodel(model, replace(model._fitted, groups=groups))
+
+
+def _submodel(model: Estimator, fitted: Fitted) -> Estimator:
+    """Return a shallow copy that holds only `fitted`, and never warns of overshoot."""
+    other = object.__new__(type(model))  # copy.copy would pickle, which fails on several ranks
+    vars(other).update(vars(model), _state=fitted, _has_overshot=True)
+    return other

@@ -1,4 +1,4 @@
-"""Opening a stored model of any method."""
+"""Loading of a stored model, whichever method has fitted it."""
 
 from importlib import import_module
 from typing import Any
@@ -8,7 +8,7 @@ from ..io.atomic import PathLike
 from ..io.model_file import damage_explained, read_header
 from ..parallel import Comm, collective_call, collectively
 
-# By the name in a file: the estimator's name in the package, which imports it on demand.
+# The class for each method that a model file may name. The package imports it on demand.
 _ESTIMATORS = {
     "multiscale": "MultiscaleInterpolator",
     "kernel": "KernelInterpolator",
@@ -19,9 +19,38 @@ _ESTIMATORS = {
 
 @collective_call
 def load(path: PathLike, comm: Comm | None = None) -> Any:
-    """Read a model that `save` wrote, on any number of ranks. Collective.
+    """Read a fitted model from the file that its `save` method wrote. Collective.
 
-    The file holds numbers and JSON only, so loading it runs none of its content.
+    The number of ranks need not be that of the fit. The file holds only numbers and JSON, so
+    loading it executes none of its content.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The HDF5 model file, which every rank must be able to read.
+    comm : mpi4py.MPI.Intracomm, optional
+        The ranks that will hold the model. The default is ``MPI.COMM_WORLD``.
+
+    Returns
+    -------
+    MultiscaleInterpolator, KernelInterpolator, QuasiInterpolator or SparseGridInterpolator
+        The fitted model, of the class that saved it.
+
+    Raises
+    ------
+    OSError
+        If the file does not exist or cannot be read.
+    ValueError
+        If the file is not an hpcms model, is damaged, or needs a newer version of hpcms.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcms
+    >>> x = np.linspace(0, 1, 21)[:, None]
+    >>> hpcms.MultiscaleInterpolator().fit(x, x[:, 0] ** 2).save("parabola.h5")
+    >>> hpcms.load("parabola.h5").predict([[0.5]]).round(3)
+    array([0.25])
     """
     comm = checked_comm(comm)
     with collectively(comm):

@@ -1,4 +1,4 @@
-"""Pictures of models and reports. All ranks compute what is shown, and one draws it."""
+"""Pictures of models and reports. All ranks compute what is shown, and rank 0 draws it."""
 
 from .drawing import require_picture_name, save
 from .matrices import matrix

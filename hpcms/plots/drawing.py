@@ -1,4 +1,4 @@
-"""Figures, panels and colour bars."""
+"""Figures, panels and colour bars, which all pictures share."""
 
 from collections.abc import Callable, Sequence
 from math import ceil, cos, radians
@@ -27,7 +27,7 @@ def require_picture_name(path: PathLike) -> None:
 
 
 def save(comm: Comm, path: PathLike, draw: Draw) -> None:
-    """Collective and atomic."""
+    """Draw the figure on rank 0, and write it atomically. Collective."""
 
     def write() -> None:
         with replacing(path) as draft:
@@ -38,10 +38,11 @@ def save(comm: Comm, path: PathLike, draw: Draw) -> None:
 
 def render(draw: Draw, path: Path, suffix: str) -> None:
     with rc_context(_STYLE):
-        draw().savefig(path, format=suffix[1:], dpi=130)
+        draw().savefig(path, format=suffix[1:], dpi=130)  # a large panel is some 900 pixels wide
 
 
 def panels(count: int, across: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+    """Return a figure and its `count` axes, in rows of `across`, each of `size` inches."""
     across = min(across, count)
     down = ceil(count / across)
     figure = Figure((size[0] * across, size[1] * down), layout="constrained")
@@ -49,25 +50,29 @@ def panels(count: int, across: int, size: tuple[float, float]) -> tuple[Figure, 
 
 
 def add_colour_bar(axes: Any, coloured: Any, label: str) -> Any:
-    """As tall as the panel, whatever its aspect. Returns the bar's axes."""
+    """Add a colour bar as tall as the panel, whatever its aspect, and return the bar's axes."""
     return axes.figure.colorbar(coloured, cax=axes.inset_axes([1.03, 0, 0.04, 1]), label=label).ax
 
 
 def write_plainly(logarithmic_axis: Any) -> None:
-    """Its usual labels are formulas, which our style would show as their source."""
+    """Label a logarithmic axis with plain numbers, since `_STYLE` turns off math text."""
     logarithmic_axis.set_major_formatter(FormatStrFormatter("%g"))
     logarithmic_axis.set_minor_formatter(NullFormatter())
 
 
-def centred(values: Floats) -> dict[str, Any]:
-    """Colours for signed differences. A few outliers do not wash out the rest."""
+def diverging_colours(values: Floats) -> dict[str, Any]:
+    """Return Matplotlib's settings for a colour scale that is symmetric about zero."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    limit = np.quantile(sizes, 0.995) if len(sizes) else 1.0
+    limit = np.quantile(sizes, 0.995) if len(sizes) else 1.0  # outliers would wash out the rest
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
 class Plane:
-    """Draws over the first coordinate, or as a map over the first two."""
+    """The plane of a picture: a graph over one coordinate, or a map over the first two.
+
+    A map in degrees is stretched by 1 / cos(latitude), so that shapes at its middle are true. The
+    factor is at most 10, since it grows without bound at a pole.
+    """
 
     def __init__(
         self, lower: Sequence[float], upper: Sequence[float], names: list[str], lonlat: bool
@@ -77,6 +82,7 @@ class Plane:
         self._stretch = 1 / max(0.1, cos(radians(sum(self._limits[1]) / 2))) if lonlat else 1.0
 
     def field(self, axes: Any, grid: Grid, values: Floats, label: str, **colours: Any) -> None:
+        """Draw the values at a grid's nodes, as a curve or an image."""
         if len(self._limits) == 1:
             axes.plot(grid.axis(0), values)
             self._finish(axes, None, label)
@@ -87,18 +93,18 @@ class Plane:
         self._finish(axes, axes.imshow(image, origin="lower", extent=edges, **colours), label)
 
     def dots(self, axes: Any, points: Floats, values: Floats, label: str, **colours: Any) -> None:
-        area = np.prod(axes.bbox.size) / axes.figure.dpi**2
-        style = {"s": np.clip(5000 * area / max(1, len(points)), 0.6, 30), "linewidths": 0}
+        """Draw the values at scattered points, as dots whose areas add up to the panel's."""
+        area = np.prod(axes.bbox.size) / axes.figure.dpi**2 * 5000  # in pt², at about 72² an inch²
+        size = np.clip(area / max(1, len(points)), 0.6, 30)  # from barely visible to a plain marker
+        style = {"s": size, "linewidths": 0, "rasterized": True}
         if len(self._limits) == 1:
-            axes.scatter(points[:, 0], values, color="black", rasterized=True, **style)
+            axes.scatter(points[:, 0], values, color="black", **style)
             self._finish(axes, None, label)
             return
         axes.set_facecolor("0.85")
         # Large differences go on top, where they show.
         order = np.argsort(np.abs(values)) if "cmap" in colours else slice(None)
-        dots = axes.scatter(
-            *points[order].T[:2], c=values[order], rasterized=True, **style, **colours
-        )
+        dots = axes.scatter(*points[order].T[:2], c=values[order], **style, **colours)
         self._finish(axes, dots, label)
 
     def _finish(self, axes: Any, coloured: Any, label: str) -> None:
@@ -110,6 +116,6 @@ class Plane:
                 limit(low, high)
         if coloured is not None:
             width, height = np.ptp(self._limits, axis=1)
-            is_map = width / 6 < height * self._stretch < width * 6
+            is_map = width / 6 < height * self._stretch < width * 6  # else too thin to read
             axes.set_aspect(self._stretch if is_map else "auto")
             add_colour_bar(axes, coloured, label)

@@ -1,4 +1,4 @@
-"""Evaluated points or grids as a picture, for `hpcms eval -o OUT.png`."""
+"""An output format that draws the evaluated points or grid, for `hpcms eval -o OUT.png`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,14 +12,17 @@ from ..io.grid import Grid
 from ..io.outputs import Results, Write
 from .drawing import Plane, panels, render
 
-_MOST_PANELS = 9
-_MOST_PIXELS = 1500  # along a side
-_MOST_DOTS = 200_000
+_MOST_PANELS = 9  # three rows of three; further fields are not drawn
+_MOST_PIXELS = 1500  # along a side: more than a panel has, and a bound on the memory of rank 0
+_MOST_DOTS = 200_000  # more would only hide each other, and take longer to draw
 
 
 @contextmanager
 def open_picture(path: Path, results: Results) -> Iterator[Write]:
-    """A panel for each value and derivative. Keeps no more rows than the picture can show."""
+    """Yield a writer of rows, and on exit draw a panel for each value and each derivative.
+
+    The writer keeps only as many rows as the picture can show.
+    """
     grid, names = results.grid, results.field_names[:_MOST_PANELS]
     if results.dim > 2 and not (grid and max(grid.counts[2:]) == 1):
         raise ValueError(
