@@ -63,7 +63,7 @@ def add_method_arguments(parser: ArgumentParser) -> None:
     add("--operator", choices=OPERATORS, help="how the kernel matrix is applied; by default auto")
     add("--preconditioner", choices=["auto", *KINDS, "none"], help="the local basis used in CG")
     add("--compression", type=parsing.fraction, help="the relative accuracy of samplet matrices")
-    add("--tolerance", type=parsing.fraction, help="the final residual over the values' spread")
+    add("--tolerance", type=parsing.fraction, help="the relative residual at which CG stops")
     add("--truncation", type=parsing.fraction, help="the error allowed in a kernel's value")
     add(
         "--solver",

@@ -17,7 +17,7 @@ _EARLIER = "earlier"  # the prefix of the subfolders into which unfinished work 
 
 def add_restart_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("checkpoint and restart")
-    group.add_argument("--resume", action="store_true", help="continue from any checkpoint")
+    group.add_argument("--resume", action="store_true", help="continue from the checkpoint, if any")
     add = group.add_mutually_exclusive_group().add_argument
     add("--checkpoint", type=Path, metavar="FOLDER", help="keep it here, not in OUTPUT.checkpoint")
     add("--no-checkpoint", action="store_true", help="write no checkpoint, to save time and space")
