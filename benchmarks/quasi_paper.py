@@ -1,4 +1,4 @@
-"""Sharon, Cohen and Wendland, "On multiscale quasi-interpolation of scattered scalar- and
+"""Sharon, Sherbu Cohen and Wendland, "On multiscale quasi-interpolation of scattered scalar- and
 manifold-valued functions": its experiments."""
 
 import warnings
@@ -16,7 +16,7 @@ FIRST_FILL, RATIO = 0.375, 0.8
 FILL_OF_HALTON = 1.1  # the fill distance of n points in the unit square, times √n
 SUPPORT = 3  # fill distances
 MANIFOLDS = {"rotations": "rotations", "tensors": "spd"}
-PATCH = np.array([[0.1, 0.2], [0.25, 0.4]])
+REGION = np.array([[0.1, 0.2], [0.25, 0.4]])
 
 
 def check_grid(half_side):
@@ -117,20 +117,20 @@ def quadratic(bench):
 
 
 def from_outline(points):
-    """The distance to the edge of the patch."""
-    beyond = np.abs(points - PATCH.mean(axis=0)) - np.diff(PATCH, axis=0) / 2
+    """The distance to the edge of the anomalous region."""
+    beyond = np.abs(points - REGION.mean(axis=0)) - np.diff(REGION, axis=0) / 2
     return np.abs(np.linalg.norm(beyond.clip(min=0), axis=1) + beyond.max(axis=1).clip(max=0))
 
 
 def find_anomaly(count):
     model, points = start_hpcms().QuasiInterpolator(), halton_sites(count)
-    is_inside = ((PATCH[0] <= points) & (points <= PATCH[1])).all(axis=1)
+    is_inside = ((REGION[0] <= points) & (points <= REGION[1])).all(axis=1)
     with Timer() as timer:
         found = model.fit(points, problems.waves(points) * (1 + 0.01 * is_inside)).anomalies()
-    spacing, (width, height) = SIDE / count**0.5, np.diff(PATCH, axis=0)[0]
+    spacing, (width, height) = SIDE / count**0.5, np.diff(REGION, axis=0)[0]
     rows = np.concatenate(model.comm.allgather(np.column_stack([found.points, found.scores])))
     top = rows[np.argsort(-rows[:, 2])[: round(2 * (width + height) / spacing)], :2]
-    raster = PATCH[0] + problems.square_grid(6) * [width, height]
+    raster = REGION[0] + problems.square_grid(6) * [width, height]
     outline = raster[from_outline(raster) < 1e-12]
     gaps = np.linalg.norm(outline[:, None] - top, axis=2).min(axis=1)
     return {
@@ -142,7 +142,7 @@ def find_anomaly(count):
 
 
 def anomaly(bench):
-    """(24), made 1 % larger on a patch. As many top scores as the outline has spacings"""
+    """(24), made 1 % larger in a region. As many top scores as the outline has spacings"""
     ours = bench.ours(find_anomaly, repeats=1, count=bench.size(40_000, 5000))
     bench.show("automatic levels", ours)
     bench.target("part of them within 2 spacings of it", ours["on the outline"], at_least=0.9)

@@ -1,4 +1,4 @@
-"""hpcms anomalies"""
+"""The command `hpcms anomalies`, which writes the anomaly scores of a model's sites."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -11,14 +11,8 @@ from .session import say
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL.h5", help="from hpcms fit --method quasi")
-    parser.add_argument(
-        "-o",
-        "--output",
-        action="append",
-        required=True,
-        metavar="OUT",
-        help="a table such as scores.csv, or a picture such as scores.png; may be repeated",
-    )
+    kinds = "a table such as scores.csv, or a picture such as scores.png; may be repeated"
+    parser.add_argument("-o", "--output", action="append", required=True, metavar="OUT", help=kinds)
 
 
 def run(arguments: Namespace) -> None:

@@ -1,4 +1,4 @@
-"""Values on a manifold, as the columns of a table."""
+"""The options and table columns of `hpcms fit` for values on a manifold."""
 
 import re
 from argparse import Namespace
@@ -8,15 +8,18 @@ import numpy as np
 from ..arrays import Floats
 from ..io.tables import Selection, Table, select_for_fit
 from ..manifolds import SPD, Manifold, Rotations, Sphere
+from ..manifolds.catalogue import with_value_shape
+from ..manifolds.rotations import form_width, is_euler
 from ..methods.quasi.values import encoded
 from ..parallel import Comm, first_row
 
 
 def manifold_for(name: str | None, form: str | None, angles: str | None) -> Manifold | None:
-    is_euler = name == "rotations" and Rotations(form)._is_euler
-    if is_euler and not angles:
+    """Return the manifold that `--manifold`, `--form` and `--angles` describe."""
+    has_angles = name == "rotations" and is_euler(Rotations(form).form)
+    if has_angles and not angles:
         raise ValueError("Euler angles need their unit: give --angles degrees or --angles radians")
-    if angles and not is_euler:
+    if angles and not has_angles:
         raise ValueError("--angles goes with --manifold rotations and a --form such as ZXZ")
     if name == "rotations":
         return Rotations(form, angles == "degrees")
@@ -28,39 +31,43 @@ def manifold_for(name: str | None, form: str | None, angles: str | None) -> Mani
 
 
 def select_on(manifold: Manifold, table: Table, arguments: Namespace) -> Selection:
-    """Unless the user names them, the values are a tensor's named entries, or the last columns."""
-    entries = [str(n) for n, column in enumerate(table.columns, 1) if _entry(column.name)]
+    """Select the table's columns of coordinates and of values.
+
+    Without `--values`, the values are the columns named like the entries of a 2 × 2 or 3 × 3
+    tensor, or else the last columns.
+    """
+    entries = [str(n) for n, column in enumerate(table.columns, 1) if _tensor_axes(column.name)]
     values = arguments.values or (entries if manifold == SPD() and len(entries) in (3, 6) else None)
-    return select_for_fit(
-        table, arguments.coords, values, arguments.lonlat, _usual_widths(manifold)
-    )
+    widths = _usual_widths(manifold)
+    return select_for_fit(table, arguments.coords, values, arguments.lonlat, widths)
 
 
 def settled_for(manifold: Manifold, selection: Selection) -> Manifold:
-    """With the form that the number of value columns implies, or their names."""
-    entries = [_entry(selection.table.columns[column].name) for column in selection.values]
+    """Return the manifold with the form that the value columns' names or number imply."""
+    entries = [_tensor_axes(selection.table.columns[column].name) for column in selection.values]
     if manifold == SPD() and len(entries) in (3, 6) and all(entries):
         manifold = SPD(",".join(entries))
-    return manifold._for_values((len(entries),))
+    return with_value_shape(manifold, (len(entries),))
 
 
 def require_on(comm: Comm, manifold: Manifold, selection: Selection, rows: Floats) -> None:
-    """Check the complete rows while their places in the file are known. Collective."""
+    """Refuse a complete row that is off the manifold, by its number in the file. Collective."""
     complete, first = np.flatnonzero(~np.isnan(rows).any(axis=1)), first_row(comm, len(rows))
     values, path = rows[complete, len(selection.coordinates) :], selection.table.path
     encoded(comm, manifold, values, lambda row: f"data row {first + complete[row] + 1:,} of {path}")
 
 
 def _usual_widths(manifold: Manifold) -> tuple[int, ...]:
+    """Return the numbers of columns that a value usually has, widest first."""
     if isinstance(manifold, Rotations):
-        return (manifold._width,) if manifold.form else (9, 4, 3)
+        return (form_width(manifold.form),) if manifold.form else (9, 4, 3)
     if isinstance(manifold, SPD):
         widths = {None: (9, 6, 3), "matrix": (9, 4), "upper": (6, 3)}
         return widths.get(manifold.form, (str(manifold.form).count(",") + 1,))
     return (3, 2)
 
 
-def _entry(name: str | None) -> str:
-    """The axes in a name such as Dxy, s_12 or T[1,2], as "xy"; else nothing."""
+def _tensor_axes(name: str | None) -> str:
+    """Return the axes in a column name such as Dxy, s_12 or T[1,2] as "xy", or else ""."""
     found = re.search(r"([xyz][ _,]?[xyz]|[123][ _,]?[123])\W*$", (name or "").lower())
     return found[1].translate(str.maketrans("123", "xyz", " _,")) if found else ""

@@ -1,4 +1,4 @@
-"""The Wendland, Matérn and Gaussian kernels. Each has the value 1 at distance 0."""
+"""The Wendland, Matérn and Gaussian radial basis functions, all normalised to φ(0) = 1."""
 
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, replace
@@ -14,12 +14,25 @@ from .profile import Family, Profile
 
 
 class Kernel(ABC):
-    """A positive definite function of the distance between two points."""
+    """A positive definite radial basis function (RBF) φ(r) of the distance r between two points."""
 
     length_scale: float
 
     def __call__(self, distances: ArrayLike, dim: int = 3) -> Floats:
-        """The kernel's values at the distances, for points in `dim` dimensions."""
+        """Evaluate the kernel. The call is local.
+
+        Parameters
+        ----------
+        distances : array_like
+            The distances r, in an array of any shape.
+        dim : int, default 3
+            The dimension of the points. Only `Wendland` depends on it.
+
+        Returns
+        -------
+        ndarray
+            The values φ(r), in the shape of `distances`.
+        """
         return self._profile(dim)(distances)
 
     @abstractmethod
@@ -27,10 +40,10 @@ class Kernel(ABC):
 
     @abstractmethod
     def _slope(self, dim: int) -> Profile:
-        """The derivative with respect to the distance."""
+        """Return the derivative φ'(r) with respect to the distance."""
 
     def _radius(self, dim: int, truncation: float) -> float:
-        """The distance beyond which the kernel is no more than `truncation`."""
+        """Return the distance beyond which the kernel is at most `truncation`."""
         return self._profile(dim).distance_at(truncation)
 
     def _at_scale(self, length_scale: float) -> "Kernel":
@@ -46,10 +59,34 @@ class Kernel(ABC):
 
 @dataclass(frozen=True)
 class Wendland(Kernel):
-    """Wendland's piecewise polynomial of smoothness C^2k, with support radius `length_scale`.
+    """Wendland's compactly supported radial basis function of smoothness C^(2k).
 
-    It is φ_{3,k} up to three dimensions, such as (1 - r)⁴ (4r + 1) for k = 1, and φ_{d,k} in d > 3
-    dimensions, so it is always positive definite.
+    In up to three dimensions it is φ_{3,k}(s) with s = r / `length_scale`, such as
+    (1 - s)⁴ (4s + 1) for k = 1. In d > 3 dimensions it is φ_{d,k}(s), so it is always positive
+    definite. It is 1 at s = 0, and 0 for s ≥ 1. `kernel(distances, dim=3)` evaluates it locally.
+
+    Parameters
+    ----------
+    k : {0, 1, 2, 3}, default 1
+        The smoothness index: the kernel has 2k continuous derivatives.
+    length_scale : float, default 1.0
+        The support radius.
+
+    Raises
+    ------
+    ValueError
+        If `k` is not one of those values, or `length_scale` is not positive and finite.
+
+    References
+    ----------
+    H. Wendland, "Piecewise polynomial, positive definite and compactly supported radial functions
+    of minimal degree", 1995.
+
+    Examples
+    --------
+    >>> from hpcms import Wendland
+    >>> Wendland(1, length_scale=2.0)([0.0, 1.0, 2.0])
+    array([1.    , 0.1875, 0.    ])
     """
 
     k: int = 1
@@ -62,6 +99,7 @@ class Wendland(Kernel):
         self._require_positive("length_scale")
 
     def _profile(self, dim: int) -> Profile:
+        """Return φ_{d,k}(s) = (1 - s)^(j + k) P(s), where j = ⌊d/2⌋ + k + 1 and P has degree k."""
         j = max(dim, 3) // 2 + self.k + 1
         polynomial = np.array(
             [
@@ -71,10 +109,8 @@ class Wendland(Kernel):
                 [(j + 1) * (j + 3) * (j + 5), 6 * j * j + 36 * j + 45, 15 * (j + 3), 15],
             ][self.k]
         )
-        scale = self.length_scale
-        return Profile(
-            Family.TRUNCATED_POWER, polynomial / polynomial[-1], 1 / scale, j + self.k, scale
-        )
+        coefficients, radius = polynomial / polynomial[-1], self.length_scale
+        return Profile(Family.TRUNCATED_POWER, coefficients, 1 / radius, j + self.k, radius)
 
     def _slope(self, dim: int) -> Profile:
         phi = self._profile(dim)
@@ -89,10 +125,35 @@ class Wendland(Kernel):
 
 @dataclass(frozen=True)
 class Matern(Kernel):
-    """The Matérn kernel 2^(1-ν) / Γ(ν) x^ν K_ν(x), where x = √(2ν) r / `length_scale`.
+    """The Matérn radial basis function of smoothness ν.
 
-    Half-integer orders up to 15/2 use their closed forms, and others a table that is accurate to
-    1e-13.
+    It is φ(r) = 2^(1-ν) / Γ(ν) x^ν K_ν(x), where x = √(2ν) r / `length_scale` and K_ν is the
+    modified Bessel function of the second kind. Half-integer orders up to 15/2 use their closed
+    forms, such as exp(-x) for ν = 1/2 and (1 + x) exp(-x) for ν = 3/2. Other orders use a table
+    that is accurate to 1e-13. `kernel(distances)` evaluates it locally.
+
+    Parameters
+    ----------
+    nu : float
+        The smoothness ν > 0.
+    length_scale : float, default 1.0
+        The correlation length, in the units of the coordinates.
+
+    Raises
+    ------
+    ValueError
+        If `nu` or `length_scale` is not positive and finite.
+
+    References
+    ----------
+    C. E. Rasmussen and C. K. I. Williams, "Gaussian Processes for Machine Learning", 2006,
+    Chapter 4.
+
+    Examples
+    --------
+    >>> from hpcms import Matern
+    >>> Matern(0.5, length_scale=2.0)([0.0, 2.0]).round(4)
+    array([1.    , 0.3679])
     """
 
     nu: float
@@ -103,16 +164,15 @@ class Matern(Kernel):
 
     @property
     def _has_closed_form(self) -> bool:
-        return self.nu % 1 == 0.5 and self.nu < 8
+        return self.nu % 1 == 0.5 and self.nu < 8  # it has ν + 1/2 terms, and a table has 10
 
     def _profile(self, dim: int) -> Profile:
         if not self._has_closed_form:
             return self._tabulated(slope=False)
         p = int(self.nu)
         polynomial = [2**i * comb(p, i) / comb(2 * p, i) / factorial(i) for i in range(p, -1, -1)]
-        return Profile(
-            Family.EXPONENTIAL, np.array(polynomial), sqrt(2 * self.nu) / self.length_scale
-        )
+        rate = sqrt(2 * self.nu) / self.length_scale
+        return Profile(Family.EXPONENTIAL, np.array(polynomial), rate)
 
     def _slope(self, dim: int) -> Profile:
         if not self._has_closed_form:
@@ -130,7 +190,26 @@ class Matern(Kernel):
 
 @dataclass(frozen=True)
 class Gaussian(Kernel):
-    """exp(-r² / (2 `length_scale`²)), the limit of the Matérn kernels."""
+    """The Gaussian radial basis function φ(r) = exp(-r² / (2 `length_scale`²)).
+
+    It is the limit of the Matérn kernels as ν → ∞. `kernel(distances)` evaluates it locally.
+
+    Parameters
+    ----------
+    length_scale : float, default 1.0
+        The standard deviation of the bell curve, in the units of the coordinates.
+
+    Raises
+    ------
+    ValueError
+        If `length_scale` is not positive and finite.
+
+    Examples
+    --------
+    >>> from hpcms import Gaussian
+    >>> Gaussian(length_scale=2.0)([0.0, 2.0]).round(4)
+    array([1.    , 0.6065])
+    """
 
     length_scale: float = 1.0
 
@@ -153,12 +232,12 @@ _FAMILIES = {"wendland": Wendland, "matern": Matern, "gaussian": Gaussian}
 
 
 def describe(kernel: Any) -> dict[str, Any]:
-    """The kernel as plain data, for reports and model files."""
+    """Return the kernel's family and parameters as plain data, for reports and model files."""
     return {"family": type(kernel).__name__.lower(), **asdict(kernel)}
 
 
 def shape_of(kernel: Kernel) -> dict[str, Any]:
-    """As `describe`, without the length scale."""
+    """Return the kernel's description without its length scale."""
     return {name: value for name, value in describe(kernel).items() if name != "length_scale"}
 
 

@@ -9,20 +9,22 @@ from scipy.special import kv
 from .._native.sums import TABLE_BITS, TABLE_TERMS
 from ..arrays import Floats
 
-_BESSEL_ORDERS = 10  # beyond this, K_ν overflows near zero
+_BESSEL_ORDERS = 10  # for higher orders ν, the Bessel function K_ν overflows near zero
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=32)  # bounds the memory when many orders are tried
 def matern_table(nu: float, slope: bool) -> tuple[int, Floats]:
     """Tabulate the kernel of length scale 1, or its derivative, against the squared distance.
 
-    The intervals shrink geometrically towards zero, where the kernel is not smooth. They start
-    where it differs from 1 by rounding only, and end where it is below 1e-25.
+    Each interval has a polynomial that interpolates at Chebyshev nodes. The intervals shrink
+    geometrically towards zero, where the kernel is not smooth. They start where it differs from 1
+    by rounding only, and end where it is below 1e-25.
 
-    Returns the base-2 logarithm of the table's start, and the polynomials' coefficients.
+    Return the base-2 logarithm of the table's start, and the polynomials' coefficients.
     """
+    # Near zero, 1 - φ is about r^(2ν) or less, which is 2^-60 here. Normal doubles end at 2^-1022.
     first_octave = -min(ceil(60 / min(nu, 0.5)), 1000)
-    last_octave = ceil(np.log2(128 + 1800 / nu))
+    last_octave = ceil(np.log2(128 + 1800 / nu))  # r²/2 > 64 and √(2ν) r > 60 from here on
     steps = 2**TABLE_BITS
     nodes = 0.5 * np.cos(np.pi * (np.arange(TABLE_TERMS) + 0.5) / TABLE_TERMS)
     within_octave = 1 + (np.arange(steps)[:, None] + 0.5 + nodes) / steps
@@ -31,9 +33,9 @@ def matern_table(nu: float, slope: bool) -> tuple[int, Floats]:
 
     evaluate = _by_bessel if nu <= _BESSEL_ORDERS else _by_mixture
     table = np.linalg.solve(np.vander(nodes), evaluate(nu, distances, slope).T).T
-    table[-1] = 0  # all larger distances land here
+    table[-1] = 0  # the last interval serves all larger distances
     if not slope:
-        table[0] = np.eye(TABLE_TERMS)[-1]  # and all smaller ones here
+        table[0] = np.eye(TABLE_TERMS)[-1]  # the first, with the constant 1, all smaller ones
     return first_octave, table.ravel()
 
 
@@ -44,7 +46,8 @@ def _by_bessel(nu: float, distances: Floats, slope: bool) -> Floats:
 
 
 def _by_mixture(nu: float, distances: Floats, slope: bool) -> Floats:
-    """The kernel is a mean of Gaussians whose variances follow a gamma law of shape ν, mean 1."""
+    """Evaluate the kernel as a mixture of Gaussians with gamma(ν) variances of mean 1."""
+    # The trapezoidal rule in the log variance, whose width is 1/√ν and whose left tail is longer.
     log_variances = np.arange(-60, 36) * 0.3 / sqrt(nu)
     weights = np.exp(nu * (log_variances - np.expm1(log_variances)))
     precisions = np.exp(-log_variances)

@@ -12,7 +12,7 @@ from ..arrays import Floats
 
 
 class Family(IntEnum):
-    """Mirrors, and is explained in, cython/profiles.hpp."""
+    """The formula of a profile. cython/profiles.hpp defines the same numbers and the formulas."""
 
     TRUNCATED_POWER = 0
     EXPONENTIAL = 1
@@ -21,12 +21,15 @@ class Family(IntEnum):
     POWER_SERIES = 4
 
 
-_SERIES_LENGTHS = (8, 12, 16, 20, 24)
+_SERIES_LENGTHS = (8, 12, 16, 20, 24)  # cython/profiles.hpp has unrolled code for these
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A function of `rate` times the distance, which is zero from `radius` on."""
+    """A radial function of `rate` times the distance, which is zero from `radius` on.
+
+    The meaning of `coefficients` and `power` depends on the `family`.
+    """
 
     family: Family
     coefficients: Floats
@@ -47,26 +50,31 @@ class Profile:
         return replace(self, radius=radius)
 
     def within(self, distance: float, accuracy: float) -> "Profile":
-        """A cheaper stand-in up to that distance, if there is one: an exponential's series."""
+        """Return a cheaper profile that has this absolute accuracy up to the distance, if any.
+
+        An exponential profile is replaced by its shortest sufficient Taylor series. Otherwise the
+        profile itself is returned.
+        """
         if self.family != Family.EXPONENTIAL:
             return self
         decay = np.cumprod(np.append(1.0, -1 / np.arange(1, _SERIES_LENGTHS[-1])))
         series = np.convolve(self.coefficients[::-1], decay)
-        trials = np.linspace(0, min(distance, 99 / self.rate), 9)
+        # The error grows with r, so few probes do. All series fail long before the cap on r.
+        probes = np.linspace(0, min(distance, 99 / self.rate), 9)
         for length in _SERIES_LENGTHS:
-            halves = np.append(series[:length:2][::-1], series[1:length:2][::-1])
-            stand_in = Profile(Family.POWER_SERIES, halves, self.rate)
-            if np.abs(stand_in(trials) - self(trials)).max() <= accuracy:
-                return stand_in
+            even_and_odd = np.append(series[:length:2][::-1], series[1:length:2][::-1])
+            truncated = Profile(Family.POWER_SERIES, even_and_odd, self.rate)
+            if np.abs(truncated(probes) - self(probes)).max() <= accuracy:
+                return truncated
         return self
 
     def distance_at(self, value: float) -> float:
-        """Where a profile that falls from 1 to 0 reaches the value, to six digits."""
+        """Return the distance at which a profile that falls from 1 to 0 reaches the value."""
         lower, upper = 0.0, 1 / self.rate
         while self(upper) > value:
             lower, upper = upper, 2 * upper
-        for _ in range(4):
-            trials = np.linspace(lower, upper, 64)
-            crossing = max(1, int(np.argmax(self(trials) <= value)))
-            lower, upper = trials[crossing - 1], trials[crossing]
+        for _ in range(4):  # 63⁴ subintervals give six digits
+            probes = np.linspace(lower, upper, 64)
+            crossing = max(1, int(np.argmax(self(probes) <= value)))
+            lower, upper = probes[crossing - 1], probes[crossing]
         return float(upper)

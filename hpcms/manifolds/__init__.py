@@ -1,4 +1,4 @@
-"""Spaces of values that cannot be added: rotations, tensors and directions."""
+"""Riemannian manifolds of values: rotations, positive definite tensors and unit vectors."""
 
 from .base import Manifold
 from .rotations import Rotations

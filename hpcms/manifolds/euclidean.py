@@ -1,4 +1,4 @@
-"""Plain numbers, for which a mean is a weighted sum."""
+"""Euclidean space, in which a mean is a weighted sum and a residual is a difference."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ class Euclidean(Manifold):
         differences = np.abs(a - b)
         if differences.shape[1] == 1:
             return differences[:, 0]
-        unit = differences.max(initial=0.0) or 1.0  # or squares might overflow
+        unit = differences.max(initial=0.0) or 1.0  # scaling keeps the squares from overflowing
         return unit * norms(differences / unit)
 
     def transport(self, starts: Floats, ends: Floats, tangents: Floats) -> Floats:
@@ -31,16 +31,21 @@ class Euclidean(Manifold):
     def _encode(self, values: Floats) -> tuple[Floats, Mask]:
         return values, np.ones(len(values), bool)
 
-    def _means(self, stencils: Stencils, points: Floats, how: Averaging) -> Floats:
+    def _means(self, stencils: Stencils, points: Floats, averaging: Averaging) -> Floats:
         return stencils.sums(points)
 
     def _residuals(self, states: Floats, points: Floats) -> Floats:
         return points - states
 
-    def _prepared(self, residuals: Floats) -> Floats:
+    def _prepare_residuals(self, residuals: Floats) -> Floats:
         return residuals
 
     def _corrected(
-        self, states: Floats, stencils: Stencils, shares: Floats, residuals: Any, how: Averaging
+        self,
+        states: Floats,
+        stencils: Stencils,
+        fades: Floats,
+        residuals: Any,
+        averaging: Averaging,
     ) -> Floats:
-        return states + shares[:, None] * stencils.sums(residuals)
+        return states + fades[:, None] * stencils.sums(residuals)

@@ -1,4 +1,9 @@
-"""Rotations of space."""
+"""The rotation group SO(3), computed with unit quaternions.
+
+See Section 6.5.1 of Sharon, Sherbu Cohen and Wendland, "On multiscale quasi-interpolation of
+scattered scalar- and manifold-valued functions". SO(3) is a Lie group, so each residual is
+translated to the identity once, and a mean of residuals is translated back to the state.
+"""
 
 import re
 import warnings
@@ -10,28 +15,57 @@ import numpy as np
 
 from .._native import averages
 from ..arrays import Floats, Mask
-from .base import SLACK, Averaging, Manifold, dots, norms, paired
+from .base import SLACK, TINY, Averaging, Manifold, broadcast_rows, dots, norms
 from .sphere import means_of_unit_vectors
 from .stencils import Stencils
 
-_WIDTHS = {"matrix": 9, "xyzw": 4, "wxyz": 4, "scipy": 4}
-_EULER_AXES = re.compile(r"(?!.*(.)\1)([xyz]{3}|[XYZ]{3})")
-_CONJUGATE = np.array([-1.0, -1.0, -1.0, 1.0])
-_IDENTITY = np.eye(3).ravel()
+_WIDTHS = {"matrix": 9, "xyzw": 4, "wxyz": 4, "scipy": 4}  # the entries of a value in each form
+_EULER_AXES = re.compile(r"(?!.*(.)\1)([xyz]{3}|[XYZ]{3})")  # no axis twice in succession
+_CONJUGATE = np.array([-1.0, -1.0, -1.0, 1.0])  # conjugates a quaternion whose scalar is last
+_IDENTITY = np.eye(3).ravel()  # matrices are flattened to rows
 
 
 @dataclass(frozen=True)
 class Rotations(Manifold):
-    """SO(3). The distance is the angle of the rotation from one to the other, in radians.
+    """The rotation group SO(3).
 
-    A point is a unit quaternion with its scalar last, and a tangent is a rotation vector in the
-    base's own axes.
+    The distance between two rotations is the angle, in radians, of the rotation that takes one to
+    the other. The injectivity radius is π.
 
-    Args:
-        form: that of a model's values. "matrix"; "xyzw" or "wxyz" for quaternions; "scipy" for a
-            `Rotation`; or the axes of Euler angles, such as "ZXZ" (upper case: axes that turn
-            along) or "xyz" (lower case: fixed axes). By default the values' shape decides.
-        degrees: whether Euler angles are in degrees.
+    Whatever the `form`, the methods of this class take points as unit quaternions with the scalar
+    last, of shape (n, 4). A tangent vector is a rotation vector v in the axes of its base p, of
+    shape (n, 3), so that Exp_p(v) = p exp(v). All methods are local.
+
+    Parameters
+    ----------
+    form : str, optional
+        The form of the values that a model is fitted to and predicts: "matrix"; "xyzw" or "wxyz"
+        for quaternions; "scipy" for a `scipy.spatial.transform.Rotation`; or the axes of Euler
+        angles, such as "ZXZ" (upper case, intrinsic) or "xyz" (lower case, extrinsic). By default
+        the data decide between "matrix", "xyzw" and "scipy".
+    degrees : bool, default False
+        Whether Euler angles are in degrees rather than radians.
+
+    Raises
+    ------
+    ValueError
+        If the form is unknown, or `degrees` is set without Euler axes.
+
+    References
+    ----------
+    N. Sharon, R. Sherbu Cohen and H. Wendland, "On multiscale quasi-interpolation of scattered
+    scalar- and manifold-valued functions", Section 6.5.1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hpcms.manifolds import Rotations
+    >>> identity = np.array([[0.0, 0.0, 0.0, 1.0]])
+    >>> quarter_turn = Rotations().exp(identity, np.array([[0.0, 0.0, np.pi / 2]]))
+    >>> quarter_turn.round(4)
+    array([[0.    , 0.    , 0.7071, 0.7071]])
+    >>> np.degrees(Rotations().distance(identity, quarter_turn)).round(6)
+    array([90.])
     """
 
     form: str | None = None
@@ -41,23 +75,23 @@ class Rotations(Manifold):
     _POINTS_IN_RESIDUAL = 1
 
     def __post_init__(self) -> None:
-        if not (self.form is None or str(self.form) in _WIDTHS or self._is_euler):
+        if not (self.form is None or str(self.form) in _WIDTHS or is_euler(self.form)):
             raise ValueError(
                 f"the form of rotations must be {', '.join(_WIDTHS)}, or the axes of Euler angles "
                 f"such as ZXZ or xyz, not {self.form!r}"
             )
-        if self.degrees and not self._is_euler:
+        if self.degrees and not is_euler(self.form):
             raise ValueError("degrees go with Euler angles: give their axes as the form")
 
     def exp(self, bases: Floats, tangents: Floats) -> Floats:
-        (tangents,) = paired(tangents, width=3)
+        (tangents,) = broadcast_rows(tangents, width=3)
         halves = norms(tangents)[:, None] / 2
         return _product(bases, np.hstack([np.sinc(halves / pi) * tangents / 2, np.cos(halves)]))
 
     def log(self, bases: Floats, points: Floats) -> Floats:
         between = _product(bases * _CONJUGATE, points)
         sines = norms(between[:, :3])
-        factors = 2 * np.arctan2(sines, np.abs(between[:, 3])) / np.maximum(sines, 1e-300)
+        factors = 2 * np.arctan2(sines, np.abs(between[:, 3])) / np.maximum(sines, TINY)
         return between[:, :3] * np.copysign(factors, between[:, 3])[:, None]
 
     def distance(self, a: Floats, b: Floats) -> Floats:
@@ -66,31 +100,38 @@ class Rotations(Manifold):
 
     def transport(self, starts: Floats, ends: Floats, tangents: Floats) -> Floats:
         half_way = self.exp(np.array([[0.0, 0.0, 0.0, 1.0]]), self.log(starts, ends) / 2)
-        pure = np.pad(paired(tangents, width=3)[0], ((0, 0), (0, 1)))
+        pure = np.pad(broadcast_rows(tangents, width=3)[0], ((0, 0), (0, 1)))
         return _product(half_way * _CONJUGATE, _product(pure, half_way))[:, :3]
 
     def project(self, values: Floats) -> Floats:
-        """Of q and -q, the one whose last entry that is not zero is positive."""
-        signs = np.sign(values) @ 2.0 ** np.arange(4)
-        return values / np.copysign(norms(values), signs)[:, None] + 0.0
+        """Return the quaternions normalised, and with a canonical sign.
 
-    @property
-    def _is_euler(self) -> bool:
-        return isinstance(self.form, str) and bool(_EULER_AXES.fullmatch(self.form))
+        Both q and -q are the same rotation. The result is the one whose last nonzero entry is
+        positive. The call is local.
 
-    @property
-    def _width(self) -> int:
-        return _WIDTHS.get(self.form or "matrix", 3)
+        Parameters
+        ----------
+        values : ndarray, shape (n, 4)
+            Quaternions with the scalar last.
 
-    def _for_values(self, shape: tuple[int, ...]) -> "Rotations":
+        Returns
+        -------
+        ndarray, shape (n, 4)
+            Unit quaternions, with NaN for a row of zeros.
+        """
+        signs = np.sign(values) @ 2.0 ** np.arange(4)  # each entry outweighs all before it
+        return values / np.copysign(norms(values), signs)[:, None] + 0.0  # turns -0.0 into 0.0
+
+    def _with_value_shape(self, shape: tuple[int, ...]) -> "Rotations":
         if self.form is None and shape == (3,):
             raise ValueError(
                 "three numbers are Euler angles only with their axes: give a form such as "
                 "Rotations('ZXZ', degrees=True), or --form ZXZ --angles degrees"
             )
         settled = self if self.form else replace(self, form="xyzw" if shape == (4,) else "matrix")
-        if shape not in ((3, 3), (settled._width,)) or prod(shape) != settled._width:
-            wanted = f"in the form {self.form} has {settled._width}" if self.form else "has 9 or 4"
+        width = form_width(settled.form)
+        if shape not in ((3, 3), (width,)) or prod(shape) != width:
+            wanted = f"in the form {self.form} has {width}" if self.form else "has 9 or 4"
             raise ValueError(f"a rotation {wanted} entries, but the values have shape {shape}")
         return settled
 
@@ -101,7 +142,7 @@ class Rotations(Manifold):
         if not len(values):
             return np.empty((0, 4)), is_near
         with np.errstate(all="ignore"):
-            if self._is_euler:
+            if is_euler(self.form):
                 quaternions = Rotation.from_euler(self.form, values.copy(), self.degrees).as_quat()
             elif self.form == "matrix":
                 matrices, is_near = _nearest_rotations(values)
@@ -114,53 +155,70 @@ class Rotations(Manifold):
     def _decode(self, points: Floats) -> Floats:
         from scipy.spatial.transform import Rotation
 
-        if self._width == 4:
+        if form_width(self.form) == 4:
             return np.roll(self.project(points), self.form == "wxyz", axis=1)
         if not len(points):
-            return np.empty((0, self._width))
+            return np.empty((0, form_width(self.form)))
         if self.form == "matrix":
             return Rotation.from_quat(points).as_matrix().reshape(-1, 9)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Gimbal lock")  # any of its solutions will do
             return Rotation.from_quat(self.project(points)).as_euler(self.form, self.degrees)
 
-    def _expected(self) -> str:
+    def _requirement(self) -> str:
         return "a rotation matrix" if self.form == "matrix" else "a unit quaternion"
 
-    def _means(self, stencils: Stencils, points: Floats, how: Averaging) -> Floats:
+    def _means(self, stencils: Stencils, points: Floats, averaging: Averaging) -> Floats:
         if points.shape[1] != 4:
             raise ValueError("the points of Rotations are quaternions, of shape (n, 4)")
-        return means_of_unit_vectors(stencils, points, how, is_projective=True)
-
-    # The group moves every residual to the identity once, and their mean back to the state.
+        return means_of_unit_vectors(stencils, points, averaging, is_projective=True)
 
     def _residuals(self, states: Floats, points: Floats) -> Floats:
         return _product(states * _CONJUGATE, points)
 
-    def _prepared(self, residuals: Floats) -> Floats:
+    def _prepare_residuals(self, residuals: Floats) -> Floats:
         return residuals
 
     def _corrected(
-        self, states: Floats, stencils: Stencils, shares: Floats, residuals: Any, how: Averaging
+        self,
+        states: Floats,
+        stencils: Stencils,
+        fades: Floats,
+        residuals: Any,
+        averaging: Averaging,
     ) -> Floats:
-        ends = _product(states, self._means(stencils, residuals, how))
-        return self._part_way(states, ends, shares)
+        ends = _product(states, self._means(stencils, residuals, averaging))
+        return self._along_geodesics(states, ends, fades)
+
+
+def is_euler(form: str | None) -> bool:
+    """Return whether a form of rotations names the axes of Euler angles."""
+    return isinstance(form, str) and bool(_EULER_AXES.fullmatch(form))
+
+
+def form_width(form: str | None) -> int:
+    """Return the number of entries that a rotation has in this form."""
+    return _WIDTHS.get(form or "matrix", 3)
 
 
 def _product(a: Floats, b: Floats) -> Floats:
-    return averages.quaternion_products(*paired(a, b, width=4))
+    return averages.quaternion_products(*broadcast_rows(a, b, width=4))
 
 
 def _nearest_rotations(matrices: Floats) -> tuple[Floats, Mask]:
-    """The polar factors, by Newton and Schulz, of those that are near one; else the identity."""
+    """Return the nearest rotation to each matrix, and a mask of the matrices within `SLACK` of it.
+
+    The nearest rotation is the polar factor, found by the Newton-Schulz iteration. Matrices outside
+    the mask are replaced by the identity.
+    """
     excess = averages.matrix_products(matrices, matrices, True) - _IDENTITY
     gaps = norms(excess) / 2
     determinants = dots(np.cross(matrices[:, :3], matrices[:, 3:6]), matrices[:, 6:])
     is_near = (gaps <= SLACK) & (determinants > 0)
     matrices = np.where(is_near[:, None], matrices, _IDENTITY)
-    rough = np.flatnonzero(is_near & (gaps > 1e-14))
+    rough = np.flatnonzero(is_near & (gaps > 1e-14))  # the others are orthogonal up to rounding
     nearer = matrices[rough]
-    for _ in range(4):
+    for _ in range(4):  # quadratic convergence takes an error of `SLACK` to rounding
         excess = averages.matrix_products(nearer, nearer, True) - _IDENTITY
         nearer -= averages.matrix_products(excess, nearer) / 2
     matrices[rough] = nearer

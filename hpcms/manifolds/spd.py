@@ -1,4 +1,11 @@
-"""Symmetric positive definite matrices."""
+"""Symmetric positive definite (SPD) matrices, with the affine-invariant metric.
+
+The maps and the iteration for the mean are those of Section 6.5.2 of Sharon, Sherbu Cohen and
+Wendland, "On multiscale quasi-interpolation of scattered scalar- and manifold-valued functions".
+
+A state is a frame G of the matrix G Gᵀ. Every correction transports the frame in parallel, so the
+frames of neighbours agree, and the residual G⁻¹ A G⁻ᵀ of a value A needs no further transport.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -10,16 +17,17 @@ import numpy as np
 
 from .._native import averages
 from ..arrays import Floats, Indices, Mask
-from .base import SLACK, TOLERANCE, Averaging, Manifold, dots, norms, paired
+from .base import SLACK, TOLERANCE, Averaging, Manifold, broadcast_rows, dots, norms
 from .stencils import Stencils
 
-# Over the largest eigenvalue: the least that counts as positive, how far below zero rounding in a
-# text file may leave one, and what such a one is then raised to at least.
-_POSITIVE, _ROUNDED, _RAISED = 1e-15, 1e-4, 1e-6
+# These three are fractions of a matrix's largest eigenvalue.
+_POSITIVE = 1e-15  # a smaller eigenvalue is zero to machine precision
+_ROUNDED = 1e-4  # rounding in a text file may leave an eigenvalue this far below zero
+_RAISED = 1e-6  # the least value of a repaired eigenvalue, whose logarithm enters the means
 
 
-class _Function(IntEnum):
-    """Mirrors cython/symmetric.hpp."""
+class _MatrixFunction(IntEnum):
+    """A function of symmetric matrices. The numbers match those in cython/symmetric.hpp."""
 
     EXP = 0
     LOG = 1
@@ -30,19 +38,50 @@ class _Function(IntEnum):
         return averages.matrix_functions(self, matrices)
 
 
-_exp, _log, _root, _inverse_root = _Function
+_exp, _log, _root, _inverse_root = _MatrixFunction
 
 
 @dataclass(frozen=True)
 class SPD(Manifold):
-    """SPD(n), with the distance ‖log(A^(-1/2) B A^(-1/2))‖ that no congruence changes.
+    """Symmetric positive definite matrices, with the affine-invariant metric.
 
-    Points and tangents are symmetric matrices, each flattened to a row.
+    The distance is the Frobenius norm ‖log(A^(-1/2) B A^(-1/2))‖, which no congruence A → M A Mᵀ
+    changes. The exponential map is Exp_A(V) = A^(1/2) exp(A^(-1/2) V A^(-1/2)) A^(1/2), and the
+    injectivity radius is infinite.
 
-    Args:
-        form: that of a model's values. "matrix"; "upper" for the upper triangle, row by row; or the
-            entries' order, such as "xx,yy,zz,xy,xz,yz". By default the values' shape decides
-            between the first two.
+    Whatever the `form`, the methods of this class take points and tangent vectors as symmetric s ×
+    s matrices, each flattened to a row of s² entries. All methods are local.
+
+    Parameters
+    ----------
+    form : str, optional
+        The form of the values that a model is fitted to and predicts: "matrix"; "upper" for the
+        upper triangle, row by row; or the order of the entries, such as "xx,yy,zz,xy,xz,yz". By
+        default the shape of the data decides between "matrix" and "upper".
+
+    Raises
+    ------
+    ValueError
+        If the form is unknown, or does not list each entry of a triangle once.
+
+    References
+    ----------
+    N. Sharon, R. Sherbu Cohen and H. Wendland, "On multiscale quasi-interpolation of scattered
+    scalar- and manifold-valued functions", Section 6.5.2.
+
+    D. A. Bini and B. Iannazzo, "Computing the Karcher mean of symmetric positive definite
+    matrices", 2013.
+
+    Examples
+    --------
+    The mean of matrices that commute is their geometric mean.
+
+    >>> import numpy as np
+    >>> from hpcms.manifolds import SPD
+    >>> points = [np.diag([1.0, 9.0]).ravel(), np.diag([4.0, 1.0]).ravel()]
+    >>> SPD().mean(points).reshape(2, 2).round(6)
+    array([[2., 0.],
+           [0., 3.]])
     """
 
     form: str | None = None
@@ -72,7 +111,27 @@ class SPD(Manifold):
         return _congruent(_root(starts), _congruent(half_way, _congruent(inverse_roots, tangents)))
 
     def project(self, values: Floats) -> Floats:
-        """Symmetric, and with eigenvalues that rounding has left at or below zero raised."""
+        """Return the matrices symmetrised, and made definite where rounding has spoilt that.
+
+        With λ the largest eigenvalue, an eigenvalue between -1e-4 λ and 1e-15 λ is replaced by its
+        absolute value or by 1e-6 λ, whichever is larger. The call is local.
+
+        Parameters
+        ----------
+        values : ndarray, shape (n, s²)
+            Square matrices, each flattened to a row.
+
+        Returns
+        -------
+        ndarray, shape (n, s²)
+            Positive definite matrices. A row is NaN if it has an eigenvalue below -1e-4 λ, or no
+            positive one.
+
+        Raises
+        ------
+        ValueError
+            If the length of a row is not a square number.
+        """
         (values,) = _matrices(values)
         side = isqrt(values.shape[1])
         halves = values.reshape(-1, side, side) / 2
@@ -87,7 +146,7 @@ class SPD(Manifold):
         matrices[doubtful[is_low[:, 0]]] = repaired[is_low[:, 0]]
         return matrices.reshape(values.shape)
 
-    def _for_values(self, shape: tuple[int, ...]) -> "SPD":
+    def _with_value_shape(self, shape: tuple[int, ...]) -> "SPD":
         width = shape[0] if len(shape) == 1 else 0
         is_square = len(shape) == 2 and shape[0] == shape[1]
         if (is_square or isqrt(width) ** 2 == width > 0) and self.form in (None, "matrix"):
@@ -99,6 +158,7 @@ class SPD(Manifold):
         raise ValueError(f"a value of shape {shape} is not {wanted}")
 
     def _entries(self, side: int) -> tuple[Indices, Indices]:
+        """Return the matrix row and column of each entry of a value in a triangular form."""
         if self.form == "upper":
             rows, columns = np.triu_indices(side)
             return rows, columns
@@ -121,23 +181,20 @@ class SPD(Manifold):
         rows, columns = self._entries(side)
         return points[:, rows * side + columns]
 
-    def _expected(self) -> str:
+    def _requirement(self) -> str:
         order = "the upper triangle, row by row" if self.form == "upper" else self.form
         return "symmetric positive definite" + f", read as {order}" * (self.form != "matrix")
 
-    def _means(self, stencils: Stencils, points: Floats, how: Averaging) -> Floats:
+    def _means(self, stencils: Stencils, points: Floats, averaging: Averaging) -> Floats:
         (points,) = _matrices(points)
         start = replace(stencils, weights=np.abs(stencils.weights)).sums(points)
-        return self._iterate(stencils, points, start, how)
+        return self._iterate_means(stencils, points, start, averaging)
 
-    def _step(self, stencils: Stencils, points: Floats, means: Floats) -> tuple[Floats, Floats]:
-        """With the step size of Bini and Iannazzo."""
-        pulls, curvatures = averages.weighted_logarithms(stencils, _inverse_root(means), points)
-        better = _congruent(_root(means), _exp(pulls / curvatures[:, None]))
-        return better, norms(pulls) * (1 - 1 / curvatures)
-
-    # A state is a frame G of the matrix G Gᵀ. Every correction transports it in parallel, so that
-    # neighbours' frames agree, and a residual G⁻¹ A G⁻ᵀ serves all of them as it is.
+    def _stepped(self, stencils: Stencils, points: Floats, means: Floats) -> tuple[Floats, Floats]:
+        """Take one step with the step size of Bini and Iannazzo, and estimate the errors left."""
+        log_sums, curvatures = averages.weighted_logarithms(stencils, _inverse_root(means), points)
+        stepped = _congruent(_root(means), _exp(log_sums / curvatures[:, None]))
+        return stepped, norms(log_sums) * (1 - 1 / curvatures)
 
     def _state_of(self, point: Floats) -> Floats:
         return _root(point[None])[0]
@@ -150,37 +207,43 @@ class SPD(Manifold):
         inverses = np.linalg.inv(states.reshape(-1, side, side))
         return _congruent(np.ascontiguousarray(inverses).reshape(states.shape), points)
 
-    def _prepared(self, residuals: Floats) -> tuple[Floats, Floats, Floats]:
+    def _prepare_residuals(self, residuals: Floats) -> tuple[Floats, Floats, Floats]:
         tangents = _log(residuals)
         return residuals, tangents, dots(tangents, tangents)[:, None]
 
     def _corrected(
-        self, states: Floats, stencils: Stencils, shares: Floats, residuals: Any, how: Averaging
+        self,
+        states: Floats,
+        stencils: Stencils,
+        fades: Floats,
+        residuals: Any,
+        averaging: Averaging,
     ) -> Floats:
         points, tangents, squares = residuals
         steps = stencils.sums(tangents)
-        if how.is_exact:
-            # The exp-log mean is this near to the Karcher mean, so small residuals need no more.
+        if averaging.is_karcher:
+            # The exp-log mean is within about |step| · spread / 3 of the Karcher mean.
             spreads = replace(stencils, weights=np.abs(stencils.weights)).sums(squares)[:, 0]
             rough = np.flatnonzero(norms(steps) * spreads > 3 * TOLERANCE)
-            steps[rough] = _log(
-                self._iterate(stencils.rows(rough), points, _exp(steps[rough]), how)
-            )
-        return averages.matrix_products(states, _exp(steps * (shares / 2)[:, None]))
+            means = self._iterate_means(stencils.rows(rough), points, _exp(steps[rough]), averaging)
+            steps[rough] = _log(means)
+        return averages.matrix_products(states, _exp(steps * (fades / 2)[:, None]))
 
 
 def _congruent(factors: Floats, matrices: Floats) -> Floats:
+    """Return F A Fᵀ for each factor F and matrix A."""
     return averages.matrix_products(averages.matrix_products(factors, matrices), factors, True)
 
 
 def _matrices(*arrays: Floats) -> list[Floats]:
-    rows = paired(*arrays)
+    rows = broadcast_rows(*arrays)
     if isqrt(width := rows[0].shape[1]) ** 2 != width:
         raise ValueError(f"a row of {width} entries is not a square matrix")
     return rows
 
 
 def _side(triangle: int) -> int:
+    """Return the order of a matrix whose triangle has this many entries."""
     return isqrt(2 * triangle)
 
 
@@ -198,12 +261,15 @@ def _listed_entries(form: Any) -> tuple[Indices, Indices]:
 
 
 def _is_clearly_definite(matrices: Floats) -> Mask:
-    """By elimination in all matrices at once, which is much faster than their eigenvalues."""
+    """Mark the matrices that are positive definite by a wide margin.
+
+    Gaussian elimination in all matrices at once is much faster than finding their eigenvalues.
+    """
     with np.errstate(all="ignore"):
         rest = (matrices / np.abs(matrices).max(axis=(1, 2), keepdims=True)).transpose(1, 2, 0)
-        is_definite, volumes = np.ones(len(matrices), bool), np.ones(len(matrices))
+        is_definite, determinants = np.ones(len(matrices), bool), np.ones(len(matrices))
         while len(rest):
             is_definite &= rest[0, 0] > 0
-            volumes *= rest[0, 0]
+            determinants *= rest[0, 0]
             rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / rest[0, 0])
-        return is_definite & (volumes > 1e-10)
+        return is_definite & (determinants > 1e-10)  # keeps the eigenvalues far above `_POSITIVE`

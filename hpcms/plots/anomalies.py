@@ -1,4 +1,4 @@
-"""Scores and residuals, as a table or a picture."""
+"""Writing anomaly scores and residuals as a table or a picture."""
 
 from pathlib import Path
 
@@ -10,13 +10,13 @@ from ..arrays import Floats, scramble
 from ..io.atomic import PathLike
 from ..io.outputs import SUFFIXES, Results, opener_for
 from ..io.outputs.sink import opened_sink
-from ..methods.quasi.anomalies import Anomalies
+from ..methods.quasi.anomalies import Anomalies, comm_and_layout
 from ..parallel import bounds_of, first_row, gather_everywhere, local_call, reduce_sum
 from .drawing import FORMATS, Draw, Plane, panels, save, write_plainly
 
-_MOST_DOTS = 40_000
-_HIGHEST = 4_000  # scores, which are drawn in any case
-_LAST_LEVELS = 5
+_MAX_DOTS = 40_000  # a random sample of about this size bounds the time to gather and draw
+_TOP_SCORES = 4_000  # so many of the highest scores are added, as the sample would miss most
+_LEVEL_PANELS = 5  # with the panel of scores, these fill two rows of three
 
 
 def require_anomaly_name(path: PathLike) -> None:
@@ -26,12 +26,29 @@ def require_anomaly_name(path: PathLike) -> None:
 
 @local_call
 def write_anomalies(path: PathLike, anomalies: Anomalies) -> None:
-    """Write a table or, for a name such as `scores.png`, a picture. Collective and atomic.
+    """Write anomaly scores and residuals as a table or a picture.
 
-    A row of the table has a point, its score, and its residual after each level.
+    A row of the table has a point's coordinates, its `score`, and its residuals `residual_1`,
+    `residual_2`, ... after each level. The picture maps the scores, and the residuals of up to five
+    levels that end with the scoring level. It shows points of three or more dimensions from above.
+
+    The call is collective over the ranks of the model. The file is written whole or not at all.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. The suffixes ".png", ".pdf", ".svg" and ".jpg" give a picture, and that of a table
+        format, such as ".csv", gives a table.
+    anomalies : Anomalies
+        This rank's result of `QuasiInterpolator.anomalies`.
+
+    Raises
+    ------
+    ValueError
+        If the suffix is unknown, or a picture would have no points.
     """
     require_anomaly_name(path)
-    comm, layout, suffix = anomalies._comm, anomalies._layout, Path(path).suffix.lower()
+    (comm, layout), suffix = comm_and_layout(anomalies), Path(path).suffix.lower()
     rows = np.column_stack([anomalies.points, anomalies.scores, anomalies.residuals])
     if suffix in FORMATS:
         save(comm, path, _picture(anomalies, rows))
@@ -46,32 +63,27 @@ def write_anomalies(path: PathLike, anomalies: Anomalies) -> None:
 
 
 def _picture(anomalies: Anomalies, rows: Floats) -> Draw:
-    """The scores, and the residuals of the levels that lead up to them; seen from above."""
-    comm, layout, last = anomalies._comm, anomalies._layout, anomalies.level
+    """Return a function that draws the scores and the last levels' residuals. Collective."""
+    (comm, layout), last = comm_and_layout(anomalies), anomalies.level
     if not (count := reduce_sum(comm, len(rows))):
         raise ValueError("there are no points to draw")
-    draws = scramble(first_row(comm, len(rows)) + np.arange(len(rows))) / 2.0**64
-    highest = np.sort(gather_everywhere(comm, np.sort(anomalies.scores)[-_HIGHEST:]))[-_HIGHEST:]
-    is_shown = (draws * count < _MOST_DOTS) | (anomalies.scores > highest[0])
+    uniform = scramble(first_row(comm, len(rows)) + np.arange(len(rows))) / 2.0**64
+    highest = gather_everywhere(comm, np.sort(anomalies.scores)[-_TOP_SCORES:])
+    highest = np.sort(highest)[-_TOP_SCORES:]
+    is_shown = (uniform * count < _MAX_DOTS) | (anomalies.scores > highest[0])
     points, columns = np.hsplit(gather_everywhere(comm, rows[is_shown]), [layout.dim])
     lower, upper = map(list, bounds_of(comm, anomalies.points))
     plane = Plane(lower, upper, layout.coordinate_labels, layout.embedding.lonlat)
-    shown = [0, *range(last, max(0, last - _LAST_LEVELS), -1)]
+    shown = [0, *range(last, max(0, last - _LEVEL_PANELS), -1)]
 
     def draw() -> Figure:
-        figure, all_axes = panels(len(shown), 3, (5.2, 4.2))
+        figure, all_axes = panels(len(shown), 3, (5.2, 4.2))  # three across, each of so many inches
         for axes, column in zip(all_axes, shown, strict=True):
-            values = columns[:, column]
+            values, label = columns[:, column], "residual" if column else "score"
             top = values.max() or 1.0
+            # The colours start at the median, but span between one and six decades.
             colours = LogNorm(np.clip(np.median(values), 1e-6 * top, top / 10), top, clip=True)
-            plane.dots(
-                axes,
-                points,
-                values,
-                "residual" if column else "score",
-                cmap="magma_r",
-                norm=colours,
-            )
+            plane.dots(axes, points, values, label, cmap="magma_r", norm=colours)
             axes.set_title(f"After level {column}" if column else f"Scores, from level {last}")
             for bar in axes.child_axes:
                 write_plainly(bar.yaxis)

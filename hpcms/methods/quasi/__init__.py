@@ -1,4 +1,4 @@
-"""Multiscale quasi-interpolation: local averages, with no linear system."""
+"""Multiscale quasi-interpolation by Shepard's method or moving least squares (MLS)."""
 
 from .interpolator import QuasiInterpolator
 

@@ -1,4 +1,4 @@
-"""The estimated error of a quasi-interpolant. All methods are collective."""
+"""The estimated error of a quasi-interpolant, for the report of its fit."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,68 +13,70 @@ from ...manifolds.euclidean import Euclidean
 from ...parallel import bounds_of, collectively, reduce_sum
 from ..recorder import LevelRecorder
 from ..samples import Samples
-from .function import Refinement
+from .interpolant import QuasiInterpolant
 
-_SAMPLE = 512
+_SAMPLE = 512  # sites for an RMS error; more would give a steadier figure, at more cost
 
 
 @dataclass(frozen=True, eq=False)
-class Accuracy:
-    """Errors have a column for each column of numbers, or one of distances on a manifold.
+class QuasiAccuracy:
+    """Measures a fit's errors where `is_inlier` is set, since missing a spike is no error.
 
-    Attributes:
-        is_sound: which sites are no spikes. Missing a spike is no error.
+    Errors have one column for each column of numbers, or one column of distances on a manifold. All
+    methods are collective.
     """
 
     samples: Samples
     manifold: Manifold
-    is_sound: Mask
+    is_inlier: Mask
 
     def at_sites(self, states: Floats, distances: Floats) -> Floats:
-        """The errors in units of the values' spread, given the states and their distances."""
+        """Return the errors at the sites, given the states and their distances to the data."""
         is_distance = len(self._units) == 1
         errors = (distances[:, None] if is_distance else states - self.samples.values) / self._units
-        errors[~self.is_sound] = 0
+        errors[~self.is_inlier] = 0
         return errors
 
     def report(
-        self, function: Refinement, recorder: LevelRecorder, misfits: Floats, are_thinned: bool
+        self,
+        function: QuasiInterpolant,
+        recorder: LevelRecorder,
+        misfits: Floats,
+        are_thinned: bool,
     ) -> dict[str, Any]:
-        """The entries of a group's report, given the final errors `at_sites`."""
+        """Return the report's entries on the error, given the final errors from `at_sites`."""
         sites, errors = self.samples.sites, recorder.estimated_errors(are_thinned)
         rows = sites.sample(_SAMPLE)
-        rows = rows[self.is_sound[rows]]
-        if errors is None and sites.size > 1:  # the first level has all sites already
+        rows = rows[self.is_inlier[rows]]
+        if errors is None and sites.size > 1:  # no site is left unseen, so cross-validate
             first = replace(function.levels[0], leaves_one_out=True)
-            errors = self._of(replace(function, levels=[first], how=Averaging(False)), rows)
+            left_out = replace(function, levels=[first], averaging=Averaging(is_karcher=False))
+            errors = self._rms_at(left_out, rows)
         report: dict[str, Any] = {"estimated_rmse": [None] * len(self._units)}
         if errors is not None:
-            report["estimated_rmse"] = (
-                self._units * np.maximum(errors, self._rms(misfits))
-            ).tolist()
+            errors = np.maximum(errors, self._rms(misfits))
+            report["estimated_rmse"] = (self._units * errors).tolist()
         if not isinstance(self.manifold, Euclidean):
-            report["rms_spread"] = float(self._of(function.coarsest(0), rows)[0])
+            report["rms_spread"] = float(self._rms_at(function.coarsest(0), rows)[0])
         return report
 
     @cached_property
     def _units(self) -> Floats:
+        """The unit of each column of errors: the range of its values, or 1 on a manifold."""
         if not isinstance(self.manifold, Euclidean):
             return np.ones(1)
         spreads = np.ptp(bounds_of(self.samples.comm, self.samples.values), axis=0)
         return np.where(spreads > 0, spreads, 1.0)
 
-    def _of(self, function: Refinement, rows: Indices) -> Floats:
-        """A function's root-mean-square errors at a few sites."""
+    def _rms_at(self, function: QuasiInterpolant, rows: Indices) -> Floats:
+        """Return a function's root-mean-square errors at a few sites."""
         values, manifold = self.samples.values[rows], self.manifold
         errors = np.empty((0, len(self._units)))
         with collectively(self.samples.comm):
             if len(rows):
                 states = function.states(BoxTree.of_single_points(self.samples.sites.points[rows]))
-                errors = (
-                    states - values
-                    if isinstance(manifold, Euclidean)
-                    else manifold.distance(manifold._points_of(states), values)[:, None]
-                )
+                is_real = isinstance(manifold, Euclidean)
+                errors = states - values if is_real else manifold._misfits(states, values)[:, None]
         return self._rms(errors / self._units)
 
     def _rms(self, errors: Floats) -> Floats:

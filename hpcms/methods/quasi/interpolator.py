@@ -1,4 +1,4 @@
-"""The estimator that solves no system."""
+"""`QuasiInterpolator`, the public estimator for multiscale quasi-interpolation."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
@@ -21,42 +21,95 @@ from ..choices import chosen_parts
 from ..column_sets import ColumnSet
 from ..embedding import Rescale, checked_rescale
 from ..estimator import Estimator
-from ..fitted import Group
+from ..fitted import Function, Group
 from ..model import Arrays, Header
 from ..observations import Given, checked_tables, checked_triples
 from ..report import LEVEL_HEADING
 from ..samples import Samples
-from .anomalies import Anomalies, Scoring, joined, residuals_at
-from .descent import Descent, Plan
-from .function import Refinement
-from .plans import Planner
-from .values import as_array, as_given, distinct_on, encoded, for_objects, require_on, value_name
+from .anomalies import Anomalies, AnomalyScorer, join_groups, residuals_at
+from .fitter import QuasiFitter
+from .interpolant import QuasiInterpolant
+from .planner import QuasiLevelPlan, QuasiLevelPlanner
+from .values import as_array, as_given, distinct_on, encoded, infer_manifold, require_on, value_name
 
 MEANS = ("karcher", "exp-log")
 _PLAIN_SETTINGS = (
     "degree", "multiscale", "ratio", "overlap", "mean", "denoise", "lonlat", "rescale",
 )  # fmt: skip
+_Comparison = Callable[[BoxTree, Floats], Floats]
 
 
 class QuasiInterpolator(Estimator):
-    """Approximates scattered data by local weighted means, of numbers or on a manifold.
+    """Multiscale quasi-interpolation of scattered numbers, or of values on a manifold.
 
-    Each level averages what the levels before it have left, over ever smaller neighbourhoods. The
-    result is near the data, but does not go through them.
+    Starting from the mean s_0 of the data, level l adds a local weighted mean of the residuals at
+    its centres x_j::
 
-    Args:
-        degree: 0 is Shepard's method; 1 to 3 is moving least squares, which reproduces polynomials.
-        manifold: "rotations", "spd", "sphere" or a `manifolds.Manifold`; None for plain numbers.
-        kernel: the weights' shape, by default `Wendland(1)`. Each level sets its own support.
-        multiscale: whether `fit` makes many levels, or one of all sites.
-        ratio: μ, each level's spacing and support over those of the level before.
-        overlap: a level's support over its spacing. By default it suits the degree.
-        mean: "karcher" iterates to the mean; "exp-log" takes one step towards it.
-        denoise: a threshold t. Spikes are left out of every level. On noisy data, later levels
-            also leave out the centres whose residual is above t times their largest, and `fit`
-            leaves out levels that only follow noise.
+        s_l(x) = s_(l-1)(x) + Σ_j a_j(x) (f(x_j) - s_(l-1)(x_j)).
 
-    The other arguments are those of `MultiscaleInterpolator`.
+    The weights a_j are those of Shepard's method or of moving least squares (MLS), built on a
+    compactly supported radial basis function (RBF) whose support shrinks from level to level. On a
+    manifold, a Karcher mean replaces the sum. No global linear system is solved, and the result
+    approximates the data without interpolating them.
+
+    Fitting and evaluating are collective: each rank of `comm` passes its own rows, possibly none.
+
+    Parameters
+    ----------
+    degree : {0, 1, 2, 3}, default 0
+        The degree of the polynomials that the weights reproduce: 0 is Shepard's method, and 1 to 3
+        are MLS.
+    manifold : {"rotations", "spd", "sphere"} or hpcms.manifolds.Manifold, optional
+        The manifold on which the values lie. By default they are real numbers, unless they are
+        given as a SciPy `Rotation`.
+    kernel : Wendland, optional
+        The weight function, by default `Wendland(1)`. Each level sets its own support radius.
+    multiscale : bool, default True
+        Whether `fit` builds nested levels, or a single level of all sites.
+    ratio : float, default 0.5
+        The ratio μ of a level's spacing to that of the level before, from 0.05 to 0.99.
+    overlap : float, optional
+        A level's support radius divided by its spacing. By default it is 4, 4, 5 or 6 for the
+        degrees 0 to 3. Beyond two dimensions and on a single level, a count of neighbours sets the
+        default.
+    mean : {"karcher", "exp-log"}, default "karcher"
+        Whether a mean on a manifold is iterated to convergence, or approximated by one step.
+    denoise : float, optional
+        A threshold t between 0 and 1 that turns denoising on. Spikes are left out of every level.
+        On noisy data, later levels also leave out the centres whose residual exceeds t times the
+        largest, and `fit` leaves out levels that only follow the noise.
+    lonlat : bool, default False
+        Whether the first two coordinates are longitude and latitude, in degrees.
+    rescale : sequence of float or {"auto", "fit"}, optional
+        A unit by which to divide each coordinate. "auto" takes the extents of the data, and "fit"
+        learns the lengths and the rotation of the axes from the values.
+    verbose : bool, default False
+        Whether to print a line for each level on standard error.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that hold the model, by default all.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range, or `denoise` is combined with `multiscale=False`.
+
+    See Also
+    --------
+    MultiscaleInterpolator : Interpolates numbers, and is more accurate on smooth data.
+
+    References
+    ----------
+    N. Sharon, R. Sherbu Cohen and H. Wendland, "On multiscale quasi-interpolation of scattered
+    scalar- and manifold-valued functions", Algorithms 1 and 2.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcms
+    >>> points = hpcms.halton(500)
+    >>> model = hpcms.QuasiInterpolator(degree=1).fit(points, np.sin(points.sum(axis=1)))
+    >>> model.predict([[0.5, 0.5]]).round(2)
+    array([0.84])
     """
 
     _METHOD = "quasi"
@@ -99,60 +152,192 @@ class QuasiInterpolator(Estimator):
     def fit(
         self, points: ArrayLike, values: Any, *, checkpoint: PathLike | None = None
     ) -> "QuasiInterpolator":
-        """Fit (n, ...) values, or a SciPy `Rotation`, at (n, d) points. Collective."""
+        """Fit the model to scattered data, on levels that are chosen automatically.
+
+        Repeated sites are merged by their mean. The call is collective.
+
+        Parameters
+        ----------
+        points : array_like, shape (n, d)
+            This rank's sites.
+        values : array_like of shape (n, ...), or scipy.spatial.transform.Rotation
+            The values at the sites, in the manifold's form. NaN or masked values are missing.
+        checkpoint : str or path-like, optional
+            A folder in which finished levels are kept. A later fit with the same data and settings
+            resumes from it, on any number of ranks.
+
+        Returns
+        -------
+        QuasiInterpolator
+            This model, fitted.
+
+        Raises
+        ------
+        ValueError
+            If the shapes do not match, a coordinate is not finite, a value is infinite or off the
+            manifold, or the degree has more than 500 monomials in this dimension.
+
+        Warns
+        -----
+        DataWarning
+            If repeated sites have conflicting values, or the data look suspicious.
+        FitWarning
+            If means do not converge, the values turn too fast for the sites, or the fit's own check
+            finds it poor.
+        """
         return self._fit([(points, values, None)], checkpoint)
 
     def fit_levels(
         self, levels: Iterable[tuple[ArrayLike, Any, float]], *, checkpoint: PathLike | None = None
     ) -> "QuasiInterpolator":
-        """Fit the caller's own `(points, values, support)`, coarse first. Collective."""
+        """Fit the model on the caller's own levels, which need not be nested.
+
+        These levels do not fade out, so the function jumps where a level's supports end. The call
+        is collective.
+
+        Parameters
+        ----------
+        levels : iterable of (points, values, support)
+            The levels from coarse to fine. `points` and `values` are this rank's rows, as in `fit`.
+            `support` is the level's support radius, and must be the same on all ranks.
+        checkpoint : str or path-like, optional
+            A folder in which finished levels are kept. A later fit with the same data and settings
+            resumes from it, on any number of ranks.
+
+        Returns
+        -------
+        QuasiInterpolator
+            This model, fitted.
+
+        Raises
+        ------
+        ValueError
+            If there are no levels, the ranks disagree on them, or `fit` would refuse one.
+
+        Warns
+        -----
+        DataWarning
+            If repeated sites have conflicting values, or the data look suspicious.
+        FitWarning
+            If means do not converge, the values turn too fast for the sites, or the fit's own check
+            finds it poor.
+        """
         return self._fit(checked_triples(self.comm, levels), checkpoint)
 
     def predict(self, x: ArrayLike) -> Any:
-        """The values at this rank's n points `x`, in the form of the data. Collective."""
+        """Evaluate the model at this rank's query points.
+
+        A query with a NaN or masked coordinate gives NaN. In a SciPy `Rotation` that is a NaN
+        quaternion, on which some of SciPy's methods raise an error. The call is collective.
+
+        Parameters
+        ----------
+        x : array_like, shape (n, d)
+            The query points.
+
+        Returns
+        -------
+        ndarray of shape (n, ...), or scipy.spatial.transform.Rotation
+            The values, in the form of the data. A rank without queries always gets an array.
+
+        Raises
+        ------
+        ValueError
+            If the model is not fitted, or `x` has the wrong shape or an infinite coordinate.
+
+        Warns
+        -----
+        FitWarning
+            If means do not converge, or the values lie far outside the range of the data.
+        """
         return as_given(self._function.manifold, super().predict(x))
 
     def gradient(self, x: ArrayLike) -> Floats:
-        """The derivatives, shape (n, ..., d), of a model of plain numbers. Collective."""
+        """Evaluate the gradient of a model of real numbers at this rank's query points.
+
+        A query with a NaN or masked coordinate gives NaN. The call is collective.
+
+        Parameters
+        ----------
+        x : array_like, shape (n, d)
+            The query points.
+
+        Returns
+        -------
+        ndarray, shape (n, ..., d)
+            The derivatives of each entry of the values with respect to each coordinate.
+
+        Raises
+        ------
+        ValueError
+            If the values lie on a manifold, the model is not fitted, or `x` has the wrong shape or
+            an infinite coordinate.
+        """
         if not isinstance(self._function.manifold, Euclidean):
             raise ValueError("a model with values on a manifold has no gradient")
         return super().gradient(x)
 
     def anomalies(self, points: ArrayLike | None = None, values: Any = None) -> Anomalies:
-        """Residuals and scores of this rank's rows, by default of the sites. Collective."""
+        """Score how far values depart from what their neighbours suggest.
+
+        A score is the residual after one level, divided by the median such residual at the model's
+        sites. An ordinary site scores about 1. The call is collective.
+
+        Parameters
+        ----------
+        points : array_like, shape (n, d), optional
+            This rank's points, which the model need not have seen. By default the model's own
+            distinct sites are scored, and each rank gets those that it owns.
+        values : array_like of shape (n, ...), or scipy.spatial.transform.Rotation, optional
+            The values at `points`, in the form of the data. Give both arguments or neither.
+
+        Returns
+        -------
+        Anomalies
+            A record of this rank's `points` (n, d), `scores` (n,) and `residuals` (n, levels), and
+            of the scored `level`. A row that lacks a coordinate or its values gets NaN.
+            `hpcms.write_anomalies` writes the record as a table or a picture.
+
+        Raises
+        ------
+        ValueError
+            If the model is not fitted, the shapes do not match it, or a value is off the manifold.
+
+        References
+        ----------
+        N. Sharon, R. Sherbu Cohen and H. Wendland, "On multiscale quasi-interpolation of scattered
+        scalar- and manifold-valued functions", Section 6.4.
+        """
         fitted, comm = self._fitted, self.comm
         if reduce_max(comm, points is not None or values is not None):
             where = self._queries(points)
-            embedded, rows = (
-                fitted.layout.embedding(where),
-                self._checked_values(values, len(where)),
-            )
+            embedded = fitted.layout.embedding(where)
+            rows = self._checked_values(values, len(where))
         else:
             samples = fitted.samples
             embedded, rows = samples.sites.points, samples.values
             where = fitted.layout.embedding.inverse(embedded)
         tables, levels = [], []
         for group in fitted.groups:
-            function = cast(Refinement, group.function)
-            scoring = Scoring.of(function, group.samples, group.report["levels"])
-            tables.append(self._compared(group, embedded, rows, scoring.rows))
-            levels.append(scoring.level)
-        scores, residuals = joined(tables)
+            scorer = AnomalyScorer.of(group)
+            tables.append(self._compare_at(group, embedded, rows, scorer.rows))
+            levels.append(scorer.level)
+        scores, residuals = join_groups(tables)
         self._function.warn_of_unconverged_means(comm, stacklevel=2)
         return Anomalies(where, residuals, scores, levels[0], fitted.layout, comm)
 
     @property
-    def _function(self) -> Refinement:
-        """The first group's. Values on a manifold are always one group."""
-        return cast(Refinement, self._fitted.function)
+    def _function(self) -> QuasiInterpolant:
+        """The function of the first group, which is the only group on a manifold."""
+        return cast(QuasiInterpolant, self._fitted.function)
 
     def _fit(self, given: Sequence[Given], checkpoint: PathLike | None) -> "QuasiInterpolator":
         phases, comm = Phases(self.comm), self.comm
         self._require_same_settings()
-        curved = for_objects(comm, self.manifold, given[-1][1])
+        curved = infer_manifold(comm, self.manifold, given[-1][1])
         arrays = [(points, as_array(curved, values), scale) for points, values, scale in given]
         tables = checked_tables(comm, arrays, is_whole=curved is not None)
-        manifold = (curved or Euclidean())._for_values(tables[-1].value_shape)
+        manifold = (curved or Euclidean())._with_value_shape(tables[-1].value_shape)
         if curved:
             require_on(comm, manifold, tables[-1])
         self._fit_parts(
@@ -163,7 +348,7 @@ class QuasiInterpolator(Estimator):
         return self
 
     def _fit_part(self, manifold: Manifold, whole: ColumnSet) -> Iterator[Group]:
-        """Columns of numbers choose their own spikes, and their own polynomials on thin clouds."""
+        """Fit a column set, in which each column of numbers has its own spikes and weighting."""
         columns = np.arange(len(whole.columns))
         is_joint = len(columns) == 1 or not isinstance(manifold, Euclidean)
         parts: Iterable[ColumnSet] = [whole]
@@ -172,57 +357,55 @@ class QuasiInterpolator(Estimator):
             if self.denoise:
                 parts = map(whole.only, columns[:, None])
             elif self.degree:
-                parts = (part for part, _ in chosen_parts(whole, partial(self._weightings, whole)))
+                choose = partial(self._first_weightings, whole)
+                parts = (part for part, _ in chosen_parts(whole, choose))
         return (self._fit_group(manifold, part) for part in parts)
 
-    def _weightings(self, part: ColumnSet, columns: Indices) -> list[Header]:
+    def _first_weightings(self, part: ColumnSet, columns: Indices) -> list[Header]:
+        """Return the weighting that each of these columns chooses for the first level."""
         first, recorder, choices = next(iter(self._plans(part))), part.recorder(), []
         for column in columns[:, None]:
-            descent = Descent(part.samples.only(column), Euclidean(), True, None, recorder)
+            fitter = QuasiFitter(part.samples.only(column), Euclidean(), True, None, recorder)
             own = replace(first, centres=first.centres.only(column))
-            choices.append(asdict(descent.first_weighting(own)))
+            choices.append(asdict(fitter.first_weighting(own)))
         return choices
 
-    def _plans(self, part: ColumnSet) -> Iterable[Plan]:
-        planner = Planner(part.samples, self.kernel, self.degree, self.overlap)
+    def _plans(self, part: ColumnSet) -> Iterable[QuasiLevelPlan]:
+        planner = QuasiLevelPlanner(part.samples, self.kernel, self.degree, self.overlap)
         if part.levels:
             return [planner.given(level, support) for level, support in part.levels]
         return planner.nested(self.ratio) if self.multiscale else [planner.single()]
 
     def _fit_group(self, manifold: Manifold, part: ColumnSet) -> Group:
         samples, plans, recorder = part.samples, self._plans(part), part.recorder()
-        descent = Descent(samples, manifold, self.mean == "karcher", self.denoise, recorder)
+        fitter = QuasiFitter(samples, manifold, self.mean == "karcher", self.denoise, recorder)
         part.announce(LEVEL_HEADING)
-        descent.descend(plans)
+        fitter.add_levels(plans)
         report = {
             "method": self._METHOD,
             "kernel": shape_of(self.kernel),
             "degree": self.degree,
             "manifold": None if isinstance(manifold, Euclidean) else catalogue.describe(manifold),
-            **recorder.summary(part.repeats, descent.misfit()),
-            **descent.error_report(are_thinned=not part.levels),
+            **recorder.summary(part.repeats, fitter.misfit()),
+            **fitter.error_report(are_thinned=not part.levels),
         }
         data = Samples(samples.sites, manifold._decode(samples.values))
-        return Group(part.columns, data, descent.function, report)
+        return Group(part.columns, data, fitter.function, report)
 
     def _checked_values(self, values: Any, count: int) -> Floats:
-        """The caller's values at that many points, as (n, m) rows. Collective."""
+        """Return the caller's values at `count` points as checked (n, m) rows. Collective."""
         layout, values = self._fitted.layout, as_array(self._function.manifold, values)
         rows, _ = checked_rows(self.comm, values, count, "values", may_miss=True)
         if rows.shape[1] != layout.columns and reduce_max(self.comm, len(rows)):
             raise ValueError(f"each value must have the shape {layout.value_shape}")
         return rows.reshape(-1, layout.columns)
 
-    def _compared(
-        self,
-        group: Group,
-        embedded: Floats,
-        values: Floats,
-        compare: Callable[[BoxTree, Floats], Floats],
+    def _compare_at(
+        self, group: Group, embedded: Floats, values: Floats, compare: _Comparison
     ) -> Floats:
-        """The rows that `compare` makes of a group's columns, on the ranks that own the points.
+        """Apply `compare` to a group's columns on the ranks that own the points. Collective.
 
-        A row that lacks a coordinate or a value gets NaN.
+        The rows return in the caller's order. A row that lacks a coordinate or a value gets NaN.
         """
         comm, manifold, values = self.comm, self._function.manifold, values[:, group.columns]
         known = np.flatnonzero(~np.isnan(np.hstack([embedded, values])).any(axis=1))
@@ -245,7 +428,7 @@ class QuasiInterpolator(Estimator):
             return super()._errors(x, values)
         embedded = self._fitted.layout.embedding(self._queries(x))
         compare = partial(residuals_at, self._function)
-        return self._compared(self._fitted.groups[0], embedded, values, compare)[:, -1:]
+        return self._compare_at(self._fitted.groups[0], embedded, values, compare)[:, -1:]
 
     def _settings(self) -> Header:
         return {
@@ -261,5 +444,5 @@ class QuasiInterpolator(Estimator):
         }
         type(self).__init__(self, **{**settings, **objects}, comm=comm)
 
-    def _restore_function(self, partition: Partition, header: Header, arrays: Arrays) -> Refinement:
-        return Refinement.restore(partition, header, arrays)
+    def _restore_function(self, partition: Partition, header: Header, arrays: Arrays) -> Function:
+        return QuasiInterpolant.restore(partition, header, arrays)

@@ -1,4 +1,4 @@
-"""From the caller's values to points of a manifold."""
+"""Conversions between the caller's values and points of a manifold."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,8 +20,8 @@ from ..observations import Observations
 from ..samples import Samples
 
 
-def for_objects(comm: Comm, manifold: Manifold | None, values: Any) -> Manifold | None:
-    """SciPy's rotations tell their manifold. Collective."""
+def infer_manifold(comm: Comm, manifold: Manifold | None, values: Any) -> Manifold | None:
+    """Return the manifold, or `Rotations` if the values are a SciPy `Rotation`. Collective."""
     if not reduce_max(comm, _is_scipy(values)):
         return manifold
     if not isinstance(manifold, Rotations | None):
@@ -30,7 +30,7 @@ def for_objects(comm: Comm, manifold: Manifold | None, values: Any) -> Manifold 
 
 
 def as_array(manifold: Manifold | None, values: Any) -> Any:
-    """SciPy's rotations in the manifold's form; anything else as it is."""
+    """Return a SciPy `Rotation` as an array in the manifold's form, and other values unchanged."""
     if _is_scipy(values) and isinstance(manifold, Rotations):
         rows = manifold._decode(np.atleast_2d(values.as_quat()))
         return rows.reshape(-1, 3, 3) if manifold.form == "matrix" else rows
@@ -38,11 +38,14 @@ def as_array(manifold: Manifold | None, values: Any) -> Any:
 
 
 def as_given(manifold: Manifold, values: Floats) -> Any:
-    """Undo `as_array`. Older SciPy has no empty `Rotation`, so none stay an array."""
+    """Invert `as_array`.
+
+    Older SciPy has no empty `Rotation`, so an array without rows stays an array.
+    """
     if isinstance(manifold, Rotations) and manifold.form == "scipy" and len(values):
         from scipy.spatial.transform import Rotation
 
-        if np.isnan(values).any():
+        if np.isnan(values).any():  # SciPy refuses to normalise the NaN of a missing query
             return Rotation(values, normalize=False)
         return Rotation.from_quat(values)
     return values
@@ -51,24 +54,24 @@ def as_given(manifold: Manifold, values: Floats) -> Any:
 def encoded(
     comm: Comm, manifold: Manifold, values: Floats, name_row: Callable[[int], str] | None = None
 ) -> Floats:
-    """The points for (n, m) values, which must be near the manifold. Collective."""
+    """Return the points for (n, m) values, and refuse any value off the manifold. Collective."""
     with collectively(comm):
         points, is_near = manifold._encode(values)
         if not is_near.all():
             row = int(np.argmin(is_near))
             where = name_row(row) if name_row else f"{row_name(comm, row)} of the values"
             entries = ", ".join(f"{entry:.6g}" for entry in values[row, :16])
-            raise ValueError(f"{where} is not {manifold._expected()}: it holds {entries}")
+            raise ValueError(f"{where} is not {manifold._requirement()}: it holds {entries}")
     return points
 
 
 def value_name(comm: Comm, rows: Indices, row: int) -> str:
-    """Name a row of those that were kept, by where the caller has it."""
+    """Name one of the kept `rows` by its position in the caller's values."""
     return f"{row_name(comm, rows[row])} of the values"
 
 
 def require_on(comm: Comm, manifold: Manifold, table: Observations) -> None:
-    """Check a table with missing rows while the places of the others are known. Collective."""
+    """Refuse values off the manifold in a table with gaps, by the caller's row. Collective."""
     if table.rows is not None:
         encoded(comm, manifold, table.values, partial(value_name, comm, table.rows))
 
@@ -76,7 +79,7 @@ def require_on(comm: Comm, manifold: Manifold, table: Observations) -> None:
 def distinct_on(
     manifold: Manifold, comm: Comm, points: Floats, values: Floats, partition: Partition | None
 ) -> tuple[Samples, Repeats]:
-    """As `Samples.distinct`, with the values as points of the manifold. Collective."""
+    """Encode the values, and merge repeated sites by their mean on the manifold. Collective."""
     merge = plain_means if isinstance(manifold, Euclidean) else partial(_means_on, manifold)
     return Samples.distinct(comm, points, encoded(comm, manifold, values), partition, merge)
 
@@ -84,6 +87,7 @@ def distinct_on(
 def _means_on(
     manifold: Manifold, points: Floats, firsts: Indices, counts: Indices
 ) -> tuple[Floats, Floats]:
+    """Return the Karcher mean of each run of points, and a bound on the run's diameter."""
     means, spreads = plain_means(points, firsts, counts)
     if len(runs := np.flatnonzero(spreads)):
         stencils = Stencils.of_runs(counts[runs])

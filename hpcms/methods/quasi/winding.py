@@ -1,7 +1,8 @@
-"""Values that wind around a manifold on which logarithms jump.
+"""Safeguards for values that wind around a manifold with a finite injectivity radius.
 
 A mean of values that lie far apart may jump from one side of the manifold to the other. Residuals
-would carry that jump through all later levels, so they are used only once nothing can jump.
+would carry that jump through all later levels, so they are used only once no mean can jump. Until
+then, each level averages the values themselves.
 """
 
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from math import isinf
 
 import numpy as np
 
-from ...arrays import Floats, Indices, Mask
+from ...arrays import Floats, Mask
 from ...errors import FitWarning, warn
 from ...geometry import BoxTree, Halo
 from ...kernels import Wendland
@@ -17,35 +18,35 @@ from ...linalg import KernelSum
 from ...manifolds.base import Averaging, Manifold
 from ...parallel import collectively, reduce_sum
 from ..samples import Samples
-from .level import Level
+from .level import QuasiLevel
 from .neighbours import covering_radius, neighbours_of
 
-_SAMPLE, _SMALL_SAMPLE = 2048, 512
-# These are parts of the injectivity radius. Only a ball of half of it is convex, so that any values
-# in it have one mean. A Karcher mean may reach farther, since it lies amid its heaviest values.
+_SAMPLE, _SMALL_SAMPLE = 2048, 512  # sites that resolve `_FEW_UNSAFE` and `_MANY_ROUGH`
+# Fractions of the injectivity radius. Only a ball of half of it is convex, so that any values in it
+# have one mean. A Karcher mean may reach farther, since it lies amid its heaviest values.
 _CONVEX, _REACH = 1 / 2, 2 / 3
-_FAR = 1 / 4
+_FAR = 1 / 4  # of the injectivity radius; half of `_CONVEX`, to warn before means can jump
 _FEW_UNSAFE = 1e-3  # of the sites; stray values and singular points stay unsafe at every scale
 _MANY_ROUGH = 0.1  # of the sites; fewer lie along the boundaries of a few grains
-_NEAREST = 3  # neighbours for each dimension
+_NEAREST = 3  # neighbours per dimension: about the ring of adjacent sites
 
 
 @dataclass(frozen=True, eq=False)
-class Winding:
-    """Judges a fit at its sound sites, which are not spikes. All methods are collective."""
+class WindingCheck:
+    """Checks a fit for jumps of its means, ignoring spikes. All methods are collective."""
 
     samples: Samples
     manifold: Manifold
-    is_sound: Mask
-    is_exact: bool
+    is_inlier: Mask
+    is_karcher: bool
 
     def are_residuals_safe(self, errors: Floats) -> bool:
-        """Whether the residuals of these sizes have a unique mean, whatever their weights."""
+        """Return whether nearly all residuals lie in a convex ball, where their mean is unique."""
         limit = _CONVEX * self.manifold.injectivity_radius
-        return isinf(limit) or self._are_few(errors[self.is_sound] > limit)
+        return isinf(limit) or self._are_few(errors[self.is_inlier] > limit)
 
-    def is_continuous(self, level: Level, states: Floats) -> bool:
-        """Whether a level that averages the values themselves, giving `states`, has no jumps."""
+    def is_continuous(self, level: QuasiLevel, states: Floats) -> bool:
+        """Return whether a direct level, which has produced `states`, is free of jumps."""
         sites = self.samples.sites
         rows = sites.sample(_SAMPLE)
         probes = BoxTree.of_single_points(sites.points[rows])
@@ -55,7 +56,7 @@ class Winding:
         centres = level.terms.centres.subset(np.arange(level.terms.owned))
         means = level.terms.coefficients[: level.terms.owned].copy()
         with collectively(sites.comm):
-            level.improve(centres, means, Averaging(self.is_exact))
+            level.apply(centres, means, Averaging(self.is_karcher))
         return self._are_few(self._overreaches(level, centres, means))
 
     def warn_if_unresolved(self, errors: Floats) -> None:
@@ -63,13 +64,16 @@ class Winding:
         far, sites = _FAR * self.manifold.injectivity_radius, self.samples.sites
         if isinf(far) or sites.size <= _NEAREST * sites.local.dim:
             return
-        sound = self.samples.subset(np.flatnonzero(self.is_sound))
-        radius = covering_radius(sound.sites, _NEAREST * sites.local.dim)
-        terms = KernelSum.over(Halo(sound.sites, radius), Wendland(1), sound.values)
-        rough = self._far_shares(sound, terms, sound.sites.sample(_SMALL_SAMPLE), far) > 0.5
-        missed = np.flatnonzero(errors[self.is_sound] > far)
+        inliers = self.samples.subset(np.flatnonzero(self.is_inlier))
+        radius = covering_radius(inliers.sites, _NEAREST * sites.local.dim)
+        terms = KernelSum.over(Halo(inliers.sites, radius), Wendland(1), inliers.values)
+        tree, rows = inliers.sites.local, inliers.sites.sample(_SMALL_SAMPLE)
+        rough = self._far_fractions(tree.subset(rows), inliers.values[rows], terms, far) > 0.5
+        missed = np.flatnonzero(errors[self.is_inlier] > far)
         # Noise can put a value that far from the fit, but then not so near to all its neighbours.
-        smooth = self._far_shares(sound, terms, missed, far / 2) == 0
+        smooth = (
+            self._far_fractions(tree.subset(missed), inliers.values[missed], terms, far / 2) == 0
+        )
         counts = reduce_sum(sites.comm, [rough.sum(), len(rough), smooth.sum()])
         if counts[0] > _MANY_ROUGH * counts[1]:
             fault = (
@@ -90,28 +94,17 @@ class Winding:
         unsafe, judged = reduce_sum(self.samples.comm, [is_unsafe.sum(), len(is_unsafe)])
         return bool(unsafe <= _FEW_UNSAFE * judged)
 
-    def _overreaches(self, level: Level, targets: BoxTree, means: Floats) -> Mask:
+    def _overreaches(self, level: QuasiLevel, targets: BoxTree, means: Floats) -> Mask:
         """Mark the targets whose mean is too far from one of the values that it averages."""
         limit = _REACH * self.manifold.injectivity_radius
-        marks = np.zeros(len(targets), bool)
-        with collectively(self.samples.comm):
-            for rows, runs, owners, columns in neighbours_of(
-                targets, level.terms.centres, level.terms.radius
-            ):
-                gaps = self.manifold.distance(
-                    means[rows[owners]], level.terms.coefficients[columns]
-                )
-                marks[rows] = np.maximum.reduceat(gaps, runs.begins) > limit
-        return marks
+        return self._far_fractions(targets, means, level.terms, limit) > 0
 
-    def _far_shares(self, samples: Samples, terms: KernelSum, rows: Indices, far: float) -> Floats:
-        """Return the part of each row's neighbours whose values are far from its own."""
-        shares = np.zeros(len(rows))
-        with collectively(samples.comm):
-            for some, runs, owners, columns in neighbours_of(
-                samples.sites.local.subset(rows), terms.centres, terms.radius
-            ):
-                own = samples.values[rows[some[owners]]]
-                is_far = self.manifold.distance(own, terms.coefficients[columns]) > far
-                shares[some] = np.add.reduceat(is_far.astype(np.intp), runs.begins) / runs.lengths
-        return shares
+    def _far_fractions(self, targets: BoxTree, own: Floats, terms: KernelSum, far: float) -> Floats:
+        """Return the fraction of each target's neighbours whose values are far from its `own`."""
+        fractions = np.zeros(len(targets))
+        with collectively(self.samples.comm):
+            for rows, runs, entry_rows, columns in neighbours_of(targets, terms):
+                gaps = self.manifold.distance(own[rows[entry_rows]], terms.coefficients[columns])
+                counts = np.add.reduceat((gaps > far).astype(np.intp), runs.begins)
+                fractions[rows] = counts / runs.lengths
+        return fractions

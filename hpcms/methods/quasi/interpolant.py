@@ -1,4 +1,4 @@
-"""The fitted function: a constant, which one level after the other improves."""
+"""The fitted function: a constant that the levels correct one after another."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
@@ -15,32 +15,36 @@ from ...manifolds.base import Averaging, Manifold, warn_of_unconverged
 from ...parallel import Comm, reduce_sum
 from ..fitted import require_shapes
 from ..model import Arrays, Header, stored_levels
-from .level import Level, Weighting
+from .level import QuasiLevel, Weighting
 
 
 @dataclass(frozen=True, eq=False)
-class Refinement:
-    """Outside the supports of all levels, its value is the point `start`."""
+class QuasiInterpolant:
+    """A multiscale quasi-interpolant, which implements the protocol `fitted.Function`.
+
+    Outside the supports of all levels, its value is the point `start`. See `manifolds.base` for the
+    difference between states, points and values.
+    """
 
     manifold: Manifold
     start: Floats
-    levels: list[Level]
-    how: Averaging
+    levels: list[QuasiLevel]
+    averaging: Averaging
 
-    def first_states(self, count: int) -> Floats:
+    def initial_states(self, count: int) -> Floats:
         return np.tile(self.manifold._state_of(self.start), (count, 1))
 
     def states(self, targets: BoxTree) -> Floats:
-        states = self.first_states(len(targets))
+        states = self.initial_states(len(targets))
         for level in self.levels:
-            level.improve(targets, states, self.how)
+            level.apply(targets, states, self.averaging)
         return states
 
-    def stages(self, targets: BoxTree) -> Iterator[Floats]:
-        """The points of the manifold after each level. The next stage may overwrite them."""
-        states = self.first_states(len(targets))
+    def points_by_level(self, targets: BoxTree) -> Iterator[Floats]:
+        """Yield the approximation after each level. The next level may overwrite the array."""
+        states = self.initial_states(len(targets))
         for level in self.levels:
-            level.improve(targets, states, self.how)
+            level.apply(targets, states, self.averaging)
             yield self.manifold._points_of(states)
 
     def values(self, targets: BoxTree) -> Floats:
@@ -52,17 +56,17 @@ class Refinement:
             level.add_gradients(targets, total)
         return total
 
-    def coarsest(self, count: int) -> "Refinement":
+    def coarsest(self, count: int) -> "QuasiInterpolant":
         return replace(self, levels=self.levels[:count])
 
     def pattern(self, comm: Comm, index: int, report: Header) -> Pattern:
-        """That of the weights at a level's own centres."""
+        """Return the sparsity pattern of a level's weights at its own centres. Collective."""
         terms = self.levels[index].terms
         return sparse_pattern(Halo(ClusterTree.sort(comm, terms.own_terms()[0])[0], terms.radius))
 
     def warn_of_unconverged_means(self, comm: Comm, stacklevel: int) -> None:
-        """Of those since the last call. Collective."""
-        count, self.how.unconverged = reduce_sum(comm, self.how.unconverged), 0
+        """Warn of the means that have not converged since the last call. Collective."""
+        count, self.averaging.unconverged = reduce_sum(comm, self.averaging.unconverged), 0
         warn_of_unconverged(count, stacklevel + 1)
 
     def stored(self) -> tuple[Header, Arrays]:
@@ -70,14 +74,14 @@ class Refinement:
         header = {
             "manifold": catalogue.describe(self.manifold),
             "start": self.start.tolist(),
-            "is_exact": self.how.is_exact,
+            "is_exact": self.averaging.is_karcher,
             "levels": levels,
         }
         return header, arrays
 
     @classmethod
-    def restore(cls, partition: Partition, header: Header, arrays: Arrays) -> "Refinement":
-        """Undo `stored`. Collective."""
+    def restore(cls, partition: Partition, header: Header, arrays: Arrays) -> "QuasiInterpolant":
+        """Rebuild a function from the output of `stored`. Collective."""
         manifold, start = catalogue.from_description(header["manifold"]), np.array(header["start"])
         function = cls(manifold, start.astype(float), [], Averaging(header["is_exact"]))
         for number, level in enumerate(header["levels"], start=1):
@@ -87,7 +91,7 @@ class Refinement:
     def restore_level(
         self, partition: Partition, header: Header, arrays: Arrays, group: str = ""
     ) -> None:
-        """Add one that `stored_level` has given. Collective."""
+        """Append a level from the output of `stored_level`. Collective."""
         comm, manifold, is_direct = partition.comm, self.manifold, header["is_direct"]
         width = len(self.start) * (1 if is_direct else manifold._POINTS_IN_RESIDUAL)
         widths = {f"{group}centres": partition.bounds.shape[1], f"{group}residuals": width}
@@ -96,10 +100,11 @@ class Refinement:
         centres, residuals = ClusterTree.build(comm, points, residuals, partition)
         kernel = from_description(header["kernel"])
         terms = KernelSum.over(Halo(centres, kernel.length_scale), kernel, residuals)
-        self.levels.append(Level(manifold, terms, Weighting(**header["weighting"]), is_direct))
+        self.levels.append(QuasiLevel(manifold, terms, Weighting(**header["weighting"]), is_direct))
 
 
-def stored_level(level: Level, group: str = "") -> tuple[Header, Arrays]:
+def stored_level(level: QuasiLevel, group: str = "") -> tuple[Header, Arrays]:
+    """Return a level's header, and this rank's rows of its arrays."""
     kernel, weighting = describe(level.terms.kernel), asdict(level.weighting)
     if not weighting["flatness"]:
         del weighting["flatness"], weighting["reach"]
