@@ -110,6 +110,33 @@ def test_six_entries_of_tiny_tensors(manifold, entries):
     assert_allclose(1e9 * model.predict(QUERIES), expected, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("manifold", "field"),
+    [
+        *FIELDS.items(),
+        *(
+            (manifold, lambda x: Rotation.from_matrix(rotation_field(x)))
+            for manifold in [None, *map(Rotations, ["matrix", "xyzw", "wxyz", "ZXZ"])]
+        ),
+        ("spd", lambda x: tensor_field(x).reshape(-1, 9)[:, [0, 1, 2, 4, 5, 8]]),
+        (SPD("xx,yy,xy"), lambda x: tensor_field(x)[:, [0, 1, 0], [0, 1, 1]]),
+    ],
+)
+def test_a_missing_query_gives_nan_in_every_form(manifold, field):
+    model = QuasiInterpolator(manifold=manifold).fit(mine(POINTS), field(mine(POINTS)))
+
+    def predict(x):
+        found = model.predict(x)
+        return found.as_quat() if isinstance(found, Rotation) else found
+
+    expected, masked = predict(QUERIES), np.ma.array(QUERIES, copy=True)
+    if WORLD.rank == 0:
+        expected[3], masked[3, 1] = np.nan, np.ma.masked
+    assert_allclose(predict(masked), expected, atol=1e-10)
+    assert_allclose(predict(masked.filled(np.nan)), expected, atol=1e-10)
+    assert np.isnan(predict([[np.nan, 0.5]])).all()
+
+
 @pytest.mark.parametrize("side", [1, 2, 5])
 def test_multiples_of_the_identity_follow_their_logarithms(side):
     logarithms = np.sin(4 * POINTS[:, 0]) + POINTS[:, 1]
