@@ -1,4 +1,4 @@
-"""Other bases of the span of the kernels: local Lagrange and Newton bases, and dual samplets."""
+"""Alternatives to the RBF basis: localized Lagrange and Newton bases, and dual samplets."""
 
 from ..linalg.local import Localization
 from .dual_pairs import DualPairs

@@ -1,4 +1,4 @@
-"""Local bases, for callers with points in their own order."""
+"""The public interface to the localized bases of `linalg.local`, for points in any order."""
 
 import warnings
 from math import inf
@@ -21,29 +21,96 @@ from ..inputs import (
 )
 from ..kernels import Kernel
 from ..linalg.lifetime import Destroyable, destructor
-from ..linalg.local import FACTORS, KINDS, LocalFunctions, Localization, checked_localization
+from ..linalg.local import (
+    FACTORIZED_KINDS,
+    KINDS,
+    LocalFunctions,
+    Localization,
+    checked_localization,
+)
 from ..linalg.startup import start_petsc
 from ..parallel import Comm, collective_call, collectively, local_call, one_blas_thread
 from .inverse import kernel_inverse
 
-_UNIT_VECTORS = 256  # that are solved for at a time
+_UNIT_VECTORS = 256  # right-hand sides per solve; more make fewer passes, but take more memory
 
 
 class LocalBasis(Destroyable):
-    """One function Σ_j C_ji φ(|x - x_j|) for each point i, of the few kernels on its footprint.
+    """A localized Lagrange or Newton basis, which is a sparse approximate inverse of A + λI.
 
-    C approximates (A + λI)⁻¹ for the Lagrange kinds, and C Cᵀ does for the Newton and root kinds.
-    All calls are collective; `destroy`, or the end of a `with` block, frees the memory.
+    A = [φ(|x_i - x_j|)] is the matrix of the radial basis function (RBF) φ. Each point x_i has a
+    footprint X_i of nearby points, and the basis function
 
-    Args:
-        points: this rank's (n, d) points, maybe none.
-        localization: a kind, or a `Localization` with its footprints.
-        smoothing: λ.
-        comm: the ranks that hold the basis; by default all.
+        χ_i(x) = Σ_{x_j ∈ X_i} C_ji φ(|x - x_j|).
 
-    Attributes:
-        entries: how many C has.
-        regularised: how many footprints were singular to rounding, and got a larger λ.
+    For the kinds "lagrange" and "cutoff", the sparse matrix C approximates (A + λI)⁻¹. For "newton"
+    and "root", C Cᵀ does, which is a symmetric preconditioner for CG. The Newton basis is a
+    factorized sparse approximate inverse (FSAI), and the inverse Cholesky factor of the Vecchia
+    approximation.
+
+    ``basis @ values`` applies the approximate inverse to an array of shape (n, ...). The
+    constructor and all methods but `precondition` are collective. `destroy`, or the end of a
+    ``with`` block, frees the memory.
+
+    Parameters
+    ----------
+    kernel : Wendland, Matern or Gaussian
+        The RBF φ.
+    points : array_like of shape (n, d)
+        This rank's points. A rank may have none.
+    localization : {"newton", "root", "lagrange", "cutoff"} or Localization, default "newton"
+        The kind of basis. A `Localization` also sets the footprints.
+    smoothing : float, default 0.0
+        The nugget (ridge parameter) λ ≥ 0.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that hold the basis. The default is `MPI.COMM_WORLD`.
+
+    Attributes
+    ----------
+    entries : int
+        The number of entries of C on all ranks.
+    regularised : int
+        The number of footprints whose matrix was singular to rounding, and got a larger nugget.
+    localization : Localization
+        The kind of basis and its footprints.
+    comm : mpi4py.MPI.Comm
+        The ranks that hold the basis.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid, if the ranks disagree on one, or if the basis would not fit in
+        memory.
+    ConvergenceError
+        If the kind is "cutoff" and A + λI is not positive definite to rounding.
+
+    Warns
+    -----
+    DataWarning
+        If `regularised` is not zero.
+
+    References
+    ----------
+    .. [1] H. Harbrecht, R. Kempf and M. Multerer, "On quasi-localized dual pairs in reproducing
+       kernel Hilbert spaces", 2024, sections 4.1 and 4.2.
+
+    Examples
+    --------
+    With at most 31 entries per point, the default basis brings all eigenvalues close to 1.
+
+    >>> import numpy as np
+    >>> from scipy.spatial.distance import cdist
+    >>> from hpcms import Matern
+    >>> from hpcms.bases import LocalBasis
+    >>> points = np.random.default_rng(0).random((400, 2))
+    >>> kernel = Matern(0.5, length_scale=0.3)
+    >>> matrix = kernel(cdist(points, points))
+    >>> print(f"{np.linalg.cond(matrix):.1e}")
+    1.5e+04
+    >>> with LocalBasis(kernel, points) as basis:
+    ...     eigenvalues = np.linalg.eigvals(basis @ matrix).real
+    >>> print(f"{eigenvalues.min():.2f} {eigenvalues.max():.2f}")
+    0.95 1.05
     """
 
     @collective_call
@@ -61,70 +128,98 @@ class LocalBasis(Destroyable):
             checked_kernel(kernel)
             given = checked_localization("localization", localization, (*KINDS, "cutoff"))
             smoothing = require_between("smoothing", smoothing, 0, inf, closed=True)
-        self.localization = local = (
-            given if isinstance(given, Localization) else Localization(given)
-        )
+        local = given if isinstance(given, Localization) else Localization(given)
+        self.localization = local
         require_same(comm, (kernel, local, smoothing))
         points = checked_points(comm, points)
         start_petsc(comm)
-        from ..linalg.preconditioner import ApproximateInverse, matrix_of
+        from ..linalg.preconditioner import ApproximateInverse, coefficient_matrix
 
         tree, sorting = ClusterTree.sort(comm, points)
         with one_blas_thread():
             footprints = local._footprints(tree)
             if local.kind == "cutoff":
-                functions = _cut_off(footprints, kernel, smoothing)
+                functions = _cut_off_lagrange(footprints, kernel, smoothing)
             else:
                 functions = LocalFunctions.solve(footprints, kernel, local.kind, smoothing)
         report = functions.described()
         self.entries = round(report["entries_per_column"] * tree.size)
         self.regularised = report["regularised"]
         if self.regularised:
-            message = (
-                f"{self.regularised:,} footprints are singular to rounding, and got a larger λ"
-            )
-            warnings.warn(message, DataWarning, stacklevel=2)
+            message = f"{self.regularised:,} footprints are singular to rounding"
+            warnings.warn(f"{message}, and got a larger nugget λ", DataWarning, stacklevel=2)
         self._count = len(points)
         self._inverse: ApproximateInverse | None = ApproximateInverse(
-            matrix_of(functions, sorting), local.kind in FACTORS
+            coefficient_matrix(functions, sorting), local.kind in FACTORIZED_KINDS
         )
 
     @collective_call
     def __matmul__(self, values: ArrayLike) -> Floats:
-        """The approximate inverse times values of shape (n, ...)."""
+        """Apply the approximate inverse, C or C Cᵀ, to values of shape (n, ...). Collective."""
         columns, shape = checked_rows(self.comm, values, self._count, "values")
-        return self._alive.product(columns).reshape(self._count, *shape)
+        return self._live_inverse.product(columns).reshape(self._count, *shape)
 
     @collective_call
     def to_petsc(self) -> Any:
-        """C as a new AIJ `PETSc.Mat`. A rank's rows are its own points, in its order."""
+        """Return the coefficient matrix C as a new PETSc matrix. Collective.
+
+        Returns
+        -------
+        petsc4py.PETSc.Mat
+            An AIJ matrix of shape (N, N), which the caller destroys. Column i holds the
+            coefficients of basis function i. The points are numbered rank by rank, in the order in
+            which they were given.
+
+        Raises
+        ------
+        ValueError
+            If the basis has been destroyed.
+        """
         from ..linalg.petsc import PETSc
 
-        return self._alive.transposed.transpose(PETSc.Mat())
+        return self._live_inverse.transposed.transpose(PETSc.Mat())
 
     @local_call
     def precondition(self, ksp: Any) -> None:
-        """Become the preconditioner of a `PETSc.KSP`, whose rows are the points in the same order.
+        """Install the approximate inverse as the preconditioner of a PETSc solver.
 
-        A Lagrange kind is not symmetric: use GMRES, with the preconditioner on the right.
+        The call is local, but every rank of the solver must make it. The kinds "lagrange" and
+        "cutoff" are not symmetric: use them with GMRES and right preconditioning. The basis must
+        not be destroyed before the last solve.
+
+        Parameters
+        ----------
+        ksp : petsc4py.PETSc.KSP
+            The solver, whose PC gets the type "python". Each rank's rows of its operator must
+            belong to the rank's points, in the order in which they were given.
+
+        Raises
+        ------
+        ValueError
+            If the basis has been destroyed.
         """
-        self._alive.install(ksp.getPC())
+        self._live_inverse.install(ksp.getPC())
 
     @destructor
     def destroy(self) -> None:
+        """Free the coefficient matrix. A second call does nothing. Collective."""
         if self._inverse:
             self._inverse.transposed.destroy()
         self._inverse = None
 
     @property
-    def _alive(self) -> Any:
+    def _live_inverse(self) -> Any:
         if not self._inverse:
             raise ValueError("the basis has been destroyed")
         return self._inverse
 
 
-def _cut_off(footprints: Footprints, kernel: Kernel, smoothing: float) -> LocalFunctions:
-    """The inverse is symmetric, so each rank reads its footprints off its rows of each column."""
+def _cut_off_lagrange(footprints: Footprints, kernel: Kernel, smoothing: float) -> LocalFunctions:
+    """Return the cut-off Lagrange basis: the entries of (A + λI)⁻¹ on the footprints. Collective.
+
+    The inverse is computed in batches of columns. It is symmetric, so each rank finds the
+    coefficients of its own functions in its own rows.
+    """
     tree = footprints.halo.tree
     columns = footprints.spread(tree.numbers)
     rows = np.arange(len(tree.local)).repeat(np.diff(footprints.starts) + 1)

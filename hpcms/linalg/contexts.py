@@ -1,20 +1,23 @@
-"""A safe end for the PETSc objects that call back into Python.
+"""Safe shutdown of PETSc objects of type "python", which call back into a Python context.
 
-petsc4py does not destroy an object that Python drops, but puts it on a list, which `PetscFinalize`
-empties after the interpreter has gone. An object of type "python" then asks for the GIL, and the
-process crashes. So those that are left at exit are made to call nothing. That needs no message,
-since the ranks may be ending for different reasons.
+petsc4py does not destroy an object that Python drops. It puts it on a list, which `PetscFinalize`
+empties after the interpreter has shut down. An object of type "python" then asks for the GIL, and
+the process crashes. So the callbacks of the objects that remain at exit are disabled. This takes no
+communication, since the ranks may be exiting for different reasons.
 """
 
 from ..parallel.ending import before_interpreter_ends
 from .petsc import PETSc
 
-# These references are not counted, so an object still ends when its holders destroy it.
+# The PETSc objects of each context. These references are not counted, so they keep none alive.
 _OWNERS: dict["Context", list[PETSc.Object]] = {}
 
 
 class Context:
-    """The base of every context of a matrix or a preconditioner. PETSc calls these by name."""
+    """The base class of every Python context of a Mat (a MatShell) or a PC.
+
+    PETSc calls `create` and `destroy` by name, and they keep the register of live objects.
+    """
 
     def create(self, owner: PETSc.Object) -> None:
         _OWNERS.setdefault(self, []).append(owner)
@@ -22,7 +25,7 @@ class Context:
 
     def destroy(self, owner: PETSc.Object) -> None:
         owners = _OWNERS[self]
-        # A conversion in place moves the context to a new matrix, and destroys that.
+        # An in-place MatConvert moves the context to a new matrix, and destroys that one.
         known = owners.pop(owners.index(owner) if owner in owners else 0)
         if not owners:
             del _OWNERS[self]
@@ -30,7 +33,8 @@ class Context:
         known.destroy()
 
 
-def _disarm(is_alone: bool) -> None:
+def _disable_callbacks(is_alone: bool) -> None:
+    """Leak the remaining objects, so that `PetscFinalize` does not call their contexts."""
     if PETSc.Sys.isFinalized():
         return
     for owner in [owner for owners in tuple(_OWNERS.values()) for owner in owners]:
@@ -38,7 +42,7 @@ def _disarm(is_alone: bool) -> None:
         owner.incRef()
         owner.incRef()
         if is_alone and isinstance(owner, PETSc.PC):
-            owner.setType("none")  # a SNES or a TS resets it even if others still hold it
+            owner.setType("none")  # a SNES or TS resets its PC, whatever the reference count
 
 
-before_interpreter_ends(_disarm)
+before_interpreter_ends(_disable_callbacks)

@@ -1,4 +1,4 @@
-"""Objects whose memory the ranks free together."""
+"""Explicit destruction, for objects whose memory the ranks must free collectively."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,7 +14,10 @@ Held = TypeVar("Held")
 
 
 def destructor(destroy: Callable[[Held], None]) -> Callable[[Held], None]:
-    """It holds the process's lock. Once MPI has ended it does nothing, since PETSc would abort."""
+    """Make a `destroy` method hold the process's lock, and do nothing after `MPI_Finalize`.
+
+    PETSc would abort if it were called then.
+    """
 
     @wraps(destroy)
     def guarded(self: Held) -> None:
@@ -26,7 +29,7 @@ def destructor(destroy: Callable[[Held], None]) -> Callable[[Held], None]:
 
 
 class Destroyable(ABC):
-    """The end of a `with` block destroys it."""
+    """A context manager that calls `destroy` at the end of the ``with`` block."""
 
     @abstractmethod
     def destroy(self) -> None:

@@ -1,7 +1,7 @@
-"""Symmetric sparse matrices that store one entry for each pair.
+"""Symmetric sparse matrices that store only one entry of each symmetric pair.
 
-One pass over those gives both halves of a product. PETSc's SBAIJ does the same, but it copies its
-rows, which costs more than its products save.
+One pass over the stored entries multiplies with both triangles. PETSc's SBAIJ format does the same,
+but it copies the rows, which costs more than its products save.
 """
 
 from dataclasses import dataclass
@@ -15,23 +15,28 @@ from .petsc import PETSc
 
 @dataclass(frozen=True, eq=False)
 class Mirrored(Context):
-    """H + Hᵀ + B. It is the context of a matrix of type "python", which calls it by name.
+    """The Python context of a MatShell for H + Hᵀ + B. PETSc calls its methods by name.
 
-    Attributes:
-        half: H, among the rank's own points.
-        across: B, which has the entries between ranks.
-        is_half_across: whether Bᵀ is to be added too.
-        diagonal: that of the sum, for Jacobi's method.
+    Attributes
+    ----------
+    half : SparseRows
+        H, which holds half of the rank's diagonal block, including half of each diagonal entry.
+    across : PETSc.Mat
+        B, which holds the entries that couple different ranks. It is destroyed with the MatShell.
+    adds_across_transposed : bool
+        Whether B also holds only one entry of each pair, so that Bᵀ is added too.
+    diagonal : float or ndarray, optional
+        The diagonal of the whole matrix, for the Jacobi preconditioner.
     """
 
     half: SparseRows
     across: PETSc.Mat
-    is_half_across: bool = False
+    adds_across_transposed: bool = False
     diagonal: float | Floats | None = None
 
     def mult(self, _: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.across.mult(x, y)
-        if self.is_half_across:
+        if self.adds_across_transposed:
             self.across.multTransposeAdd(x, y, y)
         half = self.half
         products.add_mirrored(half.starts, half.columns, half.values, x.array_r, y.array)

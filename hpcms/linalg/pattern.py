@@ -1,4 +1,4 @@
-"""Where a matrix has its entries, at the resolution of a picture."""
+"""The sparsity pattern of a matrix, coarsened to the resolution of a plot."""
 
 from dataclasses import dataclass
 
@@ -9,16 +9,20 @@ from ..geometry import BoxTree, Halo
 from ..geometry.box_tree import SparseRows
 from ..parallel import Comm, reduce_sum
 
-_BLOCKS = 400
-_SAMPLED_ROWS = 64 * _BLOCKS
+_BLOCKS = 400  # along each side; a plot shows each block as one pixel of its image
+_SAMPLED_ROWS = 64 * _BLOCKS  # more rows for each block give a smoother plot, but take longer
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """A square matrix of `size` rows, cut into equal blocks.
+    """The density of a square matrix's entries, on a grid of nearly equal blocks.
 
-    Attributes:
-        filled: for each block, the fraction of its entries that are stored.
+    Attributes
+    ----------
+    size : int
+        The number of rows of the matrix.
+    filled : ndarray of shape (blocks, blocks)
+        The fraction of each block's entries that are stored.
     """
 
     size: int
@@ -26,7 +30,7 @@ class Pattern:
 
     @classmethod
     def of_rows(cls, comm: Comm, size: int, numbers: Indices, rows: SparseRows) -> "Pattern":
-        """From some rows of each block, with their global numbers and columns. Collective."""
+        """Estimate the pattern from sampled rows with the global indices `numbers`. Collective."""
         blocks = min(size, _BLOCKS)
         row_blocks = numbers * blocks // size
         cells = (row_blocks * blocks).repeat(np.diff(rows.starts)) + rows.columns * blocks // size
@@ -37,12 +41,12 @@ class Pattern:
 
 
 def is_sampled(numbers: Indices, size: int) -> Mask:
-    """Evenly spaced rows, enough for a picture."""
+    """Return which of the given rows belong to an evenly spaced sample that suffices for a plot."""
     return numbers % max(1, size // _SAMPLED_ROWS) == 0
 
 
 def sparse_pattern(centres: Halo) -> Pattern:
-    """That of `sparse_kernel_matrix`. Collective."""
+    """Return the pattern of `sparse_kernel_matrix` without assembling the matrix. Collective."""
     tree = centres.tree
     numbers = tree.numbers
     sampled = np.flatnonzero(is_sampled(numbers, tree.size))

@@ -1,6 +1,9 @@
-"""Importing PETSc, and handing the user's options to our solvers."""
+"""Helpers for PETSc's matrices, options database, log and errors.
 
-from collections.abc import Iterator, Mapping, Sequence
+Importing this module starts PETSc, so call `startup.start_petsc` first.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -18,22 +21,23 @@ start_once()
 
 from petsc4py import PETSc  # noqa: E402
 
-# The rank's and the global number of rows, and the same of the columns.
+# ((local rows, global rows), (local columns, global columns)), as petsc4py takes them.
 Sizes = tuple[tuple[int, int], tuple[int, int]]
 
-# Options without a prefix that belong to a KSP or to something inside it.
+# Unprefixed options that start like this configure a KSP, its PC or its factorisation.
 _SOLVER_OPTIONS = ("ksp_", "pc_", "sub_", "mg_", "redundant_", "mat_mumps_", "mat_cholmod_")
-# PETSc's events in which a rank mostly waits for others.
-_WAITS = ("VecScatterEnd", "VecDot", "VecTDot", "VecMDot", "VecNorm")
+# PETSc's log events in which a rank mostly waits for others.
+_WAIT_EVENTS = ("VecScatterEnd", "VecDot", "VecTDot", "VecMDot", "VecNorm")
 _is_metering = False
 
 
 def has_package(name: str) -> bool:
-    """Whether PETSc was built with an external package, such as "mumps"."""
+    """Return whether PETSc was built with an external package, such as "mumps"."""
     return bool(PETSc.Sys.hasExternalPackage(name))
 
 
 def require_indexable(count: int, what: str) -> None:
+    """Raise ValueError if `count` exceeds the range of PETSc's integers."""
     if count > np.iinfo(PETSc.IntType).max:
         raise too_large(what)
 
@@ -43,7 +47,7 @@ def too_large(what: str) -> ValueError:
 
 
 def aij_from(comm: Comm, rows: "csr_matrix") -> PETSc.Mat:
-    """The square matrix of which this rank has these rows. Collective."""
+    """Return a new square AIJ matrix, given this rank's rows with global columns. Collective."""
     require_indexable(reduce_max(comm, max(rows.nnz, rows.shape[1])), "a sparse matrix")
     rows = rows.sorted_indices()
     arrays = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
@@ -51,22 +55,27 @@ def aij_from(comm: Comm, rows: "csr_matrix") -> PETSc.Mat:
 
 
 def rows_of(matrix: PETSc.Mat) -> "csr_matrix":
-    """A copy of this rank's."""
+    """Return a copy of this rank's rows of an AIJ matrix, with global columns."""
     from scipy.sparse import csr_matrix  # slow to import
 
     return csr_matrix(matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], matrix.getSize()[1]))
 
 
-def plus_transposed(matrix: PETSc.Mat, flipped: PETSc.Mat) -> PETSc.Mat:
-    """The first plus the second's transpose, as a new AIJ matrix. Collective."""
-    whole = flipped.transpose(PETSc.Mat())
+def plus_transposed(matrix: PETSc.Mat, other: PETSc.Mat) -> PETSc.Mat:
+    """Return matrix + otherᵀ as a new AIJ matrix. Collective."""
+    whole = other.transpose(PETSc.Mat())
     whole.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     return whole
 
 
 def multiply_columns(matrix: PETSc.Mat, columns: Floats, transpose: bool = False) -> Floats:
-    """The product of a square matrix, or of its transpose, with (n, m) columns. Collective."""
-    out = np.empty(columns.shape)
+    """Multiply a square matrix, or its transpose, with columns of shape (n, m). Collective."""
+    return map_columns(matrix.multTranspose if transpose else matrix.mult, matrix, columns)
+
+
+def map_columns(multiply: Callable[..., None], matrix: PETSc.Mat, columns: Floats) -> Floats:
+    """Call `multiply(x, y)` for each column, with vectors laid out for the matrix. Collective."""
+    out = np.empty((matrix.getLocalSize()[0], columns.shape[1]))
     with (
         metered(),
         destroying(matrix.createVecRight()) as x,
@@ -74,13 +83,16 @@ def multiply_columns(matrix: PETSc.Mat, columns: Floats, transpose: bool = False
     ):
         for column in range(columns.shape[1]):
             x.array[:] = columns[:, column]
-            (matrix.multTranspose if transpose else matrix.mult)(x, y)
+            multiply(x, y)
             out[:, column] = y.array_r
     return out
 
 
 def users_options(prefixes: Sequence[str]) -> dict[str, Any]:
-    """The solver options in PETSc's database, bare or under a prefix. Later prefixes win."""
+    """Return the solver options in PETSc's database, with their prefixes removed.
+
+    Prefixed options override unprefixed ones, and later prefixes override earlier ones.
+    """
     database = PETSc.Options()
     names = list(database.getAll())
     found = {name: name for name in names if name.startswith(_SOLVER_OPTIONS)}
@@ -92,7 +104,7 @@ def users_options(prefixes: Sequence[str]) -> dict[str, Any]:
 
 @contextmanager
 def options_under(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """Put options in PETSc's database for a while, unless it has them already."""
+    """Add prefixed options to PETSc's database for the block, except those that it has already."""
     database = PETSc.Options(prefix)
     added = [name for name in options if not database.hasName(name)]
     try:
@@ -106,7 +118,10 @@ def options_under(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
 
 @contextmanager
 def destroying(petsc_object: Any) -> Iterator[Any]:
-    """Parallel objects are freed collectively, so this cannot be left to the garbage collector."""
+    """Destroy a PETSc object at the end of the block.
+
+    Destruction is collective, so it cannot be left to the garbage collector.
+    """
     try:
         yield petsc_object
     finally:
@@ -115,7 +130,7 @@ def destroying(petsc_object: Any) -> Iterator[Any]:
 
 @contextmanager
 def metered() -> Iterator[None]:
-    """Add PETSc's messages and waits in the block to the process's traffic."""
+    """Add PETSc's bytes sent and seconds waited in the block to the process's traffic totals."""
     global _is_metering
     if _is_metering or not PETSc.Log.isActive():
         yield
@@ -124,8 +139,8 @@ def metered() -> Iterator[None]:
 
     def readings() -> Floats:
         counts = event.getPerfInfo()
-        waited = sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in _WAITS)
-        # A message counts at both of its ends.
+        waited = sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in _WAIT_EVENTS)
+        # PETSc counts a message at both of its ends. A reduction is taken to send one double.
         return np.array([counts["messageLength"] / 2 + 8 * counts["numReductions"], waited])
 
     before, _is_metering = readings(), True

@@ -1,4 +1,4 @@
-"""A local basis as a PETSc matrix and as a PETSc preconditioner. All calls are collective."""
+"""A localized basis as a PETSc matrix and as a PETSc preconditioner. All calls are collective."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,23 +10,23 @@ from ..arrays import Floats
 from ..geometry.cluster_tree import Sorting
 from ..parallel import first_row, local_call
 from .contexts import Context
-from .local import FACTORS, LocalFunctions
+from .local import FACTORIZED_KINDS, LocalFunctions
 from .petsc import PETSc, aij_from, destroying, multiply_columns
 
 
-def matrix_of(functions: LocalFunctions, sorting: Sorting | None = None) -> PETSc.Mat:
-    """Row i has the coefficients of point i's function: in tree order, or in that of the caller."""
+def coefficient_matrix(functions: LocalFunctions, sorting: Sorting | None = None) -> PETSc.Mat:
+    """Return Cᵀ, whose row i holds the coefficients of point i's function, as an AIJ matrix.
+
+    Rows and columns are in tree order, or in the caller's order if `sorting` is given.
+    """
     from scipy.sparse import csr_matrix  # slow to import
 
     tree = functions.footprints.halo.tree
     comm, numbers = tree.comm, tree.numbers
     if sorting is not None:
         numbers = sorting.forward(first_row(comm, len(sorting)) + np.arange(len(sorting)))
-    columns, values, starts = (
-        functions.footprints.spread(numbers),
-        functions.values,
-        functions.starts,
-    )
+    columns = functions.footprints.spread(numbers)
+    values, starts = functions.values, functions.starts
     if sorting is not None:
         columns, _ = sorting.backward_runs(columns, starts)
         values, starts = sorting.backward_runs(values, starts)
@@ -35,10 +35,18 @@ def matrix_of(functions: LocalFunctions, sorting: Sorting | None = None) -> PETS
 
 @dataclass(frozen=True, eq=False)
 class ApproximateInverse(Context):
-    """C Cᵀ if `is_factor`, or else C, given the `transposed` Cᵀ.
+    """A sparse approximate inverse, and the Python context of a PC that applies it.
 
-    It is the context of a PC of type "python", and PETSc calls most of its methods by name. A
-    vector may hold several columns, row by row.
+    PETSc calls `apply`, `applyTranspose` and `view` by name.
+
+    Attributes
+    ----------
+    transposed : PETSc.Mat
+        The transpose Cᵀ of the coefficient matrix.
+    is_factor : bool
+        Whether the approximate inverse is C Cᵀ, as in FSAI, or C itself.
+    columns : int
+        The number of right-hand sides that are interleaved in one PETSc vector.
     """
 
     transposed: PETSc.Mat
@@ -46,9 +54,10 @@ class ApproximateInverse(Context):
     columns: int = 1
 
     def product(self, x: Floats) -> Floats:
+        """Apply the approximate inverse to columns of shape (n, m)."""
         if self.is_factor:
-            x = multiply_columns(self._alive, x)
-        return multiply_columns(self._alive, x, transpose=True)
+            x = multiply_columns(self._matrix, x)
+        return multiply_columns(self._matrix, x, transpose=True)
 
     def install(self, pc: PETSc.PC) -> None:
         pc.setType("python")
@@ -63,14 +72,14 @@ class ApproximateInverse(Context):
         if self.is_factor:
             self.apply(pc, x, y)
         else:
-            y.array[:] = multiply_columns(self._alive, x.array_r.reshape(-1, self.columns)).ravel()
+            y.array[:] = multiply_columns(self._matrix, x.array_r.reshape(-1, self.columns)).ravel()
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"  a local basis C, applied as {'C C^T' if self.is_factor else 'C'}\n")
 
     @property
-    def _alive(self) -> PETSc.Mat:
-        """A caller's KSP may outlive the basis, and PETSc does not check for a null matrix."""
+    def _matrix(self) -> PETSc.Mat:
+        """Cᵀ, checked because a KSP may outlive the basis and PETSc does not detect that."""
         if not self.transposed:
             raise ValueError("the basis that preconditions this KSP has been destroyed")
         return self.transposed
@@ -78,7 +87,8 @@ class ApproximateInverse(Context):
 
 @contextmanager
 def inverse_from(functions: LocalFunctions) -> Iterator[ApproximateInverse]:
-    is_factor, matrix = functions.kind in FACTORS, matrix_of(functions)
+    """Yield the basis as an approximate inverse in tree order, and destroy it afterwards."""
+    is_factor, matrix = functions.kind in FACTORIZED_KINDS, coefficient_matrix(functions)
     del functions  # PETSc has a copy
     with destroying(matrix):
         yield ApproximateInverse(matrix, is_factor)

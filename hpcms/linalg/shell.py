@@ -1,4 +1,4 @@
-"""PETSc matrices that are given by their products."""
+"""Matrix-free PETSc matrices: MatShell, in the form of petsc4py's type "python"."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from ..parallel import Comm, local_call
 from .contexts import Context
 from .petsc import PETSc, Sizes, require_indexable
 
-Product = Callable[[Floats], Floats]  # collective, from (n, m) to (k, m)
+Product = Callable[[Floats], Floats]  # a collective map from (n, m) to (k, m) columns
 
 
 def shell_matrix(
@@ -18,9 +18,13 @@ def shell_matrix(
     transposed: Product | None = None,
     diagonal: float | Floats | None = None,
 ) -> PETSc.Mat:
-    """Without `transposed`, it is symmetric. With a diagonal, Jacobi's method works. Collective."""
+    """Return a MatShell whose MatMult is `product`. Collective.
+
+    `transposed` is its MatMultTranspose; without it, the matrix is marked as symmetric. `diagonal`
+    serves MatGetDiagonal, which the Jacobi preconditioner needs.
+    """
     require_indexable(max(sizes[0][1], sizes[1][1]), f"a matrix of {sizes[0][1]:,} rows")
-    context = _Products(product, transposed or product, diagonal)
+    context = _ShellContext(product, transposed or product, diagonal)
     matrix = PETSc.Mat().createPython(sizes, context, comm=comm)
     matrix.setUp()
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, transposed is None)
@@ -28,8 +32,8 @@ def shell_matrix(
 
 
 @dataclass(frozen=True, eq=False)
-class _Products(Context):
-    """PETSc calls these methods by name."""
+class _ShellContext(Context):
+    """The Python context of a MatShell. PETSc calls its methods by name."""
 
     product: Product
     transposed: Product

@@ -1,4 +1,4 @@
-"""Starting PETSc without waiting for ranks that will never come, and ending it before MPI."""
+"""Initialising PETSc on any communicator without deadlock, and finalising it before MPI."""
 
 import atexit
 import ctypes
@@ -11,61 +11,72 @@ from ..parallel import Comm, reduce_max, self_comm, world
 from ..parallel.collective import require_mpi
 from ..parallel.ending import before_mpi_ends
 
-_is_ours = False  # whether hpcms has started PETSc
+_started_by_hpcms = False
 
 
 def start_petsc(comm: Comm) -> None:
-    """Does nothing where PETSc runs already. Collective.
+    """Initialise PETSc on the ranks where it is not running yet. Collective.
 
-    By default its start is collective over the world. That is safe only if all ranks are here and
-    none has started it. Otherwise each starts it alone, which serves any communicator as well.
+    By default, `PetscInitialize` is collective over `MPI.COMM_WORLD`. That is safe only if all
+    ranks make this call and none has started PETSc. Otherwise each rank starts it on
+    `MPI.COMM_SELF`, after which PETSc objects can still be created on any communicator.
     """
-    has_begun = reduce_max(comm, "petsc4py.PETSc" in sys.modules)
-    start_once(self_comm() if has_begun or comm.size < world().size else None)
+    is_started = reduce_max(comm, "petsc4py.PETSc" in sys.modules)
+    start_once(self_comm() if is_started or comm.size < world().size else None)
 
 
 def start_once(comm: Comm | None = None, arguments: list[str] | None = None) -> None:
-    """Each `init` adds a collective call at exit, so ranks that repeated it would never end."""
-    global _is_ours
+    """Initialise PETSc with these command-line arguments, unless it is running already.
+
+    Each `petsc4py.init` adds a collective call at exit, so a rank that repeated it would hang
+    there.
+    """
+    global _started_by_hpcms
     import petsc4py
 
     require_mpi()
     loaded = sys.modules.get("petsc4py.PETSc")
     if not (loaded and loaded.Sys.isInitialized()):
-        _is_ours = MPI.Is_initialized()  # or else PETSc starts MPI, and would end it too
+        _started_by_hpcms = MPI.Is_initialized()  # otherwise PETSc starts MPI and owns it
         # PETSc's signal handlers would replace the caller's, and abort on a broken pipe. Where
         # Python's streams are redirected, they also print through Python without holding the GIL.
         program, *options = arguments or ["hpcms"]
         petsc4py.init([program, "-no_signal_handler", "1", *options], comm=comm)
-        # The log counts PETSc's messages. Later we might be inside a caller's event, and break it.
+        # The log counts PETSc's messages. Starting it later could break a caller's open event.
         if not (log := sys.modules["petsc4py.PETSc"].Log).isActive():
             log.begin()
-    _watch_the_end()
+    _register_exit_handlers()
 
 
 @cache
-def _watch_the_end() -> None:
-    """Both kinds of handlers run in reverse order, so these precede PETSc's own."""
-    before_mpi_ends(_end_petsc)
-    atexit.register(_abort_if_asked)
+def _register_exit_handlers() -> None:
+    """Register handlers with MPI and `atexit`. The latest run first, so ours precede PETSc's."""
+    before_mpi_ends(_finalize_petsc)
+    atexit.register(_abort_after_exception)
 
 
-def _end_petsc() -> None:
-    """petsc4py would end PETSc at exit, with calls of MPI that abort once MPI has ended."""
+def _finalize_petsc() -> None:
+    """Finalise PETSc just before MPI, or mark it as finalised if hpcms does not own it.
+
+    petsc4py would finalise it at exit, with MPI calls that abort after `MPI_Finalize`.
+    """
     petsc = sys.modules.get("petsc4py.PETSc")
     if not petsc or not petsc.Sys.isInitialized() or petsc.Sys.isFinalized():
         return
-    if _is_ours:
+    if _started_by_hpcms:
         # `PetscFinalize` does this only on the ranks that have garbage, and they would hang.
         petsc.garbage_cleanup()
         petsc._finalize()
     else:
-        # If it has started MPI, `PetscFinalize` would call `MPI_Finalize` from within itself.
+        # If PETSc has started MPI, `PetscFinalize` would call `MPI_Finalize` from within itself.
         ctypes.c_bool.in_dll(ctypes.CDLL(petsc.__file__), "PetscFinalizeCalled").value = True
 
 
-def _abort_if_asked() -> None:
-    """`python -m mpi4py` aborts after an uncaught exception, but PETSc would first wait for all."""
+def _abort_after_exception() -> None:
+    """Abort the job after an uncaught exception, if it runs under `python -m mpi4py`.
+
+    mpi4py would do so itself, but PETSc's exit handler would first wait for all ranks.
+    """
     has_failed = "mpi4py.run" in sys.modules and hasattr(sys, "last_value")
     if has_failed and not MPI.Is_finalized() and world().size > 1:
         sys.stdout.flush()
@@ -73,4 +84,4 @@ def _abort_if_asked() -> None:
 
 
 if MPI.Is_initialized() and not MPI.Is_finalized():
-    before_mpi_ends(_end_petsc)  # the caller may start PETSc, though no call of ours needs it
+    before_mpi_ends(_finalize_petsc)  # the caller may start PETSc even if hpcms never does

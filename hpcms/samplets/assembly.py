@@ -1,11 +1,19 @@
-"""The entries of a compressed kernel matrix.
+"""Assembly of a kernel matrix in samplet coordinates.
 
-Each entry is kept with the finer of its two samplets. So the matrix is H + Gᵀ, with G = H if it is
-symmetric. The long rows of coarse samplets thereby spread over all ranks, and the rows of H and G
-are about equally long: ranks with equal shares of the points have equal shares of the work.
+The entries between clusters that meet the admissibility condition
+
+    dist(τ, τ') > ρ max(diam τ, diam τ')
+
+are never computed. See Avesani, Kempf, Multerer and Wendland, "Multiscale scattered data analysis
+in samplet coordinates", Theorem 5.2 and condition (18). The other entries are thresholded a
+posteriori, in two steps: those below a cautious floor are dropped as they are computed, and a
+histogram of the rest gives the final threshold.
+
+Each entry is stored in the row of the finer of its two samplets. So the matrix is H + Gᵀ, with
+G = H if it is symmetric. The long rows of coarse samplets are thereby spread over all ranks, and
+the rows of H and G are about equally long: equal shares of the points are equal shares of the work.
 """
 
-from dataclasses import dataclass
 from math import sqrt
 from typing import Any
 
@@ -16,8 +24,8 @@ from ..arrays import Floats, offsets_of, ranges
 from ..geometry.box_tree import SparseRows
 from ..geometry.essential_tree import EssentialTree
 from ..geometry.hierarchy import Ragged
-from ..kernels import Kernel, Profile
-from ..linalg.polynomials import Polynomials, polynomials, set_up_bytes, space_size
+from ..kernels import Kernel
+from ..linalg.polynomials import polynomials, set_up_bytes, space_size
 from ..parallel import (
     Exchange,
     collectively,
@@ -29,157 +37,165 @@ from ..parallel import (
 from .basis import SampletBasis
 from .compression import Compression
 from .sampling import estimate_norm
-from .thresholding import Spectrum
+from .thresholding import MagnitudeHistogram
 
-# A guess, by dimension, at the entries of a row that lie just below the threshold. It sets a floor
-# under which entries are not even stored; if the guess proves too low, the assembly starts again.
+# A guess at how many entries of a row lie just below the threshold, in 1, 2 and more dimensions.
+# It sets the floor. Too high a guess stores needless entries, and too low a guess repeats the work.
 _MARGINAL_ENTRIES = (32, 256, 2048)
+# The entries may fill this share of a rank's memory. The rest is left for points, trees and work.
 _MEMORY_SHARE = 0.85
 _TINY = float(np.finfo(float).tiny)
 
-# A rank's rows: their entries in its own columns, and in all others.
-Half = tuple[SparseRows, SparseRows]
+# A rank's rows, split as PETSc splits them: the diagonal block and the off-diagonal block.
+RowBlocks = tuple[SparseRows, SparseRows]
 
 
 def compress(
     kernel: Kernel, rows: SampletBasis, columns: SampletBasis, settings: Compression, index: Any
-) -> tuple[list[Half], float]:
-    """H and, unless the bases are one, G; and the matrix's Frobenius norm. Collective."""
+) -> tuple[list[RowBlocks], float]:
+    """Return this rank's rows of the halves, and the matrix's Frobenius norm. Collective.
+
+    The halves are [H] if `rows is columns`, and [H, G] otherwise. `index` is PETSc's integer type.
+    If the entries below the floor exceed the error budget, the assembly is repeated with a lower
+    floor.
+    """
     _require_room(rows, columns, settings, index)
     dim = rows._tree.local.dim
     allowed = settings.threshold * estimate_norm(rows._tree, columns._tree, kernel._profile(dim))
     floor = allowed / sqrt(_MARGINAL_ENTRIES[min(dim, 3) - 1] * max(rows.size, columns.size))
     pairs = [(rows, columns)] if rows is columns else [(rows, columns), (columns, rows)]
     while True:
-        assembly = _Assembly.prepare(kernel, rows, columns, settings, floor, index)
-        stores = [assembly.half(*pair) for pair in pairs]
-        spectrum = Spectrum.of(rows.comm, [store.values for store in stores])
-        dropped = reduce_sum(rows.comm, assembly.dropped)
-        total = spectrum.total + dropped
+        assembler = _Assembler(kernel, rows, columns, settings, floor, index)
+        stores = [assembler.assemble_half(*pair) for pair in pairs]
+        histogram = MagnitudeHistogram.of(rows.comm, [store.values for store in stores])
+        dropped = reduce_sum(rows.comm, assembler.dropped)
+        total = histogram.total + dropped
         if rows is columns:
-            # H has half of each diagonal entry, and so a quarter of its square.
+            # H holds half of each diagonal entry, so its square must count twice as much as others.
             total += reduce_sum(rows.comm, stores[0].diagonal_squares())
         budget = settings.threshold**2 * total
         if dropped <= budget:
             break
-        floor *= sqrt(budget / dropped) / 2
+        floor *= sqrt(budget / dropped) / 2  # the factor 2 is a margin against another repeat
         del stores
 
-    cutoff = max(spectrum.cutoff(budget - dropped), floor, _TINY)
+    cutoff = max(histogram.cutoff(budget - dropped), floor, _TINY)
     halves = []
     with collectively(rows.comm):
-        for store, (_, across) in zip(stores, pairs, strict=True):
-            inner, outer = store.sift(cutoff, across.rows.start, across.rows.stop, rows is columns)
+        for store, (_, column_basis) in zip(stores, pairs, strict=True):
+            own = column_basis.rows
+            inner, outer = store.sift(cutoff, own.start, own.stop, rows is columns)
             halves.append((SparseRows(*inner), SparseRows(*outer)))
     return halves, sqrt(2 * total / len(halves))
 
 
-@dataclass(eq=False)
-class _Assembly:
-    """Builds one half after the other. All methods are collective.
+class _Assembler:
+    """Assembles H and then G within one memory budget. All methods are collective.
 
-    Attributes:
-        has_edge: whether the kernel's support ends, so that it is not smooth there.
-        floor: smaller entries are not stored; `dropped` sums their squares.
-        room: the bytes that are left for entries.
+    Attributes
+    ----------
+    is_compact : bool
+        Whether the kernel has compact support, at whose boundary it is not smooth.
+    floor : float
+        The magnitude below which an entry is not stored.
+    dropped : float
+        The sum of the squares of the entries that this rank has not stored.
+    free_bytes : float
+        The memory that is left for entries.
+    takes_ties : bool
+        Whether the next half gets the pairs of clusters of which neither is finer. H does.
     """
 
-    profile: Profile
-    has_edge: bool
-    space: Polynomials
-    admissibility: float
-    floor: float
-    index: Any
-    room: float
-    dropped: float = 0.0
-    takes_ties: bool = True
-
-    @classmethod
-    def prepare(
-        cls,
+    def __init__(
+        self,
         kernel: Kernel,
         rows: SampletBasis,
         columns: SampletBasis,
         settings: Compression,
         floor: float,
         index: Any,
-    ) -> "_Assembly":
+    ) -> None:
         dim = rows._tree.local.dim
         profile = kernel._profile(dim)
-        # All values this small together weigh less than one entry at the floor in each row.
+        # The kernel is truncated where all its smaller values together have a smaller Frobenius
+        # norm than one entry at the floor in each row. The bound stays positive if the floor is 0.
         negligible = max(floor / sqrt(min(rows.size, columns.size)), _TINY**0.5)
-        return cls(
-            profile.cut_at(kernel._radius(dim, negligible)),
-            np.isfinite(profile.radius),
-            polynomials(dim, settings._degree),
-            settings.admissibility,
-            floor,
-            index,
-            _MEMORY_SHARE * memory_per_rank(rows.comm),
-        )
+        self.profile = profile.cut_at(kernel._radius(dim, negligible))
+        self.is_compact = np.isfinite(profile.radius)
+        self.space = polynomials(dim, settings._degree)
+        self.admissibility, self.floor, self.index = settings.admissibility, floor, index
+        self.free_bytes = _MEMORY_SHARE * memory_per_rank(rows.comm)
+        self.dropped, self.takes_ties = 0.0, True
 
-    def half(self, rows: SampletBasis, columns: SampletBasis) -> RowStore:
-        """This rank's rows, with global columns."""
-        tree = EssentialTree(columns._hierarchy, rows._tree.partition, self._reach(rows, columns))
+    def assemble_half(self, rows: SampletBasis, columns: SampletBasis) -> RowStore:
+        """Return this rank's rows of one half, with global column indices."""
+        reach = self._opening_distances(rows, columns)
+        tree = EssentialTree(columns._hierarchy, rows._tree.partition, reach)
         basis = columns._two_scale.extended(tree)
-        weights = tree.extend_ragged(self._weights(columns))
+        weights = tree.extend_ragged(self._interpolation_weights(columns))
         compressor = Compressor(
             rows._hierarchy, rows._two_scale, tree, basis, weights, self.space, self.profile,
-            self.admissibility, self.has_edge, self.takes_ties, rows is columns, self.floor,
+            self.admissibility, self.is_compact, self.takes_ties, rows is columns, self.floor,
         )  # fmt: skip
         entry_bytes = 8 + np.dtype(self.index).itemsize
         held = weights.values.nbytes + basis.transforms.values.nbytes
-        fitting, countable = int(self.room - held) // entry_bytes, np.iinfo(self.index).max
-        owned, foreign = (RowStore(self.index, min(fitting, countable)) for _ in range(2))
+        memory_limit = int(self.free_bytes - held) // entry_bytes
+        index_limit = np.iinfo(self.index).max
+        owned, foreign = (RowStore(self.index, min(memory_limit, index_limit)) for _ in range(2))
         with collectively(rows.comm):
             try:
                 compressor.fill(owned, foreign)
             except MemoryError:
-                limit = "the memory" if fitting < countable else "the 32-bit indices"
+                limit = "the memory" if memory_limit < index_limit else "the 32-bit indices"
                 raise ValueError(
                     f"the compressed matrix of {rows.size:,} by {columns.size:,} points outgrows "
                     f"{limit} of a rank: ask for less accuracy, or use more nodes"
                     + " or a PETSc with 64-bit indices"
-                    * (fitting >= countable)
+                    * (memory_limit >= index_limit)
                 ) from None
-        _add_shares(rows, owned, foreign)
+        _add_remote_contributions(rows, owned, foreign)
         self.dropped += compressor.dropped
-        self.room -= len(owned.values) * entry_bytes
+        self.free_bytes -= len(owned.values) * entry_bytes
         self.takes_ties = False
         return owned
 
-    def _reach(self, rows: SampletBasis, columns: SampletBasis) -> Floats:
-        """How near a rank's cells must be for one of its row clusters to open a column cluster."""
+    def _opening_distances(self, rows: SampletBasis, columns: SampletBasis) -> Floats:
+        """Return, for each column cluster, the distance within which a rank needs its children."""
         diameters = columns._hierarchy.diameters
         reach = np.minimum(self.admissibility * diameters, self.profile.radius)
-        if self.has_edge:
+        if self.is_compact:
             reach[:] = self.profile.radius
-        # Clusters of the crown stick out of the cells, but open none that are smaller.
+        # Row clusters of the crown extend beyond this rank's cells, but open no smaller cluster.
+        # The margin of 1e-9 covers the rounding of the diameters.
         smallest = rows._hierarchy.diameters[slice(*rows._hierarchy.crown)].min(initial=np.inf)
         return reach + diameters * (diameters >= smallest * (1 - 1e-9))
 
-    def _weights(self, columns: SampletBasis) -> Ragged:
-        """Each inner node's scaling functions, as weights on its grid."""
+    def _interpolation_weights(self, columns: SampletBasis) -> Ragged:
+        """Return each inner node's scaling functions as weights at its interpolation points."""
         hierarchy = columns._hierarchy
-        moments = columns._two_scale.moments(hierarchy, self.space)[hierarchy.is_inner]
+        moments = columns._two_scale.scaling_moments(hierarchy, self.space)[hierarchy.is_inner]
         weights = moments.reshape(-1, len(self.space)) @ self.space.lagrange
         lengths = hierarchy.is_inner * (moments.shape[1] * len(self.space))
         return Ragged(weights.reshape(-1), offsets_of(lengths)[:-1], lengths)
 
 
-def _add_shares(basis: SampletBasis, owned: RowStore, foreign: RowStore) -> None:
-    """Add other ranks' shares in the rows of clusters that span ranks. Their patterns are equal."""
+def _add_remote_contributions(basis: SampletBasis, owned: RowStore, foreign: RowStore) -> None:
+    """Sum the rows of clusters that span several ranks on their owners. Collective.
+
+    All contributions to a row have the same sparsity pattern, so only the values are sent.
+    """
     numbers, starts = foreign.numbers, foreign.starts
     ends = gather_everywhere(basis.comm, np.array([basis.rows.stop]))
     plan = Exchange(basis.comm, np.searchsorted(ends, numbers, "right"))
-    shares, lengths = plan.forward_runs(foreign.values, starts[:-1], np.diff(starts))
+    contributions, lengths = plan.forward_runs(foreign.values, starts[:-1], np.diff(starts))
     places = owned.starts[plan.forward(numbers) - basis.rows.start]
-    np.add.at(owned.values, ranges(places, lengths), shares)
+    np.add.at(owned.values, ranges(places, lengths), contributions)
 
 
 def _require_room(
     rows: SampletBasis, columns: SampletBasis, settings: Compression, index: Any
 ) -> None:
+    """Raise ValueError if the far-field interpolation or the indices would not fit. Collective."""
     dim, degree = rows._tree.local.dim, settings._degree
     size = space_size(dim, degree)
     functions = max(
@@ -187,9 +203,9 @@ def _require_room(
     )
     require_memory(
         rows.comm,
-        set_up_bytes(dim, degree) + 16 * functions * size,
+        set_up_bytes(dim, degree) + 16 * functions * size,  # a double for each moment and weight
         f"interpolation of degree {degree} in {dim} dimensions, or {size:,} polynomials,",
         "ask for less accuracy, or for a lower degree and fewer moments",
     )
     if max(rows.size, columns.size) > np.iinfo(index).max:
-        raise ValueError("so many points need a PETSc with 64-bit indices")
+        raise ValueError("a matrix of so many points needs a PETSc with 64-bit indices")

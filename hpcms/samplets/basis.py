@@ -1,4 +1,8 @@
-"""The samplet basis of a point set, and its fast transform."""
+"""The samplet basis of a point set, and the fast samplet transform.
+
+See Harbrecht, Kempf and Multerer, "On quasi-localized dual pairs in reproducing kernel Hilbert
+spaces", sections 5.1 and 5.2. The transform is the matrix T of their equation (24).
+"""
 
 from typing import Any
 
@@ -29,26 +33,74 @@ from ..parallel import (
     reduce_max,
     reduce_sum,
 )
-from .thresholding import Spectrum
+from .thresholding import MagnitudeHistogram
 from .two_scale import INPUTS, SCALING, TwoScale
 
 
 class SampletBasis:
-    """An orthonormal basis of the vectors with one entry for each of N points.
+    """An orthonormal wavelet basis for data at N scattered points.
 
-    Nearly all its members, the samplets, live on a cluster of points and are orthogonal to all
-    polynomials of degree below `moments`. So a smooth signal has few large coefficients. The last
-    few members span those polynomials. The basis does not depend on the order of the points or on
-    how ranks share them. Building it, and each transform, costs O(N). All calls are collective.
+    The basis vectors are the rows of an orthogonal matrix T. Nearly all of them are samplets: each
+    is supported on one cluster of points and has vanishing moments,
 
-    Args:
-        points: this rank's (n, d) points, maybe none.
-        moments: the number of vanishing moments.
-        comm: the ranks that hold the basis; by default all.
+        Σ_i T_ki p(x_i) = 0  for all polynomials p of total degree below `moments`.
 
-    Attributes:
-        size: N.
-        rows: which of the N coefficients this rank holds.
+    A smooth signal therefore has few large coefficients. The last C(moments - 1 + d, d) vectors are
+    the scaling functions of the root cluster, which span those polynomials. The basis depends
+    neither on the order of the points nor on their distribution over the ranks. Its construction
+    and each transform cost O(N). The constructor and all methods are collective.
+
+    Parameters
+    ----------
+    points : array_like of shape (n, d)
+        This rank's points. A rank may have none.
+    moments : int, default 4
+        The number of vanishing moments, q + 1 in the references. It is at least 1.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that hold the basis. The default is `MPI.COMM_WORLD`.
+
+    Attributes
+    ----------
+    size : int
+        The number N of points on all ranks.
+    rows : range
+        The indices of the coefficients that this rank holds. Their number may differ from n.
+    moments : int
+        The number of vanishing moments.
+    comm : mpi4py.MPI.Comm
+        The ranks that hold the basis.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid, if the ranks disagree on `moments`, or if the basis would not fit
+        in memory.
+
+    See Also
+    --------
+    SampletMatrix : A kernel matrix that is compressed in this basis.
+
+    References
+    ----------
+    .. [1] H. Harbrecht and M. Multerer, "Samplets: Construction and scattered data compression",
+       Journal of Computational Physics 471, 111616, 2022.
+    .. [2] H. Harbrecht, R. Kempf and M. Multerer, "On quasi-localized dual pairs in reproducing
+       kernel Hilbert spaces", 2024, section 5.1.
+
+    Examples
+    --------
+    With three vanishing moments, a quadratic in the plane needs only the six scaling functions.
+
+    >>> import numpy as np
+    >>> from hpcms.samplets import SampletBasis
+    >>> points = np.random.default_rng(0).random((500, 2))
+    >>> values = 1 + points[:, 0] * points[:, 1]
+    >>> basis = SampletBasis(points, moments=3)
+    >>> coefficients = basis.forward(values)
+    >>> np.allclose(coefficients[:-6], 0)
+    True
+    >>> np.allclose(basis.inverse(coefficients), values)
+    True
     """
 
     @collective_call
@@ -59,50 +111,101 @@ class SampletBasis:
         require_same(comm, self.moments)
         self._tree, self._sorting = ClusterTree.sort(comm, checked_points(comm, points))
         self.size = self._tree.size
-        # Clusters with no more points than polynomials have no samplets.
+        # A cluster with no more points than polynomials has no samplets, so it is not split.
         leaf_size = min(space_size(self._tree.local.dim, self.moments - 1), self.size)
         self._hierarchy = Hierarchy.over(self._tree, leaf_size)
         with one_blas_thread():
             self._two_scale = TwoScale.build(self._hierarchy, self.moments)
-        # A transform keeps the outputs of all nodes in one array.
+        # A transform keeps all nodes' outputs in one array, in which these are their offsets.
         self._slots = offsets_of(self._two_scale.counts[:, INPUTS])
-        count = int(self._two_scale.samplets[self._two_scale.owned].sum())
+        count = int(self._two_scale.samplet_counts[self._two_scale.owned].sum())
         first = first_row(comm, count)
         self.rows = range(first, first + count)
 
     @collective_call
     def forward(self, values: ArrayLike) -> Floats:
-        """The coefficients, shape (len(rows), ...), of values of shape (n, ...) at the points."""
+        """Apply the fast samplet transform, f ↦ T f. Collective.
+
+        Parameters
+        ----------
+        values : array_like of shape (n, ...)
+            The values at this rank's points, in the order in which the points were given. Trailing
+            axes hold separate signals.
+
+        Returns
+        -------
+        ndarray of shape (len(rows), ...)
+            This rank's samplet coefficients.
+
+        Raises
+        ------
+        ValueError
+            If the values have the wrong shape or are not finite.
+        """
         columns, shape = checked_rows(self.comm, values, len(self._sorting), "values")
         with one_blas_thread():
             return self._forward(columns).reshape(len(self.rows), *shape)
 
     @collective_call
     def inverse(self, coefficients: ArrayLike) -> Floats:
-        """Undo `forward`."""
-        columns, shape = self._checked(coefficients)
+        """Apply the inverse samplet transform, w ↦ Tᵀ w. Collective.
+
+        Parameters
+        ----------
+        coefficients : array_like of shape (len(rows), ...)
+            This rank's samplet coefficients.
+
+        Returns
+        -------
+        ndarray of shape (n, ...)
+            The values at this rank's points, in the order in which the points were given.
+
+        Raises
+        ------
+        ValueError
+            If the coefficients have the wrong shape or are not finite.
+        """
+        columns, shape = self._checked_coefficients(coefficients)
         with one_blas_thread():
             return self._inverse(columns).reshape(len(self._sorting), *shape)
 
     @collective_call
     def threshold(self, coefficients: ArrayLike, accuracy: float) -> Floats:
-        """A copy in which the smallest coefficients of each signal are zero.
+        """Set the smallest coefficients of each signal to zero (hard thresholding). Collective.
 
-        Together they had at most `accuracy` times the signal's 2-norm.
+        The result w' satisfies ‖w - w'‖₂ ≤ accuracy ‖w‖₂, with the norms taken over all ranks.
+        Since T is orthogonal, the same bound holds for the values at the points.
+
+        Parameters
+        ----------
+        coefficients : array_like of shape (len(rows), ...)
+            This rank's samplet coefficients w. Each signal gets its own threshold.
+        accuracy : float
+            The relative error to allow, in [0, 1).
+
+        Returns
+        -------
+        ndarray of shape (len(rows), ...)
+            A thresholded copy of the coefficients.
+
+        Raises
+        ------
+        ValueError
+            If an argument is invalid, or if the ranks disagree on `accuracy`.
         """
         with collectively(self.comm):
             require_between("accuracy", accuracy, 0, 1, closed=True)
         require_same(self.comm, float(accuracy))
-        columns, shape = self._checked(coefficients)
+        columns, shape = self._checked_coefficients(coefficients)
         kept = columns.copy()
         for signal in kept.T:
-            sizes = np.abs(signal)
-            sizes /= reduce_max(self.comm, sizes.max(initial=0.0)) or 1.0
-            spectrum = Spectrum.of(self.comm, [sizes])
-            signal[sizes < spectrum.cutoff(accuracy**2 * spectrum.total)] = 0
+            magnitudes = np.abs(signal)
+            magnitudes /= reduce_max(self.comm, magnitudes.max(initial=0.0)) or 1.0
+            histogram = MagnitudeHistogram.of(self.comm, [magnitudes])
+            signal[magnitudes < histogram.cutoff(accuracy**2 * histogram.total)] = 0
         return kept.reshape(len(kept), *shape)
 
-    def _checked(self, coefficients: Any) -> tuple[Floats, Shape]:
+    def _checked_coefficients(self, coefficients: Any) -> tuple[Floats, Shape]:
         return checked_rows(self.comm, coefficients, len(self.rows), "coefficients", "samplets")
 
     def _forward(self, values: Floats) -> Floats:
@@ -112,7 +215,7 @@ class SampletBasis:
         return self._sorting.backward(self._synthesise(coefficients))
 
     def _analyse(self, values: Floats) -> Floats:
-        """From (n, m) values in tree order."""
+        """Transform values of shape (n, m) in tree order to coefficients, by an upward pass."""
         hierarchy = self._hierarchy
         outputs = np.empty((self._slots[-1], values.shape[1]))
         basis = hierarchy, self._two_scale, self._slots
@@ -123,7 +226,7 @@ class SampletBasis:
         return outputs.take(self._samplet_slots(), axis=0)
 
     def _synthesise(self, coefficients: Floats) -> Floats:
-        """To (n, m) values in tree order."""
+        """Transform coefficients to values of shape (n, m) in tree order, by a downward pass."""
         hierarchy = self._hierarchy
         values = np.empty((len(self._tree.local), coefficients.shape[1]))
         outputs = np.zeros((self._slots[-1], coefficients.shape[1]))
@@ -141,4 +244,4 @@ class SampletBasis:
     def _samplet_slots(self) -> Indices:
         two_scale, nodes = self._two_scale, self._two_scale.owned
         starts = self._slots[nodes] + two_scale.counts[nodes, SCALING]
-        return ranges(starts, two_scale.samplets[nodes])
+        return ranges(starts, two_scale.samplet_counts[nodes])

@@ -1,11 +1,9 @@
-"""The compressed matrix in PETSc."""
-
-import numpy as np
+"""The samplet-compressed matrix as PETSc matrices, and its products."""
 
 from ..arrays import Floats
 from ..kernels import Kernel
 from ..linalg.mirrored import Mirrored
-from ..linalg.petsc import PETSc, Sizes, destroying, metered, plus_transposed
+from ..linalg.petsc import PETSc, Sizes, destroying, map_columns, plus_transposed
 from ..linalg.shell import shell_matrix
 from ..linalg.sparse_matrix import matrix_over
 from ..parallel import reduce_sum
@@ -15,11 +13,17 @@ from .compression import Compression
 
 
 class Halves:
-    """H + Gᵀ, as in `assembly`. The constructor and all methods are collective.
+    """The compressed matrix H + Gᵀ that `assembly` describes. All calls are collective.
 
-    Attributes:
-        norm: the Frobenius norm.
-        entries: how many numbers all ranks store.
+    Each half is held as two AIJ matrices, which use the assembled arrays in place: the diagonal
+    block, with the rank's own columns, and the off-diagonal block, with all others.
+
+    Attributes
+    ----------
+    norm : float
+        The Frobenius norm of the matrix.
+    entries : int
+        The number of entries stored on all ranks.
     """
 
     def __init__(
@@ -30,7 +34,7 @@ class Halves:
         self.sizes: Sizes = (len(rows.rows), rows.size), (len(columns.rows), columns.size)
         stored = sum(len(part.values) for half in halves for part in half)
         self.entries = reduce_sum(self.comm, stored)
-        self._own_rows = halves[0][0]
+        self._diagonal_block = halves[0][0]
         self._matrices = [
             (
                 matrix_over(self.comm, sizes, inner, outer.emptied()),
@@ -40,28 +44,31 @@ class Halves:
         ]
 
     def parts(self, half: int = 0) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """The entries of H, or with -1 of G, within the ranks and between them."""
+        """Return the diagonal and off-diagonal blocks of H, or of G if `half` is -1."""
         if not self._matrices:
             raise ValueError("the matrix has been destroyed")
         return self._matrices[half]
 
     def joined(self, half: int = 0) -> PETSc.Mat:
-        """The same, as one new matrix."""
+        """Return H, or G if `half` is -1, as one new AIJ matrix."""
         inner, outer = self.parts(half)
         whole = inner.copy()
-        if self.comm.size > 1:  # even adding no entries would copy all again
+        if self.comm.size > 1:  # MatAXPY would copy the matrix even to add nothing
             whole.axpy(1.0, outer, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         return whole
 
     def product(self, x: Floats) -> Floats:
-        """With (n, m) coefficients."""
+        """Multiply the matrix with samplet coefficients of shape (n, m)."""
         return self._product(0, -1, x)
 
     def transposed_product(self, x: Floats) -> Floats:
         return self._product(-1, 0, x)
 
     def shell(self, shift: float = 0.0) -> PETSc.Mat:
-        """The sum, with a shift of its diagonal if it is symmetric. It copies nothing."""
+        """Return H + Gᵀ + shift I as a MatShell that shares this object's memory.
+
+        Only a symmetric matrix is shifted.
+        """
         if not self.is_symmetric:
             return shell_matrix(self.comm, self.sizes, self.product, self.transposed_product)
         with destroying(self.parts()[0].getDiagonal()) as halved:
@@ -71,40 +78,33 @@ class Halves:
         )
 
     def assembled(self, shift: float = 0.0) -> PETSc.Mat:
-        """The same as a new AIJ matrix."""
-        with destroying(self.joined()) as plain:
-            if self.is_symmetric:
-                whole = plus_transposed(plain, plain)
-            else:
-                with destroying(self.joined(-1)) as flipped:
-                    whole = plus_transposed(plain, flipped)
-        if self.is_symmetric:
-            whole.shift(shift)
-            whole.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        """Return H + Gᵀ + shift I as a new AIJ matrix. Only a symmetric matrix is shifted."""
+        with destroying(self.joined()) as direct:
+            if not self.is_symmetric:
+                with destroying(self.joined(-1)) as transposed:
+                    return plus_transposed(direct, transposed)
+            whole = plus_transposed(direct, direct)
+        whole.shift(shift)
+        whole.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return whole
 
     def destroy(self) -> None:
         while self._matrices:
             for part in self._matrices.pop():
                 part.destroy()
-        self._own_rows = self._own_rows.emptied()
+        self._diagonal_block = self._diagonal_block.emptied()
 
-    def _product(self, plain: int, flipped: int, columns: Floats) -> Floats:
-        inner, outer = self.parts(plain)
-        out = np.empty((inner.getLocalSize()[0], columns.shape[1]))
-        with (
-            metered(),
-            destroying(inner.createVecRight()) as x,
-            destroying(inner.createVecLeft()) as y,
-        ):
-            for column in range(columns.shape[1]):
-                x.array[:] = columns[:, column]
-                if self.is_symmetric:
-                    Mirrored(self._own_rows, outer, is_half_across=True).mult(None, x, y)
-                else:
-                    inner.mult(x, y)
-                    outer.multAdd(x, y, y)
-                    for part in self.parts(flipped):
-                        part.multTransposeAdd(x, y, y)
-                out[:, column] = y.array_r
-        return out
+    def _product(self, direct: int, transposed: int, columns: Floats) -> Floats:
+        """Multiply with the half `direct` plus the transpose of the half `transposed`."""
+        inner, outer = self.parts(direct)
+
+        def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            if self.is_symmetric:
+                Mirrored(self._diagonal_block, outer, adds_across_transposed=True).mult(None, x, y)
+            else:
+                inner.mult(x, y)
+                outer.multAdd(x, y, y)
+                for part in self.parts(transposed):
+                    part.multTransposeAdd(x, y, y)
+
+        return map_columns(multiply, inner, columns)

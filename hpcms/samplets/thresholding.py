@@ -1,4 +1,4 @@
-"""Finding the smallest numbers of distributed arrays without sorting them."""
+"""Thresholding of distributed arrays by a histogram of magnitudes, which needs no parallel sort."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,15 +11,18 @@ from ..parallel import Comm, reduce_sum
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
-    """`squares[i]` is the sum of the squares of all numbers of a size below `bounds[i + 1]`."""
+class MagnitudeHistogram:
+    """The cumulative sum of the squares of the entries on all ranks, by magnitude.
+
+    `squares[i]` sums the squares of all entries whose magnitude is below `bounds[i + 1]`.
+    """
 
     bounds: Floats
     squares: Floats
 
     @classmethod
-    def of(cls, comm: Comm, arrays: Sequence[Floats]) -> "Spectrum":
-        """Collective."""
+    def of(cls, comm: Comm, arrays: Sequence[Floats]) -> "MagnitudeHistogram":
+        """Return the histogram of the entries of all ranks' arrays. Collective."""
         bounds, bins = zip(*map(squares_by_size, arrays), strict=True)
         return cls(bounds[0], np.cumsum(reduce_sum(comm, np.sum(bins, axis=0))))
 
@@ -28,9 +31,11 @@ class Spectrum:
         return float(self.squares[-1])
 
     def cutoff(self, budget: float) -> float:
-        """The largest size, to 12 %, below which the squares sum to no more than the budget."""
+        """Return the largest bound below which the entries' squares sum to at most `budget`.
+
+        There are eight bins to an octave, so the best threshold is at most 12.5 % larger.
+        """
         if budget <= 0:
             return 0.0
-        return float(
-            np.fmin(self.bounds[np.searchsorted(self.squares[:-1], budget, "right")], np.inf)
-        )
+        bound = self.bounds[np.searchsorted(self.squares[:-1], budget, "right")]
+        return float(np.fmin(bound, np.inf))  # the last bins' bounds are NaN

@@ -1,4 +1,11 @@
-"""The orthogonal transforms, one for each cluster, that make up a samplet basis."""
+"""The two-scale (refinement) relations that define a samplet basis.
+
+Each cluster combines its children's scaling functions Φ' into its own scaling functions Φ and its
+samplets Σ, by [Φ, Σ] = Φ' Q. The orthogonal matrix Q comes from the QR factorisation of the moments
+of Φ', which gives the samplets their vanishing moments. See Harbrecht, Kempf and Multerer, "On
+quasi-localized dual pairs in reproducing kernel Hilbert spaces", section 5.1, equations (19) and
+(20). The moments are taken with Chebyshev polynomials on each cluster's box, not with monomials.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,23 +18,29 @@ from ..geometry.hierarchy import CHILDREN, END, Hierarchy, Ragged
 from ..linalg.polynomials import Polynomials, polynomials, space_size
 from ..parallel import broadcast, first_row, reduce_max, reduce_sum, require_memory
 
-INPUTS, SCALING, FIRST = range(3)
+INPUTS, SCALING, FIRST = range(3)  # the columns of `TwoScale.counts`
 
 
 @dataclass(frozen=True, eq=False)
 class TwoScale:
-    """A cluster's inputs are its points, or else its children's scaling functions.
+    """The two-scale relations of all nodes of a `Hierarchy`.
 
-    Its transform turns them into scaling functions, for the parent, and then samplets. All outputs
-    of the root count as samplets. The samplets are numbered with children before parents, which
-    gives each rank one run of numbers, and each samplet one number on any count of ranks.
+    The inputs of a leaf are its points, and those of any other node are its children's scaling
+    functions. The node's outputs are its scaling functions, followed by its samplets. All outputs
+    of the root count as samplets. Samplets are numbered with children before parents, so each rank
+    owns a contiguous range, and the numbering does not depend on the number of ranks.
 
-    Attributes:
-        annihilated: the dimension of the polynomials on which samplets vanish.
-        counts: (k, 3): each node's numbers of inputs and of scaling functions, and the global
-            number of its first samplet.
-        transforms: square, with a row for each output.
-        owned: this rank's nodes, in the order of their samplets.
+    Attributes
+    ----------
+    annihilated : int
+        The dimension of the space of polynomials to which the samplets are orthogonal.
+    counts : ndarray of shape (nodes, 3)
+        Each node's number of inputs, its number of scaling functions, and the global index of its
+        first samplet.
+    transforms : Ragged
+        Each node's square matrix Qᵀ, which has a row for each output.
+    owned : ndarray
+        The nodes that this rank owns, in the order of their samplets.
     """
 
     annihilated: int
@@ -37,9 +50,9 @@ class TwoScale:
 
     @classmethod
     def build(cls, hierarchy: Hierarchy, moments: int) -> "TwoScale":
-        """Collective."""
-        tree, crown = hierarchy.tree, slice(*hierarchy.crown)
-        annihilated = space_size(tree.local.dim, moments - 1)
+        """Compute the relations for samplets with this many vanishing moments. Collective."""
+        tree, crown, dim = hierarchy.tree, slice(*hierarchy.crown), hierarchy.tree.local.dim
+        annihilated = space_size(dim, moments - 1)
         scaling = np.minimum(hierarchy.counts, min(annihilated, tree.size))
         scaling[hierarchy.root] = 0
         inputs = np.where(hierarchy.is_owned, hierarchy.counts, scaling)
@@ -56,51 +69,63 @@ class TwoScale:
         values = np.zeros(starts[-1])
         transforms = Ragged(values, starts[:-1], inputs**2)
         basis = cls(annihilated, np.column_stack([inputs, scaling, first]), transforms, owned)
-        basis.moments(hierarchy, polynomials(tree.local.dim, moments - 1), find_transforms=True)
-        # The root's scaling functions go last of all.
-        of_root = values[starts[-2] :].reshape(inputs[-1], inputs[-1])
-        of_root[:] = of_root[::-1].copy()
+        basis.scaling_moments(hierarchy, polynomials(dim, moments - 1), find_transforms=True)
+        # Reverse the root's outputs, so that its scaling functions are the last basis vectors.
+        root_transform = values[starts[-2] :].reshape(inputs[-1], inputs[-1])
+        root_transform[:] = root_transform[::-1].copy()
         return basis
 
-    def moments(
+    def scaling_moments(
         self, hierarchy: Hierarchy, space: Polynomials, find_transforms: bool = False
     ) -> Floats:
-        """(k, m, p): each node's scaling functions applied to its polynomials. Collective."""
+        """Return the moments of the scaling functions, by an upward pass. Collective.
+
+        The result has shape (nodes, scaling functions, polynomials), and each node uses the
+        polynomials of `space` on its own box. With `find_transforms`, the pass also computes
+        `transforms`.
+        """
         height = min(self.annihilated, hierarchy.tree.size)
         moments = np.zeros((len(hierarchy), height, len(space)))
-        below, above = hierarchy.branches, hierarchy.crown
-        samplets.raise_moments(hierarchy, self, space, *below, moments, find_transforms)
+        branches, crown = hierarchy.branches, hierarchy.crown
+        samplets.raise_moments(hierarchy, self, space, *branches, moments, find_transforms)
         hierarchy.fill_stubs(moments)
-        samplets.raise_moments(hierarchy, self, space, *above, moments, find_transforms)
-        if find_transforms and above[0] < above[1]:
-            # On a line or a plane, rounding picks among equally good transforms: all take one.
-            broadcast(
-                hierarchy.tree.comm, self.transforms.values[self.transforms.starts[above[0]] :]
-            )
+        samplets.raise_moments(hierarchy, self, space, *crown, moments, find_transforms)
+        if find_transforms and crown[0] < crown[1]:
+            # For points on a line or a plane, Q is not unique and rounding decides. So that the
+            # ranks agree on the nodes that they share, all take the transforms of one rank.
+            shared = self.transforms.values[self.transforms.starts[crown[0]] :]
+            broadcast(hierarchy.tree.comm, shared)
         return moments
 
     def extended(self, tree: EssentialTree) -> "TwoScale":
-        """With the tree's copies of other ranks' nodes. Collective."""
+        """Return these relations and those of the tree's copies of remote nodes. Collective."""
         transforms = tree.extend_ragged(self.transforms)
         return replace(self, counts=tree.extend(self.counts), transforms=transforms)
 
     @property
-    def samplets(self) -> Indices:
-        """How many each node has."""
+    def samplet_counts(self) -> Indices:
+        """The number of samplets of each node."""
         return self.counts[:, INPUTS] - self.counts[:, SCALING]
 
 
 def _require_room(hierarchy: Hierarchy, moments: int, inputs: Indices) -> None:
+    """Raise ValueError if the basis would not fit in memory. Collective.
+
+    An inner node has at most two inputs for each polynomial. A wider node is a leaf, and only
+    repeated points make a leaf large.
+    """
     tree = hierarchy.tree
     widest = reduce_max(tree.comm, inputs.max())
     dim = tree.local.dim
     size = space_size(dim, moments - 1)
     stored = np.square(inputs, dtype=float).sum()
-    passing = size * (len(inputs) * min(size, tree.size) + 2 * widest + 16 * dim)
-    passing += widest**2 + size**2 * (len(inputs) > 1)
+    # All nodes' moments, one QR factorisation, a rough allowance for the polynomials' exponents,
+    # and the matrix that carries moments from a child's box to its parent's.
+    workspace = size * (len(inputs) * min(size, tree.size) + 2 * widest + 16 * dim)
+    workspace += widest**2 + size**2 * (len(inputs) > 1)
     require_memory(
         tree.comm,
-        8 * (int(stored) + passing),
+        8 * (int(stored) + workspace),
         f"a samplet basis with {moments} vanishing moments in {dim} dimensions, "
         f"or {size:,} polynomials,",
         "merge the repeated points" if widest > 2 * size else "use fewer moments or more nodes",

@@ -17,7 +17,7 @@ KERNEL = Matern(0.5, 0.3)
 def many_fronts(monkeypatch):
     """A test's points would fit in one front of one panel."""
     monkeypatch.setattr("hpcms.linalg.multifrontal.dissection._LEAF_POINTS", 40)
-    monkeypatch.setattr("hpcms.linalg.multifrontal.panels._HEIGHT", 24)
+    monkeypatch.setattr("hpcms.linalg.multifrontal.panels._PANEL_HEIGHT", 24)
 
 
 def matrix_of(points, kernel=KERNEL, smoothing=0.0):

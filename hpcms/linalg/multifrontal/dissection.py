@@ -1,13 +1,13 @@
-"""Nested dissection along the cluster tree: which unknowns each front holds and eliminates.
+"""Nested dissection along the cluster tree: the symbolic phase of the multifrontal method.
 
-Each row of the matrix sits at a cluster, and touches some unknowns. An unknown is eliminated at the
-smallest cluster that has all rows that touch it. Above the ranks' own points, the tree halves
-groups of ranks. All functions are collective.
+Each row of the matrix belongs to a cluster, and touches its own unknown and those of its columns.
+An unknown is eliminated at the smallest cluster that contains all rows that touch it, so the
+pivots of a front separate its two subtrees. Above each rank's own points, the assembly tree bisects
+groups of ranks. See George, "Nested dissection of a regular finite element mesh", 1973.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -16,20 +16,28 @@ from ...arrays import Indices
 from ...geometry import ClusterTree
 from ...geometry.hierarchy import NAME, Hierarchy
 from ...parallel import Comm, Exchange, first_row, row_edges, self_comm
-from .panels import Layout
+from .panels import PanelLayout
 
+# Larger leaves mean fewer fronts and so fewer Python calls, but more zeros in the dense fronts.
 _LEAF_POINTS = 600
 
 
 @dataclass(frozen=True, eq=False)
 class Sparsity:
-    """This rank's part of a matrix H + Hᵀ whose unknowns belong to clusters of a tree's points.
+    """A distributed sparse matrix H + Hᵀ whose unknowns belong to clusters of points.
 
-    Attributes:
-        half: its rows of H.
-        spans: (rows, 2), the run of the rank's points that each row's cluster has.
-        probes: a sparse vector for each of its points. The factor has room for the entries of the
-            inverse between any two of a probe's unknowns.
+    Attributes
+    ----------
+    tree : ClusterTree
+        The tree along which the matrix is dissected.
+    half : csr_matrix
+        This rank's rows of H, with global columns.
+    spans : ndarray of shape (rows, 2)
+        The range of local points in each row's cluster.
+    probes : csr_matrix
+        A sparse row vector v for each local point, for which selected inversion computes the
+        quadratic form of the inverse. All unknowns of a probe are placed in one front for that
+        purpose.
     """
 
     tree: ClusterTree
@@ -39,16 +47,22 @@ class Sparsity:
 
 
 @dataclass(eq=False)
-class Part:
-    """What all ranks of a front know of one of its children.
+class ChildLink:
+    """The data for the extend-add of one child, which all ranks of the parent front hold.
 
-    Attributes:
-        layout, first_rank: the child's, whose ranks are counted among the front's.
-        front: the child itself, on its own ranks.
-        places: where the front has the unknowns that the child has left.
+    Attributes
+    ----------
+    layout : PanelLayout
+        The distribution of the child's frontal matrix.
+    first_rank : int
+        The child's first rank in the parent's communicator.
+    front : Front or None
+        The child itself, or None on the ranks that do not share it.
+    places : ndarray
+        The relative indices: the parent's row for each row of the child's Schur complement.
     """
 
-    layout: Layout
+    layout: PanelLayout
     first_rank: int
     front: "Front | None"
     places: Indices = field(init=False)
@@ -56,11 +70,18 @@ class Part:
 
 @dataclass(eq=False)
 class Front:
-    """A dense matrix that a group of ranks shares.
+    """A node of the assembly tree: the structure of a frontal matrix on a group of ranks.
 
-    Attributes:
-        rows, points: the rows of H and the probes that enter here, only ever on a single rank.
-        unknowns: the pivots, and then the others in the order of the parent.
+    Attributes
+    ----------
+    rows : ndarray
+        The local rows of H that are assembled here. A front on several ranks has none.
+    points : slice
+        The local points whose probes are evaluated here. Only leaves have any.
+    children : list of Front
+        The children that this rank shares, whereas `links` describes all children.
+    unknowns : ndarray
+        The global index of each row: first the pivots, and then the others in the parent's order.
     """
 
     comm: Comm
@@ -68,67 +89,73 @@ class Front:
     points: slice
     children: list["Front"]
     unknowns: Indices
-    parts: list[Part] = field(default_factory=list)
-    layout: Layout = field(init=False)
+    links: list[ChildLink] = field(default_factory=list)
+    layout: PanelLayout = field(init=False)
 
-    def find(self, unknowns: Indices) -> Indices:
+    def indices_of(self, unknowns: Indices) -> Indices:
+        """Return the rows of the frontal matrix that belong to these global unknowns."""
         order = np.argsort(self.unknowns)
         return order[np.searchsorted(self.unknowns[order], unknowns)]
 
-    def all(self) -> Iterator["Front"]:
-        """This rank's fronts from here down, children first."""
+    def postorder(self) -> Iterator["Front"]:
+        """Yield this rank's fronts in the subtree, with children before parents."""
         for child in self.children:
-            yield from child.all()
+            yield from child.postorder()
         yield self
 
 
 def dissect(matrix: Sparsity) -> Front:
-    """The root. The communicators of its fronts with several ranks are the caller's to free."""
+    """Build the assembly tree, and return its root. Collective.
+
+    The caller must free the communicators of the fronts that have several ranks.
+    """
     comm = matrix.tree.comm
     first = first_row(comm, matrix.half.shape[0])
     rows, points = np.arange(matrix.half.shape[0]), slice(0, len(matrix.tree.local))
-    own = _bisect(matrix, first, _cut_sizes(matrix.tree), rows, points)
-    root = _among(comm.Dup() if comm.size > 1 else self_comm(), own)
-    _eliminate(root, *_count_touches(comm, matrix.half.shape[0], own))
-    _arrange(root)
+    own = _bisect(matrix, first, _split_sizes(matrix.tree), rows, points)
+    root = _join_ranks(comm.Dup() if comm.size > 1 else self_comm(), own)
+    _choose_pivots(root, *_count_touches(comm, matrix.half.shape[0], own))
+    _append_update_unknowns(root)
     return root
 
 
-def _cut_sizes(tree: ClusterTree) -> Indices:
-    """For each owned point, the size of the cluster that is split just before it."""
+def _split_sizes(tree: ClusterTree) -> Indices:
+    """Return, for each local point, the size of the cluster split just before it. Collective."""
     hierarchy = Hierarchy.over(tree, _LEAF_POINTS)
-    cuts = (hierarchy.nodes[:, NAME] + 1) // 2 - tree.first
-    is_here = hierarchy.is_inner & (cuts > 0) & (cuts < len(tree.local))
+    splits = (hierarchy.nodes[:, NAME] + 1) // 2 - tree.first  # an inner name is 2 split - 1
+    is_here = hierarchy.is_inner & (splits > 0) & (splits < len(tree.local))
     sizes = np.zeros(len(tree.local), np.intp)
-    sizes[cuts[is_here]] = hierarchy.counts[is_here]
+    sizes[splits[is_here]] = hierarchy.counts[is_here]
     return sizes
 
 
 def _bisect(
-    matrix: Sparsity, first: int, cut_sizes: Indices, rows: Indices, points: slice
+    matrix: Sparsity, first: int, split_sizes: Indices, rows: Indices, points: slice
 ) -> Front:
-    """At first a front has only the unknowns that it touches itself."""
+    """Build the subtree over a range of local points, by splitting its largest cluster.
+
+    At this stage, a front's `unknowns` are only those that its own rows and probes touch.
+    """
     children, begin, end = [], points.start, points.stop
-    if end - begin > _LEAF_POINTS and cut_sizes[begin + 1 : end].any():
-        middle = begin + 1 + int(cut_sizes[begin + 1 : end].argmax())
+    if end - begin > _LEAF_POINTS and split_sizes[begin + 1 : end].any():
+        middle = begin + 1 + int(split_sizes[begin + 1 : end].argmax())
         is_left, is_right = matrix.spans[rows, 1] <= middle, matrix.spans[rows, 0] >= middle
         children = [
-            _bisect(matrix, first, cut_sizes, rows[is_inside], slice(*run))
-            for is_inside, run in zip(
-                (is_left, is_right), pairwise([begin, middle, end]), strict=True
-            )
+            _bisect(matrix, first, split_sizes, rows[is_left], slice(begin, middle)),
+            _bisect(matrix, first, split_sizes, rows[is_right], slice(middle, end)),
         ]
         rows, points = rows[~(is_left | is_right)], slice(0, 0)
     touched = [first + rows, matrix.half[rows].indices, matrix.probes[points].indices]
     return Front(self_comm(), rows, points, children, np.unique(np.concatenate(touched)))
 
 
-def _among(comm: Comm, own: Front) -> Front:
+def _join_ranks(comm: Comm, own: Front) -> Front:
+    """Build the fronts above this rank's subtree, by halving the communicator. Collective."""
     if comm.size == 1:
         return own
     is_upper = comm.rank >= comm.size // 2
     half = comm.Split(is_upper)
-    child = _among(half, own)
+    child = _join_ranks(half, own)
     if half.size == 1:
         half.Free()
     nothing = np.empty(0, np.intp)
@@ -136,8 +163,8 @@ def _among(comm: Comm, own: Front) -> Front:
 
 
 def _count_touches(comm: Comm, rows: int, own: Front) -> tuple[Indices, Indices]:
-    """The unknowns that this rank's fronts touch, ascending, and how often all ranks' fronts do."""
-    touched = np.concatenate([front.unknowns for front in own.all()])
+    """Return the sorted unknowns touched here, and how many fronts touch each. Collective."""
+    touched = np.concatenate([front.unknowns for front in own.postorder()])
     unknowns, counts = np.unique(touched, return_counts=True)
     edges = row_edges(comm, rows)
     plan = Exchange(comm, np.asarray(np.digitize(unknowns, edges[1:])))
@@ -147,32 +174,42 @@ def _count_touches(comm: Comm, rows: int, own: Front) -> tuple[Indices, Indices]
     return unknowns, counts
 
 
-def _eliminate(front: Front, known: Indices, totals: Indices) -> Indices:
-    """Choose the pivots. Returns (3, k): the other unknowns, their touches so far, and in all."""
+def _choose_pivots(front: Front, known: Indices, totals: Indices) -> Indices:
+    """Make each unknown a pivot of the lowest front whose subtree has all its touches. Collective.
+
+    `known` and `totals` come from `_count_touches`. The result has shape (3, k). It lists the
+    unknowns that remain for the parent, their touches in this subtree, and their touches in the
+    whole tree.
+    """
     comm, own = front.comm, front.unknowns
-    tables = [_eliminate(child, known, totals) for child in front.children]
-    front.parts = [Part(child.layout, 0, child) for child in front.children]
+    tables = [_choose_pivots(child, known, totals) for child in front.children]
+    front.links = [ChildLink(child.layout, 0, child) for child in front.children]
     if comm.size > 1:
         (child,), leaders = front.children, (0, comm.size // 2)
         tables = [comm.bcast(tables[0], leader) for leader in leaders]
-        front.parts = [Part(comm.bcast(child.layout, leader), leader, None) for leader in leaders]
-        front.parts[comm.rank >= leaders[1]].front = child
-    for part, table in zip(front.parts, tables, strict=True):
-        part.places = table[0]  # named by unknown until the front has its order
+        front.links = [
+            ChildLink(comm.bcast(child.layout, leader), leader, None) for leader in leaders
+        ]
+        front.links[comm.rank >= leaders[1]].front = child
+    for link, table in zip(front.links, tables, strict=True):
+        link.places = table[0]  # global unknowns for now, since the front has no order yet
     touched = np.stack([own, np.ones_like(own), totals[np.searchsorted(known, own)]])
     names, counts, wanted = np.hstack([touched, *tables])
     unknowns, first, inverse = np.unique(names, return_index=True, return_inverse=True)
     counts, wanted = np.bincount(inverse, counts).astype(np.intp), wanted[first]
     is_pivot = counts == wanted
     front.unknowns = unknowns[is_pivot]
-    front.layout = Layout(len(unknowns), len(front.unknowns), comm.size)
+    front.layout = PanelLayout(len(unknowns), len(front.unknowns), comm.size)
     return np.stack([unknowns, counts, wanted])[:, ~is_pivot]
 
 
-def _arrange(front: Front) -> None:
-    """Append to each child's pivots its other unknowns, so that triangles map to triangles."""
-    for part in front.parts:
-        part.places = np.sort(front.find(part.places))
-        if child := part.front:
-            child.unknowns = np.append(child.unknowns, front.unknowns[part.places])
-            _arrange(child)
+def _append_update_unknowns(front: Front) -> None:
+    """Append the unknowns of its Schur complement to each child's pivots, recursively.
+
+    They take the parent's order, so that extend-add maps an upper triangle into an upper triangle.
+    """
+    for link in front.links:
+        link.places = np.sort(front.indices_of(link.places))
+        if child := link.front:
+            child.unknowns = np.append(child.unknowns, front.unknowns[link.places])
+            _append_update_unknowns(child)

@@ -1,4 +1,4 @@
-"""A dense symmetric matrix whose panels of rows take turns among a group of ranks."""
+"""Dense frontal matrices, whose panels of rows are distributed block-cyclically over ranks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,14 +11,16 @@ from ..._native.fronts import add_rows, take_rows
 from ...arrays import Floats, Indices, offsets_of
 from ...parallel import Comm, Exchange, add_up, broadcast, reduce_max
 
-_HEIGHT = 256
+# Taller panels mean faster BLAS calls and fewer messages, but a less even load on the ranks.
+_PANEL_HEIGHT = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """Rows are cut into panels, of which none has both pivots and other rows.
+class PanelLayout:
+    """The one-dimensional block-cyclic distribution of a frontal matrix's upper triangle.
 
-    A panel holds the columns from its first row on. Panel k belongs to rank k modulo `ranks`.
+    The `size` rows are cut into panels, with a cut after the first `pivots` rows. A panel stores
+    the columns from its diagonal block onwards. Panel k belongs to rank k modulo `ranks`.
     """
 
     size: int
@@ -27,76 +29,81 @@ class Layout:
 
     @cached_property
     def edges(self) -> list[int]:
-        return [*range(0, self.pivots, _HEIGHT), *range(self.pivots, self.size, _HEIGHT), self.size]
+        """The first row of each panel, followed by the number of rows."""
+        pivot_edges = range(0, self.pivots, _PANEL_HEIGHT)
+        return [*pivot_edges, *range(self.pivots, self.size, _PANEL_HEIGHT), self.size]
 
     @property
     def pivot_panels(self) -> range:
-        return range(-(-self.pivots // _HEIGHT))
+        return range(-(-self.pivots // _PANEL_HEIGHT))
 
     @property
     def owners(self) -> Indices:
-        """Of each row."""
+        """The rank that owns each row."""
         heights = np.diff(self.edges)
         return (np.arange(len(heights)) % self.ranks).repeat(heights)
 
     def entries(self, rank: int) -> tuple[int, int]:
-        """How many a rank holds in the pivots' rows, and in all."""
+        """Return how many entries a rank stores in the pivots' rows, and in all rows."""
         edges = np.array(self.edges)
         sizes = np.diff(edges) * (self.size - edges[:-1])
-        return sizes[rank : len(self.pivot_panels) : self.ranks].sum(), sizes[
-            rank :: self.ranks
-        ].sum()
+        in_pivot_rows = sizes[rank : len(self.pivot_panels) : self.ranks]
+        return in_pivot_rows.sum(), sizes[rank :: self.ranks].sum()
 
 
-class Panels:
-    """The upper triangle, zero at first. Methods that change it as a whole are collective.
+class FrontalMatrix:
+    """The upper triangle of a dense symmetric matrix on a group of ranks, initially zero.
 
-    Attributes:
-        entries, offsets: entry (r, c) of an own row is `entries[offsets[r] + c]`.
+    Entry (r, c) of an owned row is `entries[offsets[r] + c]`. The factorisation, the substitutions
+    and the inversion are collective.
     """
 
-    def __init__(self, comm: Comm, layout: Layout) -> None:
+    def __init__(self, comm: Comm, layout: PanelLayout) -> None:
         self.comm, self.layout = comm, layout
         firsts = np.repeat(layout.edges[:-1], np.diff(layout.edges)).astype(np.intp)
         starts = offsets_of((layout.size - firsts) * (layout.owners == comm.rank))
         self.entries, self.offsets = np.zeros(starts[-1]), starts[:-1] - firsts
 
-    def own(self, after: int = -1) -> Iterator[tuple[int, int, Floats]]:
-        """Each own panel after the given one: its first row, the end of its rows, and itself."""
+    def own_panels(self, after: int = -1) -> Iterator[tuple[int, int, Floats]]:
+        """Yield the first row, end row and array of each owned panel after panel `after`."""
         for number in range(after + 1, len(self.layout.edges) - 1):
             if self._owner(number) == self.comm.rank:
                 yield *self._rows(number), self._panel(number)
 
     def positions(self, rows: Indices, columns: Indices) -> Indices:
-        """Where entries of own rows, or their mirror images, are."""
+        """Return where `entries` stores each (row, column), or its mirror image."""
         return self.offsets[np.minimum(rows, columns)] + np.maximum(rows, columns)
 
     def factor(self) -> bool:
-        """Eliminate the pivots, as Rᵀ R. Their rows become R's, and the rest the Schur complement.
+        """Eliminate the pivots by a right-looking blocked Cholesky factorisation.
 
-        Tells whether the pivots were positive; if not, it has stopped.
+        The pivots' rows become rows of R, and the trailing block becomes the Schur complement.
+        Return whether all pivots were positive. The elimination stops at the first that is not.
         """
         for number in self.layout.pivot_panels:
             is_own, begin, end, failure = self._is_own(number), *self._rows(number), 0
-            beside = np.empty((end - begin, self.layout.size - end))
+            strip = np.empty((end - begin, self.layout.size - end))
             if is_own:
                 square, rest = np.hsplit(self._panel(number), [end - begin])
                 square[:], failure = lapack.dpotrf(square)
                 if not failure:
-                    rest[:] = beside[:] = _inverse_of(square).T @ rest
+                    rest[:] = strip[:] = _triangular_inverse(square).T @ rest
             if reduce_max(self.comm, failure):
                 return False
-            broadcast(self.comm, beside, self._owner(number))
-            for first, last, panel in self.own(number):
-                panel -= beside[:, first - end : last - end].T @ beside[:, first - end :]
+            broadcast(self.comm, strip, self._owner(number))
+            for first, last, panel in self.own_panels(number):
+                panel -= strip[:, first - end : last - end].T @ strip[:, first - end :]
         return True
 
-    def keep_pivots(self) -> None:
-        """Free all other rows."""
+    def free_schur_complement(self) -> None:
+        """Free the trailing block, and keep only the rows of R."""
         self.entries = self.entries[: self.layout.entries(self.comm.rank)[0]].copy()
 
     def substitute_forward(self, x: Floats) -> None:
-        """With R. Before and after, each row of x is the sum of what the ranks hold there."""
+        """Solve with Rᵀ for the pivots' rows of x, and update its other rows, in place.
+
+        Before and after the call, the true x is the sum of the ranks' arrays.
+        """
         for number in self.layout.pivot_panels:
             begin, end = self._rows(number)
             add_up(self.comm, x[begin:end])
@@ -108,7 +115,11 @@ class Panels:
                 x[begin:end] = 0
 
     def substitute_backward(self, x: Floats) -> None:
-        """With R, and the pivots' rows of x as the forward step left them. All ranks get all x."""
+        """Solve with R for the pivots' rows of x, in place.
+
+        On entry, those rows are as `substitute_forward` left them, and the others hold the
+        solution. On return, every rank has all of x.
+        """
         for number in reversed(self.layout.pivot_panels):
             begin, end = self._rows(number)
             if self._is_own(number):
@@ -117,23 +128,24 @@ class Panels:
                 x[begin:end] = solve_triangular(square, known, check_finite=False)
             broadcast(self.comm, x[begin:end], self._owner(number))
 
-    def complete_inverse(self, factor: "Panels") -> None:
-        """Given the inverse Z in all rows but the pivots', fill in those: Takahashi's recurrence.
+    def complete_inverse(self, factor: "FrontalMatrix") -> None:
+        """Extend the inverse from the trailing block to the pivots' rows (Takahashi's recurrence).
 
-        With [S B] a panel of R, and U = S⁻¹ B, its part of Z is [S⁻¹ S⁻ᵀ + U Z Uᵀ, -U Z].
+        Let [S, B] be a panel of R with the diagonal block S, U = S⁻¹ B, and Z the inverse on all
+        later rows. Then the same panel of the inverse is [S⁻¹ S⁻ᵀ + U Z Uᵀ, -U Z].
         """
-        for first, last, panel in self.own(len(self.layout.pivot_panels) - 1):
+        for first, last, panel in self.own_panels(len(self.layout.pivot_panels) - 1):
             panel[:, : last - first] += np.triu(panel[:, : last - first], 1).T
         for number in reversed(self.layout.pivot_panels):
             is_own, begin, end = self._is_own(number), *self._rows(number)
             scaled = np.empty((end - begin, self.layout.size - end))
             if is_own:
                 square, rest = np.hsplit(factor._panel(number), [end - begin])
-                inverse = _inverse_of(square)
+                inverse = _triangular_inverse(square)
                 scaled[:] = inverse @ rest
             broadcast(self.comm, scaled, self._owner(number))
             product = np.zeros_like(scaled)
-            for first, last, panel in self.own(number):
+            for first, last, panel in self.own_panels(number):
                 rows, after = slice(first - end, last - end), slice(last - end, None)
                 product[:, first - end :] += scaled[:, rows] @ panel
                 product[:, rows] += scaled[:, after] @ panel[:, last - first :].T
@@ -159,31 +171,36 @@ class Panels:
 
 @dataclass(frozen=True, eq=False)
 class Submatrix:
-    """Some rows and the same columns of panels, of which this rank may hold none.
+    """A principal submatrix of a frontal matrix: the source or the target of an extend-add.
 
-    Attributes:
-        places: which, ascending.
-        owners: of each, counted in a group of ranks that includes the panels' own.
+    Attributes
+    ----------
+    matrix : FrontalMatrix or None
+        The frontal matrix, or None on the ranks that do not share it.
+    places : ndarray
+        The indices of the rows and columns, in ascending order.
+    owners : ndarray
+        The rank that owns each of those rows, in the communicator that `add` is given.
     """
 
-    panels: Panels | None
+    matrix: FrontalMatrix | None
     places: Indices
     owners: Indices
 
     def add(self, other: "Submatrix", comm: Comm) -> None:
-        """Collective over that group."""
+        """Add a submatrix of the same size to this one. Collective over the ranks of both."""
         rows = np.flatnonzero(other.owners == comm.rank)
         packed: Floats = np.empty(0)
-        if source := other.panels:
+        if source := other.matrix:
             packed = take_rows(source.entries, source.offsets, other.places, rows)
         if comm.size > 1:
             plan, lengths = Exchange(comm, self.owners[rows]), len(self.places) - rows
             packed, _ = plan.forward_runs(packed, offsets_of(lengths)[:-1], lengths)
             rows = plan.forward(rows)
-        if target := self.panels:
+        if target := self.matrix:
             add_rows(target.entries, target.offsets, self.places, rows, packed)
 
 
-def _inverse_of(triangle: Floats) -> Floats:
-    """Products with it run several times faster than triangular solves."""
+def _triangular_inverse(triangle: Floats) -> Floats:
+    """Invert an upper triangle, since products are several times faster than triangular solves."""
     return lapack.dtrtri(triangle)[0]
