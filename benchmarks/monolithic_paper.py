@@ -46,7 +46,7 @@ def norms(count, thresholds):
     from scipy.sparse.linalg import aslinearoperator, svds
 
     from hpcms.methods.multiscale.lagrange import thresholded
-    from hpcms.methods.multiscale.stages import Stages
+    from hpcms.methods.solver.level_systems import SystemBuilder
     from hpcms.methods.samples import Samples
 
     def norm(operator):
@@ -56,12 +56,14 @@ def norms(count, thresholds):
         (Samples.distinct(COMM_SELF, points, values[:, None])[0], hpcms.Wendland(1, scale))
         for points, values, scale in grid_levels(count)
     ]
-    stages = list(Stages(hpcms.MultiscaleInterpolator()._recipe(0.0).solver, 0.0).given(levels))
-    sets = [stage.centres.points for stage in stages]
+    systems = list(
+        SystemBuilder(hpcms.MultiscaleInterpolator()._fit_settings(0.0).solver, 0.0).given(levels)
+    )
+    sets = [system.centres.points for system in systems]
     whole, sizes = exact_operator(sets), np.array(list(map(len, sets)))
     found = {"norm": norm(whole), "errors": [], "fill": []}
     for threshold in thresholds:
-        columns = thresholded(stages, threshold)
+        columns = thresholded(systems, threshold)
         cut = stacked(sets, lambda row, column: columns[column][1][row])  # noqa: B023
         is_whole = cut.nnz == (entries := sizes[1:] @ np.cumsum(sizes)[:-1])
         found["errors"].append(

@@ -134,13 +134,13 @@ def combination(bench):
 def estimated(count, dim, estimator, settings):
     hpcms = start_hpcms()
     import_module("hpcms.cli.fit")  # with the libraries that the command has
-    from hpcms.methods.memory import Estimate
+    from hpcms.methods.memory import MemoryEstimate
 
     points, ranks = own_points(count, dim)
     values = rotations(points) if settings.get("manifold") else franke(points)
     kernels = [hpcms.Matern(0.5, 0.3)] if estimator == "KernelInterpolator" else []
     model = getattr(hpcms, estimator)(*kernels, **settings)
-    estimate = Estimate.of(model, count * ranks, dim, values[0].size, ranks)
+    estimate = MemoryEstimate.of(model, count * ranks, dim, values[0].size, ranks)
     peak = model.fit(points, values).report_["phases"][-1]["peak_memory"]
     return {
         "least": estimate.least / peak,

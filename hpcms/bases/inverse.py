@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -12,27 +13,27 @@ from ..geometry import ClusterTree, Halo
 from ..geometry.crowding import mean_neighbours
 from ..kernels import Kernel
 from ..linalg.multifrontal import SparseCholesky, Sparsity
-from ..linalg.sources import suits_polynomials
-from ..linalg.startup import start_petsc
+from ..linalg.refinement import tighten_until_success
+from ..linalg.sources import is_expandable
+from ..linalg.storage import sparse_bytes
 from ..parallel import require_memory
 from ..samplets import SampletBasis, SampletMatrix
-from ..samplets.compression import FINEST, compression_for
+from ..samplets.compression import accuracy_for_solving, compression_for, tighter_accuracies
 from ..samplets.supports import spans_of, transposed_transform
 
 # The error of a compression, as a part of the smallest eigenvalue. It leaves the inverse about
 # four digits, since few of the dropped entries meet its large ones.
 _MARGIN = 1e-3
-_TIGHTENING = 1000
-_TRUNCATION = 1e-16
-_LONG_ROW = 4000  # samplets pay beyond this many entries
-_BYTES_PER_ENTRY = 64  # on the way to a sparse half
+_TIGHTENING = 1000  # a long step, since each attempt costs a whole factorisation
+_TRUNCATION = 1e-16  # the sparse matrix is exact to rounding, as no refinement follows
+_LONG_ROW = 4000  # beyond this many entries in a row, the samplet matrix has the cheaper factor
+_COPIES = 16 / 3  # of the entries, at the peak of taking the lower triangle with NumPy
 
 
 class KernelInverse:
-    """(A + λI)⁻¹ on a tree's points, in their order. All calls are collective.
+    """The matrix (A + λI)⁻¹ on a tree's points, in their order. All calls are collective.
 
-    Attributes:
-        basis: the samplets in which the factor works, if it does not work at the points.
+    With a `basis`, the factor is that of the matrix in those samplet coordinates.
     """
 
     def __init__(self, factor: SparseCholesky, basis: SampletBasis | None) -> None:
@@ -55,14 +56,14 @@ class KernelInverse:
 
 @contextmanager
 def kernel_inverse(tree: ClusterTree, kernel: Kernel, ridge: float) -> Iterator[KernelInverse]:
-    """In samplet coordinates if the rows are long."""
+    """Factor the kernel matrix, in samplet coordinates if its rows are long. Collective."""
     dim = tree.local.dim
     radius = kernel._radius(dim, _TRUNCATION)
-    may_compress = suits_polynomials(kernel, dim)
     try:
-        if may_compress and mean_neighbours(tree, radius) > _LONG_ROW:
+        if is_expandable(kernel, dim) and mean_neighbours(tree, radius) > _LONG_ROW:
             accuracy = compression_for_inverse(tree, kernel, ridge)
-            inverse = _compressed_inverse(tree, kernel, ridge, accuracy)
+            attempt = partial(_compressed_inverse, tree, kernel, ridge)
+            inverse = tighten_until_success(attempt, tighter_accuracies(accuracy, _TIGHTENING))
         else:
             inverse = KernelInverse(SparseCholesky(_sparse(tree, kernel, radius), ridge), None)
     except ConvergenceError as error:
@@ -74,15 +75,12 @@ def kernel_inverse(tree: ClusterTree, kernel: Kernel, ridge: float) -> Iterator[
 
 
 def compression_for_inverse(tree: ClusterTree, kernel: Kernel, ridge: float) -> float:
-    """Collective."""
-    start_petsc(tree.comm)
-    from ..samplets.solver import accuracy_within
-
-    return accuracy_within(_MARGIN, tree, kernel, ridge)
+    """Return the accuracy of compression that the inverse needs. Collective."""
+    return accuracy_for_solving(_MARGIN, tree, kernel, ridge)
 
 
 def sparsity_of(matrix: SampletMatrix) -> Sparsity:
-    """Its probes are the columns of the samplet transform. Collective."""
+    """Return the matrix for factoring, with the samplet transform as its probes. Collective."""
     from ..linalg.petsc import destroying, rows_of
 
     with destroying(matrix._halves.joined()) as half:
@@ -93,21 +91,15 @@ def sparsity_of(matrix: SampletMatrix) -> Sparsity:
 def _compressed_inverse(
     tree: ClusterTree, kernel: Kernel, ridge: float, accuracy: float
 ) -> KernelInverse:
-    """An accuracy that costs the matrix its definiteness is tightened."""
     settings = compression_for(accuracy)
     with SampletMatrix(kernel, tree.points, compression=settings, comm=tree.comm) as matrix:
         sparsity = sparsity_of(matrix)
-    try:
-        return KernelInverse(SparseCholesky(sparsity, ridge), matrix.row_basis)
-    except ConvergenceError:
-        if accuracy <= FINEST:
-            raise
-    return _compressed_inverse(tree, kernel, ridge, max(accuracy / _TIGHTENING, FINEST))
+    return KernelInverse(SparseCholesky(sparsity, ridge), matrix.row_basis)
 
 
 def _sparse(tree: ClusterTree, kernel: Kernel, radius: float) -> Sparsity:
     halo, count = Halo(tree, radius), len(tree.local)
-    needed = _BYTES_PER_ENTRY * tree.local.estimate_pairs(halo.points, radius)
+    needed = _COPIES * sparse_bytes(tree.local.estimate_pairs(halo.points, radius))
     what = f"the matrix of {tree.size:,} points with kernel radius {radius:.3g}"
     require_memory(tree.comm, needed, what, "use more nodes, or nearest neighbours in its place")
     pairs = tree.local.pairs(halo.points, radius, kernel._profile(tree.local.dim))

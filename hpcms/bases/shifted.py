@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Floats, scramble
 from ..errors import ConvergenceError
 from ..geometry import ClusterTree
-from ..linalg.krylov import solver_for
+from ..linalg.krylov import PRIVATE_PREFIX, solver_for
 from ..linalg.local import LocalFunctions, Localization
 from ..linalg.petsc import destroying
 from ..linalg.preconditioner import ApproximateInverse, inverse_from
@@ -53,7 +53,7 @@ def inverse_root_times(matrix: SampletMatrix, ridge: float, columns: Floats) -> 
             with (
                 destroying(shell_matrix(tree.comm, (size, size), product)) as shifted,
                 inverse_from(functions) as inverse,
-                solver_for(shifted, "hpcms_private_", {}, inverse) as solve,
+                solver_for(shifted, PRIVATE_PREFIX, {}, inverse) as solve,
             ):
                 total += weight * solve(normalised, _CG_TOLERANCE).coefficients
         except ConvergenceError as error:

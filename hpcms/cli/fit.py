@@ -11,7 +11,7 @@ from ..io.tables import Selection, select_for_fit
 from ..methods.holdout import held_out_errors, is_held_out, summarise_errors
 from ..methods.kernel import KernelInterpolator
 from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
-from ..methods.memory import Estimate
+from ..methods.memory import MemoryEstimate
 from ..methods.quasi import QuasiInterpolator
 from ..methods.report import estimate_line
 from ..parallel import Comm, Phases, gigabytes, on_root, reduce_sum, require_memory, world
@@ -82,7 +82,7 @@ def run(arguments: Namespace) -> None:
     dim, columns = len(selection.coordinates), len(selection.values)
     count = on_root(comm, table.estimate_rows)
     if arguments.dry_run:
-        estimate = Estimate.of(model, count, dim, columns, ranks)
+        estimate = MemoryEstimate.of(model, count, dim, columns, ranks)
         _show_estimate(comm, arguments, selection, count, estimate)
         return
 
@@ -93,7 +93,7 @@ def run(arguments: Namespace) -> None:
         require_on(comm, manifold, selection, rows)
     rows, summary = _usable_rows(comm, selection, rows, manifold is not None)
     count = summary["rows"] - summary["dropped_rows"]
-    Estimate.of(model, count, dim, columns, ranks).require(comm, count)
+    MemoryEstimate.of(model, count, dim, columns, ranks).require(comm, count)
     unseen = None
     if arguments.holdout:
         is_unseen = is_held_out(comm, rows[:, :dim], arguments.holdout)
@@ -129,7 +129,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _show_estimate(
-    comm: Comm, arguments: Namespace, selection: Selection, rows: int, estimate: Estimate
+    comm: Comm, arguments: Namespace, selection: Selection, rows: int, estimate: MemoryEstimate
 ) -> None:
     show(f"data         about {rows:,} rows; {selection}")
     on_a_grid = f"; {gigabytes(estimate.gridded)} if the sites form a grid"

@@ -1,4 +1,8 @@
-"""Nested, separated subsets of a point cloud."""
+"""Thinning a point cloud to the nested, quasi-uniform levels of a multiscale method.
+
+Each thinning is a maximal independent set, chosen in parallel by fixed priorities as in the method
+of Jones and Plassmann.
+"""
 
 from dataclasses import dataclass
 
@@ -12,11 +16,11 @@ from .halo import Halo
 from .spacing import neighbour_distances
 
 _SMALLEST_DISTANCE = 1e-150  # its square is still a normal number
-_BINS_PER_OCTAVE = 8
+_BINS_PER_OCTAVE = 8  # they give the median distance to 9 %
 _BIN_SHIFT = 0.382  # keeps the distances of a regular grid off the edges of the bins
-_OCTAVES = 1024
-_PLATEAU = 1.2  # levels that grow by less have stalled
-_FEWEST_WITH_TWINS, _MOST_TWINS = 8, 64  # sites in all, and at one place
+_OCTAVES = 1024  # more than lie between the least and the greatest distance
+_PLATEAU = 1.2  # a level that grows by less has stalled: even on a line, one would double
+_FEWEST_WITH_TWINS, _MOST_TWINS = 8, 64  # with fewer places, or more sites at each, they are clusters
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +30,12 @@ class Nesting:
     No two points of X_l are nearer than `spacings[l]`, and each point of X_(l+1) is nearer than
     that to one of them.
 
-    Attributes:
-        births: for each owned site, the first level that has it.
-        spacings: for each level, the least distance that its points keep.
-        sizes: for each level, its number of points on all ranks.
+    Attributes
+    ----------
+    first_levels : array of int
+        For each owned site, the first level that has it.
+    spacings, sizes : list of float, and of int
+        For each level, the least distance that its points keep, and their number on all ranks.
     """
 
     first_levels: Array
@@ -40,10 +46,10 @@ class Nesting:
         return np.flatnonzero(self.first_levels <= level)
 
     def last_without_twins(self) -> int:
-        """The level that has the sites' true spacing. Later ones add only near twins.
+        """Return the level with the sites' true spacing. Later ones add only near duplicates.
 
-        Twins show as a plateau: the spacing shrinks for a while without the levels growing. The
-        more sites lie beyond a plateau, the longer it must be, or they are just dense clusters.
+        Such twins show as a plateau: the spacing shrinks for a while, and the levels hardly grow.
+        The more sites lie beyond a plateau, the longer it must be, or they are dense clusters.
         """
         total = self.sizes[-1]
         for level, (size, spacing) in enumerate(zip(self.sizes, self.spacings, strict=True)):
@@ -55,16 +61,16 @@ class Nesting:
         return len(self.sizes) - 1
 
     def up_to(self, level: int) -> "Nesting":
-        """The nesting of one level's members."""
+        """Return the nesting of one level's members."""
         end = level + 1
         return Nesting(
             self.first_levels[self.first_levels < end], self.spacings[:end], self.sizes[:end]
         )
 
     def sample(self, sites: ClusterTree, count: int) -> tuple[Indices, Floats]:
-        """The rows of about `count` new sites of each level, and how many sites each stands for.
+        """Return the rows of about `count` new sites of each level, and their sampling weights.
 
-        So it does not miss the few sites that lie far from all others, which are born early.
+        Stratifying by level catches the few isolated sites, which belong to the coarse levels.
         """
         chances = np.minimum(1, count / np.diff(self.sizes, prepend=0))[self.first_levels]
         rows = np.flatnonzero(scramble(sites.numbers) / 2.0**64 <= chances)
@@ -72,14 +78,14 @@ class Nesting:
 
 
 def spacing_ratio(dim: int) -> float:
-    """The spacing doubles; above three dimensions it grows less, to keep sizes within eightfold."""
+    """Return the ratio of two levels' spacings: 2, or less where sizes would grow over 8-fold."""
     return 2 ** min(1, 3 / dim)
 
 
 def nest(sites: ClusterTree, ratio: float | None = None) -> Nesting:
     """Thin out distinct sites again and again, until one is left. Collective.
 
-    Going from fine to coarse, each point has a bounded number of rivals, however the density
+    Going from fine to coarse, each point has a bounded number of conflicts, however the density
     varies. The spacing grows by `ratio`, and one that removes no point makes no level.
     """
     comm = sites.comm
@@ -114,12 +120,12 @@ def nest(sites: ClusterTree, ratio: float | None = None) -> Nesting:
 
 
 def typical_spacing(sites: ClusterTree) -> float:
-    """About the median distance from one of several sites to the nearest other. Collective."""
+    """Return about the median distance between nearest neighbours. Collective."""
     return _median(sites, np.maximum(neighbour_distances(sites), _SMALLEST_DISTANCE))
 
 
 def _median(sites: ClusterTree, distances: Floats) -> float:
-    """Just under the median. Integer counts make it the same on any number of ranks."""
+    """Return just under the median, from a histogram that is the same on any number of ranks."""
     diameter = max(sites.partition.diameter, _SMALLEST_DISTANCE)
     bins = np.ceil(np.log2(diameter / distances) * _BINS_PER_OCTAVE + _BIN_SHIFT).astype(np.intp)
     counts = reduce_sum(sites.comm, np.bincount(bins, minlength=_OCTAVES * _BINS_PER_OCTAVE))
@@ -128,19 +134,19 @@ def _median(sites: ClusterTree, distances: Floats) -> float:
 
 
 def _separated(tree: ClusterTree, numbers: Indices, spacing: float) -> Array:
-    """Which points a greedy choice keeps, so that no two are nearer than `spacing`.
+    """Mark the points that a greedy choice keeps, so that no two are nearer than `spacing`.
 
-    Points with few rivals go first: they pack more densely, and they hold on to the cloud's edge.
+    Points with few conflicts go first: they pack more densely, and hold on to the cloud's edge.
     The outcome follows from the priorities alone, not from who decides what when.
     """
     halo = Halo(tree, spacing)
-    rivals = tree.local.pairs(halo.points, spacing)
-    crowding = np.minimum(np.diff(rivals.starts), 255).astype(np.uint64)
+    conflicts = tree.local.pairs(halo.points, spacing)
+    crowding = np.minimum(np.diff(conflicts.starts), 255).astype(np.uint64)
     priorities = halo.extend(crowding << np.uint64(56) | scramble(numbers) >> np.uint64(8))
     states = np.full(len(halo.points), pairs.State.UNDECIDED, np.int8)
     owned = states[: len(numbers)]
     while reduce_max(
-        tree.comm, pairs.choose_independent(rivals.starts, rivals.columns, priorities, states)
+        tree.comm, pairs.choose_independent(conflicts.starts, conflicts.columns, priorities, states)
     ):
         states[len(owned) :] = halo.scatter_forward(owned)
     return owned == pairs.State.CHOSEN

@@ -1,4 +1,4 @@
-"""Kernel matrices, their solvers, and kernel sums. Evaluating does not start PETSc."""
+"""Kernel matrices, their solvers, and kernel sums. Evaluating a sum does not start PETSc."""
 
 from .kernel_sum import KernelSum
 

@@ -1,4 +1,4 @@
-"""Sums of kernels with bounded support."""
+"""Direct sums of radial basis functions that have compact support, or are cut off."""
 
 from dataclasses import dataclass
 
@@ -10,14 +10,18 @@ from ..kernels import Kernel
 
 @dataclass(frozen=True, eq=False)
 class KernelSum:
-    """Σ_j c_j φ(|x - x_j|), with every term that reaches this rank's cells.
+    """The sum Σ_j c_j φ(|x - x_j|), with every term that reaches this rank's cells.
 
     So a rank evaluates it anywhere in its cells without communication.
 
-    Attributes:
-        radius: where the kernel ends or is cut off.
-        centres: the x_j, of which the first `owned` are this rank's own.
-        coefficients: (n, m), the c_j of m functions.
+    Attributes
+    ----------
+    radius : float
+        The distance at which the kernel ends or is cut off.
+    centres : BoxTree
+        The x_j. The first `owned` are this rank's own, and the others are its halo.
+    coefficients : (n, m) array
+        The c_j of m functions.
     """
 
     kernel: Kernel
@@ -28,12 +32,12 @@ class KernelSum:
 
     @classmethod
     def over(cls, centres: Halo, kernel: Kernel, coefficients: Floats) -> "KernelSum":
-        """From the owned centres' coefficients; the patch's radius cuts the kernel. Collective."""
+        """Build the sum from the owned coefficients, cut at the halo's radius. Collective."""
         extended = centres.extend(coefficients)
         return cls(kernel, float(centres.radius), centres.points, extended, len(coefficients))
 
     def own_terms(self) -> tuple[Floats, Floats]:
-        """This rank's centres and their coefficients."""
+        """Return this rank's centres and their coefficients."""
         return self.centres.points[: self.owned], self.coefficients[: self.owned]
 
     def add_values(self, targets: BoxTree, out: Floats, factor: float = 1.0) -> None:

@@ -1,4 +1,4 @@
-"""Kernel matrices of bounded support, as PETSc matrices."""
+"""Kernel matrices of compact support, as PETSc matrices."""
 
 import numpy as np
 
@@ -9,15 +9,17 @@ from ..kernels import Kernel
 from ..parallel import Comm, collectively, reduce_max, require_memory
 from .mirrored import Mirrored
 from .petsc import PETSc, Sizes, destroying, metered, require_indexable, too_large
+from .storage import sparse_bytes
 
 
 def sparse_kernel_matrix(
     centres: Halo, kernel: Kernel, diagonal: float | Floats = 0.0, is_halved: bool = False
 ) -> PETSc.Mat:
-    """[φ(|x_i - x_j|)] + diag(diagonal), cut at the patch's radius, in tree order. Collective.
+    """Assemble [φ(|x_i - x_j|)] + diag(diagonal), cut at the halo's radius. Collective.
 
-    Each rank fills the arrays of its rows once, and PETSc uses them where they are. A matrix that
-    `is_halved` stores each pair of a rank's points once, and offers only products and its diagonal.
+    The rows are in tree order. Each rank fills their CSR arrays once, and PETSc uses those in
+    place. A matrix that `is_halved` stores each pair of a rank's points once, and offers only
+    products and its diagonal.
     """
     tree, radius = centres.tree, float(centres.radius)
     own = tree.local
@@ -50,7 +52,7 @@ def sparse_kernel_matrix(
 
 
 def entries_of(matrix: PETSc.Mat) -> int:
-    """How many a kernel matrix has in this rank's rows, stored or not."""
+    """Count the entries in this rank's rows of a kernel matrix, mirrored ones included."""
     if matrix.getType() != "python":
         return int(matrix.getInfo(matrix.InfoType.LOCAL)["nz_used"])
     parts = matrix.getPythonContext()
@@ -58,9 +60,9 @@ def entries_of(matrix: PETSc.Mat) -> int:
 
 
 def matrix_over(comm: Comm, sizes: Sizes, inner: SparseRows, outer: SparseRows) -> PETSc.Mat:
-    """Uses the arrays where they are. Collective.
+    """Create an AIJ matrix that uses the given arrays in place. Collective.
 
-    `inner` has the rank's own columns, counted from its first, and `outer` all others.
+    `inner` is the diagonal block, with local column numbers, and `outer` the off-diagonal one.
     """
     blocks = [(rows.starts, rows.columns, rows.values) for rows in (inner, outer)]
     with metered():
@@ -77,12 +79,8 @@ def _renumbered(rows: SparseRows, numbers: np.ndarray) -> SparseRows:
 def _require_room(centres: Halo, is_halved: bool) -> None:
     tree, radius = centres.tree, float(centres.radius)
     entries = reduce_max(tree.comm, tree.local.estimate_pairs(centres.points, radius))
-    needed = entries * (8 + np.dtype(PETSc.IntType).itemsize) // (1 + is_halved)
+    needed = sparse_bytes(entries / (1 + is_halved), np.dtype(PETSc.IntType).itemsize)
     what = f"the matrix of {tree.size:,} points with kernel radius {radius:.3g}"
-    require_memory(
-        tree.comm,
-        needed,
-        what,
-        "use a shorter length scale, more nodes or the operator 'matrix-free'",
-    )
+    advice = "use a shorter length scale, more nodes or the operator 'matrix-free'"
+    require_memory(tree.comm, needed, what, advice)
     require_indexable(max(entries, tree.size), what)

@@ -12,34 +12,38 @@ from ..kernels import Kernel
 from ..linalg.local import LocalFunctions, usual_neighbours
 from ..parallel import gather_everywhere, reduce_sum
 
-_PROBES = 1024
-# The sites that a level lacks lie this part of its fill distance from it, where they err most.
+_PROBES = 1024  # enough to meet the widest gaps, where most of a smooth field's error lies
+# The sites that a level lacks err as if they all lay this part of its fill distance from it.
 _TYPICAL_DISTANCE = 0.6
-_HIGHEST_ORDER = 4.0  # of convergence
-_ROWS_PER_LEVEL = (64, 300)
+_HIGHEST_ORDER = 4.0  # of convergence: that of cubic polynomials, the best of the methods
+_ROWS_PER_LEVEL = (64, 300)  # between these, the neighbours of the rows are a tenth of the sites
 
 
 def from_levels(
-    sites: ClusterTree, levels: Sequence[tuple[float, Sequence[float]]], are_thinned: bool
+    sites: ClusterTree,
+    levels: Sequence[tuple[float, Sequence[float]]],
+    are_thinned: bool,
+    reach: float,
 ) -> Floats:
-    """Each column's RMS error, from each level's fill distance and errors at the sites it lacks.
+    """Estimate each column's RMS error from the levels' fill distances and errors at unseen sites.
 
     The levels tell how the error grows with the distance from the data. That law is interpolated
     in logarithms, and averaged over the distances that places between the sites have from them.
     Regular sites leave no level at those short distances. There the law goes on at its last order
     of convergence; or at twice that if the levels `are_thinned` at random, and so are irregular.
+    All distances count `reach` times their length.
     """
     by_distance = dict(levels)  # of levels with one fill distance, the last counts
     fills = sorted(by_distance)
     known = np.log(_TYPICAL_DISTANCE * np.array(fills))
     errors = np.log(np.maximum([by_distance[fill] for fill in fills], 1e-100))
     distances = gather_everywhere(sites.comm, distances_to(sites, probes_among(sites, _PROBES)))
-    wanted = np.log(np.maximum(np.sort(distances), 1e-300))
+    wanted = np.log(np.maximum(reach * np.sort(distances), 1e-300))
     places = np.interp(wanted, known, np.arange(len(known)))
     below, shares = places.astype(np.intp), (places % 1)[:, None]
     found = (1 - shares) * errors[below] + shares * errors[np.minimum(below + 1, len(known) - 1)]
-    if len(known) > 1:
-        orders = np.clip((errors[1] - errors[0]) / (known[1] - known[0]), 0, _HIGHEST_ORDER)
+    if span := min(2, len(known) - 1):  # two steps even out the levels' chance
+        orders = np.clip((errors[span] - errors[0]) / (known[span] - known[0]), 0, _HIGHEST_ORDER)
         found += np.minimum(wanted - known[0], 0)[:, None] * (1 + are_thinned) * orders
     return np.sqrt(np.exp(2 * found).mean(axis=0))
 
@@ -52,12 +56,11 @@ def by_leave_one_out(
     values: Floats,
     coefficients: Floats | None,
 ) -> Floats:
-    """Each column's RMS error of a fit with one kernel, from leaving out each of some sites.
+    """Estimate each column's RMS error of a one-level fit by leave-one-out at a sample of sites.
 
-    Args:
-        values: those that the kernel has fitted.
-        coefficients: the fit's own, if it has solved for exactly these sites. Rippa's formula
-            c_i / B_ii then needs only B_ii from the neighbours, and not the whole prediction.
+    `values` are those that the kernel has fitted. If the fit has solved for exactly these sites, it
+    passes its `coefficients`. Rippa's formula c_i / B_ii then needs only the diagonal B_ii of the
+    inverse from the neighbours, and not the whole prediction.
     """
     comm, count = sites.comm, usual_neighbours(sites.local.dim)
     per_level = int(np.clip(sites.size // (10 * count), *_ROWS_PER_LEVEL))

@@ -1,21 +1,18 @@
-"""What the estimators for scattered data share: the course of a fit, queries, files and pickles."""
+"""The base class of the estimators for scattered data: the course of a fit, queries and files."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Mask
+from ..arrays import Floats
 from ..geometry import Partition
 from ..geometry.queries import evaluate_at
-from ..geometry.spacing import is_within
 from ..inputs import checked_folder, require_same
 from ..io.atomic import PathLike
 from ..io.checkpoint import Checkpoint
-from ..linalg.pattern import Pattern
 from ..manifolds import Manifold
 from ..parallel import Comm, Phases, collectively, one_blas_thread, self_comm, world
 from . import diagnostics
@@ -26,6 +23,7 @@ from .identity import digest_of_rows
 from .layout import Layout
 from .model import Arrays, Header, Model
 from .observations import Observations
+from .records import FitReport
 from .report import log_for
 from .rescaling import embedding_for
 from .samples import Samples
@@ -42,7 +40,24 @@ class Estimator(Model[Fitted]):
     _has_overshot = False
 
     def gradient(self, x: ArrayLike) -> Floats:
-        """The derivatives, shape (n, ..., d), at this rank's n points `x`. Collective."""
+        """Evaluate the first derivatives of the fitted function. Collective.
+
+        Parameters
+        ----------
+        x : (n, d) array_like
+            This rank's query points. They may lie anywhere, and a rank may have none.
+
+        Returns
+        -------
+        (n, ..., d) ndarray
+            The derivative of each value by each of the caller's coordinates. With `lonlat`, the
+            first two are by degrees of longitude and latitude.
+
+        Raises
+        ------
+        ValueError
+            If the model is not fitted, or the queries have another dimension or are infinite.
+        """
         layout, points = self._fitted.layout, self._queries(x)
         dim = layout.dim + layout.embedding.lonlat
 
@@ -90,12 +105,9 @@ class Estimator(Model[Fitted]):
     ) -> None:
         """Fit each set of columns that have the same gaps, and check the result. Collective.
 
-        Args:
-            tables: the data, in a list that is emptied to free their memory.
-            folder: that of the checkpoint, if any.
-            distinct: sorts rows into a tree, and merges repeated sites.
-            manifold: where the values lie, unless they are plain numbers.
-            has_own_scales: whether the caller has chosen the length scales.
+        The list of `tables` is emptied, to free their memory. `folder` is that of the checkpoint,
+        if any. `distinct` sorts rows into a tree and merges repeated sites. `has_own_scales` says
+        that the caller has chosen the length scales.
         """
         comm, missing = self.comm, tables[-1].missing
         with one_blas_thread():
@@ -120,7 +132,7 @@ class Estimator(Model[Fitted]):
                     self._check(manifold, has_own_scales)
                     phases.end("validate")
             finally:  # the caller may have made errors of the warnings
-                report.update(phases.summary())
+                report.update(cast(FitReport, phases.summary()))
 
     def _check(self, manifold: Manifold | None, has_own_scales: bool) -> None:
         """Put the estimated error in the report, and warn of all that looks wrong. Collective."""
@@ -134,7 +146,7 @@ class Estimator(Model[Fitted]):
             self._values_at(diagnostics.probes_in_box(self.comm, fitted.layout))
 
     def _checkpoint(self, folder: Any, tables: list[Observations]) -> Checkpoint:
-        """Collective."""
+        """Open the checkpoint, which must belong to these data and settings. Collective."""
 
         def identity() -> Header:
             data = [(digest_of_rows(self.comm, t.points, t.values), t.length_scale) for t in tables]
@@ -143,15 +155,14 @@ class Estimator(Model[Fitted]):
         return Checkpoint(self.comm, checked_folder(self.comm, folder), identity)
 
     def _identity(self) -> Header:
-        """All but the data that shapes a fit."""
+        """Return all settings on which the result of a fit depends."""
         return self._settings()
 
     def _value_rows(self, x: Any) -> Floats:
-        """Shape (n, m). Collective."""
         return self._values_at(self._queries(x))
 
     def _values_at(self, points: Floats) -> Floats:
-        """As `_value_rows`, at checked points. It warns once of values far outside the data's."""
+        """Evaluate at checked points, and warn once of values far outside the data's range."""
 
         def of_group(group: Group, embedded: Floats) -> Floats:
             partition, shape = group.samples.sites.partition, (len(group.columns),)
@@ -165,7 +176,7 @@ class Estimator(Model[Fitted]):
         return rows
 
     def _by_group(self, points: Floats, answer: Callable[[Group, Floats], Floats]) -> Floats:
-        """What each group answers at the embedded points, with its columns last. Collective."""
+        """Join the groups' answers at the embedded points along their last axis. Collective."""
         fitted = self._fitted
         with collectively(self.comm):
             embedded = fitted.layout.embedding(points)
@@ -178,41 +189,8 @@ class Estimator(Model[Fitted]):
         return joined
 
     def _errors(self, x: Any, values: Floats) -> Floats:
-        """How far the model is from (n, m) values: for each column, or in one. Collective."""
+        """Return the errors against (n, m) values; on a manifold, one distance each. Collective."""
         return np.abs(self._value_rows(x) - values)
-
-    def _with_state(self, fitted: Fitted) -> "Estimator":
-        """A stand-in for a part of this model, which does not judge its own values."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), _state=fitted, _has_overshot=True)
-        return other
-
-    def _around(self, column: int) -> tuple["Estimator", int]:
-        """The model of the one group that has the column, and the column's place in it."""
-        fitted, place = self._fitted.around(column)
-        return self._with_state(fitted), place
-
-    def _coarsest(self, count: int) -> "Estimator":
-        """The model as it was after its first `count` levels."""
-        groups = [replace(g, function=g.function.coarsest(count)) for g in self._fitted.groups]
-        return self._with_state(replace(self._fitted, groups=groups))
-
-    def _pattern(self, index: int) -> Pattern:
-        """That of one level's matrix. Collective."""
-        return self._fitted.function.pattern(self.comm, index, self.report_["levels"][index])
-
-    def _is_near_data(self, points: Floats, distance: float) -> Mask:
-        """(n, m): whether a column has a site within the distance, as the model measures it.
-
-        Collective.
-        """
-        chord = self._fitted.layout.embedding.chord(distance)
-
-        def of_group(group: Group, embedded: Floats) -> Any:
-            is_near = is_within(group.samples.sites, embedded, chord)
-            return np.broadcast_to(is_near[:, None], (len(points), len(group.columns)))
-
-        return self._by_group(points, of_group) == 1
 
     def _stored(self) -> tuple[Header, Arrays]:
         function, arrays = self._fitted.stored()

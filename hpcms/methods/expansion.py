@@ -16,12 +16,13 @@ from ..samplets.compression import from_described
 from ..samplets.pattern import samplet_pattern
 from .fitted import require_shapes
 from .model import Arrays, Header, stored_levels
+from .records import LevelReport
 from .trend import Trend
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """x ↦ trend(x) + units Σ_l corrections[l](x), where `units` scales each of the m columns."""
+    """The RBF expansion trend(x) + units Σ_l corrections[l](x), with a unit for each column."""
 
     trend: Trend
     units: Floats
@@ -40,10 +41,9 @@ class Expansion:
         return total * self.units + self.trend.slope
 
     def coarsest(self, count: int) -> "Expansion":
-        """The trend with the first `count` corrections."""
         return replace(self, corrections=self.corrections[:count])
 
-    def pattern(self, comm: Comm, index: int, report: Header) -> Pattern:
+    def pattern(self, comm: Comm, index: int, report: LevelReport) -> Pattern:
         level = self.corrections[index]
         points, _ = level.own_terms()
         if "compression" in report:

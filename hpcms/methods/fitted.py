@@ -1,8 +1,8 @@
-"""What a fit of scattered data has found: a function for each group of columns."""
+"""The state of a model of scattered data: a function for each group of columns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..linalg.pattern import Pattern
 from ..parallel import Comm, reduce_max
 from .layout import Layout
 from .model import Arrays, Header
+from .records import FitReport, LevelReport
 from .samples import Samples
 
 
@@ -20,44 +21,47 @@ class Function(Protocol):
     """A fitted function, which a rank evaluates in its own cells without communication."""
 
     def values(self, targets: BoxTree) -> Floats:
-        """Shape (len(targets), m)."""
+        """Return the values, of shape (len(targets), m)."""
 
     def gradients(self, targets: BoxTree) -> Floats:
-        """Shape (len(targets), d, m)."""
+        """Return the gradients, of shape (len(targets), d, m)."""
 
     def coarsest(self, count: int) -> "Function":
-        """The function as it was after its first `count` levels."""
+        """Return the function as it was after its first `count` levels."""
 
-    def pattern(self, comm: Comm, index: int, report: Header) -> Pattern:
-        """That of one level's matrix, given the level's report. Collective."""
+    def pattern(self, comm: Comm, index: int, report: LevelReport) -> Pattern:
+        """Return the sparsity pattern of one level's matrix, given its report. Collective."""
 
     def stored(self) -> tuple[Header, Arrays]:
-        """Plain data, and this rank's rows of each array."""
+        """Return a header of plain data, and this rank's rows of each array."""
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
     """Columns of the values that share their sites, their kernel and their matrices.
 
-    Attributes:
-        columns: their places among all columns.
-        misses_data: whether the fit has warned that it is farther from its data than it should be.
+    Attributes
+    ----------
+    columns : array of int
+        Their indices among all columns.
+    misses_data : bool
+        Whether the fit has warned that it is farther from its data than it should be.
     """
 
     columns: Indices
     samples: Samples
     function: Function
-    report: dict[str, Any]
+    report: FitReport
     misses_data: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """The groups are in the order of their first columns. A column without data is in none."""
+    """The groups of a fit, ordered by their first columns. A column without data is in none."""
 
     layout: Layout
     groups: list[Group]
-    report: dict[str, Any]
+    report: FitReport
 
     @property
     def is_split(self) -> bool:
@@ -80,23 +84,11 @@ class Fitted:
 
     @property
     def function(self) -> Function:
-        """That of the first group, which has all columns unless the fit is split."""
+        """The function of the first group, which has all columns unless the fit is split."""
         return self.groups[0].function
 
-    def around(self, column: int) -> tuple["Fitted", int]:
-        """The fit of the one group that has the column, and the column's place in it."""
-        if not self.is_split:
-            return self, column
-        labels = self.layout.value_labels
-        if not (group := next((each for each in self.groups if column in each.columns), None)):
-            raise ValueError(f"the model has no data for {labels[column]}")
-        names, count = [labels[each] for each in group.columns], len(group.columns)
-        layout = replace(self.layout, value_shape=(count,), value_names=names)
-        alone = Fitted(layout, [replace(group, columns=np.arange(count))], group.report)
-        return alone, group.columns.tolist().index(column)
-
     def stored(self) -> tuple[Header, Arrays]:
-        """The header's entry `function`, and this rank's rows of each array."""
+        """Return the header's entry `function`, and this rank's rows of each array."""
         functions = []
         arrays: Arrays = {}
         for number, group in enumerate(self.groups, start=1):
@@ -139,27 +131,28 @@ class Fitted:
         return cls(layout, groups, report)
 
 
-def joint_report(groups: Sequence[Group], sites: int) -> dict[str, Any]:
-    """The first group's, with counts and misfits for all of them, and with each one's own."""
-    reports = [{"columns": group.columns.tolist(), **group.report} for group in groups]
-    misfits = [report["rms_misfit"] for report in reports for _ in report["columns"]]
+def joint_report(groups: Sequence[Group], sites: int) -> FitReport:
+    """Return the first group's report, with the totals of all groups and the report of each."""
+    reports: list[FitReport] = [{"columns": g.columns.tolist(), **g.report} for g in groups]
     return {
         **groups[0].report,
-        **{key: max(r[key] for r in reports) for key in ("merged_rows", "conflicts", "max_misfit")},
+        "merged_rows": max(report["merged_rows"] for report in reports),
+        "conflicts": max(report["conflicts"] for report in reports),
+        "max_misfit": max(report["max_misfit"] for report in reports),
         "points": sites,
         "resumed_levels": sum(report["resumed_levels"] for report in reports),
-        "rms_misfit": hypot_mean(misfits),
+        "rms_misfit": hypot_mean([r["rms_misfit"] for r in reports for _ in r["columns"]]),
         "groups": reports,
     }
 
 
 def require_shapes(comm: Comm, arrays: Arrays, widths: dict[str, int]) -> None:
-    """Stored arrays have these widths and equal lengths, as compiled loops trust. Collective."""
+    """Check the shapes of stored arrays, since compiled code trusts them. Collective."""
     rows = len(arrays[next(iter(widths))])
     if reduce_max(comm, any(arrays[name].shape != (rows, widths[name]) for name in widths)):
         raise TypeError(f"{' and '.join(widths)} have the wrong shapes")
 
 
 def _known_values(values: Floats, firsts: Indices, _: Indices) -> tuple[Floats, Floats]:
-    """Merges rows of which at most one has a number in each column."""
+    """Merge rows of which at most one has a number in each column."""
     return np.fmax.reduceat(values, firsts), np.zeros(len(firsts))

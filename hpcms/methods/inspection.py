@@ -39,7 +39,7 @@ def samples_of(model: Estimator) -> Samples:
 
 def sparsity_pattern(model: Estimator, index: int) -> Pattern:
     """Return the pattern of the first group's matrix on level `index`, from 0. Collective."""
-    return model._fitted.function.pattern(model.comm, index, model.report_["levels"][index])
+    return model._fitted.function.pattern(model.comm, index, model._fitted.report["levels"][index])
 
 
 def is_near_data(model: Estimator, points: Floats, distance: float) -> Mask:
@@ -73,6 +73,11 @@ def truncate_levels(model: Estimator, count: int) -> Estimator:
     """Return the model as it was after its first `count` levels."""
     groups = [replace(g, function=g.function.coarsest(count)) for g in model._fitted.groups]
     return _submodel(model, replace(model._fitted, groups=groups))
+
+
+def skip_self_check(model: Estimator) -> None:
+    """Have the model's fits neither estimate their error nor warn of their results."""
+    model._checks_itself = False
 
 
 def _submodel(model: Estimator, fitted: Fitted) -> Estimator:

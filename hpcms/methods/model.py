@@ -1,10 +1,9 @@
-"""What every fitted model offers: queries, a report, and a file."""
+"""The base class of all models, with what each offers: queries, a report, and a file."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
 from inspect import getattr_static, isfunction
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast
 
 from numpy.typing import ArrayLike
 
@@ -35,7 +34,7 @@ class State(Protocol):
     def layout(self) -> Layout: ...
 
     @property
-    def report(self) -> dict[str, Any]: ...
+    def report(self) -> Mapping[str, Any]: ...
 
 
 Found = TypeVar("Found", bound=State)
@@ -61,35 +60,70 @@ class Model(ABC, Generic[Found]):
 
     @property
     def report_(self) -> dict[str, Any]:
-        """What the fit did, as plain data that is the same on all ranks."""
-        return self._fitted.report
+        """The report of the fit: a dictionary of plain data that is the same on all ranks."""
+        return cast(dict[str, Any], self._fitted.report)
 
     def predict(self, x: ArrayLike) -> Floats:
-        """The values, shape (n, ...), at this rank's n points `x`. Collective."""
+        """Evaluate the fitted function. Collective.
+
+        Parameters
+        ----------
+        x : (n, d) array_like
+            This rank's query points. They may lie anywhere, and a rank may have none.
+
+        Returns
+        -------
+        (n, ...) ndarray
+            The values, in the shape that the fitted values had. A query with a NaN or masked
+            coordinate gives NaN.
+
+        Raises
+        ------
+        ValueError
+            If the model is not fitted, or the queries have another dimension or are infinite.
+
+        Warns
+        -----
+        FitWarning
+            If a fit of scattered data leaves the range of its values by far, inside their box.
+        """
         rows = self._value_rows(x)
         return rows.reshape(len(rows), *self._fitted.layout.value_shape)
 
     @abstractmethod
     def gradient(self, x: ArrayLike) -> Floats:
-        """The derivatives, shape (n, ..., d), at this rank's n points `x`. Collective."""
+        """Return the derivatives, of shape (n, ..., d), at this rank's n points. Collective."""
 
     def save(self, path: PathLike) -> None:
-        """Write one HDF5 file, which is either whole or left as it was. Collective."""
+        """Write the model to an HDF5 file, which `hpcms.load` reads on any ranks. Collective.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file. It is replaced atomically, so a failed write leaves the old one as it was.
+
+        Raises
+        ------
+        ValueError
+            If the model is not fitted.
+        OSError
+            If the file cannot be written.
+        """
         from ..io.model_file import write_model
 
         write_model(self.comm, path, *self._stored())
 
     @abstractmethod
     def _value_rows(self, x: Any) -> Floats:
-        """Shape (n, m). Collective."""
+        """Evaluate at the caller's queries, and return (n, m) rows. Collective."""
 
     @abstractmethod
     def _settings(self) -> Header:
-        """The constructor's arguments that shape the model, as plain data."""
+        """Return the constructor's arguments that shape the model, as plain data."""
 
     @abstractmethod
     def _stored(self) -> tuple[Header, Arrays]:
-        """The file's header, and this rank's rows of each array."""
+        """Return the file's header, and this rank's rows of each array."""
 
     @classmethod
     @abstractmethod
@@ -119,23 +153,19 @@ class Model(ABC, Generic[Found]):
             layout.embedding.require_valid(points)
         return points
 
-    def _name_columns(self, coordinates: list[str] | None, values: list[str] | None) -> None:
-        layout = replace(self._fitted.layout, coordinate_names=coordinates, value_names=values)
-        self._state = replace(self._fitted, layout=layout)
-
     def _require_picklable(self) -> None:
         if self._state is not None and self.comm.size > 1:
             raise TypeError("a model that is spread over several ranks cannot be pickled: save it")
 
 
 class NotFittedError(ValueError, AttributeError):
-    """Also an `AttributeError`, so that `hasattr(model, "report_")` tells whether it is fitted."""
+    """It is an `AttributeError` too, so that `hasattr(model, "report_")` works."""
 
 
 def stored_levels(
     levels: Iterable[Any], stored: Callable[[Any, str], tuple[Header, Arrays]]
 ) -> tuple[list[Header], Arrays]:
-    """Their headers, and their arrays in a group for each."""
+    """Return the levels' headers, and their arrays in one HDF5 group for each."""
     parts = [stored(level, f"levels/{number}/") for number, level in enumerate(levels, start=1)]
     arrays = {name: array for _, own in parts for name, array in own.items()}
     return [header for header, _ in parts], arrays

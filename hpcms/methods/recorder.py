@@ -1,8 +1,7 @@
-"""What a fit reports of each level and of the whole, and what it keeps for a restart."""
+"""The record of a fit's levels: their reports, their log lines and their checkpoints."""
 
 from collections.abc import Iterator
 from math import isfinite
-from typing import Any
 
 import numpy as np
 
@@ -15,19 +14,21 @@ from ..io.checkpoint import Checkpoint, Record
 from ..parallel import Phases, reduce_sum
 from . import error_estimate
 from .model import Arrays, Header
+from .records import FitReport, LevelReport
 from .report import Log, level_line
 
-_SAMPLE = 4096  # sites at which a level of the caller's is judged
-_FEWEST_UNSEEN = 4
+_SAMPLE = 4096  # sites that judge a level of the caller's; the RMS is then good to a few per cent
+_FEWEST_UNSEEN = 4  # with fewer, a level's RMS error is little more than a guess
+_FEWEST_SITES = 8  # with four, a third of the estimates are over three times too low
 
 
 class LevelRecorder:
-    """Measures, keeps and logs the levels of one fit. The methods are collective."""
+    """It measures, stores and logs the levels of one fit. The methods are collective."""
 
     def __init__(
         self, sites: ClusterTree, log: Log, phases: Phases, checkpoint: Checkpoint
     ) -> None:
-        self.levels: list[dict[str, Any]] = []
+        self.levels: list[LevelReport] = []
         self.phases, self.checkpoint = phases, checkpoint
         self._sites, self._log = sites, log
         self._resumed = 0
@@ -37,7 +38,7 @@ class LevelRecorder:
 
     def record(
         self,
-        report: dict[str, Any],
+        report: LevelReport,
         centres: Halo,
         members: Halo,
         is_member: Mask | None,
@@ -45,14 +46,13 @@ class LevelRecorder:
     ) -> None:
         """Add a level, which may use only some `centres` of its `members`.
 
-        Args:
-            is_member: which of the sites are members, if that is known.
-            errors: (n, m), what the level leaves at the sites, in units of the values' spread.
+        `is_member` marks the sites that are members, if that is known. `errors` is the (n, m)
+        residual at the sites after this level, in units of the values' spread.
         """
         phase, separation = f"level {len(self.levels) + 1}", separation_radius(centres)
         fill = fill_distance(members, self._sites, is_member)
         self._unseen.append(self._unseen_errors(members, is_member, errors) if fill else None)
-        level = {
+        level: LevelReport = {
             "level": len(self.levels) + 1,
             "points": centres.tree.size,
             **report,
@@ -63,7 +63,7 @@ class LevelRecorder:
         self.levels.append(level)
 
     def keep(self, step: int, function: Header, arrays: Arrays) -> None:
-        """Keep the last level and then log it, so that its line means that it is safe."""
+        """Store the last level and then log it, so that a logged level is safe on disk."""
         if self.checkpoint.folder:
             header = {"step": step, "function": function, "report": self.levels[-1]}
             header["unseen_errors"] = self._unseen[-1]
@@ -71,8 +71,8 @@ class LevelRecorder:
             self.phases.end("checkpoint")
         self._log(level_line(self.levels[-1]))
 
-    def recalled(self) -> Iterator[Record]:
-        """What `keep` has kept in earlier runs. Each level joins the report."""
+    def resumed_levels(self) -> Iterator[Record]:
+        """Yield the levels that earlier runs have stored, and add each to the report."""
         for header, arrays in self.checkpoint.levels():
             self.levels.append(header["report"])
             self._unseen.append(header.get("unseen_errors"))
@@ -81,18 +81,27 @@ class LevelRecorder:
             self._resumed += 1
             self.phases.end("resume")
 
-    def estimated_errors(self, are_thinned: bool) -> Floats | None:
-        """Each column's RMS error between the sites, unless no level has left enough unseen.
-
-        Args:
-            are_thinned: whether the levels are nested subsets of our choice, not the caller's.
-        """
+    def estimated_errors(self, are_thinned: bool, reach: float = 1.0) -> Floats | None:
+        """Return `error_estimate.from_levels`, or None if no level has left enough sites unseen."""
         pairs = zip(self.levels, self._unseen, strict=True)
         known = [(level["fill_distance"], errors) for level, errors in pairs if errors]
-        return error_estimate.from_levels(self._sites, known, are_thinned) if known else None
+        return error_estimate.from_levels(self._sites, known, are_thinned, reach) if known else None
 
-    def summary(self, repeats: Repeats, misfit: tuple[float, float]) -> dict[str, Any]:
-        """Given the root mean square and the largest misfit."""
+    @property
+    def can_estimate(self) -> bool:
+        """Whether there are sites enough to tell; dim + 1 of them fit any linear trend."""
+        return self._sites.size >= max(_FEWEST_SITES, self._sites.local.dim + 2)
+
+    def estimated_rmse(
+        self, errors: Floats | None, misfits: Floats, units: Floats
+    ) -> list[float | None]:
+        """Return the report's entry. No fit is nearer to unseen sites than to its own."""
+        if errors is None or not self.can_estimate:
+            return [None] * len(units)
+        return (units * np.maximum(errors, misfits)).tolist()
+
+    def summary(self, repeats: Repeats, misfit: tuple[float, float]) -> FitReport:
+        """Return the entries that all methods report, given the RMS and the largest misfit."""
         return {
             "points": self._sites.size,
             "merged_rows": repeats.rows,

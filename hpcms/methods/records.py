@@ -1,20 +1,16 @@
-"""The keys and types of the reports of fits to scattered data.
+"""The keys and types of the reports of fits to scattered data; docs/multiscale.md explains them.
 
-They are dictionaries at run time, since users read them as `report_` and model files hold them as
-JSON. docs/python.md explains each key. A key that only some fits have is optional.
+At run time they are dictionaries, which users read as `report_` and model files hold as JSON.
 """
 
 from typing import Any, TypedDict
 
-
-class PreconditionerReport(TypedDict):
-    kind: str
-    entries_per_column: float
-    regularised: int
+from ..linalg.local import PreconditionerReport
+from ..parallel import PhaseReport
 
 
 class LevelReport(TypedDict, total=False):
-    """The record of one level, which the solver begins and the `LevelRecorder` completes."""
+    """The record of one level, which its solver begins and the `LevelRecorder` completes."""
 
     level: int
     points: int
@@ -25,14 +21,41 @@ class LevelReport(TypedDict, total=False):
     iterations: int
     residual: float
     seconds: float
-    # Levels that solve a linear system.
     operator: str
     preconditioner: PreconditionerReport
     compression: dict[str, Any]
     compression_error: float
     ranks: int
     iterations_in_all_sweeps: int
-    # Levels of quasi-interpolation.
     dropped: int
     unconverged_means: int
     lowered_degrees: int
+
+
+class FitReport(TypedDict, total=False):
+    """The record of a whole fit, or of one of its groups of columns."""
+
+    method: str
+    kernel: dict[str, Any]
+    smoothing: float
+    degree: int
+    manifold: dict[str, Any] | None
+    thresholded_entries: int
+    points: int
+    merged_rows: int
+    conflicts: int
+    missing_values: int
+    levels: list[LevelReport]
+    resumed_levels: int
+    rms_misfit: float
+    max_misfit: float
+    rms_spread: float
+    estimated_error: float | None
+    estimated_rmse: list[float | None]
+    value_range: list[list[float | None]]
+    rescale: dict[str, Any]
+    columns: list[int]
+    groups: list["FitReport"]
+    ranks: int
+    seconds: float
+    phases: list[PhaseReport]

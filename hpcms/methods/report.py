@@ -5,13 +5,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from time import monotonic
 from typing import Any
 
-from ..arrays import hypot_mean
 from ..parallel import Comm
 
 Log = Callable[[str], None]
 
-PACE_SECONDS = 10.0
-_LISTED = 6
+PACE_SECONDS = 10.0  # often enough to show life, and seldom enough for a job's log file
+_LISTED = 6  # labels that fit in a line of a message
 
 # Key in a level's report: heading, width, format.
 _COLUMNS = {
@@ -50,7 +49,7 @@ def phase_table(phases: Iterable[Mapping[str, Any]]) -> list[str]:
 
 
 def kernel_line(description: Mapping[str, Any]) -> str:
-    """As in Python: Wendland(k=1)."""
+    """Write a kernel as in Python, such as Wendland(k=1)."""
     parameters = (f"{name}={value:g}" for name, value in description.items() if name != "family")
     return f"{description['family'].title()}({', '.join(parameters)})"
 
@@ -61,36 +60,36 @@ def opening_lines(sites: int, kernel: Mapping[str, Any], smoothing: float) -> st
 
 
 def estimate_line(report: Mapping[str, Any]) -> str | None:
-    """The fit's own estimate of its error in words, if it has one."""
+    """Put the fit's estimate of its error in words, if it has one."""
     if (share := report.get("estimated_error")) is None:
         return None
     errors = [error for error in report.get("estimated_rmse", []) if error is not None]
-    size = f", an RMSE of {hypot_mean(errors):.2g}" * bool(errors)
+    sizes = listed([f"{error:.2g}" for error in errors], range(len(errors)))
+    size = f", an RMSE of {sizes}" * bool(errors) + " by column" * (len(errors) > 1)
     of = "spread" if report.get("manifold") else "root mean square"
     return f"estimated error: {share:.2g} of the values' {of}{size}"
 
 
 def listed(labels: Sequence[str], columns: Iterable[int]) -> str:
-    """The labels of some columns, or the first few of them."""
+    """List the labels of some columns, or the first few of them."""
     chosen = [labels[column] for column in columns]
-    return ", ".join(chosen[:_LISTED]) + f" and {len(chosen) - _LISTED:,} more" * (
-        len(chosen) > _LISTED
-    )
+    others = len(chosen) - _LISTED
+    return ", ".join(chosen[:_LISTED]) + f" and {others:,} more" * (others > 0)
 
 
 def silent(line: str) -> None:
-    """The log of a fit that is not verbose."""
+    """Discard the line, as a fit does that is not verbose."""
 
 
 def log_for(comm: Comm, verbose: bool) -> Log:
-    """Lines go to standard error, from one rank."""
+    """Return a log that writes to standard error from one rank, or a silent one."""
     if verbose and comm.rank == 0:
         return lambda line: print(line, file=sys.stderr, flush=True)
     return silent
 
 
 def paced(log: Log) -> Log:
-    """One that passes on a line only now and then."""
+    """Return a log that passes on a line only now and then."""
     last = monotonic()
 
     def now_and_then(line: str) -> None:

@@ -86,7 +86,7 @@ def test_a_fit_goes_on_with_other_ranks_and_rows_in_another_order(
 ):
     make, function, done = FITS[case]
     # The states of the second level are kept, and the third is applied to them again.
-    monkeypatch.setattr("hpcms.methods.quasi.descent._WORTH_KEEPING", 0)
+    monkeypatch.setattr("hpcms.methods.quasi.fitter._WORTH_KEEPING", 0)
     points, values = POINTS[:300], function(POINTS[:300])
     whole = make(comm=SELF).fit(points, values)
     interrupt(
@@ -115,7 +115,7 @@ def test_finished_work_is_not_done_again(folder, interrupt, monkeypatch):
         MultiscaleInterpolator().fit, mine(POINTS), franke(mine(POINTS)), checkpoint=folder / "more"
     )
     expected = fit().predict(X)
-    monkeypatch.delattr("hpcms.methods.multiscale.level_solver.LevelSolver.opened")
+    monkeypatch.delattr("hpcms.methods.solver.level_solver.LevelSolver.opened")
     assert_allclose(fit().predict(X), expected, atol=1e-12)
 
 

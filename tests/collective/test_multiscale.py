@@ -87,7 +87,7 @@ def test_wide_coarse_levels_lower_the_error_in_space(monkeypatch):
         return np.linalg.norm(at(model, queries) - wave(queries))
 
     widened = error()
-    monkeypatch.setattr("hpcms.methods.multiscale.scales._COARSE_SHARE", 0)
+    monkeypatch.setattr("hpcms.methods.solver.length_scales._COARSE_SHARE", 0)
     assert widened < 0.8 * error()
 
 
@@ -143,7 +143,7 @@ def test_distributed_trials_choose_as_copied_ones_do(monkeypatch):
         return report["kernel"], report["smoothing"]
 
     copied = choices()
-    monkeypatch.setattr("hpcms.methods.multiscale.trials._FEW_SITES", 0)
+    monkeypatch.setattr("hpcms.methods.multiscale.cross_validation._FEW_SITES", 0)
     assert choices() == copied
     assert copied[1] > 0
 

@@ -51,7 +51,7 @@ def test_the_blocks_between_levels_are_compressed(monkeypatch):
             shapes.append(self.shape)
             return super().__matmul__(x)
 
-    monkeypatch.setattr("hpcms.methods.multiscale.blocks.SampletMatrix", Watched)
+    monkeypatch.setattr("hpcms.methods.solver.operators.samplet.SampletMatrix", Watched)
     fitted(MultiscaleInterpolator(operator="samplet"), random_levels(2, 0.5))
     assert shapes == [(70, 10), (400, 10), (400, 70)]
 

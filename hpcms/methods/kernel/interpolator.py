@@ -1,4 +1,4 @@
-"""The estimator with one kernel at one length scale."""
+"""The estimator with one kernel at one length scale: RBF interpolation and kriging."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -22,9 +22,9 @@ from ..embedding import Rescale
 from ..error_estimate import by_leave_one_out
 from ..fitted import Group
 from ..model import Header
-from ..multiscale.base import SolvingEstimator, checked_smoothing, is_auto
-from ..multiscale.cascade import Cascade, Recipe
-from ..multiscale.level_solver import Preconditioner
+from ..solver.estimator import SolvingEstimator, checked_smoothing, is_auto
+from ..solver.residual_correction import FitSettings, ResidualCorrection
+from ..solver.level_solver import Preconditioner
 from ..observations import checked_tables
 from ..report import opening_lines
 from ..samples import Samples
@@ -35,30 +35,85 @@ from .uncertainty import Uncertainty, coefficients_at
 SOLVERS = ("cg", "cholesky", "local")
 
 _CANDIDATES = (Matern(0.5), Matern(1.5), Matern(2.5))
-_POOR_LOCAL_FIT = 0.1  # of the values' spread
-_MOSTLY = 0.75  # of the sites
+_POOR_LOCAL_FIT = 0.1  # a misfit, over the values' spread, that would show in a plot
+_MOSTLY = 0.75  # with fewer sites that have no twin, the twins would rule the estimate
 
 
 class KernelInterpolator(SolvingEstimator):
-    """Interpolation, kriging or ridge regression with one kernel at one length scale.
+    """RBF interpolation, kriging or kernel ridge regression, with one kernel at one length scale.
 
-    With p the trend, it solves (A + λI) c = f - p, where A holds the kernel between all sites, and
-    gives p + Σ_j c_j φ(|x - x_j|). A is positive definite, but for λ = 0 a smooth kernel that is
-    much wider than the spacing makes it singular to rounding.
+    With p the trend, it solves (A + λI) c = f - p, where A holds the radial basis function (RBF)
+    between all sites, and gives p + Σ_j c_j φ(|x - x_j|). That is the mean of a Gaussian process
+    with the nugget λ. For λ = 0, a smooth kernel that is much wider than the spacing makes A
+    singular to rounding.
 
-    Whatever is "auto" among `kernel`, `length_scale` and `smoothing` is chosen by maximum
-    likelihood, and stands in `report_`. Each column of the values chooses for itself.
+    Whatever is "auto" among `kernel`, `length_scale` and `smoothing` is chosen for each column by
+    maximising the Vecchia approximation of the likelihood, and stands in `report_`. The constructor
+    is local; fits, queries and `save` are collective.
 
-    Args:
-        kernel: "auto" takes a Matérn kernel of order 1/2, 3/2 or 5/2, and its length scale.
-        length_scale: "auto" replaces the kernel's own.
-        smoothing: λ.
-        solver: "cg" iterates; "cholesky" factors the matrix once for all columns of the values.
-            "local" solves nothing global: the preconditioner stands in for the inverse.
-        operator: how A is held, as in `MultiscaleInterpolator`. With "auto", a small A is dense.
-        preconditioner: "auto" is the Newton basis, or for "local" the Lagrange basis.
+    Parameters
+    ----------
+    kernel : Wendland, Matern, Gaussian or "auto"
+        The RBF. "auto" chooses a Matérn kernel of order 1/2, 3/2 or 5/2, and its length scale.
+    length_scale : {"auto", None}, default None
+        "auto" replaces the kernel's own length scale by the most likely one.
+    smoothing : float or "auto", default 0.0
+        The nugget, or ridge parameter, λ: the variance of the noise over that of the function.
+    trend : {"linear", "constant", None}, default "linear"
+        The polynomial that is fitted by least squares first, and subtracted.
+    solver : {"cg", "cholesky", "local"}, default "cg"
+        "cg" iterates, and "cholesky" factors the matrix once for all columns. "local" solves no
+        global system: the preconditioner stands in for the inverse.
+    operator : {"auto", "sparse", "samplet", "fast-sum", "matrix-free"}, default "auto"
+        How A is held: by its entries within the kernel's radius, compressed in samplet coordinates,
+        or not at all, with products by kernel sums or the fast multipole method (FMM).
+        "matrix-free" also does without a preconditioner. "auto" takes the cheapest, and factors a
+        small A as a dense matrix.
+    compression : float or samplets.Compression, optional
+        The relative accuracy of samplet matrices, or their settings. By default each matrix is as
+        accurate as `tolerance` needs.
+    preconditioner : {"auto", "newton", "root", "lagrange", None} or bases.Localization
+        The local basis that preconditions the Krylov solver. The default, "auto", is the Newton
+        basis, or the Lagrange basis for the solver "local".
+    lonlat : bool, default False
+        Whether the first two coordinates are longitude and latitude, in degrees.
+    rescale : {"fit", "auto"} or (d,) array_like, optional
+        How to make unlike axes comparable. "fit" learns a geometric anisotropy from the values,
+        "auto" divides each coordinate by its extent, and numbers are the units to divide by.
+    tolerance : float, default 1e-8
+        The root-mean-square residual at which a solve stops, relative to the spread of the values.
+    truncation : float, default 1e-10
+        The error allowed in a value of a Matérn or Gaussian kernel. It sets where the kernel is cut
+        off, and the accuracy of the FMM.
+    petsc_options : mapping, optional
+        Options for PETSc's KSP, such as `{"ksp_rtol": 1e-6}`.
+    verbose : bool, default False
+        Whether to print a line for each level on standard error.
+    comm : mpi4py.MPI.Intracomm, optional
+        The ranks that hold the model; by default all.
 
-    The other arguments are those of `MultiscaleInterpolator`.
+    Raises
+    ------
+    ValueError
+        If an argument is invalid.
+
+    References
+    ----------
+    Harbrecht, Kempf and Multerer, "On quasi-localized dual pairs in reproducing kernel Hilbert
+    spaces". Vecchia, "Estimation and model identification for continuous spatial processes".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcms
+    >>> points = hpcms.halton(500)
+    >>> noise = 0.05 * np.random.default_rng(0).normal(size=500)
+    >>> model = hpcms.KernelInterpolator("auto", smoothing="auto")
+    >>> model.fit(points, np.sin(3 * points).prod(axis=1) + noise).predict([[0.5, 0.5]]).round(1)
+    array([1.])
+    >>> inside, outside = model.standard_deviation([[0.5, 0.5], [1.5, 0.5]])
+    >>> print(outside > 10 * inside)
+    True
     """
 
     _METHOD = "kernel"
@@ -89,7 +144,7 @@ class KernelInterpolator(SolvingEstimator):
         )  # fmt: skip
         require_choice("solver", solver, SOLVERS)
         require_choice("length_scale, which a kernel brings along,", length_scale, ("auto", None))
-        if solver == "cholesky" and operator in ("fast-sum", "matrix-free"):
+        if solver == "cholesky" and self._operator and not self._operator.has_entries:
             raise ValueError(f"the operator {operator!r} has no entries for the solver 'cholesky'")
         if solver == "local" and preconditioner is None:
             raise ValueError("the solver 'local' needs a preconditioner")
@@ -101,7 +156,35 @@ class KernelInterpolator(SolvingEstimator):
     def fit(
         self, points: ArrayLike, values: ArrayLike, *, checkpoint: PathLike | None = None
     ) -> "KernelInterpolator":
-        """Fit values of shape (n,) or (n, ...) at this rank's (n, d) points. Collective."""
+        """Choose the settings that are "auto", and solve for the coefficients. Collective.
+
+        Parameters
+        ----------
+        points : (n, d) array_like
+            This rank's share of the sites. Any share will do, even none. Equal sites are merged.
+        values : (n, ...) array_like
+            The values there. NaN and masked entries are missing, and each column is fitted as if it
+            were alone.
+        checkpoint : str or path-like, optional
+            A folder that keeps each finished level. A fit resumes from what it holds.
+
+        Returns
+        -------
+        KernelInterpolator
+            The model itself.
+
+        Raises
+        ------
+        ValueError
+            If the data are invalid or do not fit in memory, or the checkpoint is another fit's.
+        ConvergenceError
+            If a linear system cannot be solved.
+
+        Warns
+        -----
+        DataWarning, FitWarning
+            If the data look suspicious, or the fit's own checks find it poor.
+        """
         phases, tables = self._start(), checked_tables(self.comm, [(points, values, None)])
         self._fit_parts(
             tables, checkpoint, phases, self._fit_part, has_own_scales=self._keeps_scale
@@ -109,34 +192,65 @@ class KernelInterpolator(SolvingEstimator):
         return self
 
     def leave_one_out(self, sites: ArrayLike, neighbours: int | None = None) -> Floats:
-        """The residuals, shape (n, ...), at any n of the points that were fitted. Collective.
+        """Return the leave-one-out residuals at sites of the fit. Collective.
 
-        A residual is a site's value less what the others predict there, with the same trend. It is
-        c_i / B_ii, where B is the inverse of A + λI.
+        A residual is a site's value less what the other sites predict there, with the same trend.
+        By Rippa's formula it is c_i / B_ii, where B is the inverse of A + λI.
 
-        Args:
-            neighbours: take B_ii from this many nearest sites, which scales to any N and makes the
-                residual a little too large. By default it comes from a sparse factorisation.
+        Parameters
+        ----------
+        sites : (n, d) array_like
+            Any of the fitted points, in any order and on any rank.
+        neighbours : int, optional
+            Take B_ii from this many nearest sites, which scales to any N and makes the residual a
+            little too large. By default it comes from the selected inversion of a sparse factor.
+
+        Returns
+        -------
+        (n, ...) ndarray
+            The residuals, with NaN in a column that has a gap at the site.
+
+        Raises
+        ------
+        ValueError
+            If a point is not a site of the fit, or the factor does not fit in memory.
+        ConvergenceError
+            If the matrix is singular to rounding.
         """
         points = self._queries(sites)
         residuals = self._assess(Uncertainty.leave_one_out, points, neighbours)
-        is_unknown = np.isnan(residuals.reshape(len(points), self._fitted.layout.columns)).all(
-            axis=1
-        )
-        strangers = np.count_nonzero(is_unknown & ~np.isnan(points).any(axis=1))
-        if strangers := reduce_sum(self.comm, strangers):
-            raise ValueError(f"{strangers:,} of the points are not sites of the fit")
+        rows = residuals.reshape(len(points), self._fitted.layout.columns)
+        is_foreign = np.isnan(rows).all(axis=1) & ~np.isnan(points).any(axis=1)
+        if count := reduce_sum(self.comm, np.count_nonzero(is_foreign)):
+            raise ValueError(f"{count:,} of the points are not sites of the fit")
         return residuals
 
     def standard_deviation(self, x: ArrayLike, neighbours: int | None = None) -> Floats:
-        """That of the function, shape (n, ...), at this rank's n points `x`. Collective.
+        """Return the kriging standard deviation at the query points. Collective.
 
-        It is σ √(1 - k(x)ᵀ B k(x)), where σ² = (f - p)ᵀ c / N is the most likely variance. It
-        leaves out the noise of a new measurement, σ² λ, and the uncertainty of the trend.
+        It is σ √(1 - k(x)ᵀ B k(x)), where B is the inverse of A + λI, k(x) holds the kernels of all
+        sites, and σ² = (f - p)ᵀ c / N is the most likely variance. It leaves out the noise σ² λ of
+        a new measurement, and the uncertainty of the trend.
 
-        Args:
-            neighbours: use only this many sites nearest to each point, which scales to any N and
-                gives an upper bound. By default each point costs a solve with a sparse factor.
+        Parameters
+        ----------
+        x : (n, d) array_like
+            This rank's query points.
+        neighbours : int, optional
+            Use only this many sites nearest to each point, which scales to any N and gives an upper
+            bound. By default each point costs a solve with a sparse factor.
+
+        Returns
+        -------
+        (n, ...) ndarray
+            The standard deviations, in the unit of the values.
+
+        Raises
+        ------
+        ValueError
+            If the queries are invalid, or the factor does not fit in memory.
+        ConvergenceError
+            If the matrix is singular to rounding.
         """
         return self._assess(Uncertainty.deviation, self._queries(x), neighbours)
 
@@ -161,10 +275,12 @@ class KernelInterpolator(SolvingEstimator):
     def _keeps_scale(self) -> bool:
         return not (is_auto(self.kernel) or self.length_scale)
 
-    def _recipe(self, smoothing: float, **solving: Any) -> Recipe:
-        may_be_dense = self.operator == self.preconditioner == "auto" and self.solver != "local"
+    def _fit_settings(self, smoothing: float, **solving: Any) -> FitSettings:
+        may_be_dense = (
+            not self._operator and self.preconditioner == "auto" and self.solver != "local"
+        )
         dense_columns = 1 if may_be_dense else inf
-        return super()._recipe(smoothing, dense_columns=dense_columns, method=self.solver)
+        return super()._fit_settings(smoothing, dense_columns=dense_columns, method=self.solver)
 
     def _fit_part(self, whole: ColumnSet) -> Iterator[Group]:
         nesting = nest(whole.samples.sites)
@@ -177,7 +293,7 @@ class KernelInterpolator(SolvingEstimator):
         choices = [(self.kernel, smoothing)] * len(columns)
         if smoothing is None or not self._keeps_scale:
             kernels = _CANDIDATES if is_auto(self.kernel) else [self.kernel]
-            detrended = Cascade(samples.only(columns), self._recipe(0.0)).residual
+            detrended = ResidualCorrection(samples.only(columns), self._fit_settings(0.0)).residual
             joint = Likelihood.without_twins(samples.sites, detrended, nesting)
             each = [joint.of_column(column) for column in range(len(columns))]
             best = [most_likely(own, kernels, self._keeps_scale, smoothing) for own in each]
@@ -187,43 +303,45 @@ class KernelInterpolator(SolvingEstimator):
     def _fit_chosen(self, part: ColumnSet, nesting: Nesting, chosen: Header) -> Group:
         samples, recorder = part.samples, part.recorder()
         kernel, smoothing = from_description(chosen["kernel"]), chosen["smoothing"]
-        cascade = Cascade(samples, self._recipe(smoothing), recorder, plain_iterations=inf)
-        detrended = cascade.residual.copy()
-        rows = centre_rows(cascade, nesting, kernel, is_chosen=not self._keeps_scale)
+        fit = ResidualCorrection(
+            samples, self._fit_settings(smoothing), recorder, plain_iterations=inf
+        )
+        detrended = fit.residual.copy()
+        rows = centre_rows(fit, nesting, kernel, is_chosen=not self._keeps_scale)
         centres = samples.subset(rows)
         has_all = centres.sites.size == samples.sites.size
         part.announce(opening_lines(samples.sites.size, chosen["kernel"], smoothing))
-        cascade.resume()
-        cascade.solve(cascade.stages.given([(samples if has_all else centres, kernel)]))
+        fit.resume()
+        fit.solve(fit.remaining.given([(samples if has_all else centres, kernel)]))
         if not has_all:
-            add_twin_levels(cascade, nesting)
+            add_twin_levels(fit, nesting)
         errors = None
-        if self._checks_itself and samples.sites.size > samples.sites.local.dim + 1:
-            errors = _estimated_errors(cascade, nesting, detrended)
-        return self._finish(part, cascade, recorder, chosen["kernel"], errors)
+        if self._checks_itself and recorder.can_estimate:
+            errors = _estimated_errors(fit, nesting, detrended)
+        return self._finish(part, fit, chosen["kernel"], errors, {})
 
-    def _advice_on_misfit(self, cascade: Cascade) -> str | None:
+    def _advice_on_misfit(self, fit: ResidualCorrection) -> str | None:
         if self.solver != "local":
-            return super()._advice_on_misfit(cascade)
+            return super()._advice_on_misfit(fit)
         # With smoothing, the residual is meant to be λ c.
-        _, coefficients = cascade.expansion.corrections[0].own_terms()
-        left = cascade.residual - cascade.recipe.smoothing * coefficients
+        _, coefficients = fit.expansion.corrections[0].own_terms()
+        left = fit.residual - fit.settings.smoothing * coefficients
         if reduce_max(self.comm, abs(left).max(initial=0.0)) <= _POOR_LOCAL_FIT:
             return None
         return "use larger footprints, a shorter length scale or the solver 'cg'"
 
 
-def _estimated_errors(cascade: Cascade, nesting: Nesting, detrended: Floats) -> Floats:
-    """By leave-one-out; where twins abound, without them, since each would predict the other."""
-    level, sites = cascade.expansion.corrections[0], cascade.samples.sites
+def _estimated_errors(fit: ResidualCorrection, nesting: Nesting, detrended: Floats) -> Floats:
+    """Estimate by leave-one-out; without the twins if they abound, as each predicts the other."""
+    level, sites = fit.expansion.corrections[0], fit.samples.sites
     last, coefficients = nesting.last_without_twins(), None
-    if nesting.sizes[last] > _MOSTLY * sites.size and cascade.recipe.solver.method != "local":
+    if nesting.sizes[last] > _MOSTLY * sites.size and fit.settings.solver.method != "local":
         rows, coefficients = coefficients_at(sites, level)
     else:
         rows = nesting.members(last)
     nesting, ridge = (
         replace(nesting, first_levels=nesting.first_levels[rows]),
-        cascade.recipe.smoothing,
+        fit.settings.smoothing,
     )
     return by_leave_one_out(
         sites.subset(rows), nesting, level.kernel, ridge, detrended[rows], coefficients

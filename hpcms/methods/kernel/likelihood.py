@@ -1,4 +1,8 @@
-"""Choosing a kernel, its length scale and the smoothing by maximum likelihood."""
+"""Choosing a kernel, its length scale and the nugget by maximum likelihood.
+
+The likelihood is approximated after Vecchia, "Estimation and model identification for continuous
+spatial processes". Its inverse Cholesky factor is the localized Newton basis of `linalg.local`.
+"""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -13,20 +17,20 @@ from ...geometry.footprints import nearest_earlier, turns_of
 from ...kernels import Kernel
 from ...linalg.local import LocalFunctions
 from ...parallel import reduce_max, reduce_sum
-from ..multiscale.level_solver import DENSE_POINTS
+from ..solver.cost_model import DENSE_POINTS
 
-Choice = tuple[Kernel, float]  # with the smoothing
+Choice = tuple[Kernel, float]  # with the nugget
 
-NEIGHBOURS = 20
+NEIGHBOURS = 20  # in a conditioning set; 10 to 30 are usual, and the cost is their cube
 
-_ROWS_PER_LEVEL = 300
+_ROWS_PER_LEVEL = 300  # they give a level's variance to about 8 %
 _LONGEST = 2.0  # in diameters: beyond it the fit hardly changes, but its matrix gets worse
-# Of a site's value, given the earlier ones. Below it, solves lose too many digits: a dense
-# factorisation, and an iteration with fast sums.
+# Below this conditional variance of a site, solves lose too many digits. The first figure is for a
+# dense factorisation, and the second for an iteration with the FMM.
 _LEAST_VARIANCE, _LEAST_TO_ITERATE = 1e-9, 1e-8
-_SMOOTHINGS = (1e-9, 1e2)
-_RESOLUTION = 0.1  # of a logarithm
-_ROUNDS = 6  # of choosing the scale and the smoothing in turn
+_SMOOTHINGS = (1e-9, 1e2)  # from the least variance to data that are 99 % noise
+_RESOLUTION = 0.1  # of a logarithm; the fit hardly changes over 10 % of a parameter
+_ROUNDS = 6  # at most, of choosing the scale and the nugget in turn
 _NEAR_TIE = 0.1  # of a cost; it stands for 5 % of the error
 _GOLDEN = (sqrt(5) - 1) / 2
 
@@ -54,7 +58,7 @@ class Likelihood:
 
     @classmethod
     def without_twins(cls, sites: ClusterTree, residual: Floats, nesting: Nesting) -> "Likelihood":
-        """Near twins tell more of rounding, or of repeated readings, than of the field."""
+        """Leave out near twins, which tell more of rounding or repeats than of the field."""
         last = nesting.last_without_twins()
         rows = nesting.members(last)
         least = _LEAST_VARIANCE if sites.size <= DENSE_POINTS else _LEAST_TO_ITERATE
@@ -66,7 +70,7 @@ class Likelihood:
         return alone
 
     def cost(self, kernel: Kernel, smoothing: float) -> float:
-        """-2/N log of the likelihood, at each column's best variance. Infinite if near singular."""
+        """Return -2/N log of the profile likelihood, or infinity if the matrix is near singular."""
         variances, logarithm, least = self._terms(kernel, smoothing)
         if least < self._least_variance:
             return inf
@@ -74,11 +78,11 @@ class Likelihood:
         return round(float(np.log(np.maximum(variances, 1e-30)).mean() - 2 * logarithm), 7)
 
     def variances(self, kernel: Kernel, smoothing: float) -> Floats:
-        """Each column's most likely variance, or sill."""
+        """Return each column's most likely variance, or sill."""
         return self._terms(kernel, smoothing)[0]
 
     def _terms(self, kernel: Kernel, smoothing: float) -> tuple[Floats, float, float]:
-        """The sills, the mean log of the Newton diagonal, and the least conditional variance."""
+        """Return the sills, the mean log of the Newton diagonal, and the least variance."""
         comm, weights = self._sites.comm, self._weights
         basis = LocalFunctions.solve(self._footprints, kernel, "newton", smoothing, smoothing)
         terms = np.c_[basis.combined(self._values) ** 2, np.log(basis.diagonal)]
@@ -87,7 +91,7 @@ class Likelihood:
 
 
 def shared_choices(likelihoods: Sequence[Likelihood], best: Sequence[Choice]) -> list[Choice]:
-    """For each column its best choice, or another column's if that is nearly as likely.
+    """Give each column its best choice, or another column's if that is nearly as likely.
 
     The choices that serve the most columns go first, so that few matrices serve them all.
     """
@@ -103,7 +107,7 @@ def shared_choices(likelihoods: Sequence[Likelihood], best: Sequence[Choice]) ->
 def most_likely(
     likelihood: Likelihood, kernels: Sequence[Kernel], keep_scale: bool, smoothing: float | None
 ) -> Choice:
-    """The best of the kernels, at its best scale, and the best smoothing for None. Collective."""
+    """Return the most likely kernel and scale, and the nugget if it is None. Collective."""
 
     def tuned(kernel: Kernel) -> Choice:
         ridge = 1e-2 if smoothing is None else smoothing
@@ -131,7 +135,7 @@ def _best_scale(likelihood: Likelihood, kernel: Kernel, smoothing: float) -> Ker
 
 
 def _minimum(cost: Callable[[float], float], lowest: float, highest: float) -> float:
-    """By golden sections of the logarithm, to two digits. Equal finite costs favour the larger."""
+    """Minimise by golden-section search in the logarithm, to two digits; ties go to the larger."""
     at = cache(lambda position: cost(exp(position)))
     low, high = log(lowest), log(highest)
     left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)

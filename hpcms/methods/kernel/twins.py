@@ -1,4 +1,4 @@
-"""Near twins that one wide kernel cannot go through. All functions are collective.
+"""Near-duplicate sites, or twins, which one wide kernel cannot interpolate. All is collective.
 
 A twin makes the matrix singular if the other sites leave it no variance of its own. And if its
 value is far from what they predict, a smooth kernel carries the steep slope between the two far
@@ -14,28 +14,29 @@ from ...geometry import Nesting
 from ...geometry.footprints import NEVER, nearest_earlier, turns_of
 from ...kernels import Kernel, Matern, Wendland
 from ...linalg.local import LocalFunctions
-from ..multiscale.cascade import Cascade
-from ..multiscale.level_solver import DENSE_POINTS
-from ..multiscale.scales import Scales
-from ..multiscale.stages import Stages
+from ..solver.residual_correction import ResidualCorrection
+from ..solver.cost_model import DENSE_POINTS
+from ..solver.length_scales import LengthScales
+from ..solver.level_systems import SystemBuilder
 from .likelihood import NEIGHBOURS, Likelihood
 
-_CONFLICT = 10.0  # standard deviations
+_CONFLICT = 10.0  # standard deviations: beyond chance, also for heavy tails and a rough sill
 _NO_SMOOTHING = 1e-6  # a larger one keeps twins apart, and is not meant to go through them
 # The least conditional variances for a dense factorisation, and for an iteration. A kernel that the
 # caller has given is taken at its word, as far as rounding allows.
 _LEAST_IF_CHOSEN, _LEAST_IF_GIVEN = (1e-11, 1e-9), (1e-13, 1e-10)
 
 
-def centre_rows(cascade: Cascade, nesting: Nesting, kernel: Kernel, is_chosen: bool) -> Indices:
-    """The rows of all sites but the twins that would spoil the kernel's system.
+def centre_rows(
+    fit: ResidualCorrection, nesting: Nesting, kernel: Kernel, is_chosen: bool
+) -> Indices:
+    """Return the rows of all sites but the twins that would spoil the kernel's system.
 
-    Args:
-        cascade: a fit before its first level.
-        is_chosen: whether the data have chosen the kernel, so that they can conflict with it.
+    The fit must have no level yet. Values can conflict with the kernel only if it `is_chosen` by
+    the data.
     """
-    sites, values, ridge = cascade.samples.sites, cascade.residual, cascade.recipe.smoothing
-    if ridge > _NO_SMOOTHING or cascade.recipe.solver.method == "local":
+    sites, values, ridge = fit.samples.sites, fit.residual, fit.settings.smoothing
+    if ridge > _NO_SMOOTHING or fit.settings.solver.method == "local":
         return np.arange(len(values))
     least = (_LEAST_IF_CHOSEN if is_chosen else _LEAST_IF_GIVEN)[sites.size > DENSE_POINTS]
     sills = np.full(values.shape[1], np.inf)
@@ -52,12 +53,14 @@ def centre_rows(cascade: Cascade, nesting: Nesting, kernel: Kernel, is_chosen: b
     return np.flatnonzero(turns != NEVER)
 
 
-def add_twin_levels(cascade: Cascade, nesting: Nesting) -> None:
-    """Go through the twins that have no kernel, by levels as narrow as their distances."""
-    samples, recipe, first = cascade.samples, cascade.recipe, nesting.last_without_twins() + 1
+def add_twin_levels(fit: ResidualCorrection, nesting: Nesting) -> None:
+    """Interpolate the twins that have no kernel, by levels as narrow as their distances."""
+    samples, settings, first = fit.samples, fit.settings, nesting.last_without_twins() + 1
     sites = samples.sites
-    scales = Scales(Wendland(0), 1.0, sites.partition.diameter, sites.size, nesting.spacings[first])
-    stages = Stages(recipe.solver.plain(), 0.0, max(first, cascade.steps))
-    cascade.recipe = replace(recipe, solver=stages.solver)
-    cascade.solve(stages.nested(samples, nesting, scales, cascade.unresolved))
-    cascade.recipe = recipe
+    scales = LengthScales(
+        Wendland(0), 1.0, sites.partition.diameter, sites.size, nesting.spacings[first]
+    )
+    systems = SystemBuilder(settings.solver.plain(), 0.0, max(first, fit.steps))
+    fit.settings = replace(settings, solver=systems.solver)
+    fit.solve(systems.nested(samples, nesting, scales, fit.unresolved))
+    fit.settings = settings

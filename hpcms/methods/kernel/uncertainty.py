@@ -1,4 +1,8 @@
-"""What the inverse of the kernel matrix tells about a fit. All calls are collective."""
+"""Kriging variances and leave-one-out residuals, from the inverse of the kernel matrix.
+
+The residuals follow Rippa, "An algorithm for selecting a good value for the parameter c in radial
+basis function interpolation". All calls are collective.
+"""
 
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
@@ -18,14 +22,14 @@ from ..fitted import Group
 if TYPE_CHECKING:
     from ...bases.inverse import KernelInverse
 
-AMPLE_NEIGHBOURS = 100  # for the command line
+AMPLE_NEIGHBOURS = 100  # for the command line: well beyond what screening needs for rough kernels
 
-_MEMBERS_PER_ROUND = 2**22
-_NUMBERS_PER_SOLVE, _MOST_PER_SOLVE = 2**24, 512
+_MEMBERS_PER_ROUND = 2**22  # of conditioning sets, which then take about 200 MB
+_NUMBERS_PER_SOLVE, _MOST_PER_SOLVE = 2**24, 512  # 128 MB, in blocks wide enough for BLAS
 
 
 def coefficients_at(sites: ClusterTree, level: Sum) -> tuple[Indices, Floats]:
-    """The rows of the sites that are the level's centres, and their coefficients in that order."""
+    """Return the rows of the sites that are the level's centres, and their coefficients."""
     # A stored level has been sorted anew, so its order need not be that of the sites.
     centres, coefficients = level.own_terms()
     rows, _ = nearest(centres, sites.local, 0.0, False)
@@ -34,7 +38,7 @@ def coefficients_at(sites: ClusterTree, level: Sum) -> tuple[Indices, Floats]:
 
 
 class Uncertainty:
-    """With `neighbours`, local bases of that size stand in for a factorisation."""
+    """The uncertainty of one group. With `neighbours`, local bases stand in for a factor."""
 
     def __init__(self, group: Group, neighbours: int | None) -> None:
         expansion, self._all = group.function, group.samples
@@ -48,7 +52,7 @@ class Uncertainty:
         self._detrended = centres.values - expansion.trend(centres.sites.points)
 
     def leave_one_out(self, points: Floats) -> Floats:
-        """(n, m), with NaN at the points that are not sites."""
+        """Return the (n, m) residuals, with NaN at the points that are not sites."""
         sites, everywhere = self._sites, self._all.sites.local
         if self._neighbours:
             footprints = nearest_others(sites, self._neighbours)
@@ -67,7 +71,7 @@ class Uncertainty:
         return unpermute(plan.backward(residuals[rows]), plan.rows)
 
     def deviation(self, points: Floats) -> Floats:
-        """(n, m)."""
+        """Return the (n, m) kriging standard deviations."""
         sites = self._sites
         energies = reduce_sum(sites.comm, (self._detrended * self._coefficients).sum(axis=0))
         if self._neighbours:
@@ -84,13 +88,13 @@ class Uncertainty:
         return kernel_inverse(self._sites, self._kernel, self._ridge)
 
     def _local_variances(self, points: Floats) -> Floats:
-        """A point's own Newton coefficient is one over its deviation, given the footprint."""
+        """Return the variances given the footprints, which the Newton diagonal holds."""
         footprints = nearest_to(self._sites, points, self._neighbours or 0)
         basis = LocalFunctions.solve(footprints, self._kernel, "newton", self._ridge, own_ridge=0.0)
         return basis.diagonal**-2 - basis.jitters
 
     def _variances(self, points: Floats) -> Floats:
-        """All ranks work on the same few points at a time."""
+        """Return the exact variances, with all ranks working on one batch of points at a time."""
         from scipy.spatial.distance import cdist
 
         sites, comm = self._sites, self._sites.comm

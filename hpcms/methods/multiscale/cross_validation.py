@@ -1,4 +1,4 @@
-"""Fits that leave some sites out, and their errors there."""
+"""Cross-validation of multiscale fits, with the same outcome on any number of ranks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,13 +10,13 @@ from ...arrays import Floats, scramble
 from ...geometry import Nesting, nest
 from ...parallel import bounds_of, collectively, reduce_sum
 from ..samples import Samples
-from .cascade import Cascade, Recipe
-from .scales import Scales
+from ..solver.residual_correction import FitSettings, ResidualCorrection
+from ..solver.length_scales import LengthScales
 
-PARTS = 8  # a fold holds out one of them
-TOLERANCE = 1e-5
+FOLDS = 8  # holding out an eighth leaves the sites' spacing nearly as it is
+TOLERANCE = 1e-5  # of the trial fits: three digits fewer than the default save a third of the steps
 
-_ENOUGH_HELD_OUT = 400
+_ENOUGH_HELD_OUT = 400  # their RMS error is good to about 1 / √800, or 4 %
 # Ranks that shared a fit this small would mostly wait for messages, so each takes whole fits.
 _FEW_SITES = 16_000
 
@@ -28,35 +28,35 @@ class Fold:
     unseen: Samples
 
     @classmethod
-    def without(cls, part: int, samples: Samples) -> "Fold":
-        # Parts take turns along the tree, in a shifting order: no grid line lines up with them.
-        runs, places = np.divmod(samples.sites.numbers, PARTS)
-        is_unseen = (places + (scramble(runs) % np.uint64(PARTS)).astype(np.intp)) % PARTS == part
+    def without(cls, index: int, samples: Samples) -> "Fold":
+        # The folds alternate along the tree in a shifting order, so none follows a grid line.
+        runs, places = np.divmod(samples.sites.numbers, FOLDS)
+        is_unseen = (places + (scramble(runs) % np.uint64(FOLDS)).astype(np.intp)) % FOLDS == index
         seen = samples.subset(np.flatnonzero(~is_unseen))
         return cls(seen, nest(seen.sites), samples.subset(np.flatnonzero(is_unseen)))
 
 
-class Trials:
-    """Collective, with the same outcome on any number of ranks."""
+class CrossValidation:
+    """The folds of some samples, which are made as they are needed. All calls are collective."""
 
-    def __init__(self, samples: Samples, recipe: Recipe, most_folds: int) -> None:
+    def __init__(self, samples: Samples, settings: FitSettings, most_folds: int) -> None:
         self._comm = samples.comm
-        self._recipe = replace(recipe, tolerance=TOLERANCE, solver=recipe.solver.plain())
+        self._settings = replace(settings, tolerance=TOLERANCE, solver=settings.solver.plain())
         spread = np.ptp(bounds_of(samples.comm, samples.values), axis=0)
         self._spread = np.where(spread > 0, spread, 1.0)
         self._is_copied = samples.sites.size <= _FEW_SITES
         self._samples = samples.copied() if self._is_copied else samples
-        self._parts = range(min(most_folds, -(-_ENOUGH_HELD_OUT * PARTS // samples.sites.size)))
+        self._indices = range(min(most_folds, -(-_ENOUGH_HELD_OUT * FOLDS // samples.sites.size)))
         self._folds: dict[int, Fold] = {}
 
-    def errors(self, candidates: Sequence[Scales], smoothing: float) -> Floats:
-        """Shape (candidates, 2, m): root-mean-square and mean absolute errors, up to a factor."""
+    def errors(self, candidates: Sequence[LengthScales], smoothing: float) -> Floats:
+        """Return the RMS and mean absolute errors up to a factor, in shape (candidates, 2, m)."""
         sums = np.zeros((len(candidates), 2, len(self._spread)))
-        fits = list(product(range(len(candidates)), self._parts))
+        fits = list(product(range(len(candidates)), self._indices))
 
         def add_up(fits: Sequence[tuple[int, int]]) -> None:
-            for index, part in fits:
-                sums[index] += self._error_sums(part, candidates[index], smoothing)
+            for candidate, index in fits:
+                sums[candidate] += self._error_sums(index, candidates[candidate], smoothing)
 
         if self._is_copied:
             with collectively(self._comm):
@@ -65,11 +65,12 @@ class Trials:
             add_up(fits)
         return reduce_sum(self._comm, sums) ** [[0.5], [1]]
 
-    def _error_sums(self, part: int, scales: Scales, smoothing: float) -> list[Floats]:
-        """Over this rank's unseen sites."""
-        if part not in self._folds:
-            self._folds[part] = Fold.without(part, self._samples)
-        fold, recipe = self._folds[part], replace(self._recipe, smoothing=smoothing)
-        fit = Cascade(fold.seen, recipe).descend(fold.nesting, scales).expansion
-        errors = (fit.values(fold.unseen.sites.local) - fold.unseen.values) / self._spread
+    def _error_sums(self, index: int, scales: LengthScales, smoothing: float) -> list[Floats]:
+        """Sum the squared and the absolute errors over this rank's held-out sites."""
+        if index not in self._folds:
+            self._folds[index] = Fold.without(index, self._samples)
+        fold, settings = self._folds[index], replace(self._settings, smoothing=smoothing)
+        fit = ResidualCorrection(fold.seen, settings)
+        fit.solve(fit.remaining.nested(fold.seen, fold.nesting, scales, fit.unresolved))
+        errors = (fit.expansion.values(fold.unseen.sites.local) - fold.unseen.values) / self._spread
         return [np.square(errors).sum(axis=0), np.abs(errors).sum(axis=0)]

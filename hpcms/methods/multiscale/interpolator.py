@@ -1,4 +1,4 @@
-"""The multiscale estimator."""
+"""The multiscale RBF estimator; `solver.residual_correction` has its algorithm."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -13,7 +13,7 @@ from ...arrays import Indices
 from ...geometry import Nesting, nest
 from ...inputs import checked_kernel, require_between, require_choice
 from ...io.atomic import PathLike
-from ...kernels import Kernel, Matern, describe, from_description, shape_of
+from ...kernels import Kernel, describe, from_description, shape_of
 from ...parallel import Comm
 from ...samplets.compression import Compression
 from ..choices import chosen_parts
@@ -24,56 +24,99 @@ from ..fitted import Group
 from ..model import Header
 from ..observations import checked_tables, checked_triples
 from ..recorder import LevelRecorder
+from ..records import FitReport
 from ..report import LEVEL_HEADING, opening_lines
 from ..samples import Samples
-from .base import SolvingEstimator, checked_smoothing
-from .cascade import Cascade, Recipe
-from .level_solver import Preconditioner
+from ..solver.estimator import SolvingEstimator, checked_smoothing
+from ..solver.residual_correction import FitSettings, ResidualCorrection
+from ..solver.level_solver import Preconditioner
 from .monolithic import solve_by_sweeps, solve_thresholded
-from .scales import Scales
-from .stages import Stage, Stages
-from .tuning import SMOOTH, tuned
+from ..solver.length_scales import LengthScales
+from ..solver.level_systems import LevelSystem, SystemBuilder
+from .tuning import SMOOTH, choose_settings
 
 SOLVERS = ("sequential", "monolithic")
 
+# An RBF errs most at the boundary, where thinning leaves few sites unseen. Counting distances this
+# much longer makes the estimate's median right on smooth fields; see benchmarks/robustness.py.
+_REACH = 1.2
+
 
 class MultiscaleInterpolator(SolvingEstimator):
-    """Interpolates scattered data by kernels of ever smaller scale on ever denser point sets.
+    """Multiscale interpolation of scattered data with radial basis functions (RBFs).
 
     With s_0 the trend, level l solves A_l c = f - s_(l-1) on its points X_l, where A_l holds the
-    kernel at scale δ_l, and sets s_l = s_(l-1) + Σ_j c_j φ(|x - x_j| / δ_l). As δ_l follows the
-    spacing of X_l, each A_l is well conditioned. Any distinct points will do.
+    kernel at the scale δ_l, and sets s_l = s_(l-1) + Σ_j c_j φ(|x - x_j| / δ_l). Since δ_l follows
+    the spacing of X_l, each A_l is sparse and well conditioned, and the work grows linearly with
+    the number of points. The constructor is local; fits, queries and `save` are collective.
 
-    Args:
-        kernel: the kernel's shape; each level sets its own length scale. By default `fit` tries
-            `Wendland(0)` and `Wendland(1)` on held-out sites, and `fit_levels` takes the latter.
-            With `operator="samplet"` the default is `Matern(1.5)`.
-        smoothing: 0 interpolates; larger numbers trade misfit for smoothness. "auto" lets `fit`
-            choose by validation.
-        trend: the polynomial that is fitted first: "linear", "constant" or None.
-        operator: how a level's matrix is held. "sparse" stores the entries within the kernel's
-            radius; "samplet" compresses it, and the blocks between levels, in samplet coordinates;
-            "fast-sum" stores only a preconditioner, and "matrix-free" not even that. "auto" takes
-            the cheapest form for each level that fits in memory.
-        compression: the relative accuracy of samplet matrices, or a `samplets.Compression`. By
-            default each is as accurate as `tolerance` needs.
-        preconditioner: a kind of local basis, a `bases.Localization`, or None. "auto" takes the
-            Newton basis on the levels where it saves time.
-        solver: "sequential" solves one level after the other. "monolithic" solves them side by
-            side, in as many sweeps as there are levels.
-        threshold: T. The monolithic solver then sweeps with Lagrange functions that are cut off at
-            T separation radii, and solves each level once. The fit is no longer exact.
-        lonlat: whether the first two coordinates are longitude and latitude, in degrees.
-        rescale: a unit to divide each coordinate by, "auto" for the data's extent, or "fit" to
-            learn the axes' lengths and their rotation from the values.
-        overlap: a level's length scale over its spacing. By default it suits the kernel.
-        tolerance: the root-mean-square residual at which a solve stops, relative to the spread of
-            the values.
-        truncation: the error allowed in a value of a Matérn or Gaussian kernel: where it is cut
-            off, and how well fast sums approximate it.
-        petsc_options: options for each level's KSP, such as `{"ksp_rtol": 1e-6}`.
-        verbose: whether to print a line for each level on standard error.
-        comm: the ranks that hold the model; by default all.
+    Parameters
+    ----------
+    kernel : Wendland, Matern or Gaussian, optional
+        The shape of the RBF; each level sets its own length scale. By default `fit` chooses between
+        `Wendland(0)` and `Wendland(1)` by cross-validation, and `fit_levels` takes the latter. With
+        `operator="samplet"` the default is `Matern(1.5)`.
+    smoothing : float or "auto", default 0.0
+        It sets the nugget, or ridge parameter, of the levels. 0 interpolates, and larger numbers
+        trade misfit for smoothness. "auto" lets `fit` choose by cross-validation.
+    trend : {"linear", "constant", None}, default "linear"
+        The polynomial that is fitted by least squares first, and subtracted.
+    operator : {"auto", "sparse", "samplet", "fast-sum", "matrix-free"}, default "auto"
+        How a level's matrix is held. "sparse" stores the entries within the kernel's radius.
+        "samplet" compresses it, and the blocks between levels, in samplet coordinates. "fast-sum"
+        applies it by kernel sums or the fast multipole method (FMM) and stores only a
+        preconditioner; "matrix-free" stores nothing. "auto" takes the cheapest that fits in memory.
+    compression : float or samplets.Compression, optional
+        The relative accuracy of samplet matrices, or their settings. By default each matrix is as
+        accurate as `tolerance` needs.
+    preconditioner : {"auto", "newton", "root", "lagrange", None} or bases.Localization
+        The local basis that preconditions the Krylov solver. The default, "auto", takes the Newton
+        basis on the levels where it saves time.
+    solver : {"sequential", "monolithic"}, default "sequential"
+        Whether to solve one level after the other, or all side by side in Jacobi sweeps.
+    threshold : float, optional
+        The monolithic solver then cuts its Lagrange functions off at this many separation radii,
+        and solves each level only once. The fit is no longer exact.
+    lonlat : bool, default False
+        Whether the first two coordinates are longitude and latitude, in degrees.
+    rescale : {"fit", "auto"} or (d,) array_like, optional
+        How to make unlike axes comparable. "fit" learns a geometric anisotropy from the values,
+        "auto" divides each coordinate by its extent, and numbers are the units to divide by.
+    overlap : float, optional
+        A level's length scale over its spacing. By default it suits the kernel.
+    tolerance : float, default 1e-8
+        The root-mean-square residual at which a solve stops, relative to the spread of the values.
+    truncation : float, default 1e-10
+        The error allowed in a value of a Matérn or Gaussian kernel. It sets where the kernel is cut
+        off, and the accuracy of the FMM.
+    petsc_options : mapping, optional
+        Options for PETSc's KSP, such as `{"ksp_rtol": 1e-6}`.
+    verbose : bool, default False
+        Whether to print a line for each level on standard error.
+    comm : mpi4py.MPI.Intracomm, optional
+        The ranks that hold the model; by default all.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid.
+
+    References
+    ----------
+    Lot and Rieger, "Efficiently parallelizable kernel-based multi-scale algorithm".
+    Avesani, Kempf, Multerer and Wendland, "Multiscale scattered data analysis in samplet
+    coordinates".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcms
+    >>> points = hpcms.halton(2000)
+    >>> model = hpcms.MultiscaleInterpolator().fit(points, np.sin(3 * points).prod(axis=1))
+    >>> model.predict([[0.5, 0.5]]).round(3)
+    array([0.995])
+    >>> model.report_["estimated_error"] < 1e-3
+    True
     """
 
     _METHOD = "multiscale"
@@ -117,14 +160,36 @@ class MultiscaleInterpolator(SolvingEstimator):
     def fit(
         self, points: ArrayLike, values: ArrayLike, *, checkpoint: PathLike | None = None
     ) -> "MultiscaleInterpolator":
-        """Fit values of shape (n,) or (n, ...) at points of shape (n, d). Collective.
+        """Fit the data on nested levels that are thinned from the sites. Collective.
 
-        Each rank passes any share of the rows, even none. The levels are nested subsets of the
-        points, and depend on neither that share nor the order of the rows. Values that are NaN or
-        masked are missing, and each column is fitted as if it were alone.
+        The levels depend on neither the order of the rows nor the number of ranks.
 
-        Args:
-            checkpoint: a folder that keeps each finished level. A fit goes on from what it holds.
+        Parameters
+        ----------
+        points : (n, d) array_like
+            This rank's share of the sites. Any share will do, even none. Equal sites are merged.
+        values : (n, ...) array_like
+            The values there. NaN and masked entries are missing, and each column is fitted as if it
+            were alone.
+        checkpoint : str or path-like, optional
+            A folder that keeps each finished level. A fit resumes from what it holds.
+
+        Returns
+        -------
+        MultiscaleInterpolator
+            The model itself.
+
+        Raises
+        ------
+        ValueError
+            If the data are invalid or do not fit in memory, or the checkpoint is another fit's.
+        ConvergenceError
+            If a linear system cannot be solved.
+
+        Warns
+        -----
+        DataWarning, FitWarning
+            If the data look suspicious, or the fit's own checks find it poor.
         """
         phases = self._start()
         if self.threshold and self.smoothing:
@@ -139,10 +204,28 @@ class MultiscaleInterpolator(SolvingEstimator):
         *,
         checkpoint: PathLike | None = None,
     ) -> "MultiscaleInterpolator":
-        """Fit the caller's own `(points, values, length_scale)`, coarse first. Collective.
+        """Fit the caller's own levels, which need not be nested. Collective.
 
-        The levels need not be nested. The trend is fitted to the last of them, and `smoothing` is
-        the λ in A_l + λI.
+        The trend is fitted to the last level, and `smoothing` is the nugget λ in A_l + λI.
+
+        Parameters
+        ----------
+        levels : iterable of ((n, d) array_like, (n, ...) array_like, float)
+            For each level, coarse first: this rank's points, their values, and the length scale.
+        checkpoint : str or path-like, optional
+            A folder that keeps each finished level. A fit resumes from what it holds.
+
+        Returns
+        -------
+        MultiscaleInterpolator
+            The model itself.
+
+        Raises
+        ------
+        ValueError
+            As `fit` does, and if `smoothing` is "auto".
+        ConvergenceError
+            If a level's system cannot be solved.
         """
         phases = self._start()
         if self.smoothing == "auto":
@@ -154,7 +237,7 @@ class MultiscaleInterpolator(SolvingEstimator):
     def _fit_nested(self, whole: ColumnSet) -> Iterator[Group]:
         nesting = nest(whole.samples.sites)
         whole.phases.end("thin")
-        for part, chosen in chosen_parts(whole, partial(self._tuned, whole.samples, nesting)):
+        for part, chosen in chosen_parts(whole, partial(self._choose, whole.samples, nesting)):
             yield self._fit_chosen(part, nesting, chosen)
 
     def _fit_chosen(self, part: ColumnSet, nesting: Nesting, chosen: Header) -> Group:
@@ -162,72 +245,74 @@ class MultiscaleInterpolator(SolvingEstimator):
         scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
         kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
         part.announce(opening_lines(samples.sites.size, kernel, smoothing))
-        cascade = Cascade(samples, self._recipe(smoothing), recorder)
+        fit = ResidualCorrection(samples, self._fit_settings(smoothing), recorder)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
-        needy = cascade.unresolved if self.solver == "sequential" else np.asarray
-        more = self._solve(cascade, recorder, lambda s: s.nested(samples, nesting, scales, needy))
-        errors = (
-            recorder.estimated_errors(are_thinned=True) if recorder.levels else cascade.typical()
-        )
-        # So few sites fit a linear trend whatever their values are.
-        is_blind = samples.sites.size <= samples.sites.local.dim + 1
-        return self._finish(part, cascade, recorder, kernel, None if is_blind else errors, **more)
+        unresolved = fit.unresolved if self.solver == "sequential" else np.asarray
+        more = self._solve(fit, recorder, lambda b: b.nested(samples, nesting, scales, unresolved))
+        errors = recorder.estimated_errors(True, _REACH) if recorder.levels else fit.rms_residuals()
+        return self._finish(part, fit, kernel, errors, more)
 
     def _fit_given(self, part: ColumnSet) -> Iterator[Group]:
         kernel, recorder, sites = self._first_kernel(), part.recorder(), part.samples.sites
         given = [(samples, kernel._at_scale(scale)) for samples, scale in part.levels]
-        cascade = Cascade(part.samples, self._recipe(float(self.smoothing)), recorder)
+        fit = ResidualCorrection(part.samples, self._fit_settings(float(self.smoothing)), recorder)
         part.announce(LEVEL_HEADING)
-        more = self._solve(cascade, recorder, lambda stages: stages.given(given))
+        more = self._solve(fit, recorder, lambda builder: builder.given(given))
         errors = recorder.estimated_errors(are_thinned=False)
-        if errors is None and sites.size > 1:  # the first level has all sites already
-            values = (
-                part.samples.values - cascade.expansion.trend(sites.points)
-            ) / cascade.expansion.units
-            ridge = cascade.recipe.smoothing
+        if errors is None and recorder.can_estimate:  # the first level has all sites already
+            values = (part.samples.values - fit.expansion.trend(sites.points)) / fit.expansion.units
+            ridge = fit.settings.smoothing
             errors = by_leave_one_out(sites, nest(sites), given[0][1], ridge, values, None)
-        yield self._finish(part, cascade, recorder, shape_of(kernel), errors, **more)
+        yield self._finish(part, fit, shape_of(kernel), errors, more)
 
     def _solve(
-        self, cascade: Cascade, recorder: LevelRecorder, listed: Callable[[Stages], Iterable[Stage]]
-    ) -> Header:
-        """Returns the solver's part of the report."""
-        cascade.resume()
+        self,
+        fit: ResidualCorrection,
+        recorder: LevelRecorder,
+        systems_of: Callable[[SystemBuilder], Iterable[LevelSystem]],
+    ) -> FitReport:
+        """Solve the levels that the checkpoint lacks, and return the solver's own report."""
+        fit.resume()
         if self.solver == "sequential":
-            cascade.solve(listed(cascade.stages))
+            fit.solve(systems_of(fit.remaining))
         elif not self.threshold:
-            solve_by_sweeps(cascade, recorder, list(listed(cascade.stages)))
+            solve_by_sweeps(fit, recorder, list(systems_of(fit.remaining)))
         else:
-            stages = list(listed(replace(cascade.stages, first=0)))
-            return {
-                "thresholded_entries": solve_thresholded(cascade, recorder, stages, self.threshold)
-            }
+            every = list(systems_of(replace(fit.remaining, first=0)))
+            return {"thresholded_entries": solve_thresholded(fit, recorder, every, self.threshold)}
         return {}
 
-    def _advice_on_misfit(self, cascade: Cascade) -> str | None:
-        advice = super()._advice_on_misfit(cascade)
+    def _advice_on_misfit(self, fit: ResidualCorrection) -> str | None:
+        advice = super()._advice_on_misfit(fit)
         return "raise the threshold, or leave it out" if advice and self.threshold else advice
 
-    def _first_kernel(self) -> Kernel:
-        return self.kernel or (Matern(1.5) if self.operator == "samplet" else SMOOTH)
+    def _fixed_kernel(self) -> Kernel | None:
+        """Return the kernel that the user or the operator has set, unless the data choose."""
+        return self.kernel or (self._operator.default_kernel if self._operator else None)
 
-    def _recipe(self, smoothing: float, **solving: Any) -> Recipe:
-        """A matrix that was asked for gets plain CG, as in the papers."""
-        return super()._recipe(
-            smoothing, prefers_plain=self.operator in ("sparse", "samplet"), **solving
+    def _first_kernel(self) -> Kernel:
+        return self._fixed_kernel() or SMOOTH
+
+    def _fit_settings(self, smoothing: float, **solving: Any) -> FitSettings:
+        # A stored matrix that the user has asked for gets plain CG, as in the papers.
+        is_plain = bool(self._operator and self._operator.has_entries)
+        return super()._fit_settings(smoothing, prefers_plain=is_plain, **solving)
+
+    def _scales(self, samples: Samples, nesting: Nesting, kernel: Kernel) -> LengthScales:
+        sites, level = samples.sites, nesting.last_without_twins()
+        spacing = nesting.spacings[int(np.searchsorted(nesting.sizes, nesting.sizes[level] / 2))]
+        return LengthScales(
+            kernel, self.overlap, sites.partition.diameter or 1.0, sites.size, spacing
         )
 
-    def _scales(self, samples: Samples, nesting: Nesting, kernel: Kernel) -> Scales:
-        diameter, level = samples.sites.partition.diameter or 1.0, nesting.last_without_twins()
-        middle = int(np.searchsorted(nesting.sizes, nesting.sizes[level] / 2))
-        return Scales(kernel, self.overlap, diameter, samples.sites.size, nesting.spacings[middle])
-
-    def _tuned(self, samples: Samples, nesting: Nesting, columns: Indices) -> list[Header]:
+    def _choose(self, samples: Samples, nesting: Nesting, columns: Indices) -> list[Header]:
         scales = self._scales(samples, nesting, self._first_kernel())
-        is_open = self.kernel is None and self.operator != "samplet"
+        is_open = self._fixed_kernel() is None
         choices: list[Any] = [(scales.kernel, self.smoothing)] * len(columns)
         if is_open or self.smoothing == "auto":
             # A site that is left out must not be predicted by its twin.
             spaced = samples.only(columns).subset(nesting.members(nesting.last_without_twins()))
-            choices = tuned(spaced, self._recipe(0.0), scales, self.smoothing, is_open)
+            choices = choose_settings(
+                spaced, self._fit_settings(0.0), scales, self.smoothing, is_open
+            )
         return [{"kernel": describe(kernel), "smoothing": s} for kernel, s in choices]

@@ -1,4 +1,7 @@
-"""All levels as one system T α = f, after Lot and Rieger.
+"""The monolithic solver, which treats all levels as one system T α = f.
+
+It follows Lot and Rieger, "Efficiently parallelizable kernel-based multi-scale algorithm": the
+factorisation (22), the Jacobi iteration (45), and the thresholding of section 4.
 
 With D the levels' own matrices, T = T′ D, and M = I - T′ holds the Lagrange functions of each level
 at the points of all later ones, negated. M is nilpotent, so L sweeps β ← f + M β from zero solve
@@ -17,99 +20,112 @@ from ...parallel import reduce_sum
 from ..recorder import LevelRecorder
 from ..samples import Samples
 from .block_diagonal import block_diagonal
-from .cascade import Cascade
-from .stages import Stage
+from ..solver.residual_correction import ResidualCorrection
+from ..solver.level_systems import LevelSystem
 
-_USUAL_ITERATIONS = 60  # of plain CG; it decides whether a preconditioner pays
+_USUAL_ITERATIONS = (
+    60  # of plain CG on an automatic level; it decides whether a preconditioner pays
+)
 
 
-def solve_by_sweeps(cascade: Cascade, recorder: LevelRecorder, stages: Sequence[Stage]) -> None:
-    """Add the stages to the cascade, with M applied as -(T - D) D⁻¹. Collective.
+def solve_by_sweeps(
+    fit: ResidualCorrection, recorder: LevelRecorder, systems: Sequence[LevelSystem]
+) -> None:
+    """Add the levels to the fit, with M applied as -(T - D) D⁻¹. Collective.
 
     Each sweep settles one more level, whose solution is then final. The last level has no part in
     M, so it is solved once, when all others have settled.
     """
-    waiting = dict(enumerate(stages, start=len(recorder.levels) + 1))
+    waiting = dict(enumerate(systems, start=len(recorder.levels) + 1))
     inner = dict(list(waiting.items())[:-1])
-    left = {stage.samples: cascade.residual_at(stage.samples) for stage in stages}
+    left = {system.samples: fit.residual_at(system.samples) for system in systems}
     rhs = _swept(waiting, left, {})
     iterations: Counter[int] = Counter()
     if inner:
         guess = _USUAL_ITERATIONS * len(inner) / 2
-        with block_diagonal(cascade.samples.comm, cascade.recipe.solver, inner, guess) as solve:
+        with block_diagonal(fit.samples.comm, fit.settings.solver, inner, guess) as solve:
             recorder.phases.end("assemble")
             for number in inner:
-                targets = {n: _target(cascade, inner[n], rhs[n]) for n in inner if n > number}
-                targets = {number: cascade.target(inner[number])} | targets
+                targets = {n: _target(fit, inner[n], rhs[n]) for n in inner if n > number}
+                targets = {number: fit.target(inner[number])} | targets
                 found = solve({n: (rhs[n], target) for n, target in targets.items()})
                 iterations.update({n: report["iterations"] for n, (_, report) in found.items()})
                 recorder.phases.end("sweeps")
 
                 coefficients, report = found.pop(number)
                 report["iterations_in_all_sweeps"] = iterations[number]
-                settled = cascade.accept(waiting.pop(number), coefficients, report)
-                left = {stage.samples: left[stage.samples] for stage in waiting.values()}
-                for samples in left.keys() - {cascade.samples}:
+                settled = fit.accept(waiting.pop(number), coefficients, report)
+                left = {system.samples: left[system.samples] for system in waiting.values()}
+                for samples in left.keys() - {fit.samples}:
                     settled.add_values(samples.sites.local, left[samples], -1.0)
-                sums = {n: inner[n].level.sources.weighted(c) for n, (c, _) in found.items()}
+                sums = {n: inner[n].operator.sources.weighted(c) for n, (c, _) in found.items()}
                 rhs = _swept(waiting, left, sums)
-    _solve_diagonal(cascade, recorder, waiting, rhs)
+    _solve_diagonal(fit, recorder, waiting, rhs)
 
 
 def solve_thresholded(
-    cascade: Cascade, recorder: LevelRecorder, stages: Sequence[Stage], threshold: float
+    fit: ResidualCorrection,
+    recorder: LevelRecorder,
+    systems: Sequence[LevelSystem],
+    threshold: float,
 ) -> int:
-    """The same with M(T), given all stages from the first. Returns its entries. Collective."""
+    """Add the levels by sweeps with M(T), and return its number of entries. Collective.
+
+    The systems must be all from the first on.
+    """
     from .lagrange import thresholded  # SciPy's sparse matrices are slow to import
 
-    numbered = dict(enumerate(stages, start=1))
-    values = [cascade.detrended(stage) for stage in stages]
-    columns = thresholded(stages, threshold)
+    numbered = dict(enumerate(systems, start=1))
+    values = [fit.detrended(system) for system in systems]
+    columns = thresholded(systems, threshold)
     recorder.phases.end("threshold")
     rhs = values
-    for settled in range(1, len(stages)):
+    for settled in range(1, len(systems)):
         before, rhs = rhs, rhs[:settled] + [rows.copy() for rows in values[settled:]]
         for number, (halo, blocks) in enumerate(columns):
             extended = halo.extend(before[number])
-            for later in range(max(settled, number + 1), len(stages)):
+            for later in range(max(settled, number + 1), len(systems)):
                 rhs[later] -= blocks[later] @ extended
     entries = sum(block.nnz for _, blocks in columns for block in blocks.values())
     del columns
     recorder.phases.end("sweeps")
-    waiting = {n: stage for n, stage in numbered.items() if n > len(recorder.levels)}
-    _solve_diagonal(cascade, recorder, waiting, dict(enumerate(rhs, start=1)))
-    return reduce_sum(cascade.samples.comm, entries)
+    waiting = {n: system for n, system in numbered.items() if n > len(recorder.levels)}
+    _solve_diagonal(fit, recorder, waiting, dict(enumerate(rhs, start=1)))
+    return reduce_sum(fit.samples.comm, entries)
 
 
 def _swept(
-    stages: dict[int, Stage], left: dict[Samples, Floats], sums: dict[int, Sum]
+    systems: dict[int, LevelSystem], left: dict[Samples, Floats], sums: dict[int, Sum]
 ) -> dict[int, Floats]:
-    """The new β, given what the settled levels leave, and the others' sums from the last β."""
+    """Return the next β, from what the settled levels leave and the other levels' last sums."""
     residuals = {samples: rows.copy() for samples, rows in left.items()}
     rhs = {}
-    for number, stage in stages.items():
-        rhs[number] = stage.restrict(residuals[stage.samples])
+    for number, system in systems.items():
+        rhs[number] = system.restrict(residuals[system.samples])
         if number in sums:
-            for samples in {later.samples for n, later in stages.items() if n > number}:
+            for samples in {later.samples for n, later in systems.items() if n > number}:
                 sums[number].add_values(samples.sites.local, residuals[samples], -1.0)
     return rhs
 
 
-def _target(cascade: Cascade, stage: Stage, rhs: Floats) -> float:
-    """Before it settles, β can far outgrow the data, and is solved for to as many digits."""
-    squares = reduce_sum(stage.centres.comm, np.einsum("ij,ij->j", rhs, rhs)).max()
-    return cascade.target(stage) * max(1.0, sqrt(squares / stage.count))
+def _target(fit: ResidualCorrection, system: LevelSystem, rhs: Floats) -> float:
+    """Return a target relative to β, which can far outgrow the data before it settles."""
+    squares = reduce_sum(system.centres.comm, np.einsum("ij,ij->j", rhs, rhs)).max()
+    return fit.target(system) * max(1.0, sqrt(squares / system.count))
 
 
 def _solve_diagonal(
-    cascade: Cascade, recorder: LevelRecorder, stages: dict[int, Stage], rhs: dict[int, Floats]
+    fit: ResidualCorrection,
+    recorder: LevelRecorder,
+    systems: dict[int, LevelSystem],
+    rhs: dict[int, Floats],
 ) -> None:
-    if not stages:
+    if not systems:
         return
-    comm, solver = cascade.samples.comm, cascade.recipe.solver
-    with block_diagonal(comm, solver, stages, _USUAL_ITERATIONS) as solve:
+    comm, solver = fit.samples.comm, fit.settings.solver
+    with block_diagonal(comm, solver, systems, _USUAL_ITERATIONS) as solve:
         recorder.phases.end("assemble")
-        found = solve({n: (rhs[n], cascade.target(stage)) for n, stage in stages.items()})
+        found = solve({n: (rhs[n], fit.target(system)) for n, system in systems.items()})
     recorder.phases.end("block solve")
-    for number, stage in stages.items():
-        cascade.accept(stage, *found[number])
+    for number, system in systems.items():
+        fit.accept(system, *found[number])

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from ...manifolds.base import Averaging, Manifold
 from ...manifolds.euclidean import Euclidean
 from ...parallel import bounds_of, collectively, reduce_sum
 from ..recorder import LevelRecorder
+from ..records import FitReport
 from ..samples import Samples
 from .interpolant import QuasiInterpolant
 
@@ -43,7 +43,7 @@ class QuasiAccuracy:
         recorder: LevelRecorder,
         misfits: Floats,
         are_thinned: bool,
-    ) -> dict[str, Any]:
+    ) -> FitReport:
         """Return the report's entries on the error, given the final errors from `at_sites`."""
         sites, errors = self.samples.sites, recorder.estimated_errors(are_thinned)
         rows = sites.sample(_SAMPLE)
@@ -52,10 +52,8 @@ class QuasiAccuracy:
             first = replace(function.levels[0], leaves_one_out=True)
             left_out = replace(function, levels=[first], averaging=Averaging(is_karcher=False))
             errors = self._rms_at(left_out, rows)
-        report: dict[str, Any] = {"estimated_rmse": [None] * len(self._units)}
-        if errors is not None:
-            errors = np.maximum(errors, self._rms(misfits))
-            report["estimated_rmse"] = (self._units * errors).tolist()
+        estimates = recorder.estimated_rmse(errors, self._rms(misfits), self._units)
+        report: FitReport = {"estimated_rmse": estimates}
         if not isinstance(self.manifold, Euclidean):
             report["rms_spread"] = float(self._rms_at(function.coarsest(0), rows)[0])
         return report

@@ -119,7 +119,7 @@ class AnomalyScorer:
         return np.column_stack([scores, residuals])
 
 
-def _scoring_level(reports: list[dict[str, Any]]) -> int:
+def _scoring_level(reports: list[LevelReport]) -> int:
     """Return the number of the level with the most centres among the well-filled ones.
 
     A level with few neighbours nearly interpolates, which would hide the anomalies.

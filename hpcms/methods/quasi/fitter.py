@@ -8,7 +8,6 @@ the mean of the data. The threshold for denoising is from their Section 6.5.3.
 from collections.abc import Iterable
 from itertools import islice
 from math import sqrt
-from typing import Any
 
 import numpy as np
 
@@ -28,6 +27,7 @@ from ...parallel import (
     row_edges,
 )
 from ..recorder import LevelRecorder
+from ..records import FitReport
 from ..samples import Samples
 from .accuracy import QuasiAccuracy
 from .interpolant import QuasiInterpolant, stored_level
@@ -103,7 +103,7 @@ class QuasiFitter:
         is_member = plan.is_member
         if self._denoise and is_member is not None and not self._has_gain(level, is_member, step):
             return
-        report = self._apply(level) | {
+        report: LevelReport = self._apply(level) | {
             "length_scale": level.terms.radius,
             "entries_per_row": mean_neighbours(centres.sites, level.terms.radius),
             "dropped": plan.centres.sites.size - centres.sites.size,
@@ -122,7 +122,7 @@ class QuasiFitter:
         squares = reduce_sum(self._comm, scaled @ scaled)
         return largest * sqrt(squares / self._samples.sites.size), largest
 
-    def error_report(self, are_thinned: bool) -> dict[str, Any]:
+    def error_report(self, are_thinned: bool) -> FitReport:
         """Return the report's entries on the estimated error."""
         misfits = self._accuracy.at_sites(self._states, self._errors)
         return self._accuracy.report(self.function, self._recorder, misfits, are_thinned)
@@ -148,7 +148,7 @@ class QuasiFitter:
     def _resume(self) -> int:
         """Restore the checkpoint's levels and states, and return the index of the next plan."""
         sites, steps = self._samples.sites, 0
-        for header, arrays in self._recorder.recalled():
+        for header, arrays in self._recorder.resumed_levels():
             if not steps and self._denoise:
                 # A checkpoint without a start began from the mean of all values, spikes included.
                 start = header["function"].get("start") or self._mean(np.ones_like(self._is_inlier))

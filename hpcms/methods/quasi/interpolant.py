@@ -14,6 +14,7 @@ from ...manifolds import catalogue
 from ...manifolds.base import Averaging, Manifold, warn_of_unconverged
 from ...parallel import Comm, reduce_sum
 from ..fitted import require_shapes
+from ..records import LevelReport
 from ..model import Arrays, Header, stored_levels
 from .level import QuasiLevel, Weighting
 
@@ -59,7 +60,7 @@ class QuasiInterpolant:
     def coarsest(self, count: int) -> "QuasiInterpolant":
         return replace(self, levels=self.levels[:count])
 
-    def pattern(self, comm: Comm, index: int, report: Header) -> Pattern:
+    def pattern(self, comm: Comm, index: int, report: LevelReport) -> Pattern:
         """Return the sparsity pattern of a level's weights at its own centres. Collective."""
         terms = self.levels[index].terms
         return sparse_pattern(Halo(ClusterTree.sort(comm, terms.own_terms()[0])[0], terms.radius))

@@ -24,6 +24,7 @@ from ..estimator import Estimator
 from ..fitted import Function, Group
 from ..model import Arrays, Header
 from ..observations import Given, checked_tables, checked_triples
+from ..records import FitReport
 from ..report import LEVEL_HEADING
 from ..samples import Samples
 from .anomalies import Anomalies, AnomalyScorer, join_groups, residuals_at
@@ -381,7 +382,7 @@ class QuasiInterpolator(Estimator):
         fitter = QuasiFitter(samples, manifold, self.mean == "karcher", self.denoise, recorder)
         part.announce(LEVEL_HEADING)
         fitter.add_levels(plans)
-        report = {
+        report: FitReport = {
             "method": self._METHOD,
             "kernel": shape_of(self.kernel),
             "degree": self.degree,

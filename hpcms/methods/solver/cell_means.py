@@ -1,4 +1,4 @@
-"""The right-hand side of a level that should see through noise."""
+"""The right-hand side of a smoothing level: means over the Voronoi cells of its centres."""
 
 import numpy as np
 
@@ -9,12 +9,10 @@ from ...geometry.nesting import spacing_ratio
 
 
 class CellMeans:
-    """Averages over the sites that are nearest to each centre. All calls are collective.
+    """The means over the sites that are nearest to each centre. All calls are collective.
 
     A coarse level that took its centres' own values would pass their noise on to a wide area.
-
-    Attributes:
-        counts: how many sites each centre has.
+    `counts` holds the number of sites in each centre's cell.
     """
 
     def __init__(self, centres: ClusterTree, spacing: float, sites: ClusterTree) -> None:

@@ -19,4 +19,6 @@ def cheapest_operator(
     suitable = [each for each in OPERATORS.values() if each.has_entries or not needs_entries]
     ranked = sorted(suitable, key=lambda each: each.cost(traits))
     finite = (each for each in ranked if each.cost(traits) < inf)
-    return next((each for each in finite if centres is None or each.fits(centres, traits)), ranked[0])
+    return next(
+        (each for each in finite if centres is None or each.fits(centres, traits)), ranked[0]
+    )

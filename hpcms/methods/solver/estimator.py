@@ -1,11 +1,9 @@
-"""What the estimators that solve for their levels share."""
+"""The base class of the estimators that solve kernel systems."""
 
 import re
 from collections.abc import Mapping
 from math import inf
 from typing import Any, ClassVar, Literal
-
-import numpy as np
 
 from ...arrays import Floats
 from ...errors import FitWarning, warn
@@ -23,18 +21,21 @@ from ..estimator import Estimator
 from ..expansion import Expansion
 from ..fitted import Group
 from ..model import Arrays, Header
-from ..recorder import LevelRecorder
+from ..records import FitReport
 from ..trend import TRENDS
-from .cascade import Cascade, Recipe
-from .level_solver import PRECONDITIONERS, LevelSolver, Preconditioner, checked_options
-from .operators import OPERATORS
+from .level_solver import PRECONDITIONERS, LevelSolver, Preconditioner
+from .operators import OPERATORS, Operator
+from .residual_correction import FitSettings, ResidualCorrection
 
 # PETSc options that may change between a fit and its resumption.
 _LEAVES_RESULT = re.compile("monitor|view|converged_reason|max_it")
+# A misfit below this part of the values' spread is rounding, which a wide kernel magnifies.
+_NEGLIGIBLE_MISFIT = 1e-5
+_LARGEST_OVER_RMS = 100  # the tolerance bounds the RMS residual, which a single site may far exceed
 
 
 class SolvingEstimator(Estimator):
-    """A subclass sets `kernel`, and names in `_OWN_SETTINGS` its further arguments."""
+    """A subclass sets `kernel`, and names its further arguments in `_OWN_SETTINGS`."""
 
     _OWN_SETTINGS: ClassVar[tuple[str, ...]]
     _SETTINGS = ("trend", "operator", "lonlat", "rescale", "tolerance", "truncation")
@@ -57,7 +58,7 @@ class SolvingEstimator(Estimator):
     ) -> None:
         super().__init__(comm)
         require_choice("trend", trend, TRENDS)
-        require_choice("operator", operator, OPERATORS)
+        require_choice("operator", operator, ("auto", *OPERATORS))
         self.trend = trend
         self.operator = operator
         self.compression = None if compression is None else checked_compression(compression)
@@ -71,8 +72,13 @@ class SolvingEstimator(Estimator):
         self.petsc_options = checked_options(petsc_options)
         self.verbose = verbose
 
+    @property
+    def _operator(self) -> type[Operator] | None:
+        """The operator that the user has named, or None for "auto"."""
+        return OPERATORS.get(self.operator)
+
     def _start(self) -> Phases:
-        """Collective."""
+        """Check that all ranks agree on the settings, and start PETSc. Collective."""
         phases = Phases(self.comm)
         self._require_same_settings()
         start_petsc(self.comm)
@@ -86,42 +92,43 @@ class SolvingEstimator(Estimator):
         options = {name: value for name, value in given if not _LEAVES_RESULT.search(name)}
         return self._settings() | {"petsc_options": options}
 
-    def _recipe(self, smoothing: float, **solving: Any) -> Recipe:
-        held = self.operator, self.compression, self.preconditioner, self.truncation
+    def _fit_settings(self, smoothing: float, **solving: Any) -> FitSettings:
+        held = self._operator, self.compression, self.preconditioner, self.truncation
         solver = LevelSolver(f"{self._METHOD}_", self.petsc_options, *held, **solving)
-        return Recipe(self.trend, self.lonlat, smoothing, self.tolerance, solver)
+        return FitSettings(self.trend, self.lonlat, smoothing, self.tolerance, solver)
 
     def _finish(
         self,
         part: ColumnSet,
-        cascade: Cascade,
-        recorder: LevelRecorder,
+        fit: ResidualCorrection,
         kernel: Header,
         errors: Floats | None,
-        **more: Any,
+        more: FitReport,
     ) -> Group:
-        """Given each column's estimated error, if any, in the units of the cascade's residual."""
-        # No fit is nearer to unseen sites than to its own.
-        units, misfit = cascade.expansion.units, cascade.typical()
-        report = {
+        """Report on a finished fit, given each column's estimated error in the residual's units."""
+        assert fit.recorder
+        report: FitReport = {
             "method": self._METHOD,
             "kernel": kernel,
-            "smoothing": cascade.recipe.smoothing,
+            "smoothing": fit.settings.smoothing,
             **more,
-            **recorder.summary(part.repeats, cascade.misfit()),
-            "estimated_rmse": [None] * len(units)
-            if errors is None
-            else (units * np.maximum(errors, misfit)).tolist(),
+            **fit.recorder.summary(part.repeats, fit.misfit()),
+            "estimated_rmse": fit.recorder.estimated_rmse(
+                errors, fit.rms_residuals(), fit.expansion.units
+            ),
         }
-        if advice := self._advice_on_misfit(cascade):
+        if advice := self._advice_on_misfit(fit):
             warn(
                 f"the fit misses its data by up to {report['max_misfit']:.3g}: {advice}", FitWarning
             )
-        return Group(part.columns, cascade.samples, cascade.expansion, report, advice is not None)
+        return Group(part.columns, fit.samples, fit.expansion, report, advice is not None)
 
-    def _advice_on_misfit(self, cascade: Cascade) -> str | None:
-        """None if the misfit is as it should be. Collective."""
-        if cascade.worst().max() <= max(100 * self.tolerance, 1e-5) or cascade.recipe.smoothing:
+    def _advice_on_misfit(self, fit: ResidualCorrection) -> str | None:
+        """Say how to lower the misfit, or return None if it is as it should be. Collective."""
+        if (
+            fit.max_residuals().max() <= max(_LARGEST_OVER_RMS * self.tolerance, _NEGLIGIBLE_MISFIT)
+            or fit.settings.smoothing
+        ):
             return None
         also = " or the compression" * (self.compression is not None)
         return f"tighten the solver's tolerance{also}"
@@ -153,3 +160,13 @@ def is_auto(setting: Any) -> bool:
 
 def checked_smoothing(smoothing: Any) -> float | Literal["auto"]:
     return "auto" if is_auto(smoothing) else require_between("smoothing", smoothing, 0, inf, True)
+
+
+def checked_options(options: Any) -> dict[str, str | None]:
+    """Return PETSc options as text, without their dashes. None stands for a flag."""
+    if not isinstance(options, Mapping | None):
+        raise ValueError(f"petsc_options must be a dictionary, not {options!r}")
+    return {
+        str(name).lstrip("-"): None if value is None else str(value)
+        for name, value in (options or {}).items()
+    }

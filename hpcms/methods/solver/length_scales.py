@@ -1,4 +1,8 @@
-"""The length scale of each automatic level."""
+"""The length scale δ_l of each automatic level.
+
+It is proportional to the level's spacing, which keeps the condition number bounded: Lemma 7 of Lot
+and Rieger, "Efficiently parallelizable kernel-based multi-scale algorithm".
+"""
 
 from dataclasses import dataclass
 
@@ -8,16 +12,16 @@ from ...kernels import Kernel, Wendland
 
 # Support over spacing, for each k. More would buy little accuracy with many iterations.
 _WENDLAND_OVERLAPS = (4.0, 6.0, 6.0, 6.0)
-# In more than two dimensions the support shrinks to keep the rows this long, unless the whole
-# problem is small.
-ROW_ENTRIES = 200
-_SMALL_MATRIX = 4_000_000
-# Those short rows err most at the cloud's edge, and wide coarse levels mend that cheaply. A level
-# with this share of the sites may double its support, for so many entries for each site.
+# Above two dimensions, the support shrinks to keep the rows about twice as long as in the plane.
+# They may be longer while the whole matrix stays within these entries, which cost little.
+ROW_ENTRIES, _SMALL_MATRIX = 200, 4_000_000
+# With a small support, the error is largest at the boundary of the data. Wider supports on the
+# coarse levels reduce it at little cost: a level with at most this share of the sites may double
+# its support, as long as it has no more than this many entries for each site of the fit.
 _COARSE_SHARE, _ENTRIES_PER_SITE = 1 / 8, 60
-# So beyond this many diameters from the data, the function is its trend.
+# No support exceeds this many diameters, so farther from the data the function is its trend.
 _WIDEST = 3.0
-# A ridge at the sites' own spacing from which a smoothing takes the values to be noisy.
+# A nugget at the sites' own spacing from which a smoothing takes the values to be noisy.
 _NOTICEABLE_RIDGE = 1e-2
 
 
@@ -26,13 +30,17 @@ def usual_overlap(kernel: Kernel) -> float:
 
 
 @dataclass(frozen=True)
-class Scales:
-    """Gives each level a length scale of `overlap` times its spacing.
+class LengthScales:
+    """The rule that gives each level a length scale of `overlap` times its spacing.
 
-    Attributes:
-        overlap: None for the kernel's default.
-        diameter, size: those of all the data, also in a trial on a part of them.
-        spacing: that of the level with about half of all the sites.
+    Attributes
+    ----------
+    overlap : float or None
+        None stands for the kernel's default.
+    diameter, size : float and int
+        The diameter and the number of all sites, also when only a fold of them is fitted.
+    spacing : float
+        The spacing of the level that has about half of all sites.
     """
 
     kernel: Kernel
@@ -42,7 +50,7 @@ class Scales:
     spacing: float
 
     def kernel_for(self, centres: ClusterTree, spacing: float, share: float = 1.0) -> Kernel:
-        """For a level that interpolates that share of the sites. Collective."""
+        """Return the kernel of a level that interpolates that share of the sites. Collective."""
         scale = (self.overlap or usual_overlap(self.kernel)) * spacing
         if self.overlap or not isinstance(self.kernel, Wendland):
             return self.kernel._at_scale(scale)
@@ -57,11 +65,11 @@ class Scales:
         return self.kernel._at_scale(support)
 
     def penalty(self, spacing: float) -> float:
-        """How much more than the widest level a level of this spacing pays for its size."""
+        """Return the nugget of a level with this spacing, for a smoothing of 1."""
         return (self.diameter / (6 * spacing)) ** 2
 
     def averaging(self, smoothing: float) -> float:
-        """How far a level fits local means in place of its own values, from 0 to 1.
+        """Return the weight, from 0 to 1, of the cell means in a level's right-hand side.
 
         It vanishes with the smoothing, so that the fit tends to the interpolant.
         """

@@ -31,6 +31,7 @@ from ...parallel import (
     reduce_sum,
     require_memory,
 )
+from ..inspection import skip_self_check
 from ..kernel import KernelInterpolator
 from ..report import log_for
 from .band import CubicGrid, NodeValues, follow_zero_set
@@ -186,7 +187,7 @@ def reconstruct_surface(
         kernel, smoothing=smoothing, trend="constant", tolerance=_TOLERANCE, truncation=_TRUNCATION,
         verbose=verbose, comm=comm,
     )  # fmt: skip
-    model._checks_itself = False  # a signed distance is meant to outgrow its samples
+    skip_self_check(model)  # a signed distance is meant to outgrow its samples
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # offsets may coincide, or a scan be flat
         samples = signed_distances(scan, unit_normals, spacing)
