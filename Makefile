@@ -4,7 +4,7 @@ MPIRUN ?= mpirun
 PEERS ?= .venv-peers
 LATEST ?= .venv-latest
 BIN := $(VENV)/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard cython/*)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard cython/* cython/*/*)
 
 # Containers run as root, and laptops may have fewer cores than a test has ranks.
 export OMPI_ALLOW_RUN_AS_ROOT := 1

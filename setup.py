@@ -1,4 +1,8 @@
-"""Compiles each module in cython/ to hpcms._native.<name>. All else is in pyproject.toml."""
+"""Compile each cython/<subject>/<name>.pyx to the module hpcms._native.<name>.
+
+The sources name one another by their paths below cython/. The rest of the build's configuration is
+in pyproject.toml.
+"""
 
 import os
 import subprocess
@@ -15,8 +19,8 @@ SOURCES = Path("cython")
 IEEE_FLAGS = ["-O3", "-fno-fast-math"]
 LINK_FLAGS = [*IEEE_FLAGS, "-fno-unsafe-math-optimizations"]
 
-# No -march: cython/dispatch.hpp picks vector instructions at run time. The math flags let loops
-# vectorise and use fused multiply-adds.
+# There is no -march, because cython/common/dispatch.hpp picks vector instructions at run time. The
+# math flags let loops vectorise and use fused multiply-adds.
 FLAGS = [
     "-std=c++17",
     "-g0",
@@ -30,11 +34,11 @@ FLAGS = [
     "-ffp-contract=fast",
 ]
 
-# What a cloned function calls must be inlined, or it keeps the default instructions. Loops of
-# unknown depth stay scalar by design, which clang would report for each copy.
+# What a cloned function calls must be inlined, or it keeps the default instructions, so the
+# threshold is out of reach. Loops of unknown depth stay scalar by design, which clang would report.
 CLANG_FLAGS = ["-mllvm", "-inlinehint-threshold=100000", "-Wno-pass-failed"]
 
-DIRECTIVES = {
+DIRECTIVES = {  # C semantics without run-time checks: the Python callers validate all input
     "language_level": 3,
     "boundscheck": False,
     "wraparound": False,
@@ -45,7 +49,7 @@ DIRECTIVES = {
 
 
 class BuildExtensions(build_ext):
-    """Adds the flags that depend on the compiler."""
+    """A build command that adds the flags which depend on the compiler."""
 
     def build_extensions(self) -> None:
         if self._is_clang():
@@ -67,11 +71,11 @@ extensions = [
         [str(source)],
         language="c++",
         include_dirs=[str(SOURCES)],
-        depends=sorted(map(str, SOURCES.glob("*.hpp"))),
+        depends=sorted(map(str, SOURCES.rglob("*.hpp"))),
         extra_compile_args=FLAGS,
         extra_link_args=LINK_FLAGS,
     )
-    for source in sorted(SOURCES.glob("*.pyx"))
+    for source in sorted(SOURCES.rglob("*.pyx"))
 ]
 
 setup(
@@ -79,5 +83,5 @@ setup(
         extensions, include_path=[str(SOURCES)], build_dir="build", compiler_directives=DIRECTIVES
     ),
     cmdclass={"build_ext": BuildExtensions},
-    options={"build_ext": {"parallel": min(os.cpu_count() or 1, 8)}},
+    options={"build_ext": {"parallel": min(os.cpu_count() or 1, 8)}},  # 8 bounds the memory
 )

@@ -15,30 +15,30 @@ def weigh(
 ) -> tuple[Floats, Floats, int]:
     """Turn kernel values into the weights of moving least squares, in place.
 
-    Returns each row's share; the (d, entries) derivatives of share times weight, if the kernel's
-    `radial` derivatives are not empty; and how many rows fell to a lower degree.
+    Return each row's share; the (d, entries) derivatives of share times weight, if the kernel's
+    `radial` derivatives are not empty; and the number of rows that fell to a lower degree.
     """
 
 def add_quotients(sums: Floats, full_weight: float, out: Floats) -> None:
-    """Add each row's share of its first columns over its last, which is the sum of the weights."""
+    """Add Shepard's quotients: each row's first columns over its last, times the row's share."""
 
 def weighted_sums(stencils: Stencils, values: Floats) -> Floats: ...
 def means_on_sphere(
     stencils: Stencils, points: Floats, is_projective: bool, most_steps: int, tolerance: float
 ) -> tuple[Floats, int, int]:
-    """The Karcher means, the steps of the slowest, and how many have not converged."""
+    """Return the Karcher means, the most steps that any took, and how many did not converge."""
 
 def carried_on_sphere(stencils: Stencils, bases: Floats, pairs: Floats) -> Floats:
-    """For each entry, the second half of its pair, turned as takes the first to the row's base."""
+    """Return each entry's point, rotated as the base of its pair is rotated to the row's base."""
 
 def quaternion_products(a: Floats, b: Floats) -> Floats: ...
 def matrix_functions(function: int, matrices: Floats) -> Floats:
-    """Of symmetric matrices, each flattened to a row."""
+    """Return a function of symmetric matrices, each of which is flattened to a row."""
 
 def matrix_products(a: Floats, b: Floats, transposes: bool = False) -> Floats:
-    """a b, or a bᵀ, of square matrices that are flattened to rows."""
+    """Return a b, or a bᵀ, for square matrices that are flattened to rows."""
 
 def weighted_logarithms(
     stencils: Stencils, factors: Floats, points: Floats
 ) -> tuple[Floats, Floats]:
-    """Each row's weighted sum of log(factor point factorᵀ), and a bound on the Hessian."""
+    """Return each row's weighted sum of log(factor point factorᵀ), and a bound on its Hessian."""

@@ -6,7 +6,7 @@ def descend(
     """Move each entry of `cells` down to the cell that holds its point."""
 
 def measure(points: Floats, cells: Indices, first: int, count: int) -> tuple[Indices, Floats]:
-    """The number of points, and their box, in each of the `count` cells from `first` on."""
+    """Return the number of points, and their bounding box, in `count` cells from `first` on."""
 
 def reached_ranks(
     points: Floats,
@@ -17,4 +17,4 @@ def reached_ranks(
     owners: Indices,
     rank: int,
 ) -> tuple[Indices, Indices]:
-    """Pairs of a row and another rank that has a cell within the row's radius."""
+    """Return the pairs of a row and another rank that owns a cell within the row's radius."""

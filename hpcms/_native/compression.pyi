@@ -10,7 +10,7 @@ from ..samplets.two_scale import TwoScale
 _Rows = tuple[Array, Array, Floats]
 
 class RowStore:
-    """Sparse rows with their global `numbers`. Beyond `limit` entries it raises `MemoryError`."""
+    """Sparse rows with their global `numbers`. More than `limit` entries raise `MemoryError`."""
 
     numbers: Indices
     starts: Indices
@@ -20,14 +20,17 @@ class RowStore:
     def sift(
         self, cutoff: float, first: int, last: int, keeps_diagonal: bool
     ) -> tuple[_Rows, _Rows]:
-        """The starts, columns and values of the entries that reach the cutoff; ends the store.
+        """Drop the entries below the cutoff, and return the others as two CSR matrices.
 
-        The first rows have the columns from `first` to before `last`, counted from `first`, and
-        the second all others.
+        The first has the columns in [first, last), counted from `first`, and the second has all
+        others. Each is a tuple of starts, columns and values. The store cannot be used afterwards.
         """
 
 class Compressor:
-    """Borrows its arguments. `dropped` sums the squares of the entries below the floor."""
+    """The assembly of half of a compressed kernel matrix. It borrows its arguments.
+
+    `dropped` is the sum of the squares of the entries below the drop tolerance `floor`.
+    """
 
     dropped: float
     def __init__(
@@ -46,10 +49,10 @@ class Compressor:
         floor: float,
     ) -> None: ...
     def fill(self, owned: RowStore, foreign: RowStore) -> None:
-        """Write this rank's rows, and its shares in those of other ranks."""
+        """Write this rank's rows, and its contributions to the rows of other ranks."""
 
 def squares_by_size(values: Floats) -> tuple[Floats, Floats]:
-    """The lower bounds of narrow bins of sizes, and the sum of the squares in each."""
+    """Return a histogram of magnitudes: each bin's lower bound, and its sum of squares."""
 
 def operations_so_far() -> float:
-    """The floating-point operations in this thread's dense products of all assemblies."""
+    """Return the flops in the dense products of all assemblies on this thread."""

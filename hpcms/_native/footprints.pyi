@@ -12,8 +12,10 @@ def solve(
     shifts: Floats,
     weights: Floats,
 ) -> tuple[Floats, Floats]:
-    """For each target, with A the matrix of its members and then itself: L⁻ᵀ e, where A = L Lᵀ.
+    """Return the coefficients of each target's local basis function, and each system's jitter.
 
-    Given any shifts, it is Σ weights (A + shifts)⁻¹ e instead. All stand in one flat array. Also
-    returns what had to be added to each diagonal, to make A definite.
+    Let A = L Lᵀ be the kernel matrix of the target's members and then the target itself, with the
+    nugget (`ridge`, `own_ridge`) on its diagonal, and let e be the last unit vector. The
+    coefficients are L⁻ᵀ e or, if there are shifts, Σ weights (A + shifts)⁻¹ e, all in one flat
+    array. The jitter is what had to be added to the diagonal to make A positive definite.
     """

@@ -1,7 +1,7 @@
 from ..arrays import Floats, Indices
 
 def take_rows(entries: Floats, offsets: Indices, places: Indices, rows: Indices) -> Floats:
-    """Rows of the submatrix at `places`, each from its diagonal on, one after the other.
+    """Return rows of the submatrix at `places`, each from its diagonal on, packed end to end.
 
     Entry (r, c) of the whole matrix is `entries[offsets[r] + c]`.
     """
@@ -9,4 +9,4 @@ def take_rows(entries: Floats, offsets: Indices, places: Indices, rows: Indices)
 def add_rows(
     entries: Floats, offsets: Indices, places: Indices, rows: Indices, packed: Floats
 ) -> None:
-    """Add what `take_rows` gave."""
+    """Add rows that `take_rows` has packed to the submatrix at `places` (extend-add)."""

@@ -1,29 +1,34 @@
 from ..arrays import Array, Indices
 
 def products(indices: Array, table: Indices) -> Indices:
-    """For each row j, the product of table[i, j_i] over i."""
+    """Return the product of table[i, j_i] over i, for each multi-index j."""
 
 def lower_neighbours(indices: Array, axis: int) -> Indices:
-    """For each of some sorted rows, the row that is one lower on that axis, or -1."""
+    """Return the row of each sorted multi-index's backward neighbour on one axis, or -1."""
 
 class Numbering:
-    """The list of all entries of an index set's tensors, in lexicographic order, never written out.
+    """An implicit list of the entries of all tensors of an index set, in lexicographic order.
 
-    Args:
-        counts: the tensor of index j has `counts[i, j_i]` entries in direction i.
-        dearer: for each axis and each cost that an index can have, the cost after one more level.
-            Costs are given by their place among all.
-        below: for each axis and each cost of the axes before it, the entries that the rest have.
+    Parameters
+    ----------
+    counts : ndarray
+        The tensor of multi-index j has `counts[i, j_i]` entries in direction i.
+    dearer : ndarray
+        For each axis and each cost j·w that an index can have, the cost after one more level on
+        that axis. A cost is given by its position among all costs.
+    below : ndarray
+        For each axis and each cost of the axes before it, the number of entries that the remaining
+        axes have.
     """
 
     total: int
 
     def __init__(self, counts: Indices, dearer: Indices, below: Indices) -> None: ...
     def places(self, indices: Array) -> Indices:
-        """Where the tensors start."""
+        """Return the offset in the list at which each multi-index's tensor starts."""
 
     def indices_at(self, places: Indices) -> Array:
-        """The tensors that hold these entries."""
+        """Return the multi-indices of the tensors that hold these entries."""
 
     def places_below(self, wanted: Array, total: int) -> Indices:
-        """For each wanted index, the entries of all tensors up to it, as one tensor in C order."""
+        """Return the offsets of the entries of all tensors up to each index, merged in C order."""

@@ -18,11 +18,14 @@ def fill_rows(
     is_lower: bool,
     starts: Array,
 ) -> tuple[Array, Floats]:
-    """Fill `starts`, and return the columns, of its type, and the values of the sparse rows."""
+    """Fill `starts`, and return the columns (of the same type) and values of a CSR matrix."""
 
 def count_pairs(targets: BoxTree, sources: BoxTree, radius: float) -> int: ...
 def smallest_distance(targets: BoxTree, sources: BoxTree, bound: float) -> float:
-    """The least distance, if below `bound`, from a target i to a source other than source i."""
+    """Return the least distance from a target i to a source other than i, or at most `bound`."""
 
 def choose_independent(starts: Array, neighbours: Array, priorities: Array, states: Array) -> int:
-    """Decide, lowest priority first, the vertices that have rows. Returns how many must wait."""
+    """Extend a greedy independent set, lowest priority first, to the vertices that have rows.
+
+    Return the number of vertices that remain undecided, since they wait for other ranks.
+    """

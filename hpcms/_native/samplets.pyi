@@ -12,7 +12,7 @@ def raise_moments(
     moments: Floats,
     find_transforms: bool,
 ) -> None:
-    """Fill in the moments, and maybe the transforms, of the nodes from `first` to before `last`."""
+    """Compute the moments, and optionally the transforms, of the nodes in [first, last)."""
 
 def analyse(
     hierarchy: Hierarchy,
@@ -23,7 +23,10 @@ def analyse(
     values: Floats,
     outputs: Floats,
 ) -> None:
-    """Transform those nodes' inputs. A node's rows of `outputs` start at its slot."""
+    """Apply the fast samplet transform to the nodes in [first, last).
+
+    A node's rows of `outputs` start at its slot.
+    """
 
 def synthesise(
     hierarchy: Hierarchy,
@@ -34,4 +37,4 @@ def synthesise(
     values: Floats,
     outputs: Floats,
 ) -> None:
-    """Undo `analyse`."""
+    """Apply the inverse of `analyse`."""

@@ -17,4 +17,4 @@ def add_values(
 def add_gradients(
     targets: BoxTree, sources: BoxTree, slope: Profile, coefficients: Floats, out: Floats
 ) -> None:
-    """Add their gradients to the (targets, d, m) array `out`."""
+    """Add the gradients of the sums to the (targets, d, m) array `out`."""

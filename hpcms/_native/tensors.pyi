@@ -10,13 +10,16 @@ def fill_points(
     skipped: int,
     out: Floats,
 ) -> None:
-    """Fill the columns of `out` with the tensors' points, but for the first few of the first.
+    """Fill the columns of `out` with the tensors' grid points, after the first `skipped` ones.
 
     Each factor's coordinates have a column for each point.
     """
 
 def solve(indices: Array, counts: Indices, triangles: Sequence[Floats], values: Floats) -> None:
-    """In place, with the leading part of each direction's Cholesky factor, if it is that large."""
+    """Solve each tensor's Kronecker system in place, with the directions' Cholesky factors.
+
+    A level uses the leading part of its factor. A direction whose factor is too small is skipped.
+    """
 
 def add_lower(
     indices: Array,
@@ -30,9 +33,9 @@ def add_lower(
     values: Floats,
     ghosts: Floats,
 ) -> None:
-    """To each target in turn, add its level's matrix times the tensors below it on one axis.
+    """Add to each target in turn its level's matrix times the tensors below it on one axis.
 
-    A tensor starts at its place in `values`; or if that is negative, at ~place in `ghosts`.
+    A tensor starts at its place in `values` or, if that is negative, at ~place in `ghosts`.
     """
 
 def own_blocks(
@@ -47,10 +50,11 @@ def own_blocks(
     places: Indices,
     out: Floats,
 ) -> None:
-    """Write each subgrid's own blocks into `out`, from its place on. They have the subgrid's levels
-    in all directions but the free one, and there each level from its `lowest` up to its own.
+    """Write the hierarchical blocks that each subgrid owns to `out`, from the subgrid's place on.
 
-    The blocks hold surpluses, given each direction's corrections by level, or else the values.
+    These blocks have the subgrid's levels in all directions but the free one, where they have each
+    level from `lowest` up to the subgrid's. They hold surpluses if each direction's corrections are
+    given, by level, and otherwise values.
     """
 
 def moments(values: Floats) -> tuple[float, float]:
@@ -68,10 +72,11 @@ def sketch(
     squares: Floats,
     sizes: Floats,
 ) -> None:
-    """Like `contract`, but with a row of `sums` for each shell, and a multiple of 16 columns.
+    """Contract the tensors as `contract` does, but into one row of `sums` for each shell.
 
-    The shell of index j is (budget - j · weights) // max(weights), or else the last. The sum of its
-    entries' squares is added to `squares`, and their number to `sizes`.
+    The number of columns is a multiple of 16. The shell of multi-index j is
+    (budget - j · weights) // max(weights), or at most the last. The sum of the squares of a shell's
+    entries is added to `squares`, and their number to `sizes`.
     """
 
 def contract(
@@ -84,4 +89,4 @@ def contract(
     tables: Sequence[Floats],
     out: Floats,
 ) -> None:
-    """out[q] += Σ weight Σ_k tensor[k] Π_i tables[i][start_i + k_i, q], over all tensors."""
+    """Add Σ weight Σ_k tensor[k] Π_i tables[i][start_i + k_i, q] over all tensors to out[q]."""

@@ -8,4 +8,4 @@ def wrapped(
     function: Callable[..., Any],
     context: Callable[[tuple[Any, ...], dict[str, Any]], AbstractContextManager[_Arguments]],
 ) -> Callable[..., Any]:
-    """The function, called inside a context that is given its arguments and yields those to use."""
+    """Wrap a function in a context that receives its arguments and yields the ones to use."""

@@ -1,4 +1,10 @@
-"""The matrices that take the moments of one cube to a series on another of the same level."""
+"""The multipole-to-local (M2L) operators of the black-box fast multipole method.
+
+The M2L matrix between two cubes of one level depends only on their transfer vector: the offset
+between them, in sides. Symmetry reduces the 316 transfer vectors of three dimensions to 16, as in
+Messner, Bramas, Coulaud and Darve, "Optimized M2L kernels for the Chebyshev interpolation based
+fast multipole method".
+"""
 
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -12,66 +18,71 @@ from ..arrays import Floats, Indices
 from ..kernels import Profile
 from .polynomials import polynomials, space_size
 
-_FARTHEST = 3  # in sides, along an axis: farther cubes have met on the level above
-# The nearest source sets the degrees. By dimension, a typical one's error is this much smaller.
-_SLACK = (1.0, 4.0, 12.0)
-_GRADIENT_MARGIN = 2  # degrees, which make up for what the derivative of a series loses
+_MAX_OFFSET = 3  # in sides, along an axis; farther cubes interact on a coarser level
+# The nearest source sets the degree. In 1, 2 and 3 dimensions, a typical one errs this much less.
+_ERROR_RATIOS = (1.0, 4.0, 12.0)
+_GRADIENT_MARGIN = 2  # extra degrees, because differentiating an expansion loses accuracy
 
 
 @dataclass(frozen=True, eq=False)
-class Symmetries:
-    """Reflections and swaps of axes take each offset between two cubes to one of a few `shapes`.
+class TransferSymmetries:
+    """The reflections and swaps of axes that map each transfer vector to a canonical one.
 
-    An offset's code has its entries, plus 3, as digits of base 7.
+    The code of a transfer vector has the vector's entries, plus 3, as its digits in base 7.
 
-    Attributes:
-        shapes: (s, d), the offsets with falling entries from 0 up, of cubes that do not touch.
-        shape_of, symmetry_of: by code; the shape is -1 for cubes that touch.
-        members, signs: for each symmetry, the polynomial and the sign that each of the shape's
-            polynomials stands for.
+    Attributes
+    ----------
+    transfers : ndarray of shape (s, d)
+        The canonical transfer vectors, whose entries are non-negative and never increase.
+    transfer_of, symmetry_of : ndarray of shape (7^d,)
+        For each code, the canonical vector and the symmetry; both are -1 for adjacent cubes.
+    permutations, signs : ndarray of shape (2^d d!, p)
+        For each symmetry, the polynomial to which it maps each polynomial, and the sign.
     """
 
-    shapes: Indices
-    shape_of: Indices
+    transfers: Indices
+    transfer_of: Indices
     symmetry_of: Indices
-    members: Indices
+    permutations: Indices
     signs: Floats
 
 
 @cache
-def symmetries(dim: int, degree: int) -> Symmetries:
+def symmetries(dim: int, degree: int) -> TransferSymmetries:
     exponents = polynomials(dim, degree).exponents
     number = np.zeros((degree + 1,) * dim, np.intp)
     number[tuple(exponents.T)] = np.arange(len(exponents))
-    falling = combinations_with_replacement(range(_FARTHEST, -1, -1), dim)
-    shapes = np.array([shape for shape in falling if shape[0] > 1])
-    base = 2 * _FARTHEST + 1
-    shape_of, symmetry_of = np.full((2, base**dim), -1)
-    members: list[Indices] = []
+    descending = combinations_with_replacement(range(_MAX_OFFSET, -1, -1), dim)
+    vectors = np.array([vector for vector in descending if vector[0] > 1])
+    base = 2 * _MAX_OFFSET + 1
+    transfer_of, symmetry_of = np.full((2, base**dim), -1)
+    orders: list[Indices] = []
     signs = []
     for axes, flips in product(permutations(range(dim)), product((1, -1), repeat=dim)):
-        codes = (shapes[:, axes] * flips + _FARTHEST) @ base ** np.arange(dim)[::-1]
-        shape_of[codes], symmetry_of[codes] = np.arange(len(shapes)), len(members)
-        members.append(number[tuple(exponents[:, axes].T)])
+        codes = (vectors[:, axes] * flips + _MAX_OFFSET) @ base ** np.arange(dim)[::-1]
+        transfer_of[codes], symmetry_of[codes] = np.arange(len(vectors)), len(orders)
+        orders.append(number[tuple(exponents[:, axes].T)])
         signs.append(np.prod(np.array(flips, float) ** exponents[:, axes], axis=1))
-    return Symmetries(shapes, shape_of, symmetry_of, np.array(members), np.array(signs))
+    return TransferSymmetries(vectors, transfer_of, symmetry_of, np.array(orders), np.array(signs))
 
 
 @dataclass(frozen=True, eq=False)
-class Translations:
-    """Those of one level. Each shape has the least degree that meets the accuracy, or -1 for none.
+class M2LOperators:
+    """The M2L operators of one level, truncated to an accuracy.
 
-    Moments and series always have the `degree` that gradients need.
+    Each canonical transfer vector gets the least degree that meets the accuracy, or -1 if its
+    interactions are negligible: these are the `degrees`, with `sizes` terms. Moments and local
+    expansions always have the `degree` and `size` that gradients need.
     """
 
-    expansions: "Expansions"
+    expansions: "ChebyshevExpansions"
     accuracy: float
     for_gradients: bool
 
     @cached_property
     def _least_degrees(self) -> Indices:
-        allowed = _SLACK[self.expansions.dim - 1] * self.accuracy
-        return np.count_nonzero(self.expansions.tails > allowed, axis=1) - 1
+        allowed = _ERROR_RATIOS[self.expansions.dim - 1] * self.accuracy
+        return np.count_nonzero(self.expansions.truncation_errors > allowed, axis=1) - 1
 
     @property
     def degrees(self) -> list[int]:
@@ -91,57 +102,67 @@ class Translations:
     def sizes(self) -> list[int]:
         return [space_size(self.expansions.dim, degree) for degree in self.degrees]
 
-    def for_terms(self, profile: Profile) -> Profile:
-        """A stand-in for any two points of cubes that meet on this level."""
-        farthest = (_FARTHEST + 1) * sqrt(self.expansions.dim) * self.expansions.side
+    def p2p_profile(self, profile: Profile) -> Profile:
+        """Return a cheaper profile, if there is one, for the distances of this level's P2P."""
+        farthest = (_MAX_OFFSET + 1) * sqrt(self.expansions.dim) * self.expansions.side
         return profile.within(farthest, self.accuracy) if self.accuracy < 1 else profile
 
-    def matrix(self, shape: int) -> Floats:
-        """One whose leading `sizes[shape]` rows and columns count."""
-        return self.expansions.matrix(shape, self.degrees[shape])
+    def matrix(self, transfer: int) -> Floats:
+        """Return a matrix whose leading `sizes[transfer]` rows and columns are the operator."""
+        return self.expansions.matrix(transfer, self.degrees[transfer])
 
 
-class Expansions:
-    """The kernel between cubes of one side, in Chebyshev polynomials up to some accuracy.
+class ChebyshevExpansions:
+    """The Chebyshev expansions of the kernel between cubes of one size.
 
-    Entry (a, b) of a matrix is the coefficient of T_a(x) T_b(y) in φ(side |shape + (x - y) / 2|).
+    For the transfer vector t, entry (a, b) of the matrix is the coefficient of T_a(x) T_b(y) in
+    φ(side |t + (x - y) / 2|), where x and y lie in [-1, 1]^d.
 
-    Attributes:
-        tails: for each shape and degree, the size of the terms from that degree on.
+    Attributes
+    ----------
+    truncation_errors : ndarray
+        For each canonical transfer vector and each degree, the norm of the coefficients from that
+        degree on.
     """
 
     def __init__(self, profile: Profile, dim: int, side: float, accuracy: float) -> None:
         self.profile, self.dim, self.side = profile, dim, side
+        # A bound on the degree, with a margin: in 1D a digit takes 1 / log10(3 + √8) = 1.3 degrees.
         highest = ceil(3 - 1.7 * log10(accuracy))
         self.symmetries = symmetries(dim, highest + _GRADIENT_MARGIN)
         self.exponents = polynomials(dim, highest + _GRADIENT_MARGIN).exponents
-        self.tails = np.array([self._tails(shape, highest + 1) for shape in self.symmetries.shapes])
+        errors = [self._errors(transfer, highest + 1) for transfer in self.symmetries.transfers]
+        self.truncation_errors = np.array(errors)
         self._matrices: dict[int, Floats] = {}
 
-    def matrix(self, shape: int, degree: int) -> Floats:
-        """Of at least that degree. It is made on first use: some levels have only moments."""
-        if len(self._matrices.get(shape, ())) < space_size(self.dim, degree):
-            self._matrices[shape] = self._expand(self.symmetries.shapes[shape], degree)
-        return self._matrices[shape]
+    def matrix(self, transfer: int, degree: int) -> Floats:
+        """Return the matrix of a canonical transfer vector, of at least the given degree.
+
+        It is computed on first use, because some levels need only moments.
+        """
+        if len(self._matrices.get(transfer, ())) < space_size(self.dim, degree):
+            self._matrices[transfer] = self._expand(self.symmetries.transfers[transfer], degree)
+        return self._matrices[transfer]
 
     def _values(self, offset: Floats, steps: Floats) -> Floats:
-        """φ on the tensor grid of offset + steps."""
+        """Return φ on the tensor grid of offset + steps, both measured in sides."""
         squares = sum(np.ix_(*((entry + steps) ** 2 for entry in offset)))
         return self.profile(self.side * np.sqrt(squares))
 
-    def _tails(self, shape: Indices, count: int) -> Floats:
-        series = self._values(np.maximum(shape - 0.5, 0), chebpts1(count) / 2)
+    def _errors(self, transfer: Indices, count: int) -> Floats:
+        """Return the truncation errors on the target cube, for the nearest possible source."""
+        coefficients = self._values(np.maximum(transfer - 0.5, 0), chebpts1(count) / 2)
         for _ in range(self.dim):
-            series = np.tensordot(series, chebyshev_transform(count), (0, 1))
+            coefficients = np.tensordot(coefficients, chebyshev_transform(count), (0, 1))
         degrees = sum(np.ix_(*[np.arange(count)] * self.dim))
-        squares = np.bincount(np.ravel(degrees), series.ravel() ** 2)[:count]
+        squares = np.bincount(np.ravel(degrees), coefficients.ravel() ** 2)[:count]
         return np.sqrt(np.cumsum(squares[::-1]))[::-1]
 
-    def _expand(self, shape: Indices, degree: int) -> Floats:
-        """The kernel depends on x - y alone, so one grid of its values gives all coefficients."""
-        count = 3 * degree // 2 + 4
+    def _expand(self, transfer: Indices, degree: int) -> Floats:
+        """Compute a matrix from one grid of kernel values, since φ depends on x - y alone."""
+        count = 3 * degree // 2 + 4  # in x - y, convergence takes about 4/3 of the degree in x
         factors = _difference_factors(count, degree)
-        block = self._values(shape.astype(float), chebpts1(count))[..., None, None]
+        block = self._values(transfer.astype(float), chebpts1(count))[..., None, None]
         known: Indices = np.zeros((1, 0), np.intp)
         for dim in range(1, self.dim + 1):
             exponents = polynomials(dim, degree).exponents
@@ -155,13 +176,16 @@ class Expansions:
 
 @cache
 def chebyshev_transform(count: int) -> Floats:
-    """Takes values at `count` Chebyshev points to the coefficients of their interpolant."""
+    """Return the matrix that maps values at Chebyshev points to Chebyshev coefficients."""
     return np.linalg.inv(chebvander(chebpts1(count), count - 1))
 
 
 @cache
 def _difference_factors(count: int, degree: int) -> Floats:
-    """Entry (i, a, b): the coefficient of T_a(x) T_b(y) in Lagrange polynomial i at (x - y) / 2."""
+    """Return the Chebyshev coefficients of the Lagrange polynomials L_i at (x - y) / 2.
+
+    Entry (i, a, b) is the coefficient of T_a(x) T_b(y) in L_i((x - y) / 2).
+    """
     nodes, transform = chebpts1(count), chebyshev_transform(count)
     lagrange = chebvander((nodes[:, None] - nodes) / 2, count - 1) @ transform
     leading = transform[: degree + 1]

@@ -1,4 +1,4 @@
-"""The multipole method against dense sums."""
+"""The fast multipole method (FMM) agrees with dense sums."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ IS_LAST = WORLD.rank == WORLD.size - 1
 
 
 def dense_gradients(x, points, coefficients, scale):
-    """Of Matérn-3/2."""
+    """Return the gradients of a sum of Matérn-3/2 kernels, by direct summation."""
     slopes = -3 / scale**2 * np.exp(-np.sqrt(3) * cdist(x, points) / scale)
     parts = [(slopes * (x[:, [k]] - points[:, k])) @ coefficients for k in range(x.shape[1])]
     return np.stack(parts, axis=-1)

@@ -11,7 +11,7 @@ from support import ROOT
 
 PROGRAM = r"""
 #include <cstdio>
-#include "profiles.hpp"
+#include "kernels/profiles.hpp"
 
 int main() {
     static double values[4099], one = 1;
@@ -42,6 +42,6 @@ def test_the_exponential_survives_reassociation(compiler, tmp_path):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="other processors may always flush")
 def test_the_compiled_modules_leave_subnormal_numbers_alone():
-    for source in (ROOT / "cython").glob("*.pyx"):
+    for source in (ROOT / "cython").rglob("*.pyx"):
         import_module(f"hpcms._native.{source.stem}")
     assert (np.array([2.0**-1022]) / 4).view(np.int64) == 2**50

@@ -12,11 +12,11 @@ import pytest
 HOT_LOOPS = {
     "sums": ["add_weighted_sums", "add_panel_products", "apply_profile", "project_slopes"],
     "pairs": ["squared_distances", "keep_within", "apply_profile"],
-    "compression": ["multiply_small", "tabulate", "apply_profile"],
-    "multipoles": ["add_moments", "add_series"],
-    "footprints": ["fill_triangle", "factor_small"],
+    "compression": ["multiply_small", "kernel_block", "apply_profile"],
+    "multipoles": ["apply_p2m", "apply_l2p"],
+    "footprints": ["fill_triangle", "cholesky_small"],
     "averages": ["weigh_rows", "map_matrices", "sphere_means"],
-    "tensors": ["substitute", "add_along_middle"],
+    "tensors": ["cholesky_solve", "add_mode_product"],
 }
 COPIES = {"AVX2": r"x86.64.v3|\.avx2", "AVX-512": r"x86.64.v4|\.avx512f"}
 # Arithmetic on four or eight doubles at once.

@@ -1,0 +1,227 @@
+"""Nearest-neighbour searches in a `BoxTree`, by branch and bound, one target at a time."""
+
+cimport cython
+from libc.math cimport INFINITY, sqrt
+from libc.stdint cimport uint8_t, uint64_t
+from libcpp.algorithm cimport min_element, nth_element
+from libcpp.utility cimport pair
+from libcpp.vector cimport vector
+
+from common.views cimport (
+    Index, Node, Tree, box_of, comes_before, distance2, is_leaf, point_gap2, tree_view,
+)
+
+import numpy as np
+
+
+@cython.final
+cdef class NearestSearch:
+    """A search for one nearest neighbour, which is left in `found` and `best2`."""
+
+    cdef Tree tree
+    cdef Index found
+    cdef double best2
+    cdef vector[pair[double, Index]] pending
+
+    def __init__(self, sources):
+        self.tree = tree_view(sources)
+        self.found = -1
+
+    cdef inline void scan(self, const double* x, Index node, Index excluded) noexcept nogil:
+        cdef int dim = self.tree.dim
+        cdef const double* points = self.tree.points
+        cdef Index j
+        cdef double candidate2
+        for j in range(self.tree.nodes[node].begin, self.tree.nodes[node].end):
+            candidate2 = distance2(dim, x, points + j * dim)
+            if candidate2 > self.best2 or j == excluded:
+                continue
+            if (candidate2 < self.best2 or self.found < 0
+                    or comes_before(dim, points + j * dim, points + self.found * dim)):
+                self.found, self.best2 = j, candidate2
+
+    cdef inline pair[double, Index] with_gap2(self, const double* x, Index node) noexcept nogil:
+        return pair[double, Index](point_gap2(self.tree.dim, x, box_of(&self.tree, node)), node)
+
+    cdef void run(self, const double* x, Index excluded, double bound2,
+                  double enough2) noexcept nogil:
+        """Find the nearest source within `bound2`, but stop at any source within `enough2`."""
+        cdef pair[double, Index] near, far
+        cdef Index root = 0, previous = self.found
+        self.found, self.best2 = -1, bound2
+        # Targets come in tree order, so the last answer is a good first guess.
+        if previous >= 0 and previous != excluded:
+            near.first = distance2(self.tree.dim, x, self.tree.points + previous * self.tree.dim)
+            if near.first <= bound2:
+                self.found, self.best2 = previous, near.first
+        while root < self.tree.size and self.best2 > enough2:
+            self.pending.push_back(self.with_gap2(x, root))
+            while not self.pending.empty():
+                near = self.pending.back()
+                self.pending.pop_back()
+                while near.first <= self.best2 and self.best2 > enough2:
+                    if is_leaf(&self.tree, near.second):
+                        self.scan(x, near.second, excluded)
+                        break
+                    far = self.with_gap2(x, self.tree.nodes[near.second + 1].skip)
+                    near = self.with_gap2(x, near.second + 1)
+                    if far.first < near.first:
+                        near, far = far, near
+                    if far.first <= self.best2:
+                        self.pending.push_back(far)
+            root = self.tree.nodes[root].skip
+
+
+def nearest(const double[:, ::1] targets, object sources, double radius, bint skip_own):
+    cdef NearestSearch search = NearestSearch(sources)
+    cdef Index i
+    cdef Index[::1] indices = np.empty(targets.shape[0], np.intp)
+    cdef double[::1] distances = np.empty(targets.shape[0])
+    with nogil:
+        for i in range(targets.shape[0]):
+            search.run(&targets[i, 0], i if skip_own else -1, radius * radius, -1)
+            indices[i], distances[i] = search.found, sqrt(search.best2)
+    return np.asarray(indices), np.asarray(distances)
+
+
+def largest_distance(object targets, const uint8_t[::1] is_source, object sources):
+    cdef NearestSearch search = NearestSearch(sources)
+    cdef Tree tree = tree_view(targets)
+    cdef Index i, node = 0
+    cdef double largest2 = 0, unbounded = np.inf
+    with nogil:
+        while node < tree.size:
+            if search.found >= 0 and largest2 >= farthest_corner2(
+                    tree.dim, search.tree.points + search.found * tree.dim, box_of(&tree, node)):
+                node = tree.nodes[node].skip
+                continue
+            if is_leaf(&tree, node):
+                for i in range(tree.nodes[node].begin, tree.nodes[node].end):
+                    if not is_source[i]:
+                        search.run(tree.points + i * tree.dim, -1, unbounded, largest2)
+                        largest2 = max(largest2, search.best2)
+            node += 1
+    return sqrt(largest2)
+
+
+cdef inline double farthest_corner2(int dim, const double* x, const double* box) noexcept nogil:
+    cdef double side, total = 0
+    cdef int k
+    for k in range(dim):
+        side = max(x[k] - box[k], box[dim + k] - x[k])
+        total += side * side
+    return total
+
+
+cdef struct Candidate:
+    double distance2
+    uint64_t turn
+    Index row
+
+
+cdef inline bint is_nearer(const Candidate& a, const Candidate& b) noexcept nogil:
+    return a.distance2 < b.distance2 or (a.distance2 == b.distance2 and a.turn < b.turn)
+
+
+@cython.final
+cdef class KNearestSearch:
+    """A search for the k nearest neighbours among the sources whose turn is below a limit.
+
+    A turn is a source's position in an ordering, such as that of the Vecchia approximation. Among
+    sources at equal distances, the earlier turn wins.
+    """
+
+    cdef Tree tree
+    cdef const uint64_t[::1] turns
+    cdef vector[uint64_t] first_turns  # the earliest turn in each node
+    cdef size_t count
+    cdef double bound2
+    cdef vector[Candidate] found
+
+    def __init__(self, sources, const uint64_t[::1] turns, size_t count):
+        cdef Index node
+        cdef const Node* nodes
+        self.tree, self.turns, self.count = tree_view(sources), turns, count
+        self.first_turns.resize(self.tree.size)
+        nodes = self.tree.nodes
+        for node in range(self.tree.size - 1, -1, -1):
+            if is_leaf(&self.tree, node):
+                self.first_turns[node] = min_element(
+                    &turns[0] + nodes[node].begin, &turns[0] + nodes[node].end)[0]
+            else:
+                self.first_turns[node] = min(
+                    self.first_turns[node + 1], self.first_turns[nodes[node + 1].skip])
+
+    cdef int run(self, const double* x, uint64_t limit, double bound2) except -1 nogil:
+        cdef Index root = 0, nearest_root = 0
+        cdef double gap2, least2 = INFINITY
+        self.found.clear()
+        self.bound2 = bound2
+        while root < self.tree.size:
+            gap2 = self.gap2(x, root)
+            if gap2 < least2:
+                nearest_root, least2 = root, gap2
+            root = self.tree.nodes[root].skip
+        if self.tree.size:
+            self.visit(x, limit, nearest_root, least2)
+        root = 0
+        while root < self.tree.size:
+            if root != nearest_root:
+                self.visit(x, limit, root, self.gap2(x, root))
+            root = self.tree.nodes[root].skip
+        self.trim()
+        return 0
+
+    cdef inline double gap2(self, const double* x, Index node) noexcept nogil:
+        return point_gap2(self.tree.dim, x, box_of(&self.tree, node))
+
+    cdef int visit(self, const double* x, uint64_t limit, Index node, double gap2) except -1 nogil:
+        if gap2 > self.bound2 or self.first_turns[node] >= limit:
+            return 0
+        if is_leaf(&self.tree, node):
+            return self.scan(x, limit, self.tree.nodes[node].begin, self.tree.nodes[node].end)
+        cdef Index near = node + 1, far = self.tree.nodes[node + 1].skip
+        cdef double near2 = self.gap2(x, near), far2 = self.gap2(x, far)
+        if far2 < near2:
+            near, far, near2, far2 = far, near, far2, near2
+        self.visit(x, limit, near, near2)
+        return self.visit(x, limit, far, far2)
+
+    cdef inline int scan(self, const double* x, uint64_t limit, Index begin, Index end) except -1 nogil:
+        cdef Index j, size = self.found.size()
+        cdef Candidate candidate
+        self.found.resize(size + end - begin)
+        for j in range(begin, end):
+            candidate = Candidate(
+                distance2(self.tree.dim, x, self.tree.points + j * self.tree.dim), self.turns[j], j)
+            self.found[size] = candidate
+            size += (candidate.distance2 <= self.bound2) & (candidate.turn < limit)
+        self.found.resize(size)
+        # Once there is a bound, trimming at twice the count keeps the cost per candidate constant.
+        if self.found.size() >= (2 * self.count if self.bound2 < INFINITY else self.count):
+            self.trim()
+        return 0
+
+    cdef inline void trim(self) noexcept nogil:
+        """Keep the `count` nearest candidates, and shrink the bound to the farthest of them."""
+        if self.found.size() >= self.count:
+            nth_element(self.found.begin(), self.found.begin() + self.count - 1, self.found.end(),
+                        is_nearer)
+            self.found.resize(self.count)
+            self.bound2 = self.found.back().distance2
+
+
+def nearest_group(const double[:, ::1] targets, const uint64_t[::1] limits, const double[::1] radii,
+                  object sources, const uint64_t[::1] turns, Index count):
+    cdef KNearestSearch search = KNearestSearch(sources, turns, count)
+    cdef Index[:, ::1] rows = np.full((targets.shape[0], count), -1, np.intp)
+    cdef double[::1] found_radii = np.empty(targets.shape[0])
+    cdef Index i, j
+    with nogil:
+        for i in range(targets.shape[0]):
+            search.run(&targets[i, 0], limits[i], radii[i] * radii[i])
+            # A margin of a few ulps keeps the farthest inside when the radius is squared again.
+            found_radii[i] = sqrt(search.bound2) * (1 + 1e-15)
+            for j in range(<Index>search.found.size()):
+                rows[i, j] = search.found[j].row
+    return np.asarray(rows), np.asarray(found_radii)

@@ -1,9 +1,0 @@
-"""Wrapping a function without a Python frame, so that its warnings still name the caller's line."""
-
-
-def wrapped(function, context):
-    def call(*args, **kwargs):
-        with context(args, kwargs) as (passed, named):
-            return function(*passed, **named)
-
-    return call
