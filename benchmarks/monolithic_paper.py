@@ -46,8 +46,8 @@ def norms(count, thresholds):
     from scipy.sparse.linalg import aslinearoperator, svds
 
     from hpcms.methods.multiscale.lagrange import thresholded
-    from hpcms.methods.solver.level_systems import SystemBuilder
     from hpcms.methods.samples import Samples
+    from hpcms.methods.solver.level_systems import SystemBuilder
 
     def norm(operator):
         return float(svds(operator, 1, tol=1e-4, random_state=0)[1][0])

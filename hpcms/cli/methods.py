@@ -11,8 +11,8 @@ from ..methods.kernel.interpolator import SOLVERS as KERNEL_SOLVERS
 from ..methods.kernel.interpolator import KernelInterpolator
 from ..methods.multiscale import MultiscaleInterpolator
 from ..methods.multiscale.interpolator import SOLVERS as MULTISCALE_SOLVERS
-from ..methods.multiscale.operators import OPERATORS
 from ..methods.quasi.interpolator import MEANS, QuasiInterpolator
+from ..methods.solver.operators import OPERATOR_CHOICES
 from . import parsing
 from .manifolds import manifold_for
 
@@ -60,7 +60,11 @@ def add_method_arguments(parser: ArgumentParser) -> None:
         help="the nugget (ridge parameter): 0, the default, interpolates; auto estimates it",
     )
     add("--trend", choices=["linear", "constant", "none"], help="the trend; by default linear")
-    add("--operator", choices=OPERATORS, help="how the kernel matrix is applied; by default auto")
+    add(
+        "--operator",
+        choices=OPERATOR_CHOICES,
+        help="how the kernel matrix is applied; by default auto",
+    )
     add("--preconditioner", choices=["auto", *KINDS, "none"], help="the local basis used in CG")
     add("--compression", type=parsing.fraction, help="the relative accuracy of samplet matrices")
     add("--tolerance", type=parsing.fraction, help="the relative residual at which CG stops")

@@ -20,7 +20,10 @@ _BINS_PER_OCTAVE = 8  # they give the median distance to 9 %
 _BIN_SHIFT = 0.382  # keeps the distances of a regular grid off the edges of the bins
 _OCTAVES = 1024  # more than lie between the least and the greatest distance
 _PLATEAU = 1.2  # a level that grows by less has stalled: even on a line, one would double
-_FEWEST_WITH_TWINS, _MOST_TWINS = 8, 64  # with fewer places, or more sites at each, they are clusters
+_FEWEST_WITH_TWINS, _MOST_TWINS = (
+    8,
+    64,
+)  # with fewer places, or more sites at each, they are clusters
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from ..arrays import Floats
 
 
 class Family(IntEnum):
-    """The formula of a profile. cython/profiles.hpp defines the same numbers and the formulas."""
+    """The formula of a profile. cython/kernels/profiles.hpp defines the same numbers and the formulas."""
 
     TRUNCATED_POWER = 0
     EXPONENTIAL = 1
@@ -21,7 +21,7 @@ class Family(IntEnum):
     POWER_SERIES = 4
 
 
-_SERIES_LENGTHS = (8, 12, 16, 20, 24)  # cython/profiles.hpp has unrolled code for these
+_SERIES_LENGTHS = (8, 12, 16, 20, 24)  # cython/kernels/profiles.hpp has unrolled code for these
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,7 +62,8 @@ def test_petscs_messages_are_counted():
     for tolerance in (1e-2, 1e-10):
         model = hpcms.MultiscaleInterpolator(tolerance=tolerance, operator="sparse")
         report = model.fit_levels([(grid, franke(grid), 2.5 / 64)]).report_
-        found.append([report["levels"][0]["iterations"], report["phases"][-1]["bytes_sent_by_all"]])
+        (phase,) = (phase for phase in report["phases"] if phase["phase"] == "level 1")
+        found.append([report["levels"][0]["iterations"], phase["bytes_sent_by_all"]])
     steps, sent = np.diff(found, axis=0)[0]
     # Two rows of 65 points on each side of a straight border.
     straight = 2 * 2 * 65 * 8 * (WORLD.size - 1)

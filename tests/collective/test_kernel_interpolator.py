@@ -60,10 +60,10 @@ def test_the_form_of_the_matrix(kernel, dim, count, settings, operator):
 
 
 def test_many_columns_share_one_factorisation(monkeypatch):
-    from hpcms.samplets import solver
+    from hpcms.linalg import krylov
 
-    made, solver_for = [], solver.solver_for
-    monkeypatch.setattr(solver, "solver_for", lambda *given: made.append(1) or solver_for(*given))
+    made, solver_for = [], krylov.solver_for
+    monkeypatch.setattr(krylov, "solver_for", lambda *given: made.append(1) or solver_for(*given))
     assert_matches_the_dense_solve(Matern(0.5, 0.3), 2, columns=9, **BY_SAMPLETS)
     assert len(made) == 1
 

@@ -42,7 +42,27 @@ def test_the_interface_is_the_listed_one():
     assert set(public_lines()) == set(LISTED)
 
 
+def code_words(page):
+    """The words that a page sets as code, in blocks or between backticks."""
+    spans = re.findall(r"```.*?```|`[^`]+`", page.read_text(), re.DOTALL)
+    return set(re.findall(r"[\w-]+", " ".join(spans)))
+
+
+def undocumented(lines):
+    """The lines whose last name is on no page, as code, together with its class or command."""
+    pages, missing = [code_words(page) for page in (ROOT / "docs").glob("*.md")], []
+    for line in lines:
+        words = re.findall(r"[\w-]+", line.partition(" = ")[0])
+        owner = next(w for w in words if w not in ("hpcms", "bases", "manifolds", "samplets"))
+        if not any({owner, words[-1]} <= page for page in pages):
+            missing.append(line)
+    return missing
+
+
 def test_every_public_name_is_in_the_manual():
-    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    names = {re.findall(r"[\w-]+", line.partition(" = ")[0])[-1] for line in LISTED}
-    assert not names - set(re.findall(r"[\w-]+", manual))
+    assert not undocumented(LISTED)
+
+
+def test_a_common_word_or_another_classs_argument_does_not_count_as_documented():
+    invented = ["hpcms.FastSum.the", "hpcms.Factor *: denoise = None", "hpcms submit --tilt"]
+    assert undocumented(invented) == invented

@@ -22,12 +22,12 @@ from ..embedding import Rescale
 from ..error_estimate import by_leave_one_out
 from ..fitted import Group
 from ..model import Header
-from ..solver.estimator import SolvingEstimator, checked_smoothing, is_auto
-from ..solver.residual_correction import FitSettings, ResidualCorrection
-from ..solver.level_solver import Preconditioner
 from ..observations import checked_tables
 from ..report import opening_lines
 from ..samples import Samples
+from ..solver.estimator import SolvingEstimator, checked_smoothing, is_auto
+from ..solver.level_solver import Preconditioner
+from ..solver.residual_correction import FitSettings, ResidualCorrection
 from .likelihood import Likelihood, most_likely, shared_choices
 from .twins import add_twin_levels, centre_rows
 from .uncertainty import Uncertainty, coefficients_at

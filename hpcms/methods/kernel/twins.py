@@ -14,10 +14,10 @@ from ...geometry import Nesting
 from ...geometry.footprints import NEVER, nearest_earlier, turns_of
 from ...kernels import Kernel, Matern, Wendland
 from ...linalg.local import LocalFunctions
-from ..solver.residual_correction import ResidualCorrection
 from ..solver.cost_model import DENSE_POINTS
 from ..solver.length_scales import LengthScales
 from ..solver.level_systems import SystemBuilder
+from ..solver.residual_correction import ResidualCorrection
 from .likelihood import NEIGHBOURS, Likelihood
 
 _CONFLICT = 10.0  # standard deviations: beyond chance, also for heavy tails and a rough sill

@@ -9,8 +9,8 @@ from ...arrays import Array, Floats
 from ...geometry import ClusterTree
 from ...parallel import Comm, collectively, redistributed, row_edges
 from ...parallel.teams import teams_for
-from ..solver.level_solver import LevelSolve, LevelSolver
 from ..records import LevelReport
+from ..solver.level_solver import LevelSolve, LevelSolver
 from ..solver.level_systems import LevelSystem
 
 # It maps right-hand sides and targets to solutions and reports, each keyed by its level's number.

@@ -10,8 +10,8 @@ from ...arrays import Floats, scramble
 from ...geometry import Nesting, nest
 from ...parallel import bounds_of, collectively, reduce_sum
 from ..samples import Samples
-from ..solver.residual_correction import FitSettings, ResidualCorrection
 from ..solver.length_scales import LengthScales
+from ..solver.residual_correction import FitSettings, ResidualCorrection
 
 FOLDS = 8  # holding out an eighth leaves the sites' spacing nearly as it is
 TOLERANCE = 1e-5  # of the trial fits: three digits fewer than the default save a third of the steps

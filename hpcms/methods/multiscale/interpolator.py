@@ -28,11 +28,11 @@ from ..records import FitReport
 from ..report import LEVEL_HEADING, opening_lines
 from ..samples import Samples
 from ..solver.estimator import SolvingEstimator, checked_smoothing
-from ..solver.residual_correction import FitSettings, ResidualCorrection
-from ..solver.level_solver import Preconditioner
-from .monolithic import solve_by_sweeps, solve_thresholded
 from ..solver.length_scales import LengthScales
+from ..solver.level_solver import Preconditioner
 from ..solver.level_systems import LevelSystem, SystemBuilder
+from ..solver.residual_correction import FitSettings, ResidualCorrection
+from .monolithic import solve_by_sweeps, solve_thresholded
 from .tuning import SMOOTH, choose_settings
 
 SOLVERS = ("sequential", "monolithic")

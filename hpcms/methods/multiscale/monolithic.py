@@ -19,9 +19,9 @@ from ...linalg.sources import Sum
 from ...parallel import reduce_sum
 from ..recorder import LevelRecorder
 from ..samples import Samples
-from .block_diagonal import block_diagonal
-from ..solver.residual_correction import ResidualCorrection
 from ..solver.level_systems import LevelSystem
+from ..solver.residual_correction import ResidualCorrection
+from .block_diagonal import block_diagonal
 
 _USUAL_ITERATIONS = (
     60  # of plain CG on an automatic level; it decides whether a preconditioner pays

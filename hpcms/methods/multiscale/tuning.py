@@ -9,8 +9,8 @@ import numpy as np
 from ...arrays import Floats, Indices, Mask
 from ...kernels import Kernel, Wendland
 from ..samples import Samples
-from ..solver.residual_correction import FitSettings
 from ..solver.length_scales import LengthScales
+from ..solver.residual_correction import FitSettings
 from .cross_validation import FOLDS, TOLERANCE, CrossValidation
 
 ROUGH, SMOOTH = Wendland(0), Wendland(1)

@@ -6,7 +6,7 @@ here divide them by a typical residual, with an allowance for the boundary of th
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ...manifolds.euclidean import Euclidean
 from ...parallel import Comm, collectively, gather_everywhere, reduce_max
 from ..fitted import Group
 from ..layout import Layout
+from ..records import LevelReport
 from .interpolant import QuasiInterpolant
 
 _SAMPLE = 32768  # sites for the median residuals; large, since few of them lie at the boundary
@@ -107,7 +108,7 @@ class AnomalyScorer:
         residuals = gather_everywhere(comm, residuals)
         is_outer = gather_everywhere(comm, _boundary_marks(function, level, sample)) == 1
         floor = max(_FLOOR * reports[level - 1]["residual"], rounding)
-        interior = max(np.median(residuals), floor) or 1.0
+        interior = max(float(np.median(residuals)), floor) or 1.0
         boundary = np.median(residuals[is_outer]) if is_outer.sum() >= _FEWEST else 0.0
         return cls(function, level, float(interior), float(boundary))
 

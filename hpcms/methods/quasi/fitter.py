@@ -27,7 +27,7 @@ from ...parallel import (
     row_edges,
 )
 from ..recorder import LevelRecorder
-from ..records import FitReport
+from ..records import FitReport, LevelReport
 from ..samples import Samples
 from .accuracy import QuasiAccuracy
 from .interpolant import QuasiInterpolant, stored_level

@@ -14,8 +14,8 @@ from ...manifolds import catalogue
 from ...manifolds.base import Averaging, Manifold, warn_of_unconverged
 from ...parallel import Comm, reduce_sum
 from ..fitted import require_shapes
-from ..records import LevelReport
 from ..model import Arrays, Header, stored_levels
+from ..records import LevelReport
 from .level import QuasiLevel, Weighting
 
 

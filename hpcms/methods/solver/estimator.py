@@ -24,7 +24,7 @@ from ..model import Arrays, Header
 from ..records import FitReport
 from ..trend import TRENDS
 from .level_solver import PRECONDITIONERS, LevelSolver, Preconditioner
-from .operators import OPERATORS, Operator
+from .operators import OPERATOR_CHOICES, OPERATORS, Operator
 from .residual_correction import FitSettings, ResidualCorrection
 
 # PETSc options that may change between a fit and its resumption.
@@ -58,7 +58,7 @@ class SolvingEstimator(Estimator):
     ) -> None:
         super().__init__(comm)
         require_choice("trend", trend, TRENDS)
-        require_choice("operator", operator, ("auto", *OPERATORS))
+        require_choice("operator", operator, OPERATOR_CHOICES)
         self.trend = trend
         self.operator = operator
         self.compression = None if compression is None else checked_compression(compression)

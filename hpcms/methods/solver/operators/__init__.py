@@ -11,5 +11,13 @@ OPERATORS: dict[str, type[Operator]] = {
     operator.name: operator
     for operator in (SparseOperator, SampletOperator, FastSumOperator, MatrixFreeOperator)
 }
+OPERATOR_CHOICES = ("auto", *OPERATORS)
 
-__all__ = ["OPERATORS", "DenseOperator", "KspSettings", "MatrixTraits", "Operator"]
+__all__ = [
+    "OPERATORS",
+    "OPERATOR_CHOICES",
+    "DenseOperator",
+    "KspSettings",
+    "MatrixTraits",
+    "Operator",
+]
