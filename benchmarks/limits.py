@@ -2,21 +2,26 @@
 
 import cProfile
 import pstats
-from collections import Counter
-from pathlib import Path
+from pkgutil import resolve_name
 
 import numpy as np
 from harness import Timer, main, start_hpcms, total
 from problems import franke, random_points
 
-# The file and the function whose whole time makes up each part of a fit and its evaluation.
+# The functions in hpcms whose whole time makes up each part of a fit and its evaluation.
 PARTS = {
-    "kernel sums": [("kernel_sum.py", "add_values")],
-    "CG": [("krylov.py", "_solve_columns")],
-    "assembly": [("sparse_matrix.py", "sparse_kernel_matrix")],
-    "Newton bases": [("level_solver.py", "_local_inverse")],
-    "thinning": [("nesting.py", "nest")],
-    "report": [("spacing.py", "fill_distance"), ("spacing.py", "separation_radius")],
+    "kernel sums": ["linalg.kernel_sum:KernelSum.add_values"],
+    "CG": ["linalg.krylov:_solve_columns"],
+    "assembly": ["linalg.sparse_matrix:sparse_kernel_matrix"],
+    "Newton bases": ["methods.solver.level_solver:_local_inverse"],
+    "thinning": ["geometry.nesting:nest"],
+    "sorting": ["geometry.cluster_tree:ClusterTree.sort"],
+    "report": ["geometry.spacing:fill_distance", "geometry.spacing:separation_radius"],
+    "self-check": [
+        "methods.estimator:Estimator._check",
+        "methods.recorder:LevelRecorder.estimated_errors",
+        "methods.recorder:LevelRecorder._unseen_errors",
+    ],
 }
 
 
@@ -97,15 +102,18 @@ def shares(count, dim):
         random_points(count, dim, s, model.comm.rank, model.comm.size) for s in (0, 1)
     )
     values = franke(points)
+    model.fit(points[:1000], values[:1000])  # imports are no part of the job
     with cProfile.Profile() as profile:
         model.fit(points, values).predict(queries)
-    stats, seconds = pstats.Stats(profile), Counter()
-    for (path, _, name), (*_, whole, _) in stats.stats.items():
-        seconds[Path(path).name, name] += whole
+    stats = pstats.Stats(profile)
+
+    def seconds_in(name):
+        code = resolve_name(f"hpcms.{name}").__code__
+        return stats.stats.get((code.co_filename, code.co_firstlineno, code.co_name), [0] * 4)[3]
+
     everything = total(stats.total_tt)
     found = {
-        part: 100 * total(sum(seconds[place] for place in places)) / everything
-        for part, places in PARTS.items()
+        part: 100 * total(sum(map(seconds_in, names))) / everything for part, names in PARTS.items()
     }
     return found | {"the rest": 100 - sum(found.values())}
 
@@ -136,8 +144,10 @@ def rates(bench):
 def profile(bench):
     """Where the main job's time goes, in per cent"""
     for dim, count in (2, 10**6), (3, 200_000):
-        run = bench.ours(shares, repeats=1, count=bench.size(count, 2000), dim=dim)
+        run = bench.ours(shares, repeats=1, count=bench.size(count, count // 10), dim=dim)
         bench.show(f"in {dim}D", run)
+        bench.target("per cent in no part", run["the rest"], at_most=25)
+        bench.target("per cent in the self-check", run["self-check"], at_most=5)
 
 
 CASES = [rates, profile]

@@ -42,7 +42,7 @@ def surface_points(mesh, count, seed):
 
 
 def bump(points):
-    """(23) of Sharon, Cohen and Wendland, whose numbers the next fields also carry."""
+    """(23) of Sharon, Sherbu Cohen and Wendland, whose numbers the next fields also carry."""
     return 5 * np.exp(-(points**2).sum(axis=1))
 
 

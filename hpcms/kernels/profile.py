@@ -12,7 +12,7 @@ from ..arrays import Floats
 
 
 class Family(IntEnum):
-    """The formula of a profile. cython/kernels/profiles.hpp defines the same numbers and the formulas."""
+    """The formula of a profile. cython/kernels/profiles.hpp has the same numbers."""
 
     TRUNCATED_POWER = 0
     EXPONENTIAL = 1

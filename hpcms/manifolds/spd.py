@@ -27,7 +27,7 @@ _RAISED = 1e-6  # the least value of a repaired eigenvalue, whose logarithm ente
 
 
 class _MatrixFunction(IntEnum):
-    """A function of symmetric matrices. The numbers match those in cython/manifolds/matrix_functions.hpp."""
+    """A matrix function. The numbers are those of cython/manifolds/matrix_functions.hpp."""
 
     EXP = 0
     LOG = 1

@@ -23,7 +23,7 @@ def output_of(script):
         ("headline", "main-job:space", r"two ranks .* error", 0.01),
         ("headline", "samplet-matrix:plane", r"two ranks .* error", 1e-3),
         ("headline", "sparse-grid-scale:tasmanian", r"two ranks .* error", 0.01),
-        ("headline", "limits:profile", "the rest", 90),
+        ("headline", "limits:profile", "the rest", 35),
         ("papers", "wendland-paper:table", "largest deviation of an error", 0.05),
         ("papers", "samplet-paper:table", "largest deviation of an error", 0.05),
         ("papers", "quasi-paper:denoising", "error over the data's", 0.6),

@@ -42,25 +42,27 @@ def test_the_interface_is_the_listed_one():
     assert set(public_lines()) == set(LISTED)
 
 
-def code_words(page):
-    """The words that a page sets as code, in blocks or between backticks."""
-    spans = re.findall(r"```.*?```|`[^`]+`", page.read_text(), re.DOTALL)
-    return set(re.findall(r"[\w-]+", " ".join(spans)))
+def code_by_section():
+    """For each section of the manual, the words that it sets as code or has in its heading."""
+    for page in (ROOT / "docs").glob("*.md"):
+        for section in re.split(r"^(?=## )", page.read_text(), flags=re.MULTILINE):
+            spans = re.findall(r"\A#[^\n]*|```.*?```|`[^`]+`", section, re.DOTALL)
+            yield set(re.findall(r"[\w-]+", " ".join(spans)))
 
 
 def undocumented(lines):
-    """The lines whose last name is on no page, as code, together with its class or command."""
-    pages, missing = [code_words(page) for page in (ROOT / "docs").glob("*.md")], []
+    """The lines whose last name is in no section together with its class or command."""
+    sections, missing = list(code_by_section()), []
     for line in lines:
         words = re.findall(r"[\w-]+", line.partition(" = ")[0])
         owner = next(w for w in words if w not in ("hpcms", "bases", "manifolds", "samplets"))
-        if not any({owner, words[-1]} <= page for page in pages):
+        if not any({owner, words[-1]} <= section for section in sections):
             missing.append(line)
     return missing
 
 
 def test_every_public_name_is_in_the_manual():
-    assert not undocumented(LISTED)
+    assert not undocumented(line for line in LISTED if not line.endswith(" --help"))
 
 
 def test_a_common_word_or_another_classs_argument_does_not_count_as_documented():

@@ -322,7 +322,8 @@ class KernelInterpolator(SolvingEstimator):
 
     def _advice_on_misfit(self, fit: ResidualCorrection) -> str | None:
         if self.solver != "local":
-            return super()._advice_on_misfit(fit)
+            advice = super()._advice_on_misfit(fit)
+            return advice and f"{advice}; or if the matrix is nearly singular, use some smoothing"
         # With smoothing, the residual is meant to be λ c.
         _, coefficients = fit.expansion.corrections[0].own_terms()
         left = fit.residual - fit.settings.smoothing * coefficients

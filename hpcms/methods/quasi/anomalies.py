@@ -125,8 +125,9 @@ def _scoring_level(reports: list[LevelReport]) -> int:
 
     A level with few neighbours nearly interpolates, which would hide the anomalies.
     """
-    fullest = max(level["entries_per_row"] for level in reports[len(reports) > 1 :])
-    filled = [level for level in reports if level["entries_per_row"] >= _WELL_FILLED * fullest]
+    rows = [level["entries_per_row"] or 0.0 for level in reports]
+    least = _WELL_FILLED * max(rows[len(reports) > 1 :])
+    filled = [level for level, row in zip(reports, rows, strict=True) if row >= least]
     return max(reversed(filled), key=lambda level: level["points"])["level"]
 
 

@@ -103,7 +103,7 @@ class QuasiFitter:
         is_member = plan.is_member
         if self._denoise and is_member is not None and not self._has_gain(level, is_member, step):
             return
-        report: LevelReport = self._apply(level) | {
+        report = self._apply(level) | {
             "length_scale": level.terms.radius,
             "entries_per_row": mean_neighbours(centres.sites, level.terms.radius),
             "dropped": plan.centres.sites.size - centres.sites.size,
@@ -204,7 +204,7 @@ class QuasiFitter:
             is_large &= spikes.is_noisy & (deviations > errors / 2) & (deviations < 2 * errors)
         return np.flatnonzero(~(is_spike | (is_large & bool(self.function.levels))))
 
-    def _apply(self, level: QuasiLevel) -> dict[str, float]:
+    def _apply(self, level: QuasiLevel) -> LevelReport:
         """Append the level, correct the states at all sites, and return entries for its report."""
         comm, values, averaging = self._comm, self._samples.values, Averaging(self._is_karcher)
         with collectively(comm):
