@@ -1,6 +1,5 @@
 """The public interface to the localized bases of `linalg.local`, for points in any order."""
 
-import warnings
 from math import inf
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
-from ..errors import DataWarning
+from ..errors import DataWarning, warn
 from ..geometry import ClusterTree
 from ..geometry.footprints import Footprints
 from ..inputs import (
@@ -147,7 +146,7 @@ class LocalBasis(Destroyable):
         self.regularised = report["regularised"]
         if self.regularised:
             message = f"{self.regularised:,} footprints are singular to rounding"
-            warnings.warn(f"{message}, and got a larger nugget λ", DataWarning, stacklevel=2)
+            warn(f"{message}, and got a larger nugget λ", DataWarning)
         self._count = len(points)
         self._inverse: ApproximateInverse | None = ApproximateInverse(
             coefficient_matrix(functions, sorting), local.kind in FACTORIZED_KINDS

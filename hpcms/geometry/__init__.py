@@ -5,5 +5,3 @@ from .cluster_tree import ClusterTree
 from .halo import Halo
 from .nesting import Nesting, nest
 from .partition import Partition
-
-__all__ = ["BoxTree", "ClusterTree", "Halo", "Nesting", "Partition", "nest"]

@@ -2,14 +2,3 @@
 
 from .families import Gaussian, Kernel, Matern, Wendland, describe, from_description, shape_of
 from .profile import Profile
-
-__all__ = [
-    "Gaussian",
-    "Kernel",
-    "Matern",
-    "Profile",
-    "Wendland",
-    "describe",
-    "from_description",
-    "shape_of",
-]

@@ -10,7 +10,6 @@ manifold's own representation of it. A *state* is the approximation so far at on
 with anything else that the manifold needs to transport residuals there.
 """
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from math import inf
@@ -20,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Indices, Mask
-from ..errors import FitWarning
+from ..errors import FitWarning, warn
 from .stencils import Stencils
 
 # The relative distance by which a value may miss the manifold. It allows rounding to two decimals.
@@ -240,7 +239,7 @@ class Manifold(ABC):
             raise ValueError("a mean needs (n, k) points, and n weights with a positive sum")
         stencil = Stencils.of_runs(np.array([len(points)]), weights / weights.sum())
         mean = self._means(stencil, points, averaging := Averaging())[0]
-        warn_of_unconverged(averaging.unconverged, stacklevel=2)
+        warn_of_unconverged(averaging.unconverged)
         return mean
 
     def _with_value_shape(self, shape: tuple[int, ...]) -> "Manifold":
@@ -342,13 +341,12 @@ class Manifold(ABC):
         return ends
 
 
-def warn_of_unconverged(count: int, stacklevel: int) -> None:
+def warn_of_unconverged(count: int) -> None:
     if count:
-        warnings.warn(
+        warn(
             f"{count:,} means did not converge in {MAX_STEPS} steps: the values that they average "
             "lie too far apart on the manifold",
             FitWarning,
-            stacklevel=stacklevel + 1,
         )
 
 

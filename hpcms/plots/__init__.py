@@ -5,5 +5,3 @@ from .matrices import matrix
 from .models import levels, surface
 from .reports import convergence
 from .view import View
-
-__all__ = ["View", "convergence", "levels", "matrix", "require_picture_name", "save", "surface"]

@@ -251,6 +251,18 @@ def test_stored_checkpoints_of_every_format_still_resume(method, folder):
         assert_allclose(model.predict(X), fit().predict(X), atol=1e-7)
 
 
+def test_a_stored_checkpoint_of_a_thin_cloud_keeps_the_trend_of_its_levels(folder):
+    """The values are those of the release that wrote it, whose trend slopes across the line."""
+    steps = mine(np.arange(33))
+    points = np.c_[steps / 32, steps / 64 + (steps * 7 % 5) / 2**12]
+    stored = ROOT / "tests" / "data" / "checkpoint1-thin-cloud"
+    kept = once(partial(shutil.copytree, stored, folder / "kept"))
+    model = MultiscaleInterpolator().fit(points, (steps / 32) ** 2, checkpoint=kept)
+    assert model.report_["resumed_levels"] == 2
+    found = model.predict([[0.3, 0.15], [0.7, 0.351], [0.5, 0.3]])
+    assert_allclose(found, [0.0904772179, 0.4904953827, 0.2584641800], atol=1e-6)
+
+
 def test_the_command_keeps_sets_aside_and_removes_its_checkpoint(cli, folder):
     data = write_table(folder / "data.csv", np.c_[POINTS, franke(POINTS)])
     fit = ["fit", data, "-o", folder / "m.h5", "--kernel", "wendland:1"]

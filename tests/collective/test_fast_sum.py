@@ -98,3 +98,13 @@ def test_bad_input_is_refused_on_all_ranks():
     for message, action in cases.items():
         with pytest.raises(ValueError, match=message):
             action()
+
+
+@pytest.mark.usefixtures("always_multipoles")
+def test_a_nan_query_gives_nan_and_leaves_the_others():
+    kernel, centres, queries = Matern(0.5, 0.3), uniform(300), uniform(20, seed=1)
+    queries[3, 1] = np.nan
+    found = FastSum(kernel, mine(centres)).values(np.ones(len(mine(centres))), queries)
+    expected = kernel(np.nan_to_num(cdist(queries, centres))).sum(axis=1)
+    expected[3] = np.nan
+    assert_allclose(found, expected, rtol=1e-6)

@@ -22,8 +22,6 @@ _WRITERS = {
 }
 SUFFIXES = tuple(_WRITERS)
 
-__all__ = ["SUFFIXES", "Opener", "Results", "Write", "opener_for"]
-
 
 def opener_for(suffix: str) -> Opener:
     module, name = _WRITERS[suffix]

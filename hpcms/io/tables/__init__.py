@@ -10,15 +10,3 @@ from .selection import (
     select_values,
 )
 from .table import ReadOptions, Table
-
-__all__ = [
-    "ReadOptions",
-    "Selection",
-    "Table",
-    "open_table",
-    "select_coordinates",
-    "select_for_fit",
-    "select_for_queries",
-    "select_for_scan",
-    "select_values",
-]

@@ -10,5 +10,3 @@ combine nested dissection and selected inversion for samplet-compressed matrices
 
 from .dissection import Sparsity
 from .factor import SparseCholesky
-
-__all__ = ["SparseCholesky", "Sparsity"]

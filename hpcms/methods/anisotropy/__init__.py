@@ -2,5 +2,3 @@
 
 from .search import learned_metric, rescaling_gain
 from .windows import Window, windows_of
-
-__all__ = ["Window", "learned_metric", "rescaling_gain", "windows_of"]

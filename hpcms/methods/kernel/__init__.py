@@ -1,5 +1,3 @@
 """One kernel at one length scale: kriging and ridge regression."""
 
 from .interpolator import KernelInterpolator
-
-__all__ = ["KernelInterpolator"]

@@ -34,7 +34,7 @@ from .uncertainty import Uncertainty, coefficients_at
 
 SOLVERS = ("cg", "cholesky", "local")
 
-_CANDIDATES = (Matern(0.5), Matern(1.5), Matern(2.5))
+_CANDIDATES = (Matern(0.5), Matern(1.5), Matern(2.5))  # the usual orders, all in closed form
 _POOR_LOCAL_FIT = 0.1  # a misfit, over the values' spread, that would show in a plot
 _MOSTLY = 0.75  # with fewer sites that have no twin, the twins would rule the estimate
 

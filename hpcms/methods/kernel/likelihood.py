@@ -32,7 +32,7 @@ _SMOOTHINGS = (1e-9, 1e2)  # from the least variance to data that are 99 % noise
 _RESOLUTION = 0.1  # of a logarithm; the fit hardly changes over 10 % of a parameter
 _ROUNDS = 6  # at most, of choosing the scale and the nugget in turn
 _NEAR_TIE = 0.1  # of a cost; it stands for 5 % of the error
-_GOLDEN = (sqrt(5) - 1) / 2
+_GOLDEN = (sqrt(5) - 1) / 2  # each step of the search shrinks its interval by this
 
 
 class Likelihood:

@@ -1,5 +1,3 @@
 """Multiscale interpolation: each level fits what the coarser ones have left."""
 
 from .interpolator import MultiscaleInterpolator
-
-__all__ = ["MultiscaleInterpolator"]

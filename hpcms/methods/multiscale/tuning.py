@@ -13,7 +13,7 @@ from ..solver.length_scales import LengthScales
 from ..solver.residual_correction import FitSettings
 from .cross_validation import FOLDS, TOLERANCE, CrossValidation
 
-ROUGH, SMOOTH = Wendland(0), Wendland(1)
+ROUGH, SMOOTH = Wendland(0), Wendland(1)  # smoother ones need far more steps of CG
 
 _FEWEST_SITES = 16  # a fold then holds out two
 _WINDOWS, _WINDOW_SITES = 16, 768  # few enough in all for every rank to copy them

@@ -1,5 +1,3 @@
 """Multiscale quasi-interpolation by Shepard's method or moving least squares (MLS)."""
 
 from .interpolator import QuasiInterpolator
-
-__all__ = ["QuasiInterpolator"]

@@ -65,10 +65,10 @@ class QuasiInterpolant:
         terms = self.levels[index].terms
         return sparse_pattern(Halo(ClusterTree.sort(comm, terms.own_terms()[0])[0], terms.radius))
 
-    def warn_of_unconverged_means(self, comm: Comm, stacklevel: int) -> None:
+    def warn_of_unconverged_means(self, comm: Comm) -> None:
         """Warn of the means that have not converged since the last call. Collective."""
         count, self.averaging.unconverged = reduce_sum(comm, self.averaging.unconverged), 0
-        warn_of_unconverged(count, stacklevel + 1)
+        warn_of_unconverged(count)
 
     def stored(self) -> tuple[Header, Arrays]:
         levels, arrays = stored_levels(self.levels, stored_level)

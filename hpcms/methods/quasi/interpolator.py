@@ -324,7 +324,7 @@ class QuasiInterpolator(Estimator):
             tables.append(self._compare_at(group, embedded, rows, scorer.rows))
             levels.append(scorer.level)
         scores, residuals = join_groups(tables)
-        self._function.warn_of_unconverged_means(comm, stacklevel=2)
+        self._function.warn_of_unconverged_means(comm)
         return Anomalies(where, residuals, scores, levels[0], fitted.layout, comm)
 
     @property
@@ -345,7 +345,7 @@ class QuasiInterpolator(Estimator):
             tables, checkpoint, phases, partial(self._fit_part, manifold),
             partial(distinct_on, manifold), curved and manifold, given[-1][2] is not None,
         )  # fmt: skip
-        self._function.warn_of_unconverged_means(comm, stacklevel=3)
+        self._function.warn_of_unconverged_means(comm)
         return self
 
     def _fit_part(self, manifold: Manifold, whole: ColumnSet) -> Iterator[Group]:
@@ -421,7 +421,7 @@ class QuasiInterpolator(Estimator):
 
     def _value_rows(self, x: Any) -> Floats:
         rows = super()._value_rows(x)
-        self._function.warn_of_unconverged_means(self.comm, stacklevel=4)
+        self._function.warn_of_unconverged_means(self.comm)
         return rows
 
     def _errors(self, x: Any, values: Floats) -> Floats:

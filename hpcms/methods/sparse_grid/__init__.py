@@ -10,5 +10,3 @@ hierarchical surplus for each point, block by block. A direction is one factor o
 
 from .factor import Factor
 from .interpolator import SparseGridInterpolator
-
-__all__ = ["Factor", "SparseGridInterpolator"]

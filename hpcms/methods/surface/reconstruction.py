@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats, Indices
-from ...errors import DataWarning, FitWarning
+from ...errors import DataWarning, FitWarning, warn
 from ...geometry import ClusterTree
 from ...geometry.nesting import typical_spacing
 from ...geometry.repeats import merge_repeats, plain_means
@@ -204,7 +204,7 @@ def reconstruct_surface(
         raise ValueError(f"a grid of {grid.size}³ nodes finds no surface: raise the resolution")
     if values.is_cut:
         message = "the scan encloses nothing or has a wide opening: the grid's faces close the mesh"
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message, FitWarning)
     report["samples"], report["resolution"] = model.report_["points"], grid.size
     report["evaluated_nodes"] = len(values)
     report["vertices"], report["triangles"] = map(int, counts)
@@ -228,7 +228,7 @@ def _oriented_scan(
     if (count := reduce_sum(comm, len(usable))) < _FEWEST_POINTS:
         raise ValueError(f"a surface needs {_FEWEST_POINTS} points with a normal, not {count}")
     if skipped := scan.size - count:
-        warnings.warn(f"skipped {skipped:,} points with a zero normal", DataWarning, stacklevel=3)
+        warn(f"skipped {skipped:,} points with a zero normal", DataWarning)
     scan, normals = ClusterTree.build(comm, scan.points[usable], _normalised(normals[usable]))
     # By the divergence theorem, the flux of x is positive if the normals point outward.
     areas = neighbour_distances(scan) ** 2

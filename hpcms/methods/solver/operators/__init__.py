@@ -12,12 +12,3 @@ OPERATORS: dict[str, type[Operator]] = {
     for operator in (SparseOperator, SampletOperator, FastSumOperator, MatrixFreeOperator)
 }
 OPERATOR_CHOICES = ("auto", *OPERATORS)
-
-__all__ = [
-    "OPERATORS",
-    "OPERATOR_CHOICES",
-    "DenseOperator",
-    "KspSettings",
-    "MatrixTraits",
-    "Operator",
-]
