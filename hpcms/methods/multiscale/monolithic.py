@@ -23,9 +23,7 @@ from ..solver.level_systems import LevelSystem
 from ..solver.residual_correction import ResidualCorrection
 from .block_diagonal import block_diagonal
 
-_USUAL_ITERATIONS = (
-    60  # of plain CG on an automatic level; it decides whether a preconditioner pays
-)
+_USUAL_ITERATIONS = 60  # of plain CG on a level; it decides whether a preconditioner pays
 
 
 def solve_by_sweeps(

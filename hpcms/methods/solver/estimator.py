@@ -107,28 +107,24 @@ class SolvingEstimator(Estimator):
     ) -> Group:
         """Report on a finished fit, given each column's estimated error in the residual's units."""
         assert fit.recorder
+        units = fit.expansion.units
         report: FitReport = {
             "method": self._METHOD,
             "kernel": kernel,
             "smoothing": fit.settings.smoothing,
             **more,
             **fit.recorder.summary(part.repeats, fit.misfit()),
-            "estimated_rmse": fit.recorder.estimated_rmse(
-                errors, fit.rms_residuals(), fit.expansion.units
-            ),
+            "estimated_rmse": fit.recorder.estimated_rmse(errors, fit.rms_residuals(), units),
         }
         if advice := self._advice_on_misfit(fit):
-            warn(
-                f"the fit misses its data by up to {report['max_misfit']:.3g}: {advice}", FitWarning
-            )
+            misfit = report["max_misfit"]
+            warn(f"the fit misses its data by up to {misfit:.3g}: {advice}", FitWarning)
         return Group(part.columns, fit.samples, fit.expansion, report, advice is not None)
 
     def _advice_on_misfit(self, fit: ResidualCorrection) -> str | None:
         """Say how to lower the misfit, or return None if it is as it should be. Collective."""
-        if (
-            fit.max_residuals().max() <= max(_LARGEST_OVER_RMS * self.tolerance, _NEGLIGIBLE_MISFIT)
-            or fit.settings.smoothing
-        ):
+        allowed = max(_LARGEST_OVER_RMS * self.tolerance, _NEGLIGIBLE_MISFIT)
+        if fit.settings.smoothing or fit.max_residuals().max() <= allowed:
             return None
         also = " or the compression" * (self.compression is not None)
         return f"tighten the solver's tolerance{also}"
