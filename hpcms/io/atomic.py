@@ -11,6 +11,7 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_MOST_NAME_BYTES = 255 - len("..01234567.partial")  # the usual limit, less what a draft adds
 
 
 def require_writable(path: PathLike) -> None:
@@ -34,8 +35,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path beside `path`, and rename it to `path` if the block succeeds."""
     require_writable(path)
     target = Path(path).resolve()
-    # The name is shortened so that the additions stay within the usual limit of 255 bytes.
-    draft = target.with_name(f".{target.name[:200]}.{secrets.token_hex(4)}.partial")
+    name = target.name
+    while len(os.fsencode(name)) > _MOST_NAME_BYTES:
+        name = name[:-1]
+    draft = target.with_name(f".{name}.{secrets.token_hex(4)}.partial")
     try:
         yield draft
         with draft.open("rb") as written:
