@@ -33,9 +33,12 @@ class Repeats:
 
     def __str__(self) -> str:
         differences = f", by up to {self.largest_difference:.3g}" * bool(self.conflicts)
+        # Callers' warning filters match "rows repeat an earlier site", whatever the count is.
+        count, once = ("the", " once") if self.rows == 1 else (f"{self.rows:,}", "")
+        sites = "site" if self.conflicts == 1 else "sites"
         return (
-            f"{self.rows:,} rows repeat an earlier site and were merged by their mean; "
-            f"the values conflict at {self.conflicts:,} sites{differences}"
+            f"{count} rows repeat an earlier site{once} and were merged by their mean; "
+            f"the values conflict at {self.conflicts:,} {sites}{differences}"
         )
 
 
