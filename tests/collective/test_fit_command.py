@@ -15,7 +15,7 @@ def test_fit_says_what_it_did_and_stores_the_librarys_model(cli, folder):
     rows = np.r_[ROWS, [[np.nan, 1, 2], [1, 2, np.nan], [5, 5, -9999]], ROWS[:1]]
     data, model, report = write_table(folder / "a.csv", rows), folder / "m.h5", folder / "r.json"
     printed = cli("fit", data, "-o", model, "--report", report, "--nodata", -9999)
-    for words in ("coordinates: x, y; values: z", "dropped 3", "1 rows repeat", "entries/row"):
+    for words in ("coordinates: x, y; values: z", "dropped 3", "earlier site once", "entries/row"):
         assert words in printed.err
     assert printed.out == ""
 
