@@ -1,8 +1,9 @@
 """Validation of the caller's arguments. A collective check raises its error on every rank."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date, timedelta
 from math import prod
 from numbers import Integral, Real
 from typing import Any
@@ -16,6 +17,7 @@ from .parallel import Comm, collectively, reduce_max, reduce_min, world
 LARGEST_DIMENSION = 64  # a chosen limit, which also catches most transposed (d, n) arrays
 _LARGEST_COORDINATE = 1e150  # squared distances must stay below the overflow at 1.8e308
 _LARGEST_VALUE = 1e290  # a sum of 1e18 such values is still finite
+_MOST_LISTED = 12  # columns that a message names, which keeps it to a line or two
 
 Shape = tuple[int, ...]
 
@@ -100,7 +102,10 @@ def checked_queries(comm: Comm, queries: Any, dim: int, may_miss: bool = True) -
     with collectively(comm):
         points = _as_points(queries, "queries")
         if len(points) and points.shape[1] != dim:
-            raise ValueError(f"queries must have shape (n, {dim}), not {np.shape(queries)}")
+            shape = np.shape(queries)
+            row = "frame.iloc[[i]] of a data frame" if hasattr(queries, "iloc") else "[point]"
+            advice = f": for a single point, pass {row}" * (len(shape) == 1)
+            raise ValueError(f"queries must have shape (n, {dim}), not {shape}{advice}")
         _require_finite(comm, points, "queries", _LARGEST_COORDINATE, may_miss)
     return points.reshape(-1, dim)
 
@@ -116,19 +121,40 @@ class Named:
         return self.rows
 
 
+def column_labels(table: Any) -> list[Any]:
+    """Return the labels of a data frame's columns or of a `DataArray`'s second axis, if any."""
+    if getattr(table, "ndim", 2) != 2 or isinstance(table, Mapping):
+        return []
+    if hasattr(type(table), "dims"):  # xarray, which may read labels from NetCDF as bytes
+        labels = table.indexes.get(table.dims[1], [])
+        return [n.decode(errors="replace") if isinstance(n, bytes) else n for n in labels]
+    is_arrow = hasattr(type(table), "column_names")
+    columns = getattr(table, "column_names" if is_arrow else "columns", None)
+    return [] if columns is None else list(columns)
+
+
 def column_names(table: Any) -> list[str] | None:
-    """Return the column names of a data frame or series, or None unless all are strings."""
-    names = getattr(table, "columns", [getattr(table, "name", None)])
-    return list(names) if names is not None and all(isinstance(n, str) for n in names) else None
+    """Return the column labels, or else the name of a series; None unless all are strings."""
+    names = column_labels(table) or [getattr(table, "name", None)]
+    return list(map(str, names)) if all(isinstance(n, str) for n in names) else None
 
 
-def in_model_order(table: Any, names: list[str] | None) -> Any:
-    """Select a data frame's columns by the model's coordinate names, if it has them all.
+def selected_columns(table: Any, places: list[int]) -> Any:
+    """Return the columns at these positions of a table that has `column_labels`."""
+    labels = column_labels(table)
+    if places == list(range(len(labels))):
+        return table
+    if hasattr(type(table), "dims"):
+        return table[:, places]
+    if hasattr(type(table), "column_names"):
+        return table.select(places)
+    return table.iloc[:, places] if hasattr(table, "iloc") else table[[labels[p] for p in places]]
 
-    Any other input is returned as it is, and its columns are read by position.
-    """
-    has_names = names and hasattr(table, "columns") and set(names) <= set(table.columns)
-    return table[names] if has_names else table
+
+def listed(labels: Sequence[Any]) -> str:
+    """Return the first few labels, for a message."""
+    more = f" and {len(labels) - _MOST_LISTED:,} more" * (len(labels) > _MOST_LISTED)
+    return ", ".join(map(repr, labels[:_MOST_LISTED])) + more
 
 
 def row_name(comm: Comm, row: int) -> str:
@@ -167,18 +193,55 @@ def _as_floats(data: Any, name: str) -> Floats:
     if data is None:
         return np.empty(0)
     try:
-        has_masks = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
-        array = np.ma.stack(data) if has_masks else np.asanyarray(data)
-        if array.dtype == object and hasattr(data, "isna"):  # pandas has its own missing value
-            array = np.where(data.isna(), np.nan, array)
-        if array.dtype.kind in "cmMSU":
-            raise TypeError(f"they have type {array.dtype}")
-        floats = np.ma.filled(array.astype(np.float64, copy=False), np.nan)
+        floats = _converted(data)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+        reason = _why_not_numbers(data) or error
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {reason}") from None
     if not floats.ndim:
         raise ValueError(f"{name} must be an array with a row for each point, not one number")
     return np.ascontiguousarray(floats)
+
+
+def _converted(data: Any) -> Floats:
+    has_masks = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
+    array = np.ma.stack(data) if has_masks else np.asanyarray(data)
+    if array.dtype == object and hasattr(data, "isna"):  # pandas has its own missing value
+        array = np.where(data.isna(), np.nan, array)
+    if array.dtype.kind in "cmMSU":
+        raise TypeError(f"they have type {array.dtype}")
+    return np.ma.filled(array.astype(np.float64, copy=False), np.nan)
+
+
+def _why_not_numbers(data: Any) -> str | None:
+    """Return the part of the data that `_converted` refuses and the remedy, if they are known."""
+    if hasattr(type(data), "data_vars"):
+        return "convert an xarray Dataset with dataset.to_dataframe().reset_index()[columns]"
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+        return "convert a dictionary or a structured array with pandas.DataFrame(data)"
+    for place, label in enumerate(column_labels(data)):
+        try:
+            _converted(column := selected_columns(data, [place]))
+        except (TypeError, ValueError) as error:
+            remedy = f"does not hold real numbers ({error}). Convert it, or leave it out"
+            return f"the column {label!r} {_remedy_for_times(column) or remedy}"
+    if not (hasattr(data, "dtype") and (remedy_for_times := _remedy_for_times(data))):
+        return None
+    names = column_names(data)
+    return f"{f'the column {names[0]!r}' if names else 'the array'} {remedy_for_times}"
+
+
+def _remedy_for_times(data: Any) -> str | None:
+    """Return how to convert the data to numbers, if they hold dates or durations."""
+    array = np.asarray(data)
+    types = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    if any(issubclass(each, date | np.datetime64) for each in types):
+        return (
+            'holds dates. Convert them to numbers, such as (t - start) / np.timedelta64(1, "D") '
+            "for days, with the same start and unit in the fit and the queries"
+        )
+    if any(issubclass(each, timedelta | np.timedelta64) for each in types):
+        return 'holds durations. Convert them to numbers, such as t / np.timedelta64(1, "D")'
+    return None
 
 
 def _as_points(data: Any, name: str) -> Floats:
@@ -200,3 +263,12 @@ def _require_finite(
     where = row_name(comm, place[0])
     bound = f" and below {limit:g} in size" if np.isfinite(array[place]) else ""
     raise ValueError(f"{name} must be finite{bound}, but {where} holds {array[place]}")
+
+
+def in_model_order(table: Any, names: list[str] | None) -> Any:
+    """Select a data frame's columns by the model's coordinate names, if it has them all.
+
+    Any other input is returned as it is, and its columns are read by position.
+    """
+    has_names = names and hasattr(table, "columns") and set(names) <= set(table.columns)
+    return table[names] if has_names else table

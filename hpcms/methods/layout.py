@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Floats, Mask
 from ..inputs import Shape
 from ..parallel import Comm, bounds_of
+from .column_order import Names, in_model_order
 from .embedding import Embedding
 from .observations import Observations
 
@@ -43,6 +44,15 @@ class Layout:
         if embedding.lonlat:
             bounds[:, 0] = _longitude_range(comm, table.points[:, :1], bounds[:, 0])
         return cls(embedding, table.value_shape, *table.names, bounds.tolist())
+
+    def ordered_points(self, comm: Comm, table: Any) -> Any:
+        """Return a table of query points with its columns in the model's order. Collective."""
+        names = _of_count(self.coordinate_names, self.dim)
+        return in_model_order(comm, table, names, "queries", self.embedding.lonlat)
+
+    def ordered_values(self, comm: Comm, table: Any) -> Any:
+        """Return a table of values with its columns in the model's order. Collective."""
+        return in_model_order(comm, table, _of_count(self.value_names, self.columns), "values")
 
     def contains(self, points: Floats) -> Mask:
         """Mark the points that lie in the data's bounding box."""
@@ -79,6 +89,11 @@ class Layout:
     def from_description(cls, description: dict[str, Any]) -> "Layout":
         embedding, shape = Embedding(**description["embedding"]), tuple(description["value_shape"])
         return cls(**{**description, "embedding": embedding, "value_shape": shape})
+
+
+def _of_count(names: Names, count: int) -> Names:
+    """Return the names if each column has one. An older file may hold a whole array's name."""
+    return names if names and len(names) == count else None
 
 
 def _longitude_range(comm: Comm, longitudes: Floats, as_given: Floats) -> Floats:

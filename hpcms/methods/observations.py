@@ -1,15 +1,16 @@
 """Validation of the caller's points and values, in which NaN marks each missing value."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Indices, scramble
-from ..inputs import Shape, checked_points, checked_rows, column_names, require_between
-from ..parallel import Comm, collectively, first_row, reduce_max, reduce_min, reduce_sum
+from ..inputs import Shape, checked_points, checked_rows, require_between
+from ..parallel import Comm, collectively, first_row, reduce_max, reduce_sum
+from .column_order import Names, in_common_order
 
 # A table before validation: points, values, and a length scale if it is a level of `fit_levels`.
 Given = tuple[Any, Any, float | None]
@@ -43,21 +44,24 @@ class Observations:
     length_scale: float | None
     rows: Indices | None
     missing: int
-    names: tuple[list[str] | None, list[str] | None]
+    names: tuple[Names, Names]
 
     @classmethod
-    def checked(cls, comm: Comm, table: Given, is_whole: bool) -> "Observations":
+    def checked(
+        cls, comm: Comm, table: Given, is_whole: bool, names: tuple[Names, Names] = (None, None)
+    ) -> "Observations":
         """Validate a table, and omit the rows that lack a coordinate or all values. Collective.
 
         With `is_whole`, as for values on a manifold, a row is omitted if any of its entries is
-        missing.
+        missing. Named columns are put in the order of `names`, or else in that of the first rank
+        that has names.
         """
-        points, values, length_scale = table
-        names = column_names(points), column_names(values)
-        points = checked_points(comm, points, may_be_masked=True)
-        values, shape = checked_rows(comm, values, len(points), "values", may_miss=True)
-        names = comm.bcast(names, root=reduce_min(comm, comm.rank if len(points) else comm.size))
-        rows, missing = None, 0
+        given_points, given_values, length_scale = table
+        points = checked_points(comm, given_points, may_be_masked=True)
+        values, shape = checked_rows(comm, given_values, len(points), "values", may_miss=True)
+        points, coordinate_names = in_common_order(comm, given_points, points, names[0], "points")
+        values, value_names = in_common_order(comm, given_values, values, names[1], "values")
+        names, rows, missing = (coordinate_names, value_names), None, 0
         if reduce_max(comm, _has_nan(points) or _has_nan(values)):
             is_nan = np.isnan(values) | np.isnan(points).any(axis=1, keepdims=True)
             missing = reduce_sum(comm, np.count_nonzero(is_nan))
@@ -71,16 +75,20 @@ class Observations:
 def checked_tables(
     comm: Comm, tables: Sequence[Given], is_whole: bool = False
 ) -> list[Observations]:
-    """Validate one table, or one for each level with the finest last. Collective."""
+    """Validate one table, or one for each level with the finest last. Collective.
+
+    Named columns are put in the order of the finest level, or else of the first that has names.
+    """
     finest, coarser = Observations.checked(comm, tables[-1], is_whole), []
     for number, table in enumerate(tables[:-1], start=1):
         try:
-            coarser.append(level := Observations.checked(comm, table, is_whole))
+            coarser.append(level := Observations.checked(comm, table, is_whole, finest.names))
             is_same_dim = level.points.shape[1:] == finest.points.shape[1:]
             if not is_same_dim or level.value_shape != finest.value_shape:
                 raise ValueError("its dimension or its values' shape differs from the last level's")
         except ValueError as error:
             raise ValueError(f"level {number}: {error}") from None
+        finest = replace(finest, names=level.names)
     return [*coarser, finest]
 
 
