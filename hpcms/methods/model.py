@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import __version__
 from ..arrays import Array, Floats
-from ..inputs import checked_comm, checked_queries, in_model_order
+from ..inputs import checked_comm, checked_queries
 from ..io.atomic import PathLike
 from ..io.checkpoint import Header
 from ..parallel import Comm, collective_call, collectively, local_call
@@ -114,7 +114,7 @@ class Model(ABC, Generic[Found]):
 
     def _queries(self, x: Any) -> Floats:
         layout = self._fitted.layout
-        points = checked_queries(self.comm, in_model_order(x, layout.coordinate_names), layout.dim)
+        points = checked_queries(self.comm, layout.ordered_points(self.comm, x), layout.dim)
         with collectively(self.comm):
             layout.embedding.require_valid(points)
         return points
