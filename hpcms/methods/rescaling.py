@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats, Indices, evenly_chosen
 from ..geometry import ClusterTree
 from ..io.checkpoint import Checkpoint
-from ..io.geography import is_latitude
+from ..io.geography import require_lonlat_first
 from ..manifolds import Manifold
 from ..parallel import Comm, bounds_of, collectively, reduce_max, reduce_min
 from .anisotropy import learned_metric, windows_of
@@ -32,8 +32,8 @@ def embedding_for(
     comm, dim = kept.comm, table.points.shape[1]
     if lonlat and dim < 2:
         raise ValueError("lonlat needs two coordinates: longitude and latitude")
-    if lonlat and (names := table.names[0]) and is_latitude(names[0]):
-        raise ValueError(f"with lonlat, longitude must come before latitude, not {names}")
+    if lonlat and (names := table.names[0]):
+        require_lonlat_first(names)
     plain = Embedding(lonlat, [1.0] * dim)
     with collectively(comm):
         plain.require_valid(table.points)
