@@ -208,6 +208,7 @@ class QuasiInterpolator(Estimator):
     def _checked_values(self, values: Any, count: int) -> Floats:
         """The caller's values at that many points, as (n, m) rows. Collective."""
         layout, values = self._fitted.layout, as_array(self._function.manifold, values)
+        values = layout.ordered_values(self.comm, values)
         rows, _ = checked_rows(self.comm, values, count, "values", may_miss=True)
         if rows.shape[1] != layout.columns and reduce_max(self.comm, len(rows)):
             raise ValueError(f"each value must have the shape {layout.value_shape}")
