@@ -263,12 +263,3 @@ def _require_finite(
     where = row_name(comm, place[0])
     bound = f" and below {limit:g} in size" if np.isfinite(array[place]) else ""
     raise ValueError(f"{name} must be finite{bound}, but {where} holds {array[place]}")
-
-
-def in_model_order(table: Any, names: list[str] | None) -> Any:
-    """Select a data frame's columns by the model's coordinate names, if it has them all.
-
-    Any other input is returned as it is, and its columns are read by position.
-    """
-    has_names = names and hasattr(table, "columns") and set(names) <= set(table.columns)
-    return table[names] if has_names else table
