@@ -151,7 +151,7 @@ def selected_columns(table: Any, places: list[int]) -> Any:
     return table.iloc[:, places] if hasattr(table, "iloc") else table[[labels[p] for p in places]]
 
 
-def listed(labels: Sequence[Any]) -> str:
+def quoted(labels: Sequence[Any]) -> str:
     """Return the first few labels, for a message."""
     more = f" and {len(labels) - _MOST_LISTED:,} more" * (len(labels) > _MOST_LISTED)
     return ", ".join(map(repr, labels[:_MOST_LISTED])) + more
