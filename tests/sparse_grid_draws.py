@@ -88,6 +88,55 @@ def draw(seed, most_points=30_000, queries=1000, widths=(0.2, 12)):
     return found
 
 
+def narrow_draw(seed, most_points=20_000, queries=1000, ratios=(1e-6, 3)):
+    """Draw a problem in which some factors have a length scale of `ratios` times their spacing.
+
+    The other factors suit the function. The second result lists the narrow ones, counted from 1.
+    """
+    random = np.random.default_rng(seed)
+    count, level = random.choice([1, 2, 2, 2, 3, 4]), int(random.integers(1, 10))
+    is_narrow = (random.random(count) < 0.25) | (np.arange(count) == random.integers(count))
+    kinds = random.choice(["dyadic", "dyadic", "listed", "cloud"], count)
+    dims = 1 + (random.random(count) < 0.25)
+    sides = 10 ** random.uniform(-3, 5, count)
+    lows, (has_boundary, has_bounds) = sides * random.normal(size=count), random.random(2) < 0.5
+    family, ratio = random.integers(5), np.exp(random.uniform(*np.log(ratios)))
+    weights = list(random.choice([1, 0.75], count)) if random.random() < 0.3 else None
+
+    def factor(axis, depth, scale):
+        kernels = [*(Matern(nu, scale) for nu in (0.5, 1.5, 2.5)), Wendland(1, 2 * scale)]
+        kernel, low, side = [*kernels, Gaussian(scale / 2)][family], lows[axis], sides[axis]
+        box = [(low, low + side)] * dims[axis]
+        if kinds[axis] == "dyadic":
+            return Factor.dyadic(kernel, box, boundary=has_boundary)
+        bounds = box if has_bounds else None
+        if kinds[axis] == "cloud":
+            size = 2 ** (min(depth * dims[axis], 12) + 1 + seed % 3)
+            cloud = np.random.default_rng([seed, axis]).random((size, dims[axis]))
+            return Factor.from_cloud(low + side * cloud, kernel, bounds=bounds)
+        unit = Factor.dyadic(kernel, [(0, 1)] * dims[axis], boundary=has_boundary)
+        sets = [unit.points(j) for j in range(min(depth, 12 // dims[axis]) + 1)]
+        graded = [(each + np.sin(np.pi / 2 * each) ** 2) / 2 for each in sets]
+        return Factor([low + side * each for each in graded], kernel, bounds=bounds)
+
+    def function(x):
+        return FUNCTIONS[name]((x - corner) / lengths, rates, centre, phase)
+
+    corner, lengths, dim = lows.repeat(dims), sides.repeat(dims), dims.sum()
+    name, rates = random.choice(list(FUNCTIONS)), random.uniform(0.7, 2, dim) / np.sqrt(dim)
+    centre, phase = random.uniform(0.2, 0.8, dim), random.uniform(0, 2 * np.pi)
+    x = corner + lengths * random.random((queries, dim))
+    while True:
+        depths = [int(level * max(weights or [1]) / weight) for weight in weights or [1] * count]
+        spacings = 0.5 ** (np.array(depths) + (kinds != "cloud"))
+        scales = sides * np.where(is_narrow, ratio * spacings, 2)
+        factors = list(map(factor, range(count), depths, scales))
+        found = Draw(factors, Fraction(level), weights, name, function, x)
+        if level == 1 or _is_small(found, most_points):
+            return found, np.flatnonzero(is_narrow) + 1
+        level -= 1
+
+
 def _is_small(found, most_points):
     try:
         plan = found.model().plan()

@@ -8,11 +8,12 @@ from itertools import product
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sparse_grid_draws import draw, rms
+from sparse_grid_draws import draw, narrow_draw, rms
 from support import SELF, gathered, mine, once, uniform
 
 import hpcms
-from hpcms import Factor, FitWarning, Gaussian, Matern, SparseGridInterpolator
+from hpcms import Factor, FitWarning, Gaussian, Matern, SparseGridInterpolator, Wendland
+from hpcms.methods.sparse_grid.merging import merge
 
 METHODS = pytest.mark.parametrize("method", ["combination", "surplus"])
 
@@ -149,8 +150,138 @@ def test_estimates_of_trivial_fits():
         return model.report_["estimated_error"]
 
     assert estimate(0, 1.0) is None
-    assert estimate(3, 0.0) == 0
+    assert estimate(3, 0.0) is None
     assert 0 < estimate(3, 7.0) < 1e-2
+
+
+def merged(model, f, folder, forgets=()):
+    """Fit three parts without the report keys in `forgets`, and return the merged report."""
+    paths = [folder / f"{k}.h5" for k in (1, 2, 3)]
+    for k, path in enumerate(paths, start=1):
+        record = model.fit(f, part=(k, 3))._fitted.record
+        for key in forgets:
+            del record[key]
+        model.save(path)
+    return merge(model.comm, paths, folder / "merged.h5")
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_kernels_that_do_not_reach_are_reported(seed, folder):
+    problem, narrow = narrow_draw(seed, most_points=6000, queries=400, ratios=(1e-6, 0.2))
+    f, x = problem.function, mine(problem.queries)
+    message = f"do not reach.* too short for the bounds: factor ({'|'.join(map(str, narrow))}) "
+    estimates = []
+    for method in ("combination", "surplus"):
+        with pytest.warns(FitWarning, match=message):
+            model = problem.model(method=method).fit(f)
+        estimates.append(model.report_["estimated_error"])
+    assert 1 / 2 < estimates[0] / problem.error_of(gathered(model.predict(x))) < 2
+    with pytest.warns(FitWarning, match=message):
+        problem.model().stream(f, x)
+    with pytest.warns(FitWarning, match=message):
+        estimates.append(merged(problem.model(), f, folder)["estimated_error"])
+    assert estimates == [estimates[0]] * 3
+
+
+def test_kernels_that_barely_reach_have_an_honest_estimate():
+    ratios = []
+    for seed in range(100, 140):
+        problem, _ = narrow_draw(seed, most_points=6000, queries=400, ratios=(0.2, 3))
+        model, warned = fitted(problem.model(method="surplus"), problem.function)
+        error = problem.error_of(gathered(model.predict(mine(problem.queries))))
+        ratios.append(model.report_["estimated_error"] / error)
+        assert warned or error < 0.5, seed
+    assert min(ratios) > 1 / 5
+    assert np.mean(np.abs(np.log(ratios)) < np.log(3)) >= 0.85
+
+
+def pressure(x):
+    return x[:, 0] / 1e5 * np.exp(x[:, 1:].sum(axis=1))
+
+
+@pytest.mark.parametrize("boundary", [False, True])
+@pytest.mark.parametrize("level", [0, 0.5, 1, 4, 8, 12])  # the last is too large to be dense
+def test_a_narrow_kernel_is_reported_on_every_level(level, boundary):
+    factors = [Factor.dyadic(Wendland(1, 5), (1e5, 3e5), boundary=boundary)]
+    factors += [Factor.dyadic(Matern(2.5), boundary=boundary)] * (level < 12)
+    with pytest.warns(FitWarning, match="do not reach.* factor 1 has 5 on a side of 2e.05"):
+        model = SparseGridInterpolator(factors, level).fit(pressure)
+    assert model.report_["estimated_error"] == (None if level < 1 else pytest.approx(1, rel=0.5))
+
+
+@pytest.mark.parametrize("level", [7, 9, 11])
+@pytest.mark.parametrize("ratio", [1e-3, 0.1, 0.3, 1])
+def test_narrow_kernels_on_deep_levels_have_an_honest_estimate(ratio, level):
+    factor, x = Factor.dyadic(Matern(0.5, ratio / 2 ** (level + 1))), uniform(1000, 1)
+    model, _ = fitted(SparseGridInterpolator([factor], level), lambda x: np.exp(x[:, 0]))
+    error = rms(gathered(model.predict(mine(x))) - np.exp(x[:, 0])) / rms(np.exp(x))
+    assert 1 / 2 < model.report_["estimated_error"] / error < 3
+
+
+def test_bounds_far_beyond_the_points_are_reported():
+    line = Factor.dyadic(Matern(2.5), boundary=True)
+    short = Factor(map(line.points, range(5)), Matern(2.5), bounds=(0, 5))
+    with pytest.warns(FitWarning, match="do not reach.* factor 2 "):
+        model = SparseGridInterpolator([line, short], 4).fit(lambda x: np.exp(x[:, 0]))
+    assert model.report_["estimated_error"] > 0.3
+
+
+def test_parts_without_gap_losses_are_measured_when_merged(folder):
+    factors = [Factor.dyadic(Matern(2.5), box, boundary=True) for box in [(1e5, 3e5), (0, 1)]]
+    with pytest.warns(FitWarning, match="do not reach"):
+        report = merged(SparseGridInterpolator(factors, 4), pressure, folder, ["gap_losses"])
+    assert report["estimated_error"] == 1
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+@pytest.mark.parametrize("shape", ["circle", "sphere", "clusters"])
+def test_the_space_around_a_region_is_no_gap(shape, is_listed):
+    cloud = np.random.default_rng(0).normal(size=(2000, 2 + (shape == "sphere")))
+    if shape == "clusters":
+        cloud = cloud / 10 + 5 * (np.arange(len(cloud)) % 2)[:, None]
+    else:
+        cloud /= np.linalg.norm(cloud, axis=1, keepdims=True)
+    factor, level = Factor.from_cloud(cloud, Matern(2.5)), 6 if shape == "clusters" else 3
+    if is_listed:
+        factor = Factor(map(factor.points, range(level + 1)), factor.kernel)
+    model, warned = fitted(SparseGridInterpolator([factor], level), lambda x: np.cos(x[:, 0]))
+    assert not warned
+    assert model.report_["estimated_error"] < 0.01
+
+
+@pytest.mark.parametrize("count", [2, 3, 5])
+def test_a_grid_that_has_seen_only_zeros_has_no_estimate(count, folder):
+    factors = [Factor.dyadic(Matern(2.5, 4), (-1, 1))] * count
+
+    def f(x):
+        return np.sin(x).prod(axis=1)  # below level `count`, each point has a coordinate of 0
+
+    for level in range(1, count):
+        for method in ("surplus", "combination"):
+            model = SparseGridInterpolator(factors, level, method=method)
+            assert model.fit(f).report_["estimated_error"] is None
+            assert model.fit(f(model.points())).report_["estimated_error"] is None
+        assert merged(model, f, folder)["estimated_error"] is None
+    assert fitted(SparseGridInterpolator(factors, count), f)[0].report_["estimated_error"] > 0
+
+
+@pytest.mark.parametrize(
+    ("formula", "bounds", "line"),
+    [("x[:, 0] * x[:, 1]", [-1, 1], "unknown"), ("x[:, 0] * (2 + x[:, 1])", [1e5, 3e5], "1 of")],
+)
+def test_the_commands_claim_no_accuracy_for_a_blind_grid(formula, bounds, line, cli, folder):
+    job, parts = folder / "job.toml", [folder / "1.h5", folder / "2.h5"]
+    factor = '[[factor]]\nkernel = "matern:2.5"\nlength_scale = 4\nbounds = {}\n'
+    text = 'level = 1\nfunction = "f.py:f"\n' + factor.format(bounds) + factor.format([-1, 1])
+    once(lambda: (job.write_text(text), (folder / "f.py").write_text(f"f = lambda x: {formula}")))
+    once(lambda: np.save(folder / "x.npy", uniform(5)))
+    for k, path in enumerate(parts, start=1):
+        cli("sparse-grid", "fit", job, "--part", f"{k}/2", "-o", path)
+    for words in (["fit", job], ["merge", *parts], ["stream", job, "--at", folder / "x.npy"]):
+        output = folder / ("y.npy" if words[0] == "stream" else "m.h5")
+        log = cli("sparse-grid", *words, "-o", output).err
+        assert f"estimated error: {line}" in log
+        assert log.count("too short for the bounds") == (line != "unknown")
 
 
 def noise(x):

@@ -20,6 +20,7 @@ from . import legacy
 from .combination import Batch, OwnedBlocks, batch_cuts, solve_all
 from .evaluation import PointSums
 from .factor import Factor
+from .gaps import gap_losses
 from .grid import SparseGrid, Tensors
 from .queries import factor_queries
 from .sampling import ValueList, batch_size, checked_values, fingerprint, sampler_of
@@ -55,6 +56,7 @@ class GridFit:
         phases: Phases,
     ) -> None:
         self._comm, self._grid, self._log, self._phases = comm, grid, log, phases
+        self._factors = factors
         folder = checked_folder(comm, checkpoint)
         self._sketcher = Sketcher(grid, factors)
         self._sketch = self._sketcher.empty()  # it covers the blocks that this rank has done
@@ -113,13 +115,15 @@ class GridFit:
             self._combine(evaluate, add, (1, 1), reuses_coefficients=False)
         return total
 
-    def error_indicators(self) -> tuple[Sketch, float, float]:
-        """Return the sketch of all ranks, `mean_of_one` and the ridge, for `estimate_error`."""
+    def error_indicators(self) -> tuple[Sketch, float, Floats, float]:
+        """Return the sketch of all ranks, `mean_of_one`, the gap losses and the largest ridge."""
         comm, directions = self._comm, self._grid.directions
         sketch = Sketch(reduce_sum(comm, self._sketch.numbers))
-        mean_of_one = on_root(comm, self._sketcher.mean_of_one)
+        mean_of_one, losses = on_root(
+            comm, lambda: (self._sketcher.mean_of_one(), gap_losses(self._factors, directions))
+        )
         ridges = [ridge for direction in directions for ridge in direction.ridges.values()]
-        return sketch, mean_of_one, reduce_max(comm, max(ridges, default=0.0))
+        return sketch, mean_of_one, losses, reduce_max(comm, max(ridges, default=0.0))
 
     def _combine(
         self, condense: Condense, use: Use, part: tuple[int, int], reuses_coefficients: bool

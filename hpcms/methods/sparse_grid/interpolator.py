@@ -188,7 +188,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
         """Interpolate a function, or its values at the grid's points. Collective.
 
         Afterwards `report_["estimated_error"]` is the RMS error at unseen points divided by the RMS
-        of the values, as extrapolated from the surpluses of the last levels.
+        of the values, as extrapolated from the surpluses of the last levels. It is None if the grid
+        cannot tell, as below level 1 or if all values are zero.
 
         Parameters
         ----------
@@ -218,8 +219,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
         Warns
         -----
         FitWarning
-            If the last level did not lower the error, or if the fit predicts little or no better
-            than the mean of the values.
+            If the last level did not lower the error, if the fit predicts little or no better than
+            the mean of the values, or if a factor's kernels do not reach between its points.
         """
         comm, phases = self.comm, Phases(self.comm)
         with collectively(comm):
@@ -234,7 +235,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
                 tensors = fitting.by_hierarchisation(self.scratch)
             else:
                 tensors = fitting.by_combination(self.scratch, part or (1, 1))
-            sketch, mean_of_one, ridge = fitting.error_indicators()
+            sketch, mean_of_one, losses, ridge = fitting.error_indicators()
         report: GridReport = {
             "method": self._METHOD,
             "points": self._resources.points,
@@ -247,9 +248,9 @@ class SparseGridInterpolator(Model[FittedGrid]):
         if part:
             estimate = GridErrorEstimate()  # only `merge` sees all blocks
             report["part"], report["sketch"] = list(part), sketch.numbers.tolist()
-            report["mean_of_one"] = mean_of_one
+            report["mean_of_one"], report["gap_losses"] = mean_of_one, losses.tolist()
         else:
-            estimate = estimate_error(sketch, mean_of_one, self.factors, ridge)
+            estimate = estimate_error(sketch, mean_of_one, losses, ridge, self.factors)
         report["estimated_error"] = estimate.error
         report.update(cast(GridReport, phases.summary()))
         bounds = np.hstack([factor._extent for factor in self.factors]).tolist()
@@ -404,8 +405,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
         at_own_points = partial(queries.at_own_points, comm, fitting.stream, max(count, 1))
         values = skipping_missing(points, at_own_points)
         with one_blas_thread():
-            sketch, mean_of_one, ridge = fitting.error_indicators()
-        return values, estimate_error(sketch, mean_of_one, self.factors, ridge)
+            sketch, mean_of_one, losses, ridge = fitting.error_indicators()
+        return values, estimate_error(sketch, mean_of_one, losses, ridge, self.factors)
 
     def _prepare(self, rank_bytes: Callable[[GridResources], int], parts: int = 0) -> SparseGrid:
         """Return the grid, after checking that it fits and that all ranks agree on it. Collective.

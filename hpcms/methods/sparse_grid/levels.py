@@ -6,6 +6,7 @@ subsets of a cloud, and sections 5.2 and 5.3 for the dyadic grids.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cache
 from math import inf
 
 import numpy as np
@@ -113,7 +114,7 @@ class CloudLevels(Levels):
 
     def __init__(self, points: Floats) -> None:
         ordered = points[np.lexsort(points.T[::-1])]
-        self._unused = self._cloud = ordered[_run_starts(ordered)]
+        self._unused = self.cloud = ordered[_run_starts(ordered)]
         self._added: list[Floats] = []
         self.bounds = np.stack([points.min(axis=0), points.max(axis=0)])
 
@@ -129,7 +130,7 @@ class CloudLevels(Levels):
         return np.concatenate(self._added[: self.depth(level) + 1])
 
     def sites(self, count: int) -> Floats:
-        return _sites_among(self._cloud, count)
+        return _sites_among(self.cloud, count)
 
     def _add_level(self) -> None:
         parts, (lower, upper) = 2.0 ** len(self._added), self.bounds
@@ -148,13 +149,17 @@ class CloudLevels(Levels):
 
 def sites_in_box(box: Floats, count: int) -> Floats:
     """Return evenly spread points, ascending in their first coordinate, and on no dyadic grid."""
-    dim, steps = box.shape[1], np.arange(count)
-    ratio = 2.0
+    return box[0] + (box[1] - box[0]) * _sites_in_unit_box(box.shape[1], count)
+
+
+@cache
+def _sites_in_unit_box(dim: int, count: int) -> Floats:
+    steps, ratio = np.arange(count), 2.0
     for _ in range(30):  # this converges to the generalised golden ratio, for a low discrepancy
         ratio = (1 + ratio) ** (1 / (dim + 1))
     fractions = (0.5 + np.outer(steps, ratio ** -np.arange(1.0, dim + 1))) % 1
     fractions[:, 0] = (steps + fractions[:, 0]) / count
-    return box[0] + (box[1] - box[0]) * fractions
+    return fractions
 
 
 def _sites_among(ordered: Floats, count: int) -> Floats:

@@ -11,17 +11,18 @@ import numpy as np
 
 from ...io.atomic import PathLike
 from ...io.model_file import damage_explained, join_models, opened_arrays, read_header, write_model
-from ...parallel import Comm, collectively, first_row, on_root, share_of
+from ...parallel import Comm, collectively, first_row, on_root, self_comm, share_of
 from ..model import Header
 from . import files
 from .combination import OwnedBlocks
 from .estimate import GridErrorEstimate, estimate_error
+from .gaps import gap_losses
 from .interpolator import SparseGridInterpolator
 from .legacy import restore_values
 from .record import GridReport
 from .sketch import Sketch
 
-_PART_KEYS = ("part", "phases", "resumed_entries", "sketch", "mean_of_one")
+_PART_KEYS = ("part", "phases", "resumed_entries", "sketch", "mean_of_one", "gap_losses")
 
 
 def merge(comm: Comm, paths: Sequence[PathLike], output: PathLike) -> GridReport:
@@ -66,7 +67,11 @@ def _join(paths: Sequence[PathLike], output: PathLike) -> tuple[GridReport, Grid
         if all("sketch" in each for each in reports):
             sketch = Sketch(np.sum([each["sketch"] for each in reports], axis=0))
             factors = files.read_factors(paths[0], headers[0]["function"])
-            estimate = estimate_error(sketch, reports[0]["mean_of_one"], factors, report["ridge"])
+            if (losses := np.array(reports[0].get("gap_losses", []))).size == 0:  # an older part
+                model = SparseGridInterpolator(factors, **headers[0]["settings"], comm=self_comm())
+                losses = gap_losses(factors, model._grid.directions)
+            mean_of_one = reports[0]["mean_of_one"]
+            estimate = estimate_error(sketch, mean_of_one, losses, report["ridge"], factors)
         report["estimated_error"] = estimate.error
     join_models(paths, output, headers[0] | {"report": report}, (files.NUMBERS, files.VALUES))
     return report, estimate

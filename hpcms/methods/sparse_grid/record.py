@@ -6,9 +6,9 @@ from typing import Any, TypedDict
 class GridReport(TypedDict, total=False):
     """The dictionary that users see as `report_`. docs/sparse-grids.md describes its keys.
 
-    Only a part of a fit has `part`, `sketch` and `mean_of_one`, and only a fit by the command line
-    has `source`. A merged model lacks `resumed_entries` and `phases`, and a file of the first
-    release lacks `estimated_error`.
+    Only a part of a fit has `part`, `sketch`, `mean_of_one` and `gap_losses`, and only a fit by the
+    command line has `source`. A merged model lacks `resumed_entries` and `phases`, and a file of
+    the first release lacks `estimated_error`.
     """
 
     method: str
@@ -21,6 +21,7 @@ class GridReport(TypedDict, total=False):
     part: list[int]
     sketch: list[float]
     mean_of_one: float
+    gap_losses: list[list[float]]
     estimated_error: float | None
     ranks: int
     seconds: float

@@ -16,6 +16,7 @@ from ..._native import tensors as native
 from ...arrays import Floats, scramble
 from .direction import Direction, FactorQuery
 from .factor import Factor
+from .gaps import NOTICEABLE, reached_share
 from .grid import SparseGrid, Tensors
 
 SHELLS = 5  # the last four levels each have a shell, and all earlier ones share the fifth
@@ -83,12 +84,11 @@ class Sketcher:
 
     def mean_of_one(self) -> float:
         """Return the mean over the domain of the interpolant of the constant 1."""
-        steps = {each: _steps_of_one(each, table) for each, table in self._shared.items()}
-        return self.grid.index_set.total([steps[each] for each in self.grid.directions])
+        return self.grid.index_set.total([self._shared[each][1] for each in self.grid.directions])
 
     @cached_property
-    def _shared(self) -> dict[Direction, Floats]:
-        """The table of each distinct direction."""
+    def _shared(self) -> dict[Direction, tuple[Floats, list[float]]]:
+        """The result of `_table` for each distinct direction."""
         directions = self.grid.directions
         return {
             direction: _table(direction, self.factors[directions.index(direction)], self._width)
@@ -101,32 +101,33 @@ class Sketcher:
         directions, width, shared = self.grid.directions, self._width, self._shared
         orders = scramble(np.arange(len(directions) * width)).reshape(-1, width).argsort(axis=1)
         return [
-            shared[each].take(order, axis=1) for each, order in zip(directions, orders, strict=True)
+            shared[each][0].take(order, axis=1)
+            for each, order in zip(directions, orders, strict=True)
         ]
 
 
-def _table(direction: Direction, factor: Factor, width: int) -> Floats:
-    """Return the functionals of each point's Lagrange function, on the level that adds it."""
+def _table(direction: Direction, factor: Factor, width: int) -> tuple[Floats, list[float]]:
+    """Return the functionals of each point's Lagrange function, on the level that adds it.
+
+    The second result is what each level adds to the mean of the constant's interpolant.
+    """
     sizes, levels = direction.sizes, _tabulated_levels(direction)
     count = direction.size_below(levels)
     kernels = direction.kernels(FactorQuery(factor._sites(_SITES)), count)
-    rows = [direction.to_lagrange(kernels @ _weights(width), levels)]
-    # On the finer levels, each function counts as the indicator of its share of the region.
-    shares = np.repeat(1 / np.array(sizes), np.diff(sizes, prepend=0))[count:, None]
-    rows.append(shares + np.sqrt(shares) * _signs(len(shares), width))
-    return np.concatenate(rows)
-
-
-def _steps_of_one(direction: Direction, table: Floats) -> list[float]:
-    """Return what each level adds to the mean of the constant's interpolant in one direction."""
-    means, steps = table.mean(axis=1), []
-    for level in range(len(direction.sizes)):
-        if level < _tabulated_levels(direction):
-            surpluses = 1 + direction.corrections[level].sum(axis=1) if level else 1
-            steps.append(float(np.sum(surpluses * means[direction.new_points(level)])))
-        else:
-            steps.append(1 - sum(steps))  # as indicators would
-    return steps
+    rows = direction.to_lagrange(kernels @ _weights(width), levels)
+    means, steps = rows.mean(axis=1), []
+    for level in range(levels):
+        surpluses = 1 + direction.corrections[level].sum(axis=1) if level else 1
+        steps.append(float(np.sum(surpluses * means[direction.new_points(level)])))
+    # On the finer levels, each function counts as the indicator of its share of the region, or of
+    # that part of the region which the kernels reach.
+    reached = np.ones(len(sizes))
+    for level in range(levels, len(sizes)):
+        if sum(steps) < 1 - NOTICEABLE:
+            reached[level] = reached_share(factor, direction, level)
+        steps.append(float(reached[level]) - sum(steps))
+    shares = np.repeat(reached / sizes, np.diff(sizes, prepend=0))[count:, None]
+    return np.concatenate([rows, shares + np.sqrt(shares) * _signs(len(shares), width)]), steps
 
 
 def _tabulated_levels(direction: Direction) -> int:
