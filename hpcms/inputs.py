@@ -1,11 +1,12 @@
 """Validation of the caller's arguments. A collective check raises its error on every rank."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from math import prod
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -151,10 +152,10 @@ def selected_columns(table: Any, places: list[int]) -> Any:
     return table.iloc[:, places] if hasattr(table, "iloc") else table[[labels[p] for p in places]]
 
 
-def quoted(labels: Sequence[Any]) -> str:
-    """Return the first few labels, for a message."""
+def first_few(labels: Sequence[Any], spell: Callable[[Any], str] = str) -> str:
+    """List the first few labels, for a message."""
     more = f" and {len(labels) - _MOST_LISTED:,} more" * (len(labels) > _MOST_LISTED)
-    return ", ".join(map(repr, labels[:_MOST_LISTED])) + more
+    return ", ".join(map(spell, labels[:_MOST_LISTED])) + more
 
 
 def row_name(comm: Comm, row: int) -> str:
@@ -263,3 +264,10 @@ def _require_finite(
     where = row_name(comm, place[0])
     bound = f" and below {limit:g} in size" if np.isfinite(array[place]) else ""
     raise ValueError(f"{name} must be finite{bound}, but {where} holds {array[place]}")
+
+
+def checked_suffix(path: Any, known: Collection[str]) -> str:
+    """Return the suffix of a file's name in lower case, which must be one of those known."""
+    if (suffix := Path(path).suffix.lower()) not in known:
+        raise ValueError(f"the name {path} must end in one of {', '.join(known)}")
+    return suffix

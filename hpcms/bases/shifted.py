@@ -17,7 +17,7 @@ from ..linalg.petsc import destroying
 from ..linalg.preconditioner import ApproximateInverse, inverse_from
 from ..linalg.roots import inverse_root_terms
 from ..linalg.shell import shell_matrix
-from ..parallel import reduce_sum
+from ..parallel import column_norms, reduce_sum
 from ..samplets import SampletMatrix
 
 _ACCURACY = 1e-8  # of the rational approximation; each further digit costs an eighth more solves
@@ -39,7 +39,7 @@ def inverse_root_times(matrix: SampletMatrix, ridge: float, columns: Floats) -> 
     with inverse_from(LocalFunctions.solve(footprints, matrix.kernel, "newton", ridge)) as inverse:
         # The compression error may push eigenvalues below the ridge, so only half of it counts.
         least = max(ridge / 2, 1 / (_SAFETY * _spectral_norm(inverse, tree)))
-    norms = np.sqrt(reduce_sum(tree.comm, np.square(columns).sum(axis=0)))
+    norms = column_norms(tree.comm, columns)
     normalised, total = columns / np.where(norms > 0, norms, 1), np.zeros_like(columns)
     shifts, weights = inverse_root_terms(least, halves.norm + ridge, _ACCURACY)
 

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
+from ..inputs import checked_suffix
 from ..methods.loading import load
 from ..methods.quasi import QuasiInterpolator
 from ..parallel import reduce_max, reduce_sum, world
@@ -16,11 +17,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from ..plots.anomalies import require_anomaly_name, write_anomalies  # slow to import
+    from ..plots.anomalies import FORMATS, SUFFIXES, write_anomalies  # slow to import
 
     comm = world()
     for path in arguments.output:
-        require_anomaly_name(path)
+        checked_suffix(path, (*SUFFIXES, *FORMATS))
     require_outputs(comm, arguments.output, [arguments.model])
     model = load(arguments.model)
     if not isinstance(model, QuasiInterpolator):

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 import numpy as np
 
-from ..inputs import Named
+from ..inputs import Named, checked_suffix
 from ..methods.holdout import held_out_errors
 from ..methods.inspection import layout_of
 from ..methods.multiscale import MultiscaleInterpolator
@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> None:
     from .. import plots
 
     comm = world()
-    plots.require_picture_name(arguments.output)
+    checked_suffix(arguments.output, plots.FORMATS)
     require_outputs(comm, [arguments.output], [])
     with np.load(get_sample_data("jacksboro_fault_dem.npz", asfileobj=False)) as terrain:
         heights = terrain["elevation"]

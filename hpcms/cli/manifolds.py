@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Floats
 from ..io.tables import Selection, Table, select_for_fit
-from ..manifolds import SPD, Manifold, Rotations, Sphere
-from ..manifolds.catalogue import with_value_shape
+from ..manifolds import SPD, Manifold, Rotations
+from ..manifolds.catalogue import checked_manifold, with_value_shape
 from ..manifolds.rotations import form_width, is_euler
 from ..methods.quasi.values import encoded
 from ..parallel import Comm, first_row
@@ -27,7 +27,7 @@ def manifold_for(name: str | None, form: str | None, angles: str | None) -> Mani
         return SPD(form)
     if form:
         raise ValueError("--form goes with --manifold rotations or --manifold spd")
-    return Sphere() if name else None
+    return checked_manifold(name)
 
 
 def select_on(manifold: Manifold, table: Table, arguments: Namespace) -> Selection:

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
+from ..inputs import checked_suffix
 from ..methods.estimator import Estimator
 from ..methods.inspection import layout_of, restrict_to_group
 from ..methods.loading import load
@@ -37,7 +38,7 @@ def run(arguments: Namespace) -> None:
     from .. import plots  # Matplotlib is slow to import
 
     comm = world()
-    plots.require_picture_name(arguments.output)
+    checked_suffix(arguments.output, plots.FORMATS)
     if arguments.level and arguments.show != "matrix":
         raise ValueError("--level goes with --show matrix")
     require_outputs(comm, [arguments.output], [arguments.model])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Mask
+from ..inputs import checked_suffix
 from ..io.checkpoint import files_in
 from ..io.outputs import Results, opener_for
 from ..io.outputs.sink import opened_sink
@@ -239,9 +240,7 @@ def _plan_lines(model: SparseGridInterpolator, plan: dict[str, Any], ranks: int)
 
 
 def _table_opener(path: Path) -> Any:
-    if path.suffix.lower() not in _TABLE_SUFFIXES:
-        raise ValueError(f"the name {path} must end in {' or '.join(_TABLE_SUFFIXES)}")
-    return opener_for(path.suffix.lower())
+    return opener_for(checked_suffix(path, _TABLE_SUFFIXES))
 
 
 def _part(text: str) -> tuple[int, int]:

@@ -5,7 +5,8 @@ from argparse import ArgumentParser, Namespace
 import numpy as np
 
 from ..arrays import Floats
-from ..io.meshes import SUFFIXES, is_mesh, read_scan, require_mesh_name, require_precision
+from ..inputs import checked_suffix
+from ..io.meshes import SUFFIXES, is_mesh, read_scan, require_precision
 from ..io.tables import select_for_scan
 from ..methods.surface import reconstruct_surface
 from ..parallel import Comm, Phases, reduce_sum, world
@@ -45,7 +46,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     comm = world()
     phases, outputs = Phases(comm), [arguments.output, arguments.model, arguments.report]
-    require_mesh_name(arguments.output)
+    checked_suffix(arguments.output, SUFFIXES)
     require_outputs(comm, outputs, [arguments.scan], checkpoint_of(arguments))
     rows, skipped = _read(comm, arguments)
     require_precision(comm, arguments.output, rows[:, :3])

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Floats, Indices, sum_by
+from ..inputs import checked_suffix
 from ..parallel import Comm, Exchange, bounds_of, collectively, on_root
 from .atomic import PathLike, replacing
 
@@ -59,11 +60,6 @@ def read_scan(comm: Comm, path: PathLike) -> OrientedPoints:
     return OrientedPoints(plan.forward(scan.rows), comm.bcast(scan.vertices_without_face))
 
 
-def require_mesh_name(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in SUFFIXES:
-        raise ValueError(f"the name {path} must end in one of {', '.join(SUFFIXES)}")
-
-
 def require_precision(comm: Comm, path: PathLike, points: Floats) -> None:
     """Refuse points too far from the origin for PLY's or STL's single precision. Collective."""
     bounds = bounds_of(comm, points)
@@ -78,7 +74,7 @@ def require_precision(comm: Comm, path: PathLike, points: Floats) -> None:
 def write_mesh(comm: Comm, path: PathLike, vertices: Floats, triangles: Indices) -> None:
     """Gather all ranks' vertices and triangles in rank order, and write them. Collective."""
     with collectively(comm):
-        require_mesh_name(path)
+        checked_suffix(path, SUFFIXES)
     require_precision(comm, path, vertices)
     vertices, triangles = (
         Exchange(comm, np.zeros(len(rows), np.intp)).forward(rows) for rows in (vertices, triangles)

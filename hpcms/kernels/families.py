@@ -228,7 +228,7 @@ def _derivative(polynomial: Floats) -> Floats:
     return np.polyder(polynomial) if len(polynomial) > 1 else np.zeros(1)
 
 
-_FAMILIES = {"wendland": Wendland, "matern": Matern, "gaussian": Gaussian}
+_FAMILIES = {family.__name__.lower(): family for family in (Wendland, Matern, Gaussian)}
 
 
 def describe(kernel: Any) -> dict[str, Any]:

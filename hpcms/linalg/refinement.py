@@ -5,6 +5,7 @@ See Higham, "Accuracy and Stability of Numerical Algorithms", chapter 12.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from math import sqrt
 from typing import TypeVar
 
@@ -12,12 +13,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import ConvergenceError
-from ..parallel import Comm, reduce_sum
+from ..parallel import Comm, column_norms, reduce_sum
 
 # An inner solve aims at three digits, since the approximate matrix seldom holds more.
 _INNER_REDUCTION = 1e-3
 # A step that does not halve the residual has stalled; LAPACK's refinement stops by the same rule.
-LEAST_REDUCTION = 0.5
+STALL_RATIO = 0.5
 # Rounding leaves an entry of a product an error of a few ulps of the coefficients' 2-norm.
 _ROUNDING = 1e-15
 
@@ -51,27 +52,25 @@ def refine(
     residual is within the target. A stall above the level of rounding raises `ConvergenceError`,
     unless the caller says that it `may_stall`.
     """
-
-    def norms(columns: Floats) -> Floats:
-        return np.sqrt(reduce_sum(comm, np.einsum("ij,ij->j", columns, columns)))
-
+    norms = partial(column_norms, comm)
     coefficients, active, iterations = np.zeros(rhs.shape), np.arange(rhs.shape[1]), 0
-    residual, sizes = np.ascontiguousarray(rhs), norms(rhs)
-    while (before := sizes.max()) > target:
-        step = solve(residual, max(target / 2, _INNER_REDUCTION * before))
+    residual, before = np.ascontiguousarray(rhs), norms(rhs)
+    while not before.max(initial=0.0) <= target:  # NaN must not pass for convergence
+        step = solve(residual, max(target / 2, _INNER_REDUCTION * before.max()))
         iterations += step.iterations
         corrected = coefficients.take(active, axis=1) + step.coefficients
         residual = rhs[:, active] - product(corrected)
-        sizes = norms(residual)
-        has_stalled = not sizes.max() <= max(LEAST_REDUCTION * before, target)
-        if has_stalled and not may_stall:
-            if before <= _ROUNDING * sqrt(reduce_sum(comm, len(rhs))) * norms(coefficients).max():
+        after = norms(residual)
+        has_stalled = not after.max() <= max(STALL_RATIO * before.max(), target)
+        is_kept = (after < before) | (not has_stalled)
+        coefficients[:, active[is_kept]] = corrected[:, is_kept]
+        if has_stalled:
+            rounding = _ROUNDING * sqrt(reduce_sum(comm, len(rhs))) * norms(coefficients).max()
+            if may_stall or before.max() <= rounding:
                 break
             raise ConvergenceError("iterative refinement does not reduce the residual")
-        coefficients[:, active] = corrected
-        if has_stalled:
-            break
-        active, residual = active[sizes > target], residual.compress(sizes > target, axis=1)
+        is_open = after > target
+        active, residual, before = active[is_open], residual.compress(is_open, 1), after[is_open]
     return Solution(coefficients, iterations)
 
 
@@ -82,6 +81,7 @@ def tighten_until_success(
 
     If all fail, the last error is raised. The next setting is drawn only after a failure.
     """
+    message = "there is no setting to try"
     for setting in settings:
         try:
             return attempt(setting)

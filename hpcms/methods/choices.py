@@ -12,7 +12,7 @@ from ..arrays import Floats, Indices
 from ..geometry.footprints import coarse_to_fine, nearest_earlier
 from ..kernels import Matern
 from ..linalg.local import LocalFunctions
-from ..parallel import bounds_of, reduce_sum
+from ..parallel import bounds_of, column_norms
 from .column_sets import ColumnSet
 from .model import Header
 from .samples import Samples
@@ -79,4 +79,4 @@ def _roughness(samples: Samples, spreads: Floats) -> Floats:
     lowest = bounds_of(samples.comm, samples.values)[0]
     innovations = basis.combined((footprints.spread(samples.values, rows) - lowest) / spreads)
     # Rounding to single precision hides the order in which the ranks' sums were added.
-    return np.sqrt(reduce_sum(samples.comm, np.square(innovations).sum(axis=0))).astype(np.float32)
+    return column_norms(samples.comm, innovations).astype(np.float32)

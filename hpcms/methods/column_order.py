@@ -4,17 +4,20 @@ Names that do not match are read by position with a warning, since the caller ma
 """
 
 from collections.abc import Sequence
+from functools import partial
 from math import prod
 from typing import Any
 from unicodedata import normalize
 
 from ..arrays import Floats
 from ..errors import DataWarning, warn
-from ..inputs import column_labels, column_names, quoted, selected_columns
+from ..inputs import column_labels, column_names, first_few, selected_columns
 from ..io.geography import is_misordered
 from ..parallel import Comm, collectively, reduce_min
 
 Names = list[str] | None
+
+_quoted = partial(first_few, spell=repr)
 
 
 def in_model_order(comm: Comm, table: Any, names: Names, what: str, lonlat: bool = False) -> Any:
@@ -30,7 +33,7 @@ def in_model_order(comm: Comm, table: Any, names: Names, what: str, lonlat: bool
             if names and len(labels) != len(names):
                 raise ValueError(
                     f"{what} must have shape (n, {len(names)}) or one column each named "
-                    f"{quoted(names)}, but their columns are {quoted(labels)}"
+                    f"{_quoted(names)}, but their columns are {_quoted(labels)}"
                 )
             if names and len(names) > 1:
                 doubt = _mismatch(what, labels, names)
@@ -38,7 +41,7 @@ def in_model_order(comm: Comm, table: Any, names: Names, what: str, lonlat: bool
                 doubt = _mismatch(what, labels, ["longitude", "latitude"])
         elif names and _has_rows_named(table, names):
             doubt = (
-                f"the {what} have rows named {quoted(names)}, but each row is read as one point. "
+                f"the {what} have rows named {_quoted(names)}, but each row is read as one point. "
                 "Transpose a table, and select one row of a data frame as frame.iloc[[i]]"
             )
     _warn_on_all_ranks(comm, doubt)
@@ -106,8 +109,8 @@ def _has_rows_named(table: Any, names: list[str]) -> bool:
 
 def _mismatch(what: str, labels: Sequence[Any], names: list[str]) -> str:
     return (
-        f"the {what} have the columns {quoted(labels)}, which are read by position as "
-        f"{quoted(names)}. Rename them, or pass an array if their order is right"
+        f"the {what} have the columns {_quoted(labels)}, which are read by position as "
+        f"{_quoted(names)}. Rename them, or pass an array if their order is right"
     )
 
 

@@ -105,9 +105,9 @@ class Model(ABC, Generic[Found]):
         Raises
         ------
         ValueError
-            If the model is not fitted.
+            If the model is not fitted, or the path is a folder or lies in none.
         OSError
-            If the file cannot be written.
+            If writing fails.
         """
         from ..io.model_file import write_model
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from time import monotonic
 from typing import Any
 
+from ..inputs import first_few
 from ..parallel import Comm
 
 Log = Callable[[str], None]
 
 PACE_SECONDS = 10.0  # often enough to show life, and seldom enough for a job's log file
-_LISTED = 6  # labels that fit in a line of a message
 
 # Key in a level's report: heading, width, format.
 _COLUMNS = {
@@ -64,7 +64,7 @@ def estimate_line(report: Mapping[str, Any]) -> str | None:
     if (share := report.get("estimated_error")) is None:
         return None
     errors = [error for error in report.get("estimated_rmse", []) if error is not None]
-    sizes = listed([f"{error:.2g}" for error in errors], range(len(errors)))
+    sizes = first_few(errors, "{:.2g}".format)
     size = f", an RMSE of {sizes}" * bool(errors) + " by column" * (len(errors) > 1)
     of = "spread" if report.get("manifold") else "root mean square"
     return f"estimated error: {share:.2g} of the values' {of}{size}"
@@ -72,9 +72,7 @@ def estimate_line(report: Mapping[str, Any]) -> str | None:
 
 def listed(labels: Sequence[str], columns: Iterable[int]) -> str:
     """List the labels of some columns, or the first few of them."""
-    chosen = [labels[column] for column in columns]
-    others = len(chosen) - _LISTED
-    return ", ".join(chosen[:_LISTED]) + f" and {others:,} more" * (others > 0)
+    return first_few([labels[column] for column in columns])
 
 
 def silent(line: str) -> None:

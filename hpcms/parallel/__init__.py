@@ -7,6 +7,7 @@ from .collective import (
     bounds_of,
     broadcast,
     collectively,
+    column_norms,
     first_row,
     on_root,
     reduce_max,

@@ -129,3 +129,8 @@ def on_root(comm: Comm, action: Callable[[], Result]) -> Result:
     with collectively(comm):
         result = action() if comm.rank == 0 else None
     return comm.bcast(result)
+
+
+def column_norms(comm: Comm, rows: Floats) -> Floats:
+    """Return the 2-norm of each column of a distributed (n, m) array. Collective."""
+    return np.sqrt(reduce_sum(comm, np.einsum("ij,ij->j", rows, rows)))

@@ -1,6 +1,6 @@
 """Pictures of models and reports. All ranks compute what is shown, and rank 0 draws it."""
 
-from .drawing import require_picture_name, save
+from .drawing import FORMATS, save
 from .matrices import matrix
 from .models import levels, surface
 from .reports import convergence

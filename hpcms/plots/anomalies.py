@@ -7,6 +7,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from ..arrays import Floats, scramble
+from ..inputs import checked_suffix
 from ..io.atomic import PathLike
 from ..io.outputs import SUFFIXES, Results, opener_for
 from ..io.outputs.sink import opened_sink
@@ -17,11 +18,6 @@ from .drawing import FORMATS, Draw, Plane, panels, save, write_plainly
 _MAX_DOTS = 40_000  # a random sample of about this size bounds the time to gather and draw
 _TOP_SCORES = 4_000  # so many of the highest scores are added, as the sample would miss most
 _LEVEL_PANELS = 5  # with the panel of scores, these fill two rows of three
-
-
-def require_anomaly_name(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in (known := (*SUFFIXES, *FORMATS)):
-        raise ValueError(f"the name {path} must end in one of {', '.join(known)}")
 
 
 @local_call
@@ -47,7 +43,7 @@ def write_anomalies(path: PathLike, anomalies: Anomalies) -> None:
     ValueError
         If the suffix is unknown, or a picture would have no points.
     """
-    require_anomaly_name(path)
+    checked_suffix(path, (*SUFFIXES, *FORMATS))
     (comm, layout), suffix = comm_and_layout(anomalies), Path(path).suffix.lower()
     rows = np.column_stack([anomalies.points, anomalies.scores, anomalies.residuals])
     if suffix in FORMATS:

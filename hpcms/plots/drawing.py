@@ -21,11 +21,6 @@ FORMATS = (".png", ".pdf", ".svg", ".jpg")
 _STYLE = {"text.parse_math": False, "axes.formatter.useoffset": False}  # names may hold a $
 
 
-def require_picture_name(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in FORMATS:
-        raise ValueError(f"the name {path} must end in one of {', '.join(FORMATS)}")
-
-
 def save(comm: Comm, path: PathLike, draw: Draw) -> None:
     """Draw the figure on rank 0, and write it atomically. Collective."""
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Floats, scramble
 from ..errors import ConvergenceError
 from ..linalg.krylov import factorisation
-from ..linalg.refinement import LEAST_REDUCTION, Solution, refine, tighten_until_success
+from ..linalg.refinement import STALL_RATIO, Solution, refine, tighten_until_success
 from ..linalg.sources import Sources
 from ..linalg.sparse_matrix import sparse_kernel_matrix
 from .compression import FINEST, accuracy_for_solving, compression_for, tighter_accuracies
@@ -70,7 +70,7 @@ class DirectSolver:
         self._solve = factorisation(whole)
         probe = scramble(tree.numbers)[:, None] / 2.0**64 - 0.5
         residual = probe - self._product(self._solve_once(probe, 0.0).coefficients)
-        if not np.linalg.norm(residual) < LEAST_REDUCTION * np.linalg.norm(probe):
+        if not np.linalg.norm(residual) < STALL_RATIO * np.linalg.norm(probe):
             raise ConvergenceError("the factor is too far from the matrix")
 
     def _solve_once(self, rhs: Floats, _target: float) -> Solution:

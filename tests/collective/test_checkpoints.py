@@ -115,7 +115,7 @@ def test_finished_work_is_not_done_again(folder, interrupt, monkeypatch):
         MultiscaleInterpolator().fit, mine(POINTS), franke(mine(POINTS)), checkpoint=folder / "more"
     )
     expected = fit().predict(X)
-    monkeypatch.delattr("hpcms.methods.solver.level_solver.LevelSolver.opened")
+    monkeypatch.delattr("hpcms.methods.solver.level_solver.LevelSolver.set_up")
     assert_allclose(fit().predict(X), expected, atol=1e-12)
 
 

@@ -93,10 +93,28 @@ def test_refinement_reaches_the_exact_solution_in_each_column(seed):
 
 
 def test_refinement_that_stalls_is_an_error_unless_it_is_allowed():
-    _, _, arguments = nearby_system(0, 1.0)
+    matrix, rhs, arguments = nearby_system(0, 1.0)
     with pytest.raises(ConvergenceError, match="does not reduce"):
         refine(*arguments)
-    assert refine(*arguments, may_stall=True).iterations == 1
+    stalled = refine(*arguments, may_stall=True)
+    assert stalled.iterations == 1
+    left = np.linalg.norm(rhs - matrix @ gathered(stalled.coefficients), axis=0)
+    assert (left <= np.linalg.norm(rhs, axis=0)).all()
+
+
+def test_refinement_does_not_take_nan_for_convergence():
+    _, _, (comm, solve, product, rhs, target) = nearby_system(0, 0.01)
+    with pytest.raises(ConvergenceError):
+        refine(comm, solve, product, rhs * [1, np.nan, 1], target)
+
+
+def test_a_levels_own_options_have_a_say_in_its_operator():
+    from hpcms.linalg.petsc import options_under
+
+    points = mine(uniform(300, 1))
+    with options_under("multiscale_level1_", {"pc_type": "bjacobi"}):
+        model = MultiscaleInterpolator(Matern(0.5)).fit_levels([(points, wave(points), 0.3)])
+    assert model.report_["levels"][0]["operator"] == "sparse"
 
 
 def test_tightening_stops_at_the_first_success_or_raises_the_last_error():

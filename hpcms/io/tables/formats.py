@@ -35,7 +35,7 @@ def _inspect(path: Path, options: ReadOptions) -> Table:
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file: ranks cannot share a folder or a pipe")
     with path.open("rb") as file:
-        start = file.read(8)  # no signature is longer
+        start = file.read(max(map(len, _READERS | _UNSUPPORTED)))
     for magic, what in _UNSUPPORTED.items():
         if start.startswith(magic):
             raise ValueError(f"{path} is {what}")

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from unicodedata import normalize
 
+from ...inputs import first_few
 from ..geography import is_latitude, is_longitude
 from .table import Content, Table
 
 _MOST_DEFAULT_COORDINATES = 3  # more are likely to include columns that are not coordinates
-_MOST_LISTED = 12  # columns that a message names, which keeps it to a line or two
 _NORMALS = ("n{}", "normal_{}", "normal{}", "n_{}")
 
 
@@ -226,5 +226,4 @@ def _hint(table: Table) -> str:
 
 def _listed(table: Table, columns: Sequence[int]) -> str:
     labels = list(dict.fromkeys(table.columns[c].group or table.label(c) for c in columns))
-    more = f" and {len(labels) - _MOST_LISTED:,} more" * (len(labels) > _MOST_LISTED)
-    return ", ".join(labels[:_MOST_LISTED]) + more
+    return first_few(labels)

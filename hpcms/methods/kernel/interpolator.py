@@ -67,8 +67,8 @@ class KernelInterpolator(SolvingEstimator):
     operator : {"auto", "sparse", "samplet", "fast-sum", "matrix-free"}, default "auto"
         How A is held: by its entries within the kernel's radius, compressed in samplet coordinates,
         or not at all, with products by kernel sums or the fast multipole method (FMM).
-        "matrix-free" also does without a preconditioner. "auto" takes the cheapest, and factors a
-        small A as a dense matrix.
+        By default "matrix-free" has no preconditioner. "auto" takes the cheapest. Unless a
+        preconditioner is named, it factors up to 3,000 sites as a dense matrix, without a KSP.
     compression : float or samplets.Compression, optional
         The relative accuracy of samplet matrices, or their settings. By default each matrix is as
         accurate as `tolerance` needs.
@@ -143,7 +143,9 @@ class KernelInterpolator(SolvingEstimator):
             petsc_options, verbose, comm,
         )  # fmt: skip
         require_choice("solver", solver, SOLVERS)
-        require_choice("length_scale, which a kernel brings along,", length_scale, ("auto", None))
+        require_choice(
+            "length_scale (a number belongs in the kernel)", length_scale, ("auto", None)
+        )
         if solver == "cholesky" and self._operator and not self._operator.has_entries:
             raise ValueError(f"the operator {operator!r} has no entries for the solver 'cholesky'")
         if solver == "local" and preconditioner is None:

@@ -60,7 +60,7 @@ def add_twin_levels(fit: ResidualCorrection, nesting: Nesting) -> None:
     scales = LengthScales(
         Wendland(0), 1.0, sites.partition.diameter, sites.size, nesting.spacings[first]
     )
-    systems = SystemBuilder(settings.solver.plain(), 0.0, max(first, fit.steps))
+    systems = SystemBuilder(settings.solver.with_defaults(), 0.0, max(first, fit.steps))
     fit.settings = replace(settings, solver=systems.solver)
     fit.solve(systems.nested(samples, nesting, scales, fit.unresolved))
     fit.settings = settings

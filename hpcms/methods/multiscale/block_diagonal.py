@@ -44,13 +44,13 @@ def block_diagonal(
         with collectively(comm):
             for n in (n for n in systems if comm.rank in moves[n].team):
                 solves[n] = stack.enter_context(
-                    _opened(own, solver, n, systems[n], *moved.pop(n), plain_iterations)
+                    _set_up(own, solver, n, systems[n], *moved.pop(n), plain_iterations)
                 )
         yield solve
 
 
 @contextmanager
-def _opened(
+def _set_up(
     team: Comm,
     solver: LevelSolver,
     number: int,
@@ -62,13 +62,13 @@ def _opened(
     """Open a level's solver on its team, for rows in the order of the points."""
     columns = system.samples.values.shape[1]
     if team.size == system.centres.comm.size:
-        with solver.opened(number, system.operator, ridge, columns, plain_iterations) as solve:
+        with solver.set_up(number, system.operator, ridge, columns, plain_iterations) as solve:
             yield solve
         return
     tree, sorting = ClusterTree.sort(team, points)
-    operator = solver.prepare(tree, system.operator.sources.kernel)
+    operator = solver.prepare(number, tree, system.operator.sources.kernel)
     ridge = sorting.forward(ridge) if isinstance(ridge, np.ndarray) else ridge
-    with solver.opened(number, operator, ridge, columns, plain_iterations) as solve:
+    with solver.set_up(number, operator, ridge, columns, plain_iterations) as solve:
 
         def sorted_solve(rhs: Floats, target: float) -> tuple[Floats, LevelReport]:
             coefficients, report = solve(sorting.forward(rhs), target)

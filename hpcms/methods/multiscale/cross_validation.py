@@ -41,7 +41,9 @@ class CrossValidation:
 
     def __init__(self, samples: Samples, settings: FitSettings, most_folds: int) -> None:
         self._comm = samples.comm
-        self._settings = replace(settings, tolerance=TOLERANCE, solver=settings.solver.plain())
+        self._settings = replace(
+            settings, tolerance=TOLERANCE, solver=settings.solver.with_defaults()
+        )
         spread = np.ptp(bounds_of(samples.comm, samples.values), axis=0)
         self._spread = np.where(spread > 0, spread, 1.0)
         self._is_copied = samples.sites.size <= _FEW_SITES

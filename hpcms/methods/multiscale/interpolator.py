@@ -65,18 +65,19 @@ class MultiscaleInterpolator(SolvingEstimator):
         How a level's matrix is held. "sparse" stores the entries within the kernel's radius.
         "samplet" compresses it, and the blocks between levels, in samplet coordinates. "fast-sum"
         applies it by kernel sums or the fast multipole method (FMM) and stores only a
-        preconditioner; "matrix-free" stores nothing. "auto" takes the cheapest that fits in memory.
+        preconditioner; "matrix-free" has none by default. "auto" takes the cheapest that fits in
+        memory. With it or "sparse", a small level with 16 or more columns is factored densely.
     compression : float or samplets.Compression, optional
         The relative accuracy of samplet matrices, or their settings. By default each matrix is as
         accurate as `tolerance` needs.
     preconditioner : {"auto", "newton", "root", "lagrange", None} or bases.Localization
         The local basis that preconditions the Krylov solver. The default, "auto", takes the Newton
-        basis on the levels where it saves time.
+        basis on the levels where it saves time, unless `operator` is "sparse" or "samplet".
     solver : {"sequential", "monolithic"}, default "sequential"
         Whether to solve one level after the other, or all side by side in Jacobi sweeps.
     threshold : float, optional
         The monolithic solver then cuts its Lagrange functions off at this many separation radii,
-        and solves each level only once. The fit is no longer exact.
+        and solves each level only once. The fit is no longer exact, and `fit` takes no smoothing.
     lonlat : bool, default False
         Whether the first two coordinates are longitude and latitude, in degrees.
     rescale : {"fit", "auto"} or (d,) array_like, optional

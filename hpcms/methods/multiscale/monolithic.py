@@ -12,11 +12,9 @@ from collections import Counter
 from collections.abc import Sequence
 from math import sqrt
 
-import numpy as np
-
 from ...arrays import Floats
 from ...linalg.sources import Sum
-from ...parallel import reduce_sum
+from ...parallel import column_norms, reduce_sum
 from ..recorder import LevelRecorder
 from ..samples import Samples
 from ..solver.level_systems import LevelSystem
@@ -108,8 +106,8 @@ def _swept(
 
 def _target(fit: ResidualCorrection, system: LevelSystem, rhs: Floats) -> float:
     """Return a target relative to β, which can far outgrow the data before it settles."""
-    squares = reduce_sum(system.centres.comm, np.einsum("ij,ij->j", rhs, rhs)).max()
-    return fit.target(system) * max(1.0, sqrt(squares / system.count))
+    size = column_norms(system.centres.comm, rhs).max() / sqrt(system.count)
+    return fit.target(system) * max(1.0, size)
 
 
 def _solve_diagonal(

@@ -28,7 +28,7 @@ from .operators import OPERATOR_CHOICES, OPERATORS, Operator
 from .residual_correction import FitSettings, ResidualCorrection
 
 # PETSc options that may change between a fit and its resumption.
-_LEAVES_RESULT = re.compile("monitor|view|converged_reason|max_it")
+_RESULT_NEUTRAL_OPTIONS = re.compile("monitor|view|converged_reason|max_it")
 # A misfit below this part of the values' spread is rounding, which a wide kernel magnifies.
 _NEGLIGIBLE_MISFIT = 1e-5
 _LARGEST_OVER_RMS = 100  # the tolerance bounds the RMS residual, which a single site may far exceed
@@ -89,7 +89,7 @@ class SolvingEstimator(Estimator):
         from ...linalg.petsc import users_options
 
         given = {**self.petsc_options, **users_options([f"{self._METHOD}_"])}.items()
-        options = {name: value for name, value in given if not _LEAVES_RESULT.search(name)}
+        options = {name: value for name, value in given if not _RESULT_NEUTRAL_OPTIONS.search(name)}
         return self._settings() | {"petsc_options": options}
 
     def _fit_settings(self, smoothing: float, **solving: Any) -> FitSettings:
@@ -126,8 +126,8 @@ class SolvingEstimator(Estimator):
         allowed = max(_LARGEST_OVER_RMS * self.tolerance, _NEGLIGIBLE_MISFIT)
         if fit.settings.smoothing or fit.max_residuals().max() <= allowed:
             return None
-        also = " or the compression" * (self.compression is not None)
-        return f"tighten the solver's tolerance{also}"
+        also = ", the compression" * (self.compression is not None)
+        return f"tighten the solver's tolerance{also} or the truncation"
 
     def _settings(self) -> Header:
         names = (*self._OWN_SETTINGS, *self._SETTINGS, "petsc_options")

@@ -64,7 +64,7 @@ class LengthScales:
             support = radius_holding(centres, entries, support)
         return self.kernel._at_scale(support)
 
-    def penalty(self, spacing: float) -> float:
+    def nugget_per_smoothing(self, spacing: float) -> float:
         """Return the nugget of a level with this spacing, for a smoothing of 1."""
         return (self.diameter / (6 * spacing)) ** 2
 
@@ -73,4 +73,4 @@ class LengthScales:
 
         It vanishes with the smoothing, so that the fit tends to the interpolant.
         """
-        return min(1.0, smoothing * self.penalty(self.spacing) / _NOTICEABLE_RIDGE)
+        return min(1.0, smoothing * self.nugget_per_smoothing(self.spacing) / _NOTICEABLE_RIDGE)

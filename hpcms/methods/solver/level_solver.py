@@ -37,7 +37,7 @@ LevelSolve = Callable[[Floats, float], tuple[Floats, LevelReport]]
 
 @dataclass(frozen=True, eq=False)
 class LevelSolver:
-    """The settings with which one fit solves its levels. All methods but `plain` are collective.
+    """The settings with which one fit solves its levels. All methods but `with_defaults` are collective.
 
     Attributes
     ----------
@@ -65,12 +65,12 @@ class LevelSolver:
     method: str = "cg"
     prefers_plain: bool = False
 
-    def plain(self) -> "LevelSolver":
+    def with_defaults(self) -> "LevelSolver":
         """Return a solver with the defaults, for levels that the user has not asked for."""
         return LevelSolver(None, {}, None, None, "auto", self.truncation)
 
-    def prepare(self, centres: ClusterTree, kernel: Kernel) -> Operator:
-        """Choose the operator of a level, and exchange its halo."""
+    def prepare(self, number: int, centres: ClusterTree, kernel: Kernel) -> Operator:
+        """Choose the operator of level `number`, and exchange its halo."""
         from ...linalg.krylov import needs_entries
 
         dim = centres.local.dim
@@ -78,11 +78,12 @@ class LevelSolver:
         traits = MatrixTraits(dim, row_length, is_expandable(kernel, dim), self.compression)
         kind = self.operator or (FastSumOperator if self.method == "local" else None)
         if kind is None:
-            kind = cheapest_operator(traits, needs_entries(self._ksp(0, centres).options), centres)
+            options = self._ksp(number, centres).options
+            kind = cheapest_operator(traits, needs_entries(options), centres)
         return kind(Sources(centres, kernel, self.truncation, kind.may_use_fmm), traits)
 
     @contextmanager
-    def opened(
+    def set_up(
         self,
         number: int,
         operator: Operator,

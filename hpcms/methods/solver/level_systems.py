@@ -26,7 +26,7 @@ from .operators import Operator
 # percolate from 4.5 neighbours on.
 _FEW_UNRESOLVED, _SHORT_ROW = 0.15, 4.5
 # A level whose nugget is everywhere above this would take up a negligible part of the residual.
-_SILENCING_RIDGE = 1e3
+_MAX_USEFUL_NUGGET = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class SystemBuilder:
     def given(self, levels: Sequence[tuple[Samples, Kernel]]) -> Iterator[LevelSystem]:
         """Yield the systems of the caller's own levels, which must share one partition."""
         for step, (samples, kernel) in list(enumerate(levels))[self.first :]:
-            operator = self.solver.prepare(samples.sites, kernel)
+            operator = self.solver.prepare(step + 1, samples.sites, kernel)
             size, halo = samples.sites.size, operator.sources.halo
             yield LevelSystem(step, operator, samples, np.asarray, self.smoothing, size, halo)
 
@@ -101,13 +101,14 @@ class SystemBuilder:
         rows, spacing = nesting.members(step), nesting.spacings[step]
         members = samples.sites.subset(rows)
         kernel = scales.kernel_for(members, spacing, members.size / samples.sites.size)
-        operator = self.solver.prepare(members, kernel)
+        operator = self.solver.prepare(step + 1, members, kernel)
         halo, radius = operator.sources.halo, operator.sources.radius
         if count < _FEW_UNRESOLVED * members.size and operator.traits.row_length < _SHORT_ROW:
             # Blocks without an unresolved point solve to zero.
             near = connected_to(members, np.searchsorted(rows, seeds), radius)
             if near is not None:
-                rows, operator = rows[near], self.solver.prepare(members.subset(near), kernel)
+                rows = rows[near]
+                operator = self.solver.prepare(step + 1, members.subset(near), kernel)
         restrict, is_member = partial(np.take, indices=rows, axis=0), nesting.first_levels <= step
         return LevelSystem(step, operator, samples, restrict, 0.0, count, halo, is_member)
 
@@ -117,11 +118,13 @@ class SystemBuilder:
         rows, spacing = nesting.members(step), nesting.spacings[step]
         members, averaging = samples.sites.subset(rows), scales.averaging(self.smoothing)
         means = CellMeans(members, spacing, samples.sites)
-        ridge = self.smoothing * scales.penalty(spacing) / means.counts
-        if not reduce_max(samples.comm, (ridge < _SILENCING_RIDGE).any()):
+        ridge = self.smoothing * scales.nugget_per_smoothing(spacing) / means.counts
+        if not reduce_max(samples.comm, (ridge < _MAX_USEFUL_NUGGET).any()):
             return None
         share = 1.0 if averaging == 1 else members.size / samples.sites.size
-        operator = self.solver.prepare(members, scales.kernel_for(members, spacing, share))
+        operator = self.solver.prepare(
+            step + 1, members, scales.kernel_for(members, spacing, share)
+        )
 
         def restrict(at_sites: Floats) -> Floats:
             return averaging * means(at_sites) + (1 - averaging) * at_sites[rows]

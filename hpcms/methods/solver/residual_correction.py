@@ -12,7 +12,7 @@ import numpy as np
 
 from ...arrays import Floats, Indices, hypot_mean
 from ...linalg.sources import Sum
-from ...parallel import bounds_of, reduce_sum
+from ...parallel import bounds_of, column_norms
 from ..expansion import Expansion, restored_level, stored_level
 from ..recorder import LevelRecorder
 from ..records import LevelReport
@@ -21,8 +21,8 @@ from ..trend import Trend
 from .level_solver import LevelSolver
 from .level_systems import LevelSystem, SystemBuilder
 
-# Levels in a checkpoint without `unseen_errors` stand on a trend that had a slope in all directions
-# in which the cloud was this wide: in the plane, and on the sphere.
+# The first release's checkpoints lack `unseen_errors`, and their levels need that release's trend.
+# It sloped wherever the cloud's relative width exceeded this; the key says whether it is `lonlat`.
 _THINNEST_OF_FIRST_RELEASE = {False: 1e-6, True: 0.1}
 
 
@@ -80,7 +80,7 @@ class ResidualCorrection:
         """Fit each level in turn to what those before it have left."""
         for system in systems:
             rhs, number = self._rhs(system), len(self.expansion.corrections) + 1
-            with self.settings.solver.opened(
+            with self.settings.solver.set_up(
                 number, system.operator, system.ridge, rhs.shape[1], self.plain_iterations
             ) as solve:
                 found = solve(rhs, self.target(system))
@@ -121,8 +121,7 @@ class ResidualCorrection:
 
     def rms_residuals(self) -> Floats:
         """Return each column's root-mean-square residual, relative to its spread."""
-        squares = reduce_sum(self.samples.comm, np.einsum("ij,ij->j", self.residual, self.residual))
-        return np.sqrt(squares / self.samples.sites.size)
+        return column_norms(self.samples.comm, self.residual) / sqrt(self.samples.sites.size)
 
     def max_residuals(self) -> Floats:
         """Return each column's largest residual, relative to its spread."""

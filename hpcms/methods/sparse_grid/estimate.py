@@ -5,7 +5,6 @@ the norm of a level's change is about the error of the level before, and the rem
 norm of the sum of all changes that further levels would make.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf, sqrt
@@ -13,7 +12,7 @@ from math import inf, sqrt
 import numpy as np
 
 from ...arrays import Floats
-from ...errors import FitWarning
+from ...errors import FitWarning, warn
 from .factor import Factor
 from .gaps import NOTICEABLE
 from .sketch import Sketch
@@ -46,9 +45,9 @@ class GridErrorEstimate:
     error: float | None = None
     warning: str | None = None
 
-    def warn(self, stacklevel: int) -> None:
+    def warn(self) -> None:
         if self.warning:
-            warnings.warn(self.warning, FitWarning, stacklevel=stacklevel + 1)
+            warn(self.warning, FitWarning)
 
 
 def estimate_error(

@@ -5,13 +5,11 @@ product of the directions' condition numbers, and so do their rounding errors. E
 therefore checks first how many digits are left.
 """
 
-import warnings
-
 import numpy as np
 
 from ..._native import tensors as native
 from ...arrays import Floats
-from ...errors import FitWarning
+from ...errors import FitWarning, warn
 from ...parallel import Comm, reduce_sum, share_of
 from .direction import FactorQuery
 from .grid import SparseGrid, Tensors, unfolded
@@ -80,9 +78,8 @@ def warn_of_cancellation(comm: Comm, subgrids: Tensors, name: str) -> None:
     values = at_points(comm, subgrids, points, None)
     size = np.sqrt(reduce_sum(comm, float(values @ values)) / _SAMPLES)
     if rounding > _NOTICEABLE * size:
-        warnings.warn(
+        warn(
             f"{name} holds kernel coefficients from an earlier hpcms, whose cancellation may cause "
             f"errors of {rounding / max(size, rounding):.1g} of the values or more: fit it again",
             FitWarning,
-            stacklevel=4,
         )

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -27,14 +29,18 @@ class DenseOperator(SparseOperator):
         tree, comm = self.sources.centres, self.sources.centres.comm
         profile = self.sources.kernel._profile(tree.local.dim).cut_at(self.sources.radius)
 
-        def solve(rhs: Floats, _target: float) -> Solution:
-            own = tree.points, np.full(len(rhs), ridge), rhs
-            points, diagonal, rhs = (gather_everywhere(comm, array) for array in own)
+        @cache  # not before the first solve, whose caller explains a failure
+        def factor() -> Any:
+            own = tree.points, np.full(len(tree.local), ridge)
+            points, diagonal = (gather_everywhere(comm, array) for array in own)
             with collectively(comm):
                 try:
-                    factor = cho_factor(profile(cdist(points, points)) + np.diag(diagonal))
+                    return cho_factor(profile(cdist(points, points)) + np.diag(diagonal))
                 except LinAlgError:
                     raise ConvergenceError("the matrix is singular to rounding") from None
-            return Solution(cho_solve(factor, rhs).take(tree.numbers, axis=0))
+
+        def solve(rhs: Floats, _target: float) -> Solution:
+            whole = cho_solve(factor(), gather_everywhere(comm, rhs))
+            return Solution(whole.take(tree.numbers, axis=0))
 
         yield solve, {"entries_per_row": float(tree.size)}

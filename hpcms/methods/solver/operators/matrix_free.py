@@ -19,10 +19,10 @@ from .base import KspSettings, MatrixTraits, Operator
 
 _FMM_BYTES = (100, 100, 800)  # for a centre in one, two and three dimensions, from measured peaks
 _ENTRIES_PER_TERM = 6  # a direct sum's cost over a sparse product's; see benchmarks/limits.py
-_LONGEST_SUM = 2000  # with longer rows, unpreconditioned CG takes so long that an error is kinder
+_LONGEST_SUM = 2000  # longer rows are refused, as CG without a preconditioner would take hours
 # One product's error may take this part of the target, so that a hundred of them stay within it.
 _SHARE_OF_TARGET = 0.01
-# Of the least eigenvalue. Rougher products are too far from symmetric, and CG stalls.
+# A product's error stays below this part of the least eigenvalue, or its asymmetry stalls CG.
 _ROUGHEST = 1e-4
 
 

@@ -20,7 +20,7 @@ from ....geometry import ClusterTree
 from ....kernels import Matern
 from ....linalg.refinement import Solution, Solve
 from ....linalg.sources import Sum
-from ....parallel import reduce_sum
+from ....parallel import column_norms
 from ....samplets import Compression, SampletMatrix
 from ....samplets.compression import (
     accuracy_for_solving,
@@ -114,9 +114,12 @@ class SampletOperator(Operator):
         for level in earlier:
             centres, coefficients = ClusterTree.build(rows.comm, *level.own_terms())
             if (given := self.traits.compression) is None:
-                squares = reduce_sum(rows.comm, np.square(coefficients).sum(axis=0)).max()
                 norm = estimate_norm(rows, centres, level.kernel._profile(rows.local.dim))
-                size = norm * sqrt(squares / centres.size / rows.size)
+                size = (
+                    norm
+                    * column_norms(rows.comm, coefficients).max()
+                    / sqrt(centres.size * rows.size)
+                )
                 given = tolerance / max(size, tolerance / _COARSEST_BLOCK) if norm else tolerance
             settings = compression_for(given)
             with SampletMatrix(
