@@ -1,6 +1,6 @@
-"""A fit checks itself, and warns where its answers would mislead. See docs/checks.md.
+"""The checks that a fit makes of itself, and its warnings where the answers would mislead.
 
-All that takes a communicator or a fit is collective, and warns on all ranks alike.
+See docs/checks.md. Whatever takes a communicator or a fit is collective, and warns on all ranks.
 """
 
 from dataclasses import dataclass
@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, evenly_chosen, hypot_mean, scramble
+from ..arrays import Floats, Indices, evenly_chosen, hypot_mean, scramble
 from ..errors import DataWarning, FitWarning, warn
-from ..geometry import ClusterTree
 from ..geometry.nesting import typical_spacing
 from ..geometry.probes import distances_to
 from ..io.geography import is_latitude, is_longitude
@@ -26,91 +25,124 @@ from ..parallel import (
     reduce_sum,
     share_of,
 )
-from .anisotropy import Window, rescaling_gain, windows_of
+from .anisotropy import Window, idle_axes, rescaling_gain, windows_of
 from .fitted import Fitted, Group
 from .layout import Layout
 from .report import listed
 from .rescaling import extents_of, plain_numbers
+from .slopes import THIN
 
 _FEWEST_SITES = 16  # with fewer, an estimated error is too uncertain to warn of
-_AS_BAD_AS_MEAN = 0.9  # an error, over the values' standard deviation
-_FAR_OUTSIDE = 1.0  # beyond the values' range, in widths of that range
-_BOX_PROBES = 128
+_AS_BAD_AS_MEAN = 0.9  # an error over the standard deviation; under 1, as the estimate scatters
+_FAR_OUTSIDE = 1.0  # in widths of the values' range; an ordinary overshoot is a fraction of that
+_BOX_PROBES = 128  # few enough to cost little; they likely hit any region of 2 % of the box
 
-_SUSPECT_ASPECT = 1e3
-_WINDOW_SITES, _COLUMNS, _GROUPS = 200, 2, 3  # on which rescaling is tried
-# Errors, over the values' standard deviation. Below the first, no axes are worth a warning; and
-# below the second, only those of unlike extents. The third is for an error in gaps.
+_SUSPECT_ASPECT = 1e3  # extents that differ more than this seldom have the same unit
+_WINDOW_SITES, _COLUMNS, _GROUPS = 200, 2, 3  # the sample that tries rescaling; it bounds the time
+# Errors over the values' standard deviation. Below the first, no rescaling is worth a warning, and
+# below the second only that to equal extents. The third replaces the second for an error in gaps.
 _NEGLIGIBLE, _NOTICEABLE, _LARGE = 1e-6, 0.05, 0.2
 
 _WIDE = 20.0  # degrees, from which a plane distorts the sphere by several per cent
-_GLOBAL = (300.0, 100.0)  # degrees of longitude and latitude
+_GLOBAL = (300.0, 100.0)  # degrees of longitude and latitude that suggest a globe without any names
+_USE_FIT = "use rescale='fit' (--rescale fit)"
 
 
 @dataclass(frozen=True, eq=False)
 class SelfCheck:
-    """Judges a fit by the `estimated_rmse` in the reports of its groups."""
+    """The checks that judge a fit by the `estimated_rmse` in the reports of its groups."""
 
     fitted: Fitted
     manifold: Manifold | None
 
     def report(self) -> dict[str, Any]:
-        """The entries for the report of the whole fit."""
+        """Return the estimated errors and the values' range, for the report of the whole fit."""
         errors, sizes, _ = self._by_column
         is_known = ~np.isnan(errors)
         size = hypot_mean(sizes[is_known]) or 1.0
         entries: dict[str, Any] = {
             "estimated_error": hypot_mean(errors[is_known]) / size if is_known.any() else None,
-            "estimated_rmse": _plain(errors),
+            "estimated_rmse": _as_json(errors),
         }
         if self.manifold is None:
             ranges = np.full((2, len(errors)), np.nan)
             for group in self.fitted.groups:
                 ranges[:, group.columns] = bounds_of(self._comm, group.samples.values)
-            entries["value_range"] = [_plain(bound) for bound in ranges]
+            entries["value_range"] = [_as_json(bound) for bound in ranges]
         return entries
 
     def warn_unless_better_than_mean(self, has_unlike_axes: bool) -> None:
+        """Warn of each group with a column whose error is about its standard deviation or more."""
+        layout = self.fitted.layout
         for group in self.fitted.groups:
-            shares = self._relative_errors(group)
-            is_judged = group.samples.sites.size >= _FEWEST_SITES and not group.misses_data
-            if is_judged and shares.max() >= _AS_BAD_AS_MEAN:
-                layout, poor = self.fitted.layout, np.flatnonzero(shares >= _AS_BAD_AS_MEAN)
-                is_one = self.manifold or layout.columns == 1
-                which = "" if is_one else f" of {listed(layout.value_labels, group.columns[poor])}"
-                warn(
-                    f"the fit{which} predicts no better than the mean: its estimated error is "
-                    f"{shares.max():.2g} times the values' standard deviation. "
-                    + _likely_cause(group, has_unlike_axes),
-                    FitWarning,
-                )
+            errors = self._relative_errors(group)
+            poor = group.columns[np.flatnonzero(errors >= _AS_BAD_AS_MEAN)]
+            if not len(poor) or group.samples.sites.size < _FEWEST_SITES or group.misses_data:
+                continue
+            is_single = self.manifold or layout.columns == 1
+            which = "" if is_single else f" of {listed(layout.value_labels, poor)}"
+            warn(
+                f"the fit{which} predicts no better than the mean: its estimated error is "
+                f"{errors.max():.2g} times the values' standard deviation. "
+                f"The likely cause is {_likely_cause(group, has_unlike_axes)}",
+                FitWarning,
+            )
 
     def warn_of_unlike_axes(self, has_own_scales: bool) -> bool:
-        """Returns whether it has warned. Length scales of the caller's are taken as meant."""
-        embedding, groups = self.fitted.layout.embedding, self.fitted.groups
-        extents = extents_of(groups[0].samples.sites.partition.bounds, embedding.lonlat)
+        """Warn if a fit without `rescale` needs it, and return whether there was a warning.
+
+        If the caller has chosen the length scales, only the extents are judged, not the values.
+        """
+        embedding, sites = self.fitted.layout.embedding, self.fitted.groups[0].samples.sites
+        extents = extents_of(sites.partition.bounds, embedding.lonlat)
         if len(extents) <= max(1, embedding.tied):
             return False
-        spans = (
-            f"the coordinates span {' by '.join(f'{e:.3g}' for e in extents[embedding.lonlat :])}"
-        )
-        advice = "use rescale='fit' (--rescale fit)"
-        if has_own_scales or groups[0].samples.sites.size < 2 * _FEWEST_SITES:
-            is_suspect = extents.max() > _SUSPECT_ASPECT * extents.min()
-            message = f"{spans}, so the short axes hardly count. If their units differ, {advice}"
-            if is_suspect:
-                warn(message, DataWarning)
-            if is_suspect or has_own_scales:
-                return is_suspect
-        for index in evenly_chosen(np.arange(len(groups)), _GROUPS):
-            if (gain := self._rescaling_gain(groups[index], extents)) > 1:
+        sides = " by ".join(f"{extent:.3g}" for extent in extents[embedding.lonlat :])
+        is_untried = has_own_scales or sites.size < 2 * _FEWEST_SITES
+        if is_untried and extents.max() > _SUSPECT_ASPECT * extents.min():
+            warn(
+                f"the coordinates span {sides}, so the short axes hardly count. "
+                f"If their units differ, {_USE_FIT}",
+                DataWarning,
+            )
+            return True
+        for group in [] if has_own_scales else self._some_groups:
+            if (gain := self._rescaling_gain(group, extents)) > 1:
                 warn(
-                    f"the values vary much faster in some directions than in others ({spans}): "
-                    f"on a sample, rescaled axes lower the error {gain:.2g}-fold, so {advice}",
+                    "the values vary much faster in some directions than in others (the "
+                    f"coordinates span {sides}): on a sample, rescaled axes lower the error "
+                    f"{gain:.2g}-fold, so {_USE_FIT}",
                     DataWarning,
                 )
                 return True
         return False
+
+    def warn_of_inflated_axes(self) -> None:
+        """Warn if `rescale="auto"` has widened a short axis on which the values do not depend."""
+        layout, windows = self.fitted.layout, []
+        embedding = layout.embedding
+        extents = np.array(embedding.units[: embedding.lonlat] + embedding.units)
+        if extents[embedding.tied :].min(initial=inf) >= THIN * extents.max():
+            return
+        for group in self._some_groups:
+            regions = self._windows(group, np.arange(len(group.columns)), extents, units=extents)
+            windows += [window for region in regions for window in region]
+        with collectively(self._comm):
+            is_idle = idle_axes(windows) if windows and not self._comm.rank else np.zeros(0)
+        if len(idle := np.flatnonzero(self._comm.bcast(is_idle))):
+            names = listed(layout.coordinate_labels, idle - embedding.lonlat)
+            warn(
+                f"rescale='auto' stretches {names} up to "
+                f"{extents.max() / extents[idle].min():.2g}-fold, though a sample of the values "
+                "shows no dependence on that. Predictions beside the data may be far off: leave "
+                f"such a coordinate out, or {_USE_FIT}",
+                DataWarning,
+            )
+
+    @property
+    def _some_groups(self) -> list[Group]:
+        groups = self.fitted.groups
+        return [groups[index] for index in evenly_chosen(np.arange(len(groups)), _GROUPS)]
 
     @property
     def _comm(self) -> Comm:
@@ -140,60 +172,62 @@ class SelfCheck:
         return table
 
     def _relative_errors(self, group: Group) -> Floats:
-        """Over the standard deviations; 0 where the values are constant, or nothing is known."""
+        """Return each column's error over its standard deviation; 0 if constant or unknown."""
         errors, sizes, deviations = self._by_column[:, [0] if self.manifold else group.columns]
+        # A smaller spread is rounding error. Distances on a manifold are rounded relative to 1.
         is_varying = deviations > 1e-12 * np.maximum(sizes, bool(self.manifold))
         return np.nan_to_num(errors / np.where(is_varying, deviations, np.inf))
 
+    def _windows(
+        self, group: Group, columns: Indices, extents: Floats, units: Floats | None = None
+    ) -> list[list[Window]]:
+        """Sample a few of the group's `columns` in ever smaller regions, as `windows_of` does."""
+        samples, tied = group.samples, self.fitted.layout.embedding.tied
+        if self.manifold is None:
+            samples = samples.only(evenly_chosen(columns, _COLUMNS))
+        as_numbers = plain_numbers(self.manifold)
+        return windows_of(samples, extents, tied, _WINDOW_SITES, as_numbers, units)
+
     def _rescaling_gain(self, group: Group, extents: Floats) -> float:
-        """The factor by which rescaling lowers the error, if that is much; or else 1."""
-        samples, errors = group.samples, self._relative_errors(group)
+        """Return the factor by which rescaling lowers the group's error, or 1 if that is small."""
+        errors, comm = self._relative_errors(group), self._comm
         if not len(inexact := np.flatnonzero(errors > _NEGLIGIBLE)):
             return 1.0
-        if self.manifold is None:
-            samples = samples.only(evenly_chosen(inexact, _COLUMNS))
-        is_noticeable = errors.max() > _NOTICEABLE
-        zooms = windows_of(samples, extents, _WINDOW_SITES, plain_numbers(self.manifold))
-        # A sample of all the data may be too sparse to resolve what the fit misses.
-        windows = zooms[0] + (zooms[-1] if is_noticeable and len(zooms) > 1 else [])
-        # The estimated error does not see into gaps, so there a window's own error decides.
-        tasks = [
-            (
-                window,
-                _NOTICEABLE
-                if is_noticeable
-                else _LARGE
-                if self._has_gaps_of(group, window)
-                else inf,
-            )
-            for window in windows
-        ]
-        tied, comm = self.fitted.layout.embedding.tied, self._comm
+        widest, *smaller = self._windows(group, inexact, extents)
+        if errors.max() > _NOTICEABLE:
+            # A sample of all the data may be too sparse to resolve what the fit misses.
+            tasks = [(w, _NOTICEABLE) for w in widest + (smaller[-1] if smaller else [])]
+        else:
+            # The estimated error does not see into gaps, so there a window's own error decides.
+            tasks = [(w, _LARGE if self._has_gaps_of(group, w) else inf) for w in widest]
         with collectively(comm):
-            own = tasks[comm.rank :: comm.size]
-            gains = [rescaling_gain(window, extents, tied, least) for window, least in own]
+            gains = [rescaling_gain(*task) for task in tasks[comm.rank :: comm.size]]
         return reduce_max(comm, max(gains, default=1.0))
 
     def _has_gaps_of(self, group: Group, window: Window) -> bool:
-        """Whether the data have gaps as wide as their sample has, as between drillholes."""
+        """Decide whether all the data leave gaps half as wide as the window's, as drillholes do."""
         places = window.places() + window.centre
         own = distances_to(group.samples.sites, places[share_of(self._comm, len(places))])
         return bool(np.median(gather_everywhere(self._comm, own)) > window.gap / 2)
 
 
 def probes_in_box(comm: Comm, layout: Layout) -> Floats:
-    """This rank's share of some random points in the data's box."""
+    """Return this rank's share of some pseudo-random points in the data's bounding box."""
     draws = scramble(np.arange(_BOX_PROBES * layout.dim)).reshape(-1, layout.dim) / 2.0**64
     lower, upper = np.array(layout.bounds)
     return (lower + draws * (upper - lower))[share_of(comm, _BOX_PROBES)]
 
 
 def warn_of_overshoot(comm: Comm, fitted: Fitted, points: Floats, rows: Floats) -> bool:
-    """Of (n, m) predictions inside the data's box and far outside the values' range, if any."""
+    """Warn of the worst prediction that is inside the data's box and far outside their range.
+
+    `rows` are the (n, m) predictions at this rank's `points`. Return whether there was a warning.
+    """
     if "value_range" not in fitted.report:
         return False
     layout, (lowest, highest) = fitted.layout, np.array(fitted.report["value_range"], float)
     sizes = np.maximum(np.abs(lowest), np.abs(highest))
+    # A column that is constant up to rounding is measured by its magnitude instead.
     widths = np.where(highest - lowest > 1e-9 * sizes, highest - lowest, sizes)
     is_far = (rows < lowest - _FAR_OUTSIDE * widths) | (rows > highest + _FAR_OUTSIDE * widths)
     far, columns = np.nonzero(is_far) if is_far.any() else np.empty((2, 0), np.intp)
@@ -208,16 +242,14 @@ def warn_of_overshoot(comm: Comm, fitted: Fitted, points: Floats, rows: Floats) 
     warn(
         f"{layout.value_labels[column]} is {value:.4g} at ({where}), "
         f"inside the data's box, though the data range only from {lowest[column]:.4g} to "
-        f"{highest[column]:.4g}. Either the trend runs on across a part of the box that has no "
-        "data (use trend='constant', or eval --mask), or the kernel overshoots (use a rougher one, "
-        "or smoothing)",
+        f"{highest[column]:.4g}. {_overshoot_advice(fitted.report)}",
         FitWarning,
     )
     return True
 
 
 def hint_at_lonlat(layout: Layout) -> None:
-    """If coordinates that are taken as plane look like degrees over a wide region."""
+    """Warn if coordinates that are taken as Cartesian look like degrees over a wide region."""
     if layout.embedding.lonlat or layout.dim < 2:
         return
     names, (lower, upper) = layout.coordinate_names or [], np.array(layout.bounds)
@@ -240,28 +272,36 @@ def hint_at_lonlat(layout: Layout) -> None:
 
 
 def _likely_cause(group: Group, has_unlike_axes: bool) -> str:
-    sites, report = group.samples.sites, group.report
+    """Return the likely cause of a fit that is no better than the mean, with its remedy."""
+    sites, report, dim = group.samples.sites, group.report, group.samples.sites.local.dim
     if has_unlike_axes:
-        return "The likely cause is unlike axes: use rescale='fit' (--rescale fit)"
-    if report["levels"] and _is_too_narrow(report["levels"], sites):
-        return (
-            "The likely cause is a length scale too short for the sites' spacing: use a longer one"
-        )
-    dim = sites.local.dim
-    if dim > 3 and sites.size < 3**dim:
-        return f"The likely cause is too few sites for {dim} coordinates: leave some out"
-    advice = ", and use smoothing='auto' (--smoothing auto)" * (report.get("smoothing") == 0)
+        return f"unlike axes: {_USE_FIT}"
+    # Under four spacings, a kernel's support holds only a site's nearest few neighbours.
+    widest = max((level["length_scale"] for level in report["levels"]), default=None)
+    if widest is not None and widest < 4 * typical_spacing(sites):
+        return "a length scale too short for the sites' spacing: use a longer one"
+    if dim > 3 and sites.size < 3**dim:  # it takes three sites along each axis to see a curvature
+        return f"too few sites for {dim} coordinates: leave some out"
+    advice = ", and use smoothing='auto' (--smoothing auto)" if report.get("smoothing") == 0 else ""
     return (
-        "The likely cause is noise, or detail finer than the sites' spacing: check that the "
-        f"coordinates and values belong together{advice}"
+        "noise, or detail finer than the sites' spacing: check that the coordinates and values "
+        f"belong together{advice}"
     )
 
 
-def _is_too_narrow(levels: list[dict[str, Any]], sites: ClusterTree) -> bool:
-    """Whether even the widest level hardly reaches from one site to the next."""
-    return max(level["length_scale"] for level in levels) < 4 * typical_spacing(sites)
+def _overshoot_advice(report: dict[str, Any]) -> str:
+    """Return the causes of a value far outside the range, with the remedies that the method has."""
+    if report["method"] == "quasi":
+        return (
+            "The local polynomials extrapolate into a part of the box that has no data, or "
+            "amplify noise (use a lower degree, or eval --mask)"
+        )
+    return (
+        "Either the trend runs on across a part of the box that has no data (use trend='constant', "
+        "or eval --mask), or the kernel overshoots (use a rougher one, or smoothing)"
+    )
 
 
-def _plain(numbers: Floats) -> list[float | None]:
-    """JSON has no NaN."""
+def _as_json(numbers: Floats) -> list[float | None]:
+    """Return the numbers as a list with None for NaN, which JSON lacks."""
     return [None if np.isnan(number) else float(number) for number in numbers]

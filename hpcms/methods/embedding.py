@@ -82,6 +82,17 @@ class Embedding:
         return {"lengths": lengths.tolist(), "directions": (directions.T[::-1] + 0.0).tolist()}
 
     @property
+    def inverse_metric(self) -> Floats | None:
+        """The matrix that undoes the rescaling of embedded row vectors; None if there is none."""
+        if set(self.units) == {1.0} and not self.mixing:
+            return None
+        size = self.dim + self.lonlat
+        matrix = self.units[0] * np.eye(size)
+        unmixing = np.linalg.inv(self.mixing or np.eye(self.dim))
+        matrix[self.lonlat :, self.lonlat :] = unmixing * self.units
+        return matrix
+
+    @property
     def tied(self) -> int:
         """The number of leading embedded coordinates that lie on the sphere and share one unit."""
         return 3 if self.lonlat else 0

@@ -46,8 +46,8 @@ def embedding_for(
             raise ValueError("with lonlat, longitude and latitude must be rescaled alike")
         return Embedding(lonlat, list(rescale))
     points = plain(table.points)
-    extents = extents_of(bounds_of(comm, points), lonlat, 1.0)
     if rescale == "auto":
+        extents = extents_of(bounds_of(comm, points), lonlat)
         return Embedding(lonlat, extents[lonlat:].tolist())
 
     def learned() -> Embedding:
@@ -57,17 +57,17 @@ def embedding_for(
     return Embedding(**kept.remembered("embedding", lambda: asdict(learned())))
 
 
-def extents_of(bounds: Floats, lonlat: bool, of_constant: float | None = None) -> Floats:
+def extents_of(bounds: Floats, lonlat: bool) -> Floats:
     """Return the sides of the bounding box `bounds` of embedded points.
 
     With `lonlat`, the sphere's three coordinates all get the longest of their sides. A constant
-    coordinate gets the extent `of_constant`, or else the longest side.
+    coordinate gets the longest side of all.
     """
     extents = np.ptp(bounds, axis=0)
     extents[extents <= _ROUNDING * np.abs(bounds).max(axis=0)] = 0
     if lonlat:
         extents[:3] = extents[:3].max()
-    return np.where(extents > 0, extents, of_constant or extents.max() or 1.0)
+    return np.where(extents > 0, extents, extents.max() or 1.0)
 
 
 def plain_numbers(manifold: Manifold | None) -> Callable[[Floats], Floats]:
@@ -97,10 +97,10 @@ def _metric(
         values = values[:, _varying_columns(comm, values)]
     # Dividing by the extents makes consecutive sites a compact window, whatever the units are.
     samples = Samples(*ClusterTree.build(comm, points / extents, values))
-    windows = windows_of(samples, np.ones(len(extents)), _WINDOW_SITES, plain_numbers(manifold))
+    regions = windows_of(samples, extents, tied, _WINDOW_SITES, plain_numbers(manifold), extents)
     with collectively(comm):
-        stretched = [window.stretched(extents) for region in windows for window in region]
-        metric = learned_metric(stretched, extents, tied)
+        windows = [window for region in regions for window in region]
+        metric = learned_metric(windows) if windows else np.eye(len(extents))
     return comm.bcast(metric)  # processors may round differently
 
 

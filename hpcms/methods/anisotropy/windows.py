@@ -14,13 +14,13 @@ import numpy as np
 from ..._native import footprints as native
 from ...arrays import Floats, Indices, Mask, offsets_of, scramble
 from ...kernels import Matern
-from ...parallel import gather_everywhere
+from ...parallel import gather_everywhere, self_comm
 from ..samples import Samples
+from ..slopes import WIDTH_SAMPLE, Regression, to_given_units
 
 _FEWEST_SITES = 16  # a window must fit a trend, a sill, a range and a nugget with sites to spare
 _SPAN_RATIO = 24  # roughly the most that successive windows shrink; less would need more windows
 _TWIN = 0.1  # a near twin is within this fraction of the distance to a site's eighth neighbour
-_THINNEST = 1e-3  # the trend ignores directions in which the sites' relative spread is smaller
 _LINEAR = 1e-9  # a residual below this fraction of the values' range is taken for rounding error
 _PROFILE = Matern(1.5)._profile(1)  # the middle one of the usual orders 1/2, 3/2 and 5/2
 
@@ -30,7 +30,7 @@ ConditioningSets = tuple[Indices, Indices]
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """A few hundred sites in pseudo-random order, with the detrended values of one column.
+    """A few hundred sites in pseudo-random order, with the values of one column.
 
     Attributes
     ----------
@@ -38,13 +38,48 @@ class Window:
         The mean of the sampled sites.
     points : ndarray, shape (n, d)
         The sites' offsets from the centre.
-    values : ndarray, shape (n,)
-        The values less their linear trend, divided by their standard deviation before detrending.
+    observed : ndarray, shape (n,)
+        The values, standardised to the mean 0 and the standard deviation 1.
+    extents : ndarray, shape (d,)
+        The sides of the bounding box of all the data.
+    tied : int
+        The number of leading coordinates that lie on a sphere, and keep a common scale.
+    set_size : int
+        The size of a conditioning set. A projection keeps it, so that likelihoods stay comparable.
     """
 
     centre: Floats
     points: Floats
-    values: Floats
+    observed: Floats
+    extents: Floats
+    tied: int
+    set_size: int
+
+    @cached_property
+    def values(self) -> Floats:
+        """The observed values, less the linear trend that a fit without rescaling would take.
+
+        Any further slope across a thin cloud would put the jitter of the sites into the values, and
+        make them seem to depend on that direction.
+        """
+        size, on_sphere = len(self.points), bool(self.tied)
+        units = self.extents if on_sphere else np.full(len(self.extents), self.extents.max())
+        points, sample = (self.points - self.points.mean(axis=0)) / units, np.arange(size)
+        to_given = to_given_units(units, None, on_sphere)
+        slope = Regression(
+            self_comm(),
+            points,
+            self.observed[:, None],
+            size,
+            sample[:WIDTH_SAMPLE],
+            to_given,
+            on_sphere,
+        ).slope()
+        return self.observed - points @ slope[:, 0]
+
+    @property
+    def is_linear(self) -> bool:
+        return bool(self.values.std() < _LINEAR * np.ptp(self.observed))
 
     def radius(self, metric: Floats) -> float:
         """Return the root-mean-square distance of the sites from the centre, in the metric."""
@@ -55,11 +90,11 @@ class Window:
 
         Site i may be conditioned on site j if `is_allowed[i, j]`; by default, if j comes earlier.
         """
-        size, dim = self.points.shape
+        size = len(self.points)
         if is_allowed is None:
             is_allowed = np.tri(size, k=-1, dtype=bool)
         squares = np.where(is_allowed, squared_distances(self.points @ metric), np.inf)
-        count = min(6 + 3 * dim, 30, size - 1)  # capped, as a set's cost is cubic in its size
+        count = min(self.set_size, size - 1)
         nearest = np.argpartition(squares, count - 1, axis=1)[:, :count]
         is_found = np.take_along_axis(is_allowed, nearest, axis=1)
         return offsets_of(is_found.sum(axis=1)), nearest[is_found]
@@ -82,9 +117,25 @@ class Window:
         diagonal = newton[ends[1:] - 1]
         return np.add.reduceat(newton * values, ends[:-1]) / diagonal, diagonal**-2
 
-    def stretched(self, factors: Floats) -> "Window":
-        """Return the window with each coordinate multiplied by its factor."""
-        return replace(self, centre=self.centre * factors, points=self.points * factors)
+    def projected(self, basis: Floats) -> "Window":
+        """Return the window in the coordinates along the orthonormal columns of `basis`."""
+        centre, points = self.centre @ basis, self.points @ basis
+        return replace(self, centre=centre, points=points, extents=self.extents @ np.abs(basis))
+
+    def without_twins(self) -> "Window | None":
+        """Return the window without near twins, or None if too few sites remain.
+
+        There must be twice as many as the trend has coefficients, and at least `_FEWEST_SITES`.
+        """
+        squares = squared_distances(self.points / self.extents)
+        rounding = 1e-14 * squares.max()  # the cancellation error of `squared_distances`
+        is_twin = squares <= _TWIN**2 * np.partition(squares, 8, axis=1)[:, 8:9] + rounding
+        rows = np.flatnonzero(~np.tril(is_twin, -1).any(axis=1))
+        observed = self.observed[rows]
+        if len(rows) < max(_FEWEST_SITES, 2 * len(self.centre) + 2) or not np.ptp(observed):
+            return None
+        observed = (observed - observed.mean()) / observed.std()
+        return replace(self, points=self.points[rows], observed=observed)
 
     def places(self) -> Floats:
         """Return pseudo-random points among the sites: the centroids of triples of them."""
@@ -107,7 +158,12 @@ class Window:
 
 
 def windows_of(
-    samples: Samples, extents: Floats, size: int, as_numbers: Callable[[Floats], Floats]
+    samples: Samples,
+    extents: Floats,
+    tied: int,
+    size: int,
+    as_numbers: Callable[[Floats], Floats],
+    units: Floats | None = None,
 ) -> list[list[Window]]:
     """Sample windows from all the data, and from ever smaller regions of them. Collective.
 
@@ -117,12 +173,14 @@ def windows_of(
     ----------
     samples : Samples
         The data. Values may be NaN, and sites may repeat.
-    extents : ndarray, shape (d,)
-        The sides of the data's bounding box.
+    extents, tied
+        As in `Window`.
     size : int
         The largest number of sites in a window.
     as_numbers : callable
         A function that maps rows of values to columns of real numbers.
+    units : ndarray, shape (d,), optional
+        The numbers by which the sites' coordinates were divided. The windows undo that.
 
     Returns
     -------
@@ -142,7 +200,8 @@ def windows_of(
             gather_everywhere(samples.comm, array[rows])[order]
             for array in (sites.points, samples.values)
         )
-        found = (_window(points, column, extents) for column in as_numbers(values).T)
+        points = points if units is None else points * units
+        found = (_window(points, column, extents, tied) for column in as_numbers(values).T)
         regions.append([window for window in found if window])
     return regions
 
@@ -167,25 +226,15 @@ def _shuffled_sample(total: int, count: int) -> Indices:
     return numbers[np.argsort(scramble(draws))]
 
 
-def _window(points: Floats, values: Floats, extents: Floats) -> Window | None:
+def _window(points: Floats, values: Floats, extents: Floats, tied: int) -> Window | None:
     """Return the window of one column, without its missing values and near twins.
 
-    The result is None if the values are linear, or if too few sites remain: there must be twice as
-    many as the trend has coefficients, and at least `_FEWEST_SITES`.
+    The result is None if the values are linear, or if too few sites remain.
     """
     points, values = points[np.isfinite(values)], values[np.isfinite(values)]
     if len(points) < _FEWEST_SITES or not np.ptp(values):
         return None
-    centre = points.mean(axis=0)
-    scaled = (points - centre) / extents
-    squares = squared_distances(scaled)
-    rounding = 1e-14 * squares.max()  # the cancellation error of `squared_distances`
-    is_twin = squares <= _TWIN**2 * np.partition(squares, 8, axis=1)[:, 8:9] + rounding
-    rows = np.flatnonzero(~np.tril(is_twin, -1).any(axis=1))
-    values = (values[rows] - values.min()) / np.ptp(values)
-    design = scaled[rows] - scaled[rows].mean(axis=0)
-    residual = values - values.mean()
-    residual -= design @ np.linalg.lstsq(design, residual, _THINNEST)[0]
-    if len(rows) < max(_FEWEST_SITES, 2 * len(centre) + 2) or residual.std() < _LINEAR:
-        return None
-    return Window(centre, points[rows] - centre, residual / values.std())
+    centre, values = points.mean(axis=0), (values - values.min()) / np.ptp(values)
+    set_size = min(6 + 3 * len(centre), 30)  # capped, as a set's cost is cubic in its size
+    window = Window(centre, points - centre, values, extents, tied, set_size).without_twins()
+    return None if window is None or window.is_linear else window
