@@ -20,7 +20,7 @@ from ..manifolds import Manifold
 from ..parallel import Comm, Phases, collectively, one_blas_thread, self_comm, world
 from . import diagnostics
 from .column_sets import ColumnSet, Distinct, parts_of
-from .embedding import Rescale
+from .embedding import Embedding, Rescale
 from .fitted import Fitted, Function, Group, joint_report
 from .identity import digest_of_rows
 from .layout import Layout
@@ -40,6 +40,7 @@ class Estimator(Model[Fitted]):
 
     _checks_itself = True  # whether a fit estimates its error, and warns of a poor result
     _has_overshot = False
+    _embedding: Embedding | None = None  # that of the fit in progress
 
     def gradient(self, x: ArrayLike) -> Floats:
         """The derivatives, shape (n, ..., d), at this rank's n points `x`. Collective."""
@@ -102,6 +103,7 @@ class Estimator(Model[Fitted]):
             kept = self._checkpoint(folder, tables)
             phases.end("sort")
             embedding = embedding_for(tables[-1], self.lonlat, self.rescale, manifold, kept)
+            self._embedding = embedding
             phases.end("choose")
             layout = Layout.of(comm, tables[-1], embedding)
             parts = parts_of(tables, layout, distinct, kept, phases, log_for(comm, self.verbose))
@@ -128,6 +130,8 @@ class Estimator(Model[Fitted]):
         check = diagnostics.SelfCheck(fitted, manifold)
         fitted.report.update(check.report())
         diagnostics.hint_at_lonlat(fitted.layout)
+        if self.rescale == "auto":
+            check.warn_of_inflated_axes()
         has_unlike_axes = self.rescale is None and check.warn_of_unlike_axes(has_own_scales)
         check.warn_unless_better_than_mean(has_unlike_axes)
         if manifold is None:

@@ -89,7 +89,7 @@ class SolvingEstimator(Estimator):
     def _recipe(self, smoothing: float, **solving: Any) -> Recipe:
         held = self.operator, self.compression, self.preconditioner, self.truncation
         solver = LevelSolver(f"{self._METHOD}_", self.petsc_options, *held, **solving)
-        return Recipe(self.trend, self.lonlat, smoothing, self.tolerance, solver)
+        return Recipe(self.trend, self.lonlat, smoothing, self.tolerance, solver, self._embedding)
 
     def _finish(
         self,

@@ -10,6 +10,7 @@ from ...arrays import Floats, Indices, hypot_mean
 from ...geometry import Nesting
 from ...linalg.sources import Sum
 from ...parallel import bounds_of, reduce_sum
+from ..embedding import Embedding
 from ..expansion import Expansion, restored_level, stored_level
 from ..recorder import LevelRecorder
 from ..samples import Samples
@@ -33,6 +34,7 @@ class Recipe:
     smoothing: float
     tolerance: float
     solver: LevelSolver
+    embedding: Embedding | None = None
 
 
 @dataclass(eq=False)
@@ -55,8 +57,8 @@ class Cascade:
         self._detrend()
 
     def _detrend(self, thinnest: float | None = None) -> None:
-        sites, values = self.samples.sites, self.samples.values
-        trend = Trend.fit(self.recipe.trend, sites, values, self.recipe.lonlat, thinnest)
+        sites, values, recipe = self.samples.sites, self.samples.values, self.recipe
+        trend = Trend.fit(recipe.trend, sites, values, recipe.lonlat, thinnest, recipe.embedding)
         self.residual = values - trend(sites.points)
         self.expansion = Expansion(trend, self._spread(), [])
         self.residual /= self.expansion.units
