@@ -180,9 +180,11 @@ def thin_cloud(random, largest):
     points = np.round(placed(flat) / (1000 * step)) * (1000 * step)
     values, truth = f(flat), f(flat_queries)
     plain = outcome(make(), flat, values, flat_queries, truth)
-    fit = outcome(make(), points, values, placed(flat_queries), truth)
+    rescale = [None, "fit"][random.integers(2)]
+    fit = outcome(make(rescale=rescale), points, values, placed(flat_queries), truth)
     verdict = Verdict(
-        f"{name}, {flat.shape} in {dim}D, step {step:.1g}, bend {bend:.1g}, angle {angle:.1g}"
+        f"{name}, {flat.shape} in {dim}D, step {step:.1g}, bend {bend:.1g}, angle {angle:.1g}, "
+        f"rescale {rescale}"
     )
     verdict.false_alarms = [each for each in fit.warnings if "rows repeat" not in each]
     verdict.require_same(fit, plain, floor=max(NEGLIGIBLE, 30 * step))
@@ -194,6 +196,31 @@ def thin_cloud(random, largest):
         beside = gathered(fit.model.predict(mine(np.r_[in_box, nearby])))
     excess = max(beside.max() - values.max(), values.min() - beside.min()) / np.ptp(values)
     verdict.require(excess < 1.5, f"beside the cloud it leaves the range by {excess:.2g} widths")
+    return verdict
+
+
+def jittered_axis(random, largest):
+    """An axis of mere jitter is not stretched in silence, even beside one in a tiny unit."""
+    (name, make), (flat, flat_queries, f) = estimator(random), scattered(random, largest, (1, 2, 2))
+    count, own = flat.shape
+    jitter, noise = 10 ** random.uniform(-9, -3), random.choice([0, 0, 0.05]) * f(flat).std()
+    offsets = random.choice([random.normal(size=count), random.integers(2, size=count)])
+    rescale = [None, "fit", "fit", "auto"][random.integers(4)]
+    is_mixed = rescale and own > 1 and random.random() < 0.5
+    units = np.r_[np.ones(own - 1), 10 ** random.uniform(-9, -1) if is_mixed else 1, 1]
+    beside = 0 if rescale == "auto" else 1e-3
+    order = random.permutation(own + 1)
+    points = (np.c_[flat, 0.3 + jitter * offsets] * units)[:, order]
+    queries = (np.c_[flat_queries, np.full(QUERIES, 0.3 + beside)] * units)[:, order]
+    values, truth = (f(x) + noise * random.normal(size=len(x)) for x in (flat, flat_queries))
+    fit = outcome(make(rescale=rescale), points, values, queries, truth)
+    verdict = Verdict(f"{name}, {flat.shape}, jitter {jitter:.1g}, units {units}, {rescale}")
+    if rescale == "auto":
+        label = "xyz"[order.argmax()]
+        verdict.require(fit.warns_of(f"stretches {label} up"), f"warnings {fit.warnings}")
+    else:
+        verdict.false_alarms = fit.warnings
+        verdict.require_same(fit, outcome(make(), flat, values, flat_queries, truth), floor=0.01)
     return verdict
 
 
@@ -263,7 +290,7 @@ def mixed_units(random, largest):
     verdict = Verdict(f"{name}, {points.shape}, ratio {units.max() / units.min():.2g}")
     verdict.require_same(outcome(make(), *data), plain, excuse="rescale")
     verdict.require_same(fit := outcome(make(rescale="fit"), *data), plain)
-    verdict.false_alarms = fit.warnings
+    verdict.false_alarms = fit.warnings + outcome(make(rescale="auto"), *data).warnings
     verdict.estimates.append(fit.estimate)
     return verdict
 
@@ -338,4 +365,5 @@ FAMILIES = [
     tilted_layers,
     other_columns,
     pure_noise,
+    jittered_axis,
 ]

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from families import smooth_field
 from numpy.testing import assert_allclose
 from support import SELF, cloud, franke, gathered, mine, uniform, write_table
 
@@ -115,3 +116,55 @@ def test_axes_are_learned_beside_a_noisy_column_on_a_manifold_and_on_the_sphere(
     values, expected = (on_sphere(x) + np.sin(x[:, 2] / 5e4) for x in (points, queries))
     model = MultiscaleInterpolator(lonlat=True, rescale="fit").fit(mine(points), mine(values))
     assert_allclose(model.predict(queries), expected, atol=0.02)
+
+
+def waves(points):
+    return np.sin(3 * points[:, 0]) + np.cos(2 * points[:, 1])
+
+
+@pytest.mark.parametrize("lonlat", [False, True])
+@pytest.mark.parametrize("jitter", [3e-8, 1e-4])
+def test_the_jitter_of_a_flat_cloud_is_not_stretched_in_silence(jitter, lonlat):
+    heights = 0.3 + jitter * np.random.default_rng(0).integers(2, size=400)
+    points, queries = np.c_[uniform(400), heights], np.c_[uniform(99, seed=1), np.full(99, 0.301)]
+    data = mine(points), mine(waves(points))
+    for rescale in (None, "fit"):
+        model = MultiscaleInterpolator(lonlat=lonlat, rescale=rescale).fit(*data)
+        assert_allclose(model.predict(queries), waves(queries), atol=0.03)
+    with pytest.warns(hpcms.DataWarning, match="'auto' stretches z"):
+        model = MultiscaleInterpolator(lonlat=lonlat, rescale="auto").fit(*data)
+    assert np.abs(model.predict(queries + np.array([0, 0, 1]))).max() < 3  # no slope along z
+
+
+@pytest.mark.parametrize("tilt", [0, 0.01, 0.7])
+def test_layers_are_learned_within_a_rounded_plane(tilt):
+    flat, normal = uniform(600), np.array([-tilt, 0, 1]) / np.hypot(tilt, 1)
+    points = np.c_[flat, 0.3 + tilt * flat[:, 0]] + 1e-7 * uniform(600, 3, seed=1)
+    model = MultiscaleInterpolator(rescale="fit").fit(mine(points), mine(layers(flat)))
+    axes = model.report_["rescale"]
+    assert abs(normal @ axes["directions"][0]) > 0.999
+    assert axes["lengths"][1] > 5 * axes["lengths"][2]
+    assert_allclose(model.predict(points + 0.01 * normal), layers(flat), atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_bend_of_a_line_is_not_stretched(seed):
+    random = np.random.default_rng(seed)
+    along = random.random((int(30 * 15 ** random.random()), 1))
+    points = np.c_[along, 10 ** random.uniform(-5, -1) * np.sin(random.uniform(1, 5) * along)]
+    values = smooth_field(random, 1)(along)
+    axes = MultiscaleInterpolator(rescale="fit").fit(mine(points), mine(values)).report_["rescale"]
+    assert np.ptp(axes["lengths"]) < 1e-9 or abs(axes["directions"][0][1]) > 0.99
+
+
+@pytest.mark.parametrize("rescale", ["fit", "auto", (1, 1e-9)], ids=str)
+def test_a_real_slope_along_an_axis_in_a_tiny_unit_is_kept(rescale):
+    points, queries, units = uniform(300), 2 * uniform(50, seed=1), np.array([1, 1e-9])
+    model = MultiscaleInterpolator(rescale=rescale).fit(mine(points * units), mine(points @ [1, 2]))
+    assert_allclose(model.predict(queries * units), queries @ [1, 2], atol=1e-9)
+
+
+def test_equal_extents_do_not_inflate_a_constant_coordinate():
+    points = np.c_[3000 * uniform(400), np.full(400, 7.0)]
+    model = MultiscaleInterpolator(rescale="auto").fit(mine(points), mine(waves(points / 3000)))
+    assert_allclose(model.predict(points + np.array([0, 0, 1])), waves(points / 3000), atol=1e-3)

@@ -89,6 +89,14 @@ def test_values_far_outside_the_datas_range_give_one_warning(folder):
         stored.predict(mine(np.array([[0.2, 0.8]])))
 
 
+def test_quasi_interpolation_is_advised_of_a_setting_that_it_has():
+    wedge = POINTS[POINTS.sum(axis=1) < 1]
+    noisy = franke(wedge) + 0.05 * np.random.default_rng(0).normal(size=len(wedge))
+    with pytest.warns(FitWarning, match="lower degree") as caught:
+        QuasiInterpolator(degree=3).fit(mine(wedge), mine(noisy)).predict(mine(QUERIES))
+    assert not any("trend" in str(warning.message) for warning in caught)
+
+
 def test_degrees_over_a_wide_region_get_a_hint(cli, folder):
     def log_of(header, size):
         data = write_table(folder / "d.csv", np.c_[POINTS * size - 40, franke(POINTS)], header)
