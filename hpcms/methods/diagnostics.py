@@ -119,16 +119,17 @@ class SelfCheck:
 
     def warn_of_inflated_axes(self) -> None:
         """Warn if `rescale="auto"` has widened a short axis on which the values do not depend."""
-        layout, windows = self.fitted.layout, []
-        embedding = layout.embedding
+        layout, embedding = self.fitted.layout, self.fitted.layout.embedding
         extents = np.array(embedding.units[: embedding.lonlat] + embedding.units)
         if extents[embedding.tied :].min(initial=inf) >= THIN * extents.max():
             return
+        widest, smaller = [], []
         for group in self._some_groups:
             regions = self._windows(group, np.arange(len(group.columns)), extents, units=extents)
-            windows += [window for region in regions for window in region]
+            widest += regions[0]
+            smaller += [window for region in regions[1:] for window in region]
         with collectively(self._comm):
-            is_idle = idle_axes(windows) if windows and not self._comm.rank else np.zeros(0)
+            is_idle = idle_axes(widest, smaller) if widest and not self._comm.rank else np.zeros(0)
         if len(idle := np.flatnonzero(self._comm.bcast(is_idle))):
             names = listed(layout.coordinate_labels, idle - embedding.lonlat)
             warn(

@@ -35,13 +35,16 @@ def active_basis(process: JointProcess) -> tuple[Floats, JointProcess]:
     return axes @ basis, process
 
 
-def idle_axes(windows: Sequence[Window]) -> Mask:
-    """Mark the short coordinate axes without which the windows are resolved, and no worse."""
-    extents = windows[0].extents
-    process = JointProcess.isotropic(windows, extents)
-    if active_basis(process)[0].shape[1] == len(extents):
+def idle_axes(widest: Sequence[Window], smaller: Sequence[Window]) -> Mask:
+    """Mark the short coordinate axes without which the windows are resolved, and no worse.
+
+    The windows of `smaller` regions are consulted only if the `widest` leave a direction idle.
+    """
+    extents = widest[0].extents
+    if active_basis(JointProcess.isotropic(widest, extents))[0].shape[1] == len(extents):
         return np.zeros(len(extents), bool)
     # A weak dependence shows only once its axis has a range of its own.
+    process = JointProcess.isotropic([*widest, *smaller], extents)
     basis, simpler = active_basis(process.improved(process.dilations))
     is_idle = np.square(basis).sum(axis=1) < 0.5  # nearer to the idle directions than to the others
     return is_idle & (extents < THIN * extents.max()) & (simpler.gap_errors().min() < _UNRESOLVED)
