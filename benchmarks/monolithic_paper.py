@@ -46,6 +46,7 @@ def norms(count, thresholds):
     from scipy.sparse.linalg import aslinearoperator, svds
 
     from hpcms.methods.multiscale.lagrange import thresholded
+    from hpcms.methods.solver.level_solver import LevelSolver
     from hpcms.methods.samples import Samples
     from hpcms.methods.solver.level_systems import SystemBuilder
 
@@ -57,7 +58,7 @@ def norms(count, thresholds):
         for points, values, scale in grid_levels(count)
     ]
     systems = list(
-        SystemBuilder(hpcms.MultiscaleInterpolator()._fit_settings(0.0).solver, 0.0).given(levels)
+        SystemBuilder(LevelSolver(None, {}, None, None, "auto", 1e-10), 0.0).given(levels)
     )
     sets = [system.centres.points for system in systems]
     whole, sizes = exact_operator(sets), np.array(list(map(len, sets)))

@@ -151,7 +151,7 @@ def _stream(comm: Comm, arguments: Namespace) -> None:
     results = Results(reduce_sum(comm, len(points)), None, job.names, value_names or ["value"], ())
     with restartable(comm, arguments) as checkpoint:
         values, estimate = commands.stream_with_estimate(model, source, points, checkpoint)
-        estimate.warn(1)
+        estimate.warn()
         with opened_sink(comm, arguments.output, opener, results) as sink:
             sink.append(np.column_stack([points, values]))
     say(f"{arguments.output}: {results.count:,} points")

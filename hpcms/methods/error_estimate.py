@@ -10,7 +10,7 @@ from ..geometry.footprints import nearest_others, nearest_to
 from ..geometry.probes import distances_to, probes_among
 from ..kernels import Kernel
 from ..linalg.local import LocalFunctions, usual_neighbours
-from ..parallel import gather_everywhere, reduce_sum
+from ..parallel import column_norms, gather_everywhere, reduce_sum
 
 _PROBES = 1024  # enough to meet the widest gaps, where most of a smooth field's error lies
 # The sites that a level lacks err as if they all lay this part of its fill distance from it.
@@ -78,4 +78,7 @@ def by_leave_one_out(
     at_probes = LocalFunctions.solve(probes, kernel, "newton", ridge, ridge).diagonal
     logarithms = [np.log(at_probes).sum(), weights @ np.log(basis.diagonal)]
     means = reduce_sum(comm, logarithms) / reduce_sum(comm, [len(at_probes), weights.sum()])
-    return np.sqrt(squares) * min(1.0, np.exp(means[1] - means[0]))
+    # That matters only as far as the neighbours explain a value at all, so not for noise.
+    variances = column_norms(comm, values) ** 2 / sites.size
+    explained = np.clip(1 - squares / np.maximum(variances, 1e-300), 0, 1)
+    return np.sqrt(squares) * min(1.0, np.exp(means[1] - means[0])) ** explained

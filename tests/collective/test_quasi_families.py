@@ -76,6 +76,7 @@ def test_a_spike_on_a_given_first_level_is_removed():
     assert_allclose(model.predict(points), wave(points), atol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:.*rescale='fit'")  # a straight jump is anisotropic
 def test_a_jump_is_no_spike():
     points = uniform(2000)
     values = wave(points) + (points[:, 0] > 0.5)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
-from support import WORLD, dense_multiscale, gathered, uneven, uniform, wave
+from support import WORLD, dense_multiscale, gathered, mine, uneven, uniform, wave
 
 from hpcms import ConvergenceError, Matern, MultiscaleInterpolator
 from hpcms.linalg.refinement import Solution, refine, tighten_until_success

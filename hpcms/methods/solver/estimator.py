@@ -95,7 +95,7 @@ class SolvingEstimator(Estimator):
     def _fit_settings(self, smoothing: float, **solving: Any) -> FitSettings:
         held = self._operator, self.compression, self.preconditioner, self.truncation
         solver = LevelSolver(f"{self._METHOD}_", self.petsc_options, *held, **solving)
-        return FitSettings(self.trend, self.lonlat, smoothing, self.tolerance, solver)
+        return FitSettings(self.trend, self._embedding, smoothing, self.tolerance, solver)
 
     def _finish(
         self,

@@ -37,7 +37,7 @@ LevelSolve = Callable[[Floats, float], tuple[Floats, LevelReport]]
 
 @dataclass(frozen=True, eq=False)
 class LevelSolver:
-    """The settings with which one fit solves its levels. All methods but `with_defaults` are collective.
+    """The settings with which one fit solves its levels. Solving is collective.
 
     Attributes
     ----------

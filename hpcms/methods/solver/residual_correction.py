@@ -13,6 +13,7 @@ import numpy as np
 from ...arrays import Floats, Indices, hypot_mean
 from ...linalg.sources import Sum
 from ...parallel import bounds_of, column_norms
+from ..embedding import Embedding
 from ..expansion import Expansion, restored_level, stored_level
 from ..recorder import LevelRecorder
 from ..records import LevelReport
@@ -31,7 +32,7 @@ class FitSettings:
     """The settings of a fit, apart from the kernel. `MultiscaleInterpolator` explains them."""
 
     trend: str | None
-    lonlat: bool
+    embedding: Embedding
     smoothing: float
     tolerance: float
     solver: LevelSolver
@@ -72,7 +73,7 @@ class ResidualCorrection:
         partition, width = self.samples.sites.partition, len(self.expansion.units)
         for header, arrays in self.recorder.resumed_levels() if self.recorder else ():
             if not (self.expansion.corrections or "unseen_errors" in header):
-                self._detrend(_THINNEST_OF_FIRST_RELEASE[self.settings.lonlat])
+                self._detrend(_THINNEST_OF_FIRST_RELEASE[self.settings.embedding.lonlat])
             level = restored_level(partition, header["function"], arrays, width)
             self._append(level, header["step"], header["report"])
 
@@ -133,7 +134,7 @@ class ResidualCorrection:
 
     def _detrend(self, thinnest: float | None = None) -> None:
         sites, values = self.samples.sites, self.samples.values
-        trend = Trend.fit(self.settings.trend, sites, values, self.settings.lonlat, thinnest)
+        trend = Trend.fit(self.settings.trend, sites, values, self.settings.embedding, thinnest)
         self.residual = values - trend(sites.points)
         lowest, highest = bounds_of(self.samples.comm, values)
         # The tolerance must not ask for less than four ulps of the values.

@@ -256,7 +256,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
         bounds = np.hstack([factor._extent for factor in self.factors]).tolist()
         layout = Layout(Embedding(False, [1.0] * self._dim), (), None, None, bounds)
         self._state = FittedGrid(layout, tensors, report)
-        estimate.warn(2)
+        estimate.warn()
         return self
 
     def stream(self, f: Source, x: ArrayLike, *, checkpoint: PathLike | None = None) -> Floats:
@@ -291,7 +291,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
             As for `fit`.
         """
         values, estimate = self._stream(f, x, checkpoint)
-        estimate.warn(2)
+        estimate.warn()
         return values
 
     def gradient(self, x: ArrayLike) -> Floats:

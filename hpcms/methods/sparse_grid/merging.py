@@ -41,7 +41,7 @@ def merge(comm: Comm, paths: Sequence[PathLike], output: PathLike) -> GridReport
     is_old = on_root(comm, find_old)
     if all(is_old) or not any(is_old):
         report, estimate = on_root(comm, lambda: _join(paths, output))
-        estimate.warn(2)
+        estimate.warn()
         return report
     home = Path(output).resolve().parent
     folder = Path(on_root(comm, lambda: tempfile.mkdtemp(prefix=".parts-", dir=home)))
