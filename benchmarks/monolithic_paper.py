@@ -46,8 +46,8 @@ def norms(count, thresholds):
     from scipy.sparse.linalg import aslinearoperator, svds
 
     from hpcms.methods.multiscale.lagrange import thresholded
-    from hpcms.methods.solver.level_solver import LevelSolver
     from hpcms.methods.samples import Samples
+    from hpcms.methods.solver.level_solver import LevelSolver
     from hpcms.methods.solver.level_systems import SystemBuilder
 
     def norm(operator):

@@ -40,7 +40,7 @@ def evenly_chosen(items: Indices, most: int) -> Indices:
     return items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(np.intp)]
 
 
-def hypot_mean(numbers: Any) -> float:
+def root_mean_square(numbers: Any) -> float:
     """Return the root mean square of the numbers without overflow, or 0 if there are none."""
     return float(np.hypot.reduce(numbers, initial=0.0) / np.sqrt(max(1, len(numbers))))
 

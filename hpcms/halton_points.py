@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Floats
-from .inputs import checked_comm, require_whole
+from .inputs import checked_comm, require_integer
 from .parallel import Comm, share_of
 
 
@@ -59,7 +59,7 @@ def halton(
     """
     from scipy.stats import qmc  # SciPy is slow to import
 
-    share = share_of(checked_comm(comm), require_whole("count", count, 0))
+    share = share_of(checked_comm(comm), require_integer("count", count, 0))
     lower, upper = (np.atleast_1d(np.asarray(corner, float)) for corner in (lower, upper))
     are_vectors = lower.ndim == 1 and lower.shape == upper.shape
     if not (are_vectors and ((lower < upper) & np.isfinite(upper - lower)).all()):

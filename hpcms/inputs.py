@@ -112,7 +112,7 @@ def checked_queries(comm: Comm, queries: Any, dim: int, may_miss: bool = True) -
 
 
 @dataclass(frozen=True, eq=False)
-class Named:
+class NamedArray:
     """An array with optional column names, which it offers as a data frame does."""
 
     rows: Floats
@@ -175,7 +175,7 @@ def require_between(name: str, value: Any, low: float, high: float, closed: bool
     return float(value)
 
 
-def require_whole(name: str, value: Any, least: int) -> int:
+def require_integer(name: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)

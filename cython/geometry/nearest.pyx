@@ -115,42 +115,42 @@ cdef inline double farthest_corner2(int dim, const double* x, const double* box)
 
 cdef struct Candidate:
     double distance2
-    uint64_t turn
+    uint64_t key
     Index row
 
 
 cdef inline bint is_nearer(const Candidate& a, const Candidate& b) noexcept nogil:
-    return a.distance2 < b.distance2 or (a.distance2 == b.distance2 and a.turn < b.turn)
+    return a.distance2 < b.distance2 or (a.distance2 == b.distance2 and a.key < b.key)
 
 
 @cython.final
 cdef class KNearestSearch:
-    """A search for the k nearest neighbours among the sources whose turn is below a limit.
+    """A search for the k nearest neighbours among the sources whose key is below a limit.
 
-    A turn is a source's position in an ordering, such as that of the Vecchia approximation. Among
-    sources at equal distances, the earlier turn wins.
+    A key is a source's position in an ordering, such as that of the Vecchia approximation. Among
+    sources at equal distances, the earlier key wins.
     """
 
     cdef Tree tree
-    cdef const uint64_t[::1] turns
-    cdef vector[uint64_t] first_turns  # the earliest turn in each node
+    cdef const uint64_t[::1] keys
+    cdef vector[uint64_t] first_keys  # the earliest key in each node
     cdef size_t count
     cdef double bound2
     cdef vector[Candidate] found
 
-    def __init__(self, sources, const uint64_t[::1] turns, size_t count):
+    def __init__(self, sources, const uint64_t[::1] keys, size_t count):
         cdef Index node
         cdef const Node* nodes
-        self.tree, self.turns, self.count = tree_view(sources), turns, count
-        self.first_turns.resize(self.tree.size)
+        self.tree, self.keys, self.count = tree_view(sources), keys, count
+        self.first_keys.resize(self.tree.size)
         nodes = self.tree.nodes
         for node in range(self.tree.size - 1, -1, -1):
             if is_leaf(&self.tree, node):
-                self.first_turns[node] = min_element(
-                    &turns[0] + nodes[node].begin, &turns[0] + nodes[node].end)[0]
+                self.first_keys[node] = min_element(
+                    &keys[0] + nodes[node].begin, &keys[0] + nodes[node].end)[0]
             else:
-                self.first_turns[node] = min(
-                    self.first_turns[node + 1], self.first_turns[nodes[node + 1].skip])
+                self.first_keys[node] = min(
+                    self.first_keys[node + 1], self.first_keys[nodes[node + 1].skip])
 
     cdef int run(self, const double* x, uint64_t limit, double bound2) except -1 nogil:
         cdef Index root = 0, nearest_root = 0
@@ -176,7 +176,7 @@ cdef class KNearestSearch:
         return point_gap2(self.tree.dim, x, box_of(&self.tree, node))
 
     cdef int visit(self, const double* x, uint64_t limit, Index node, double gap2) except -1 nogil:
-        if gap2 > self.bound2 or self.first_turns[node] >= limit:
+        if gap2 > self.bound2 or self.first_keys[node] >= limit:
             return 0
         if is_leaf(&self.tree, node):
             return self.scan(x, limit, self.tree.nodes[node].begin, self.tree.nodes[node].end)
@@ -193,9 +193,9 @@ cdef class KNearestSearch:
         self.found.resize(size + end - begin)
         for j in range(begin, end):
             candidate = Candidate(
-                distance2(self.tree.dim, x, self.tree.points + j * self.tree.dim), self.turns[j], j)
+                distance2(self.tree.dim, x, self.tree.points + j * self.tree.dim), self.keys[j], j)
             self.found[size] = candidate
-            size += (candidate.distance2 <= self.bound2) & (candidate.turn < limit)
+            size += (candidate.distance2 <= self.bound2) & (candidate.key < limit)
         self.found.resize(size)
         # Once there is a bound, trimming at twice the count keeps the cost per candidate constant.
         if self.found.size() >= (2 * self.count if self.bound2 < INFINITY else self.count):
@@ -211,9 +211,9 @@ cdef class KNearestSearch:
             self.bound2 = self.found.back().distance2
 
 
-def nearest_group(const double[:, ::1] targets, const uint64_t[::1] limits, const double[::1] radii,
-                  object sources, const uint64_t[::1] turns, Index count):
-    cdef KNearestSearch search = KNearestSearch(sources, turns, count)
+def k_nearest(const double[:, ::1] targets, const uint64_t[::1] limits, const double[::1] radii,
+                  object sources, const uint64_t[::1] keys, Index count):
+    cdef KNearestSearch search = KNearestSearch(sources, keys, count)
     cdef Index[:, ::1] rows = np.full((targets.shape[0], count), -1, np.intp)
     cdef double[::1] found_radii = np.empty(targets.shape[0])
     cdef Index i, j

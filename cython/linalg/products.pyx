@@ -5,7 +5,7 @@ from common.views cimport ColumnIndex, Index
 import numpy as np
 
 
-def add_mirrored(const ColumnIndex[::1] starts, const ColumnIndex[::1] columns,
+def add_symmetric_product(const ColumnIndex[::1] starts, const ColumnIndex[::1] columns,
                  const double[::1] values, const double[::1] x, double[::1] out):
     cdef Index row, i, end, a, b
     cdef double x_row, first, second, even, odd

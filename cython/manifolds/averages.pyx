@@ -75,7 +75,7 @@ def weigh(object stencils, const double[:, ::1] targets, const double[:, ::1] po
     return np.asarray(shares), np.asarray(gradients), lowered
 
 
-def add_quotients(const double[:, ::1] sums, double full_weight, double[:, ::1] out):
+def add_shepard_quotients(const double[:, ::1] sums, double full_weight, double[:, ::1] out):
     with nogil:
         add_shepard(&sums[0, 0], out.shape[0], out.shape[1], full_weight, &out[0, 0])
 
@@ -99,7 +99,7 @@ def means_on_sphere(object stencils, const double[:, ::1] points, bint is_projec
     return np.asarray(means), convergence.steps, convergence.unconverged
 
 
-def carried_on_sphere(object stencils, const double[:, ::1] bases, const double[:, ::1] pairs):
+def parallel_transport(object stencils, const double[:, ::1] bases, const double[:, ::1] pairs):
     cdef Stencils rows = stencils_view(stencils)
     cdef double[:, ::1] out = np.empty((len(stencils.columns), bases.shape[1]))
     with nogil:

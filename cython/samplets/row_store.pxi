@@ -155,7 +155,7 @@ cdef void* address(unsigned char[::1] pages) noexcept:
     return &pages[0]
 
 
-def squares_by_size(const double[::1] values):
+def magnitude_histogram(const double[::1] values):
     cdef double[::1] sums = np.zeros(BINS)
     cdef Index i
     with nogil:

@@ -13,7 +13,7 @@ from samplets.clusters cimport (
 )
 
 
-def raise_moments(object hierarchy, object two_scale, object polynomials, Index first, Index last,
+def compute_moments(object hierarchy, object two_scale, object polynomials, Index first, Index last,
                   double[:, :, ::1] moments, bint find_transforms):
     cdef Clusters tree = clusters_view(hierarchy)
     cdef TwoScale basis = two_scale_view(two_scale)

@@ -19,7 +19,7 @@ def weigh(
     `radial` derivatives are not empty; and the number of rows that fell to a lower degree.
     """
 
-def add_quotients(sums: Floats, full_weight: float, out: Floats) -> None:
+def add_shepard_quotients(sums: Floats, full_weight: float, out: Floats) -> None:
     """Add Shepard's quotients: each row's first columns over its last, times the row's share."""
 
 def weighted_sums(stencils: Stencils, values: Floats) -> Floats: ...
@@ -28,7 +28,7 @@ def means_on_sphere(
 ) -> tuple[Floats, int, int]:
     """Return the Karcher means, the most steps that any took, and how many did not converge."""
 
-def carried_on_sphere(stencils: Stencils, bases: Floats, pairs: Floats) -> Floats:
+def parallel_transport(stencils: Stencils, bases: Floats, pairs: Floats) -> Floats:
     """Return each entry's point, rotated as the base of its pair is rotated to the row's base."""
 
 def quaternion_products(a: Floats, b: Floats) -> Floats: ...

@@ -51,7 +51,7 @@ class Compressor:
     def fill(self, owned: RowStore, foreign: RowStore) -> None:
         """Write this rank's rows, and its contributions to the rows of other ranks."""
 
-def squares_by_size(values: Floats) -> tuple[Floats, Floats]:
+def magnitude_histogram(values: Floats) -> tuple[Floats, Floats]:
     """Return a histogram of magnitudes: each bin's lower bound, and its sum of squares."""
 
 def operations_so_far() -> float:

@@ -12,10 +12,10 @@ def nearest(
 def largest_distance(targets: BoxTree, is_source: Mask, sources: BoxTree) -> float:
     """Return the largest distance from a target that is not a source to its nearest source."""
 
-def nearest_group(
-    targets: Floats, limits: Array, radii: Floats, sources: BoxTree, turns: Array, count: int
+def k_nearest(
+    targets: Floats, limits: Array, radii: Floats, sources: BoxTree, keys: Array, count: int
 ) -> tuple[Indices, Floats]:
-    """Return each target's `count` nearest sources within its radius whose turn is below its limit.
+    """Return each target's `count` nearest sources within its radius whose key is below its limit.
 
     The sources are not sorted, and -1 pads a short row. Also return a radius that holds each row.
     """

@@ -1,7 +1,9 @@
 from ..arrays import Array, Floats
 from ..geometry.box_tree import SparseRows
 
-def add_mirrored(starts: Array, columns: Array, values: Floats, x: Floats, out: Floats) -> None:
+def add_symmetric_product(
+    starts: Array, columns: Array, values: Floats, x: Floats, out: Floats
+) -> None:
     """Add (H + Hᵀ) x to `out`, in one pass over the square CSR matrix H."""
 
 def masked_product(left: SparseRows, right: SparseRows, mask: SparseRows, width: int) -> Floats:

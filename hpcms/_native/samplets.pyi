@@ -3,7 +3,7 @@ from ..geometry.hierarchy import Hierarchy
 from ..linalg.polynomials import Polynomials
 from ..samplets.two_scale import TwoScale
 
-def raise_moments(
+def compute_moments(
     hierarchy: Hierarchy,
     two_scale: TwoScale,
     polynomials: Polynomials,

@@ -29,7 +29,7 @@ from ..linalg.multifrontal import SparseCholesky
 from ..parallel import Comm, collective_call, collectively, local_call, one_blas_thread
 from ..samplets import Compression, SampletMatrix
 from ..samplets.compression import compression_for
-from .inverse import KernelInverse, compression_for_inverse, sparsity_of
+from .inverse import KernelInverse, clustered_matrix_of, compression_for_inverse
 
 _SUM_ACCURACY = 1e-12  # near rounding, since the duals' large RBF coefficients cancel in the sums
 _TIGHTENING = 10  # compression harms whole columns of the inverse more than its diagonal
@@ -334,7 +334,7 @@ class DualPairs(Destroyable):
     def _inverse(self) -> KernelInverse:
         try:
             with one_blas_thread():
-                factor = SparseCholesky(sparsity_of(self.matrix), self.smoothing)
+                factor = SparseCholesky(clustered_matrix_of(self.matrix), self.smoothing)
         except ConvergenceError as error:
             advice = "tighten the compression, or use some smoothing"
             raise ConvergenceError(f"{error}: {advice}") from None

@@ -12,7 +12,7 @@ from ..errors import ConvergenceError
 from ..geometry import ClusterTree, Halo
 from ..geometry.crowding import mean_neighbours
 from ..kernels import Kernel
-from ..linalg.multifrontal import SparseCholesky, Sparsity
+from ..linalg.multifrontal import ClusteredMatrix, SparseCholesky
 from ..linalg.refinement import tighten_until_success
 from ..linalg.sources import is_expandable
 from ..linalg.storage import sparse_bytes
@@ -79,13 +79,13 @@ def compression_for_inverse(tree: ClusterTree, kernel: Kernel, ridge: float) -> 
     return accuracy_for_solving(_MARGIN, tree, kernel, ridge)
 
 
-def sparsity_of(matrix: SampletMatrix) -> Sparsity:
+def clustered_matrix_of(matrix: SampletMatrix) -> ClusteredMatrix:
     """Return the matrix for factoring, with the samplet transform as its probes. Collective."""
     from ..linalg.petsc import destroying, rows_of
 
     with destroying(matrix._halves.joined()) as half:
         basis, rows = matrix.row_basis, rows_of(half)
-    return Sparsity(basis._tree, rows, spans_of(basis), transposed_transform(basis))
+    return ClusteredMatrix(basis._tree, rows, spans_of(basis), transposed_transform(basis))
 
 
 def _compressed_inverse(
@@ -93,11 +93,11 @@ def _compressed_inverse(
 ) -> KernelInverse:
     settings = compression_for(accuracy)
     with SampletMatrix(kernel, tree.points, compression=settings, comm=tree.comm) as matrix:
-        sparsity = sparsity_of(matrix)
+        sparsity = clustered_matrix_of(matrix)
     return KernelInverse(SparseCholesky(sparsity, ridge), matrix.row_basis)
 
 
-def _sparse(tree: ClusterTree, kernel: Kernel, radius: float) -> Sparsity:
+def _sparse(tree: ClusterTree, kernel: Kernel, radius: float) -> ClusteredMatrix:
     halo, count = Halo(tree, radius), len(tree.local)
     needed = _COPIES * sparse_bytes(tree.local.estimate_pairs(halo.points, radius))
     what = f"the matrix of {tree.size:,} points with kernel radius {radius:.3g}"
@@ -111,4 +111,4 @@ def _sparse(tree: ClusterTree, kernel: Kernel, radius: float) -> Sparsity:
     shape = (count, tree.size)
     half = csr_matrix((values[is_kept], (rows[is_kept] - tree.first, columns[is_kept])), shape)
     units = csr_matrix((np.ones(count), tree.numbers, np.arange(count + 1)), shape)
-    return Sparsity(tree, half, np.arange(count)[:, None] + [0, 1], units)
+    return ClusteredMatrix(tree, half, np.arange(count)[:, None] + [0, 1], units)

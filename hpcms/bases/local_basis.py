@@ -22,7 +22,7 @@ from ..kernels import Kernel
 from ..linalg.lifetime import Destroyable, destructor
 from ..linalg.local import (
     FACTORIZED_KINDS,
-    KINDS,
+    PRECONDITIONER_KINDS,
     LocalFunctions,
     Localization,
     checked_localization,
@@ -125,7 +125,9 @@ class LocalBasis(Destroyable):
         self.comm = comm = checked_comm(comm)
         with collectively(comm):
             checked_kernel(kernel)
-            given = checked_localization("localization", localization, (*KINDS, "cutoff"))
+            given = checked_localization(
+                "localization", localization, (*PRECONDITIONER_KINDS, "cutoff")
+            )
             smoothing = require_between("smoothing", smoothing, 0, inf, closed=True)
         local = given if isinstance(given, Localization) else Localization(given)
         self.localization = local

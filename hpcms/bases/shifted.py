@@ -14,7 +14,7 @@ from ..geometry import ClusterTree
 from ..linalg.krylov import PRIVATE_PREFIX, solver_for
 from ..linalg.local import LocalFunctions, Localization
 from ..linalg.petsc import destroying
-from ..linalg.preconditioner import ApproximateInverse, inverse_from
+from ..linalg.preconditioner import ApproximateInverse, approximate_inverse
 from ..linalg.roots import inverse_root_terms
 from ..linalg.shell import shell_matrix
 from ..parallel import column_norms, reduce_sum
@@ -36,7 +36,9 @@ def inverse_root_times(matrix: SampletMatrix, ridge: float, columns: Floats) -> 
     basis, halves = matrix.row_basis, matrix._halves
     tree, size = basis._tree, (len(columns), basis.size)
     footprints = Localization()._footprints(tree)
-    with inverse_from(LocalFunctions.solve(footprints, matrix.kernel, "newton", ridge)) as inverse:
+    with approximate_inverse(
+        LocalFunctions.solve(footprints, matrix.kernel, "newton", ridge)
+    ) as inverse:
         # The compression error may push eigenvalues below the ridge, so only half of it counts.
         least = max(ridge / 2, 1 / (_SAFETY * _spectral_norm(inverse, tree)))
     norms = column_norms(tree.comm, columns)
@@ -52,7 +54,7 @@ def inverse_root_times(matrix: SampletMatrix, ridge: float, columns: Floats) -> 
         try:
             with (
                 destroying(shell_matrix(tree.comm, (size, size), product)) as shifted,
-                inverse_from(functions) as inverse,
+                approximate_inverse(functions) as inverse,
                 solver_for(shifted, PRIVATE_PREFIX, {}, inverse) as solve,
             ):
                 total += weight * solve(normalised, _CG_TOLERANCE).coefficients

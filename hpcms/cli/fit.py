@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from ..arrays import Floats
-from ..inputs import Named
+from ..inputs import NamedArray
 from ..io.tables import Selection, select_for_fit
 from ..methods.holdout import held_out_errors, is_held_out, summarise_errors
 from ..methods.kernel import KernelInterpolator
@@ -102,8 +102,8 @@ def run(arguments: Namespace) -> None:
 
     points, values = rows[:, :dim], rows[:, dim] if columns == 1 else rows[:, dim:]
     with restartable(comm, arguments) as checkpoint:
-        named_points = Named(points, selection.names(selection.coordinates))
-        named_values = Named(values, selection.names(selection.values))
+        named_points = NamedArray(points, selection.names(selection.coordinates))
+        named_values = NamedArray(values, selection.names(selection.values))
         model.fit(named_points, named_values, checkpoint=checkpoint)
         report = model.report_
         phases.adopt(report["phases"])

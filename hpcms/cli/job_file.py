@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..inputs import LARGEST_DIMENSION, require_whole
+from ..inputs import LARGEST_DIMENSION, require_integer
 from ..io.tables import ReadOptions, open_table, select_coordinates
 from ..methods.sparse_grid import Factor
 from ..methods.sparse_grid.commands import coordinate_count
-from ..parallel import Comm, collectively, gather_everywhere, on_root
+from ..parallel import Comm, allgather_rows, collectively, on_root
 from .methods import kernel_named
 
 if sys.version_info >= (3, 11):
@@ -81,7 +81,7 @@ class JobFile:
         for number, entry in enumerate(content["factor"], start=1):
             with _at(f"{path}, factor {number}"):
                 _require_keys(entry, _FACTOR_KEYS, ("kernel", "length_scale"))
-                count = require_whole("repeat", entry.get("repeat", 1), 1)
+                count = require_integer("repeat", entry.get("repeat", 1), 1)
                 if count > LARGEST_DIMENSION:
                     raise ValueError(f"repeat may be {LARGEST_DIMENSION} at most")
                 factor = _factor(comm, entry, path.parent)
@@ -168,7 +168,7 @@ def _factor(comm: Comm, entry: dict[str, Any], folder: Path) -> Factor:
         return Factor.dyadic(kernel, bounds, boundary=boundary)
     table = open_table(comm, folder / entry["cloud"], ReadOptions())
     columns = select_coordinates(table, list(map(str, entry.get("coords", []))))
-    points = gather_everywhere(comm, table.read(comm, columns))
+    points = allgather_rows(comm, table.read(comm, columns))
     if incomplete := np.count_nonzero(np.isnan(points).any(axis=1)):
         raise ValueError(f"{incomplete:,} rows of {table.path} lack a coordinate")
     dimension = entry.get("dimension")

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..kernels import Gaussian, Matern, Wendland
-from ..linalg.local import KINDS
+from ..linalg.local import PRECONDITIONER_KINDS
 from ..manifolds.catalogue import BY_NAME
 from ..methods.kernel.interpolator import SOLVERS as KERNEL_SOLVERS
 from ..methods.kernel.interpolator import KernelInterpolator
@@ -65,7 +65,11 @@ def add_method_arguments(parser: ArgumentParser) -> None:
         choices=OPERATOR_CHOICES,
         help="how the kernel matrix is applied; by default auto",
     )
-    add("--preconditioner", choices=["auto", *KINDS, "none"], help="the local basis used in CG")
+    add(
+        "--preconditioner",
+        choices=["auto", *PRECONDITIONER_KINDS, "none"],
+        help="the local basis used in CG",
+    )
     add("--compression", type=parsing.fraction, help="the relative accuracy of samplet matrices")
     add("--tolerance", type=parsing.fraction, help="the relative residual at which CG stops")
     add("--truncation", type=parsing.fraction, help="the error allowed in a kernel's value")

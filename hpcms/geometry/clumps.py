@@ -7,7 +7,7 @@ Ripley's K function up to a factor.
 import numpy as np
 
 from ..arrays import Floats
-from ..parallel import gather_everywhere, reduce_sum
+from ..parallel import allgather_rows, reduce_sum
 from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
 from .nesting import nest
@@ -44,7 +44,7 @@ def _pair_counts(sites: ClusterTree, radius: float, count: int) -> tuple[Floats,
     The ranks add integers, so the result does not depend on the number of ranks.
     """
     comm = sites.comm
-    probes = BoxTree.of_single_points(gather_everywhere(comm, sites.points[sites.sample(_SAMPLE)]))
+    probes = BoxTree.of_single_points(allgather_rows(comm, sites.points[sites.sample(_SAMPLE)]))
     wanted = min(_SURROUNDINGS * count, sites.size) * len(probes)
     while reduce_sum(comm, probes.count_pairs(sites.local, radius)) < wanted:
         radius *= np.sqrt(2)

@@ -15,7 +15,7 @@ from .partition import Partition
 
 
 @dataclass(frozen=True, eq=False)
-class Sorting:
+class TreePermutation:
     """The distributed permutation between the caller's order of the points and tree order.
 
     All methods but `__len__` are collective.
@@ -87,7 +87,7 @@ class ClusterTree:
     @classmethod
     def sort(
         cls, comm: Comm, points: Floats, partition: Partition | None = None
-    ) -> tuple["ClusterTree", "Sorting"]:
+    ) -> tuple["ClusterTree", "TreePermutation"]:
         """Sort all ranks' points into a tree, and return it with the permutation. Collective."""
         points = np.ascontiguousarray(points)
         partition = partition or Partition.bisect(comm, points)
@@ -95,7 +95,7 @@ class ClusterTree:
         points = plan.forward(points)
         by_cell, roots = partition.group_by_cell(points)
         local, order = BoxTree.build(points.take(by_cell, axis=0), roots)
-        return cls._over(partition, local), Sorting(plan, by_cell[order])
+        return cls._over(partition, local), TreePermutation(plan, by_cell[order])
 
     @classmethod
     def _over(cls, partition: Partition, local: BoxTree) -> "ClusterTree":

@@ -2,7 +2,7 @@
 
 from math import log
 
-from ..parallel import gather_everywhere, reduce_sum
+from ..parallel import allgather_rows, reduce_sum
 from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
 from .halo import Halo
@@ -14,7 +14,7 @@ _STEP = 2 ** (-1 / 16)  # the ratio of successive trial radii, which resolves a 
 
 def mean_neighbours(tree: ClusterTree, radius: float) -> float:
     """Estimate the mean number of points within `radius` of a point. Collective."""
-    sample = gather_everywhere(tree.comm, tree.points[tree.sample(_SMALL_SAMPLE)])
+    sample = allgather_rows(tree.comm, tree.points[tree.sample(_SMALL_SAMPLE)])
     found = BoxTree.of_single_points(sample).count_pairs(tree.local, radius)
     return reduce_sum(tree.comm, found) / len(sample)
 

@@ -6,7 +6,7 @@ equation (12). If only points that come earlier in an ordering are admitted, the
 conditioning sets of the Vecchia approximation.
 
 An ordering is an array of 64-bit keys, one for each owned point: smaller keys come earlier.
-The functions are collective, except `turns_of` and `in_tree_order`.
+The functions are collective, except `ordering_keys` and `in_tree_order`.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from math import log
 
 import numpy as np
 
-from .._native.nearest import nearest_group
+from .._native.nearest import k_nearest
 from ..arrays import Array, Floats, Indices, offsets_of, scramble
 from ..parallel import Exchange, reduce_max, require_memory
 from .cluster_tree import ClusterTree
@@ -22,7 +22,7 @@ from .halo import Halo
 from .nesting import Nesting, nest
 from .spacing import neighbour_distances
 
-NEVER = np.iinfo(np.uint64).max  # the ordering key that keeps a point out of all footprints
+EXCLUDED_KEY = np.iinfo(np.uint64).max  # the ordering key that keeps a point out of all footprints
 _NUMBER_BITS = 48  # a key's low bits number the points, and the other 16 hold the level
 BYTES_PER_MEMBER = 56  # the peak memory per entry, while a local basis becomes a PETSc matrix
 
@@ -55,10 +55,10 @@ def coarse_to_fine(tree: ClusterTree) -> Array:
     For the maximin ordering and its benefit, see Guinness, "Permutation and grouping methods for
     sharpening Gaussian process approximations".
     """
-    return turns_of(tree, nest(tree))
+    return ordering_keys(tree, nest(tree))
 
 
-def turns_of(tree: ClusterTree, nesting: Nesting) -> Array:
+def ordering_keys(tree: ClusterTree, nesting: Nesting) -> Array:
     """Return keys that order the points by nested level, and pseudo-randomly within a level."""
     levels = nesting.first_levels.astype(np.uint64)
     return levels << np.uint64(_NUMBER_BITS) | _shuffled(tree.numbers)
@@ -153,7 +153,7 @@ def nearest_to(tree: ClusterTree, targets: Floats, count: int) -> Footprints:
 
     Communication is least if the targets lie in this rank's cells.
     """
-    return _nearest(tree, targets, count, in_tree_order(tree), np.full(len(targets), NEVER))
+    return _nearest(tree, targets, count, in_tree_order(tree), np.full(len(targets), EXCLUDED_KEY))
 
 
 def _nearest(
@@ -167,19 +167,17 @@ def _nearest(
     """
     count = min(count, tree.size)
     unbounded = np.full(len(targets), np.inf)
-    rows, reaches = nearest_group(targets, limits, unbounded, tree.local, keys, count)
+    rows, reaches = k_nearest(targets, limits, unbounded, tree.local, keys, count)
 
     exchange = tree.partition.halo_exchange(targets, reaches)
     arrivals, arrived_limits, radii = map(exchange.forward, (targets, limits, reaches))
-    candidates, _ = nearest_group(arrivals, arrived_limits, radii, tree.local, keys, count)
+    candidates, _ = k_nearest(arrivals, arrived_limits, radii, tree.local, keys, count)
     stride = max(1, len(tree.local))
     wanted = np.unique((exchange.senders[:, None] * stride + candidates)[candidates >= 0])
     halo = Halo(tree, 0.0, Exchange(tree.comm, *np.divmod(wanted, stride)))
 
     sent, keys = np.unique(exchange.rows), halo.extend(keys)
-    rows[sent], _ = nearest_group(
-        targets[sent], limits[sent], reaches[sent], halo.points, keys, count
-    )
+    rows[sent], _ = k_nearest(targets[sent], limits[sent], reaches[sent], halo.points, keys, count)
     is_found = rows >= 0
     return Footprints(targets, halo, offsets_of(is_found.sum(axis=1)), rows[is_found])
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, Floats, Indices, Mask
-from ..parallel import gather_everywhere
+from ..parallel import allgather_rows
 from .cluster_tree import ClusterTree
 
 # The columns of `Hierarchy.nodes`, which cython/clusters.pxd mirrors.
@@ -34,8 +34,8 @@ class Hierarchy:
 
     The nodes are stored in that order, with children before their parents, so the root is last. A
     stub is the root of another rank's branch, without its descendants. The top tree has a few nodes
-    for each rank, and is replicated on all of them. `branches` and `crown` are the ranges of rows
-    of this rank's branches and of the top tree.
+    for each rank, and is replicated on all of them. `branches` and `top_nodes` are the ranges of
+    rows of this rank's branches and of the top tree.
 
     Attributes
     ----------
@@ -53,7 +53,7 @@ class Hierarchy:
     nodes: Indices
     boxes: Floats
     branches: tuple[int, int]
-    crown: tuple[int, int]
+    top_nodes: tuple[int, int]
     cells: Indices
 
     @classmethod
@@ -65,7 +65,7 @@ class Hierarchy:
         nodes, boxes, roots = _branches(tree, leaf_size)
         located = tree.partition.locate(tree.points[nodes[roots, BEGIN] - tree.first])
         located, stubs, stub_boxes = (
-            gather_everywhere(tree.comm, array) for array in (located, nodes[roots], boxes[roots])
+            allgather_rows(tree.comm, array) for array in (located, nodes[roots], boxes[roots])
         )
         stubs[:, CHILDREN] = -1
         is_foreign = ~_has_last_point(tree, stubs)
@@ -116,7 +116,7 @@ class Hierarchy:
 
     def fill_stubs(self, rows: Array) -> None:
         """Give each stub the row that its owner has computed. Collective."""
-        rows[self.cells] = gather_everywhere(self.tree.comm, rows[self.own_cells])
+        rows[self.cells] = allgather_rows(self.tree.comm, rows[self.own_cells])
 
 
 def _has_last_point(tree: ClusterTree, nodes: Indices) -> Mask:

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Floats, Indices
-from ..parallel import collectively, gather_everywhere, on_root
+from ..parallel import allgather_rows, collectively, on_root
 from .checkpoint import SUFFIX, Checkpoint
 
 _MAGIC, _VERSION = b"hpcms ledger", 1  # the start of every file, fixed by the stored format
@@ -41,7 +41,7 @@ class Ledger:
             with collectively(comm):
                 files = range(comm.rank, len(self._paths), comm.size)
                 found = [(*entry, file) for file in files for entry in _entries(self._paths[file])]
-            entries = gather_everywhere(comm, np.array(found, np.intp).reshape(-1, 5))
+            entries = allgather_rows(comm, np.array(found, np.intp).reshape(-1, 5))
         entries = entries[np.argsort(entries[:, 0], kind="stable")]
         # Two concurrent runs may have stored overlapping ranges, of which the first is used.
         is_clear = entries[:, 0] >= np.maximum.accumulate(np.append(0, entries[:-1, 1]))

@@ -10,10 +10,10 @@ from ..parallel.ending import before_interpreter_ends
 from .petsc import PETSc
 
 # The PETSc objects of each context. These references are not counted, so they keep none alive.
-_OWNERS: dict["Context", list[PETSc.Object]] = {}
+_OWNERS: dict["PythonContext", list[PETSc.Object]] = {}
 
 
-class Context:
+class PythonContext:
     """The base class of every Python context of a Mat (a MatShell) or a PC.
 
     PETSc calls `create` and `destroy` by name, and they keep the register of live objects.

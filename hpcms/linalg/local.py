@@ -19,13 +19,13 @@ from .._native import footprints as native
 from ..arrays import Floats, Indices
 from ..geometry import ClusterTree, footprints
 from ..geometry.footprints import Footprints
-from ..inputs import require_between, require_choice, require_whole
+from ..inputs import require_between, require_choice, require_integer
 from ..kernels import Kernel
 from ..parallel import collectively, reduce_sum, require_memory
 from .roots import inverse_root_terms
 
 FACTORIZED_KINDS = ("newton", "root")  # these approximate the inverse by C Cᵀ, and the others by C
-KINDS = (*FACTORIZED_KINDS, "lagrange")
+PRECONDITIONER_KINDS = (*FACTORIZED_KINDS, "lagrange")
 _ORDERS = {"coarse-to-fine": footprints.coarse_to_fine, "tree": footprints.in_tree_order}
 # The Newton basis's default in 1, 2 and more dimensions. More neighbours save CG iterations, but
 # the set-up grows with their cube. Other kinds also use later points, and take twice as many.
@@ -112,25 +112,27 @@ class Localization:
     order: Literal["coarse-to-fine", "tree"] | None = None
 
     def __post_init__(self) -> None:
-        require_choice("kind", self.kind, (*KINDS, "cutoff"))
+        require_choice("kind", self.kind, (*PRECONDITIONER_KINDS, "cutoff"))
         require_choice("order", self.order, (*_ORDERS, None))
         if self.neighbours is not None and self.kappa is not None:
             raise ValueError("give neighbours or kappa, not both")
         if self.neighbours is not None:
-            object.__setattr__(self, "neighbours", require_whole("neighbours", self.neighbours, 1))
+            object.__setattr__(
+                self, "neighbours", require_integer("neighbours", self.neighbours, 1)
+            )
         if self.kappa is not None:
             object.__setattr__(self, "kappa", require_between("kappa", self.kappa, 0, inf))
 
     def _footprints(self, tree: ClusterTree) -> Footprints:
         """Return the footprint of each owned point. Collective."""
         order = self.order or ("tree" if self.kappa else "coarse-to-fine")
-        turns = _ORDERS[order](tree) if self.kind == "newton" else None
+        keys = _ORDERS[order](tree) if self.kind == "newton" else None
         if self.kappa:
-            return footprints.within(tree, footprints.radius_for(tree, self.kappa), turns)
+            return footprints.within(tree, footprints.radius_for(tree, self.kappa), keys)
         usual = usual_neighbours(tree.local.dim)
-        if turns is None:
+        if keys is None:
             return footprints.nearest_others(tree, self.neighbours or 2 * usual)
-        return footprints.nearest_earlier(tree, self.neighbours or usual, turns)
+        return footprints.nearest_earlier(tree, self.neighbours or usual, keys)
 
 
 def usual_neighbours(dim: int) -> int:

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from .._native import products
 from ..arrays import Floats
 from ..geometry.box_tree import SparseRows
-from .contexts import Context
+from .contexts import PythonContext
 from .petsc import PETSc
 
 
 @dataclass(frozen=True, eq=False)
-class Mirrored(Context):
+class SymmetricContext(PythonContext):
     """The Python context of a MatShell for H + Hᵀ + B. PETSc calls its methods by name.
 
     Attributes
@@ -39,7 +39,7 @@ class Mirrored(Context):
         if self.adds_across_transposed:
             self.across.multTransposeAdd(x, y, y)
         half = self.half
-        products.add_mirrored(half.starts, half.columns, half.values, x.array_r, y.array)
+        products.add_symmetric_product(half.starts, half.columns, half.values, x.array_r, y.array)
 
     multTranspose = mult
 

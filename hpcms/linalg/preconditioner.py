@@ -7,14 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from ..geometry.cluster_tree import Sorting
+from ..geometry.cluster_tree import TreePermutation
 from ..parallel import first_row, local_call
-from .contexts import Context
+from .contexts import PythonContext
 from .local import FACTORIZED_KINDS, LocalFunctions
 from .petsc import PETSc, aij_from, destroying, multiply_columns
 
 
-def coefficient_matrix(functions: LocalFunctions, sorting: Sorting | None = None) -> PETSc.Mat:
+def coefficient_matrix(
+    functions: LocalFunctions, sorting: TreePermutation | None = None
+) -> PETSc.Mat:
     """Return Cᵀ, whose row i holds the coefficients of point i's function, as an AIJ matrix.
 
     Rows and columns are in tree order, or in the caller's order if `sorting` is given.
@@ -34,7 +36,7 @@ def coefficient_matrix(functions: LocalFunctions, sorting: Sorting | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class ApproximateInverse(Context):
+class ApproximateInverse(PythonContext):
     """A sparse approximate inverse, and the Python context of a PC that applies it.
 
     PETSc calls `apply`, `applyTranspose` and `view` by name.
@@ -86,7 +88,7 @@ class ApproximateInverse(Context):
 
 
 @contextmanager
-def inverse_from(functions: LocalFunctions) -> Iterator[ApproximateInverse]:
+def approximate_inverse(functions: LocalFunctions) -> Iterator[ApproximateInverse]:
     """Yield the basis as an approximate inverse in tree order, and destroy it afterwards."""
     is_factor, matrix = functions.kind in FACTORIZED_KINDS, coefficient_matrix(functions)
     del functions  # PETSc has a copy

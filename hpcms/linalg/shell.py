@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..arrays import Floats
 from ..parallel import Comm, local_call
-from .contexts import Context
+from .contexts import PythonContext
 from .petsc import PETSc, Sizes, require_indexable
 
 Product = Callable[[Floats], Floats]  # a collective map from (n, m) to (k, m) columns
@@ -32,7 +32,7 @@ def shell_matrix(
 
 
 @dataclass(frozen=True, eq=False)
-class _ShellContext(Context):
+class _ShellContext(PythonContext):
     """The Python context of a MatShell. PETSc calls its methods by name."""
 
     product: Product

@@ -7,7 +7,7 @@ from ..geometry import Halo
 from ..geometry.box_tree import SparseRows
 from ..kernels import Kernel
 from ..parallel import Comm, collectively, reduce_max, require_memory
-from .mirrored import Mirrored
+from .mirrored import SymmetricContext
 from .petsc import PETSc, Sizes, destroying, metered, require_indexable, too_large
 from .storage import sparse_bytes
 
@@ -38,7 +38,7 @@ def sparse_kernel_matrix(
     if is_halved:
         inner.values[inner.starts[1:] - 1] = (1 + diagonal) / 2
         across = matrix_over(tree.comm, sizes, inner.emptied(), outer)
-        parts = Mirrored(inner, across, diagonal=1 + diagonal)
+        parts = SymmetricContext(inner, across, diagonal=1 + diagonal)
         matrix = PETSc.Mat().createPython(sizes, parts, comm=tree.comm)
         matrix.setUp()
     else:

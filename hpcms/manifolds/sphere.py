@@ -97,7 +97,7 @@ class Sphere(Manifold):
         residuals: Any,
         averaging: Averaging,
     ) -> Floats:
-        transported = averages.carried_on_sphere(stencils, states, residuals)
+        transported = averages.parallel_transport(stencils, states, residuals)
         flat = replace(stencils, columns=np.arange(len(transported)))
         return self._along_geodesics(states, self._means(flat, transported, averaging), fades)
 

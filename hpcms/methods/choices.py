@@ -21,7 +21,7 @@ _FEW_COLUMNS = 12  # each choice costs trial fits, so beyond this many, similar 
 _SAMPLE, _NEIGHBOURS = 200, 16  # both small, since roughness is needed only to a factor of two
 
 
-def chosen_parts(
+def split_by_choices(
     whole: ColumnSet, choose: Callable[[Indices], list[Header]]
 ) -> Iterator[tuple[ColumnSet, Header]]:
     """Split a set of columns by their choices, and yield each group with its choices. Collective.

@@ -18,7 +18,7 @@ from .report import Log, listed
 from .samples import Samples
 
 # A function that sorts rows into a tree and merges duplicate sites, as `Samples.distinct` does.
-Distinct = Callable[[Comm, Floats, Floats, Partition | None], tuple[Samples, Repeats]]
+SortAndMerge = Callable[[Comm, Floats, Floats, Partition | None], tuple[Samples, Repeats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +74,10 @@ class ColumnSet:
         self.log(lines)
 
 
-def parts_of(
+def column_sets_of(
     tables: list[Observations],
     layout: Layout,
-    distinct: Distinct,
+    distinct: SortAndMerge,
     checkpoint: Checkpoint,
     phases: Phases,
     log: Log,
@@ -134,7 +134,7 @@ def _sorted_samples(
     table: Observations,
     columns: Indices,
     layout: Layout,
-    distinct: Distinct,
+    distinct: SortAndMerge,
     partition: Partition | None,
 ) -> tuple[Samples, Repeats]:
     """Embed the sites at which the columns are known, and sort them into a tree. Collective."""

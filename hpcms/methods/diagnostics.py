@@ -6,11 +6,10 @@ See docs/checks.md. Whatever takes a communicator or a fit is collective, and wa
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Indices, evenly_chosen, hypot_mean, scramble
+from ..arrays import Floats, Indices, evenly_chosen, root_mean_square, scramble
 from ..errors import DataWarning, FitWarning, warn
 from ..geometry.nesting import typical_spacing
 from ..geometry.probes import distances_to
@@ -18,9 +17,9 @@ from ..io.geography import is_latitude, is_longitude
 from ..manifolds import Manifold
 from ..parallel import (
     Comm,
+    allgather_rows,
     bounds_of,
     collectively,
-    gather_everywhere,
     reduce_max,
     reduce_sum,
     share_of,
@@ -28,6 +27,7 @@ from ..parallel import (
 from .anisotropy import Window, idle_axes, rescaling_gain, windows_of
 from .fitted import Fitted, Group
 from .layout import Layout
+from .records import FitReport
 from .report import listed
 from .rescaling import extents_of, plain_numbers
 from .slopes import THIN
@@ -55,13 +55,15 @@ class SelfCheck:
     fitted: Fitted
     manifold: Manifold | None
 
-    def report(self) -> dict[str, Any]:
+    def report(self) -> FitReport:
         """Return the estimated errors and the values' range, for the report of the whole fit."""
         errors, sizes, _ = self._by_column
         is_known = ~np.isnan(errors)
-        size = hypot_mean(sizes[is_known]) or 1.0
-        entries: dict[str, Any] = {
-            "estimated_error": hypot_mean(errors[is_known]) / size if is_known.any() else None,
+        size = root_mean_square(sizes[is_known]) or 1.0
+        entries: FitReport = {
+            "estimated_error": root_mean_square(errors[is_known]) / size
+            if is_known.any()
+            else None,
             "estimated_rmse": _as_json(errors),
         }
         if self.manifold is None:
@@ -209,7 +211,7 @@ class SelfCheck:
         """Decide whether all the data leave gaps half as wide as the window's, as drillholes do."""
         places = window.places() + window.centre
         own = distances_to(group.samples.sites, places[share_of(self._comm, len(places))])
-        return bool(np.median(gather_everywhere(self._comm, own)) > window.gap / 2)
+        return bool(np.median(allgather_rows(self._comm, own)) > window.gap / 2)
 
 
 def probes_in_box(comm: Comm, layout: Layout) -> Floats:
@@ -238,7 +240,7 @@ def warn_of_overshoot(comm: Comm, fitted: Fitted, points: Floats, rows: Floats) 
         return False
     excess = np.abs(rows[far, columns] - lowest[columns]) / np.maximum(widths[columns], 1e-300)
     worst = np.c_[excess, columns, rows[far, columns], points[far]][np.argsort(excess)[-1:]]
-    _, column, value, *place = max(gather_everywhere(comm, worst).tolist())
+    _, column, value, *place = max(allgather_rows(comm, worst).tolist())
     column, where = int(column), ", ".join(f"{coordinate:.8g}" for coordinate in place)
     warn(
         f"{layout.value_labels[column]} is {value:.4g} at ({where}), "
@@ -290,7 +292,7 @@ def _likely_cause(group: Group, has_unlike_axes: bool) -> str:
     )
 
 
-def _overshoot_advice(report: dict[str, Any]) -> str:
+def _overshoot_advice(report: FitReport) -> str:
     """Return the causes of a value far outside the range, with the remedies that the method has."""
     if report["method"] == "quasi":
         return (

@@ -10,7 +10,7 @@ from ..geometry.footprints import nearest_others, nearest_to
 from ..geometry.probes import distances_to, probes_among
 from ..kernels import Kernel
 from ..linalg.local import LocalFunctions, usual_neighbours
-from ..parallel import column_norms, gather_everywhere, reduce_sum
+from ..parallel import allgather_rows, column_norms, reduce_sum
 
 _PROBES = 1024  # enough to meet the widest gaps, where most of a smooth field's error lies
 # The sites that a level lacks err as if they all lay this part of its fill distance from it.
@@ -37,7 +37,7 @@ def from_levels(
     fills = sorted(by_distance)
     known = np.log(_TYPICAL_DISTANCE * np.array(fills))
     errors = np.log(np.maximum([by_distance[fill] for fill in fills], 1e-100))
-    distances = gather_everywhere(sites.comm, distances_to(sites, probes_among(sites, _PROBES)))
+    distances = allgather_rows(sites.comm, distances_to(sites, probes_among(sites, _PROBES)))
     wanted = np.log(np.maximum(reach * np.sort(distances), 1e-300))
     places = np.interp(wanted, known, np.arange(len(known)))
     below, shares = places.astype(np.intp), (places % 1)[:, None]

@@ -16,7 +16,7 @@ from ..io.checkpoint import Checkpoint
 from ..manifolds import Manifold
 from ..parallel import Comm, Phases, collectively, one_blas_thread, self_comm, world
 from . import diagnostics
-from .column_sets import ColumnSet, Distinct, parts_of
+from .column_sets import ColumnSet, SortAndMerge, column_sets_of
 from .embedding import Embedding, Rescale
 from .fitted import Fitted, Function, Group, joint_report
 from .identity import digest_of_rows
@@ -100,7 +100,7 @@ class Estimator(Model[Fitted]):
         folder: Any,
         phases: Phases,
         fit_part: Callable[[ColumnSet], Iterable[Group]],
-        distinct: Distinct = Samples.distinct,
+        distinct: SortAndMerge = Samples.distinct,
         manifold: Manifold | None = None,
         has_own_scales: bool = False,
     ) -> None:
@@ -118,7 +118,9 @@ class Estimator(Model[Fitted]):
             self._embedding = embedding
             phases.end("choose")
             layout = Layout.of(comm, tables[-1], embedding)
-            parts = parts_of(tables, layout, distinct, kept, phases, log_for(comm, self.verbose))
+            parts = column_sets_of(
+                tables, layout, distinct, kept, phases, log_for(comm, self.verbose)
+            )
             groups = [group for part in parts for group in fit_part(part)]
             groups.sort(key=lambda group: group.columns[0])
             fitted = Fitted(layout, groups, report := groups[0].report)

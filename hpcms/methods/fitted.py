@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Floats, Indices, hypot_mean
+from ..arrays import Floats, Indices, root_mean_square
 from ..geometry import BoxTree, ClusterTree, Partition
 from ..geometry.repeats import merge_repeats
 from ..linalg.pattern import Pattern
@@ -141,7 +141,7 @@ def joint_report(groups: Sequence[Group], sites: int) -> FitReport:
         "max_misfit": max(report["max_misfit"] for report in reports),
         "points": sites,
         "resumed_levels": sum(report["resumed_levels"] for report in reports),
-        "rms_misfit": hypot_mean([r["rms_misfit"] for r in reports for _ in r["columns"]]),
+        "rms_misfit": root_mean_square([r["rms_misfit"] for r in reports for _ in r["columns"]]),
         "groups": reports,
     }
 

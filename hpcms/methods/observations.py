@@ -13,7 +13,7 @@ from ..parallel import Comm, collectively, first_row, reduce_max, reduce_sum
 from .column_order import Names, in_common_order
 
 # A table before validation: points, values, and a length scale if it is a level of `fit_levels`.
-Given = tuple[Any, Any, float | None]
+RawTable = tuple[Any, Any, float | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Observations:
 
     @classmethod
     def checked(
-        cls, comm: Comm, table: Given, is_whole: bool, names: tuple[Names, Names] = (None, None)
+        cls, comm: Comm, table: RawTable, is_whole: bool, names: tuple[Names, Names] = (None, None)
     ) -> "Observations":
         """Validate a table, and omit the rows that lack a coordinate or all values. Collective.
 
@@ -73,7 +73,7 @@ class Observations:
 
 
 def checked_tables(
-    comm: Comm, tables: Sequence[Given], is_whole: bool = False
+    comm: Comm, tables: Sequence[RawTable], is_whole: bool = False
 ) -> list[Observations]:
     """Validate one table, or one for each level with the finest last. Collective.
 
@@ -92,7 +92,7 @@ def checked_tables(
     return [*coarser, finest]
 
 
-def checked_triples(comm: Comm, levels: Iterable[Any]) -> list[Given]:
+def checked_triples(comm: Comm, levels: Iterable[Any]) -> list[RawTable]:
     """Validate the `(points, values, length_scale)` triples of `fit_levels`. Collective."""
     with collectively(comm):
         try:

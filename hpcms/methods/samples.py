@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ..arrays import Floats, Indices
 from ..geometry import ClusterTree, Partition
 from ..geometry.repeats import Merge, Repeats, merge_repeats, plain_means
-from ..parallel import Comm, gather_everywhere, self_comm
+from ..parallel import Comm, allgather_rows, self_comm
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,5 +48,5 @@ class Samples:
 
     def copied(self) -> "Samples":
         """Replicate all rows on each rank, for serial work on a few sites. Collective."""
-        points, values = (gather_everywhere(self.comm, a) for a in (self.sites.points, self.values))
+        points, values = (allgather_rows(self.comm, a) for a in (self.sites.points, self.values))
         return Samples(*ClusterTree.build(self_comm(), points, values))

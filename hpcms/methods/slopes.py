@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Indices, Mask
-from ..parallel import Comm, bounds_of, gather_everywhere, reduce_sum
+from ..parallel import Comm, allgather_rows, bounds_of, reduce_sum
 
 # Two ratios of the cloud's width to its length. Below the first, the normal equations have a
 # condition number above 1e12, and no slope is fitted across the cloud. Below the second, the cloud
@@ -85,7 +85,7 @@ class Regression:
         unexplained = rss / np.maximum(rss + explained, 1e-300)  # constant values give 0 / 0
         freedom = self.size - 1 - len(scatter)
         is_significant = unexplained ** (max(freedom, 0) / 2) < _SIGNIFICANCE
-        sample = gather_everywhere(comm, points[self.sample])
+        sample = allgather_rows(comm, points[self.sample])
         is_filled = _fills_width(sample[:, ~is_thin], sample[:, is_thin]) | is_height[is_thin]
         length = np.ptp(bounds_of(comm, points[:, -1:]))
         is_harmless = np.abs(slopes) * length <= 1

@@ -3,21 +3,21 @@
 from . import ending  # its exit handler waits for other threads
 from .collective import (
     Comm,
-    add_up,
+    allreduce_in_place,
     bounds_of,
     broadcast,
     collectively,
     column_norms,
     first_row,
     on_root,
+    ownership_ranges,
     reduce_max,
     reduce_min,
     reduce_sum,
-    row_edges,
     share_of,
 )
 from .entry import collective_call, local_call
-from .exchange import Exchange, gather_everywhere, in_batches, redistributed, stream_to_root
+from .exchange import Exchange, allgather_rows, in_batches, redistributed, stream_to_root
 from .jobs import run_in_turns, run_jobs
 from .memory import gigabytes, has_room, memory_per_rank, require_memory
 from .phases import PhaseReport, Phases

@@ -45,7 +45,7 @@ def _reduce(comm: Comm, local: Any, operation: MPI.Op) -> Any:
     return result if result.ndim else result.item()
 
 
-def add_up(comm: Comm, array: Floats) -> None:
+def allreduce_in_place(comm: Comm, array: Floats) -> None:
     """Replace a contiguous array by its sum over all ranks (allreduce in place). Collective."""
     _in_pieces(comm, array, lambda piece: comm.Allreduce(MPI.IN_PLACE, piece))
 
@@ -83,7 +83,7 @@ def first_row(comm: Comm, count: int) -> int:
     return int(inclusive[0]) - count
 
 
-def row_edges(comm: Comm, count: int) -> Indices:
+def ownership_ranges(comm: Comm, count: int) -> Indices:
     """Return the ownership ranges: each rank's `first_row`, then the total. Collective.
 
     This is an allgather of the counts. Rank r owns the rows from entry r up to entry r + 1.

@@ -75,7 +75,7 @@ def redistributed(comm: Comm, rows: Array, edges: Indices) -> Array:
     return private.alltoallv(np.ascontiguousarray(rows), sends, private.find_senders(sends))
 
 
-def gather_everywhere(comm: Comm, rows: Array) -> Array:
+def allgather_rows(comm: Comm, rows: Array) -> Array:
     """Return all ranks' rows in rank order (allgather). Collective, and for small arrays only."""
     if comm.size == 1:
         return np.array(rows, order="C")
@@ -101,7 +101,7 @@ def in_batches(comm: Comm, rows: Array, answer: Callable[[Array], Floats], size:
     first, answers = first_row(comm, len(rows)), np.empty(len(rows))
     for start in range(0, reduce_sum(comm, len(rows)), size):
         own = slice(max(start - first, 0), max(start + size - first, 0))
-        found = answer(gather_everywhere(comm, rows[own]))
+        found = answer(allgather_rows(comm, rows[own]))
         answers[own] = found[max(first - start, 0) :][: len(answers[own])]
     return answers
 

@@ -12,7 +12,7 @@ from ..io.atomic import PathLike
 from ..io.outputs import SUFFIXES, Results, opener_for
 from ..io.outputs.sink import opened_sink
 from ..methods.quasi.anomalies import Anomalies, comm_and_layout
-from ..parallel import bounds_of, first_row, gather_everywhere, local_call, reduce_sum
+from ..parallel import allgather_rows, bounds_of, first_row, local_call, reduce_sum
 from .drawing import FORMATS, Draw, Plane, panels, save, write_plainly
 
 _MAX_DOTS = 40_000  # a random sample of about this size bounds the time to gather and draw
@@ -64,10 +64,10 @@ def _picture(anomalies: Anomalies, rows: Floats) -> Draw:
     if not (count := reduce_sum(comm, len(rows))):
         raise ValueError("there are no points to draw")
     uniform = scramble(first_row(comm, len(rows)) + np.arange(len(rows))) / 2.0**64
-    highest = gather_everywhere(comm, np.sort(anomalies.scores)[-_TOP_SCORES:])
+    highest = allgather_rows(comm, np.sort(anomalies.scores)[-_TOP_SCORES:])
     highest = np.sort(highest)[-_TOP_SCORES:]
     is_shown = (uniform * count < _MAX_DOTS) | (anomalies.scores > highest[0])
-    points, columns = np.hsplit(gather_everywhere(comm, rows[is_shown]), [layout.dim])
+    points, columns = np.hsplit(allgather_rows(comm, rows[is_shown]), [layout.dim])
     lower, upper = map(list, bounds_of(comm, anomalies.points))
     plane = Plane(lower, upper, layout.coordinate_labels, layout.embedding.lonlat)
     shown = [0, *range(last, max(0, last - _LEVEL_PANELS), -1)]

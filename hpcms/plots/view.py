@@ -10,7 +10,7 @@ from ..io.grid import Grid
 from ..methods.estimator import Estimator
 from ..methods.evaluation import result_rows
 from ..methods.inspection import layout_of, samples_of
-from ..parallel import gather_everywhere, reduce_sum, share_of
+from ..parallel import allgather_rows, reduce_sum, share_of
 from .drawing import Plane
 
 _SLAB_FRACTION = 0.1  # a slice shows the sites in this part of the volume; more would blur it
@@ -58,7 +58,7 @@ class View:
         """Evaluate `model`, by default the view's own, at points that are the same on all ranks."""
         comm = self.model.comm
         rows = result_rows(model or self.model, points[share_of(comm, len(points))], mask=self.mask)
-        return gather_everywhere(comm, rows[:, self.column])
+        return allgather_rows(comm, rows[:, self.column])
 
     def data(self, most: int) -> tuple[Floats, Floats]:
         """Return a random sample of up to about `most` sites in view, and their values."""
@@ -73,6 +73,4 @@ class View:
         draws = scramble(samples.sites.numbers[rows]) / 2.0**64
         rows = rows[draws * reduce_sum(samples.comm, len(rows)) < most]
         values = samples.values[rows, self.column]
-        return gather_everywhere(samples.comm, points[rows]), gather_everywhere(
-            samples.comm, values
-        )
+        return allgather_rows(samples.comm, points[rows]), allgather_rows(samples.comm, values)

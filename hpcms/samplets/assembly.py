@@ -28,8 +28,8 @@ from ..kernels import Kernel
 from ..linalg.polynomials import polynomials, set_up_bytes, space_size
 from ..parallel import (
     Exchange,
+    allgather_rows,
     collectively,
-    gather_everywhere,
     memory_per_rank,
     reduce_sum,
     require_memory,
@@ -165,9 +165,9 @@ class _Assembler:
         reach = np.minimum(self.admissibility * diameters, self.profile.radius)
         if self.is_compact:
             reach[:] = self.profile.radius
-        # Row clusters of the crown extend beyond this rank's cells, but open no smaller cluster.
+        # Row clusters of the top tree exceed this rank's cells, but open no smaller cluster.
         # The margin of 1e-9 covers the rounding of the diameters.
-        smallest = rows._hierarchy.diameters[slice(*rows._hierarchy.crown)].min(initial=np.inf)
+        smallest = rows._hierarchy.diameters[slice(*rows._hierarchy.top_nodes)].min(initial=np.inf)
         return reach + diameters * (diameters >= smallest * (1 - 1e-9))
 
     def _interpolation_weights(self, columns: SampletBasis) -> Ragged:
@@ -185,7 +185,7 @@ def _add_remote_contributions(basis: SampletBasis, owned: RowStore, foreign: Row
     All contributions to a row have the same sparsity pattern, so only the values are sent.
     """
     numbers, starts = foreign.numbers, foreign.starts
-    ends = gather_everywhere(basis.comm, np.array([basis.rows.stop]))
+    ends = allgather_rows(basis.comm, np.array([basis.rows.stop]))
     plan = Exchange(basis.comm, np.searchsorted(ends, numbers, "right"))
     contributions, lengths = plan.forward_runs(foreign.values, starts[:-1], np.diff(starts))
     places = owned.starts[plan.forward(numbers) - basis.rows.start]

@@ -19,16 +19,16 @@ from ..inputs import (
     checked_points,
     checked_rows,
     require_between,
+    require_integer,
     require_same,
-    require_whole,
 )
 from ..linalg.polynomials import space_size
 from ..parallel import (
     Comm,
+    allgather_rows,
     collective_call,
     collectively,
     first_row,
-    gather_everywhere,
     one_blas_thread,
     reduce_max,
     reduce_sum,
@@ -107,7 +107,7 @@ class SampletBasis:
     def __init__(self, points: ArrayLike, moments: int = 4, comm: Comm | None = None) -> None:
         self.comm = comm = checked_comm(comm)
         with collectively(comm):
-            self.moments = require_whole("moments", moments, 1)
+            self.moments = require_integer("moments", moments, 1)
         require_same(comm, self.moments)
         self._tree, self._sorting = ClusterTree.sort(comm, checked_points(comm, points))
         self.size = self._tree.size
@@ -221,8 +221,8 @@ class SampletBasis:
         basis = hierarchy, self._two_scale, self._slots
         samplets.analyse(*basis, *hierarchy.branches, values, outputs)
         own = outputs[self._scaling_slots(hierarchy.own_cells)]
-        outputs[self._scaling_slots(hierarchy.cells)] = gather_everywhere(self.comm, own)
-        samplets.analyse(*basis, *hierarchy.crown, values, outputs)
+        outputs[self._scaling_slots(hierarchy.cells)] = allgather_rows(self.comm, own)
+        samplets.analyse(*basis, *hierarchy.top_nodes, values, outputs)
         return outputs.take(self._samplet_slots(), axis=0)
 
     def _synthesise(self, coefficients: Floats) -> Floats:
@@ -231,10 +231,10 @@ class SampletBasis:
         values = np.empty((len(self._tree.local), coefficients.shape[1]))
         outputs = np.zeros((self._slots[-1], coefficients.shape[1]))
         outputs[self._samplet_slots()] = coefficients
-        crown = outputs[self._slots[hierarchy.crown[0]] :]
-        crown[:] = reduce_sum(self.comm, crown)
+        top_nodes = outputs[self._slots[hierarchy.top_nodes[0]] :]
+        top_nodes[:] = reduce_sum(self.comm, top_nodes)
         basis = hierarchy, self._two_scale, self._slots
-        for nodes in (hierarchy.crown, hierarchy.branches):
+        for nodes in (hierarchy.top_nodes, hierarchy.branches):
             samplets.synthesise(*basis, *nodes, values, outputs)
         return values
 

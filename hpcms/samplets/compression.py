@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..geometry import ClusterTree
-from ..inputs import require_between, require_whole
+from ..inputs import require_between, require_integer
 from ..kernels import Kernel
 from ..parallel import reduce_min
 from .sampling import estimate_norm
@@ -67,14 +67,14 @@ class Compression:
     threshold: float = 1e-8
 
     def __post_init__(self) -> None:
-        moments = require_whole("moments", self.moments, 1)
+        moments = require_integer("moments", self.moments, 1)
         checked = {
             "moments": moments,
             "admissibility": require_between("admissibility", self.admissibility, 0, inf),
             "threshold": require_between("threshold", self.threshold, 0, 1, closed=True),
         }
         if self.degree is not None:
-            checked["degree"] = require_whole("degree", self.degree, moments)
+            checked["degree"] = require_integer("degree", self.degree, moments)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 

@@ -2,7 +2,7 @@
 
 from ..arrays import Floats
 from ..kernels import Kernel
-from ..linalg.mirrored import Mirrored
+from ..linalg.mirrored import SymmetricContext
 from ..linalg.petsc import PETSc, Sizes, destroying, map_columns, plus_transposed
 from ..linalg.shell import shell_matrix
 from ..linalg.sparse_matrix import matrix_over
@@ -100,7 +100,9 @@ class Halves:
 
         def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
             if self.is_symmetric:
-                Mirrored(self._diagonal_block, outer, adds_across_transposed=True).mult(None, x, y)
+                SymmetricContext(self._diagonal_block, outer, adds_across_transposed=True).mult(
+                    None, x, y
+                )
             else:
                 inner.mult(x, y)
                 outer.multAdd(x, y, y)

@@ -10,7 +10,7 @@ from .._native import sums
 from ..arrays import Floats, Indices, scramble
 from ..geometry import ClusterTree
 from ..kernels import Profile
-from ..parallel import gather_everywhere, reduce_sum
+from ..parallel import allgather_rows, reduce_sum
 
 # Each exact row costs N kernel evaluations. The norm only guides first guesses, whereas the error
 # decides whether a compression is accepted, so it gets more rows.
@@ -38,14 +38,14 @@ def estimate_error(
     bits = scramble(columns.numbers)[:, None] >> np.arange(_SIGN_VECTORS, dtype=np.uint64)
     signs = 1.0 - 2.0 * (bits & np.uint64(1))
     exact = _sum_tiles(points, columns, profile, lambda tile, part: tile @ signs[part])
-    errors = gather_everywhere(rows.comm, product(signs)[own]) - exact
+    errors = allgather_rows(rows.comm, product(signs)[own]) - exact
     return sqrt(np.mean(errors**2) * rows.size)
 
 
 def _sample_rows(tree: ClusterTree, count: int) -> tuple[Indices, Floats]:
     """Return the local indices of this rank's sampled rows, and the points of all ranks' rows."""
     own = tree.sample(count)
-    return own, gather_everywhere(tree.comm, tree.points[own])
+    return own, allgather_rows(tree.comm, tree.points[own])
 
 
 def _sum_tiles(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._native.compression import squares_by_size
+from .._native.compression import magnitude_histogram
 from ..arrays import Floats
 from ..parallel import Comm, reduce_sum
 
@@ -23,7 +23,7 @@ class MagnitudeHistogram:
     @classmethod
     def of(cls, comm: Comm, arrays: Sequence[Floats]) -> "MagnitudeHistogram":
         """Return the histogram of the entries of all ranks' arrays. Collective."""
-        bounds, bins = zip(*map(squares_by_size, arrays), strict=True)
+        bounds, bins = zip(*map(magnitude_histogram, arrays), strict=True)
         return cls(bounds[0], np.cumsum(reduce_sum(comm, np.sum(bins, axis=0))))
 
     @property

@@ -51,7 +51,7 @@ class TwoScale:
     @classmethod
     def build(cls, hierarchy: Hierarchy, moments: int) -> "TwoScale":
         """Compute the relations for samplets with this many vanishing moments. Collective."""
-        tree, crown, dim = hierarchy.tree, slice(*hierarchy.crown), hierarchy.tree.local.dim
+        tree, top_nodes, dim = hierarchy.tree, slice(*hierarchy.top_nodes), hierarchy.tree.local.dim
         annihilated = space_size(dim, moments - 1)
         scaling = np.minimum(hierarchy.counts, min(annihilated, tree.size))
         scaling[hierarchy.root] = 0
@@ -63,7 +63,7 @@ class TwoScale:
         owned = owned[np.lexsort([hierarchy.counts[owned], hierarchy.nodes[owned, END]])]
         offsets, first = offsets_of((inputs - scaling)[owned]), np.zeros_like(inputs)
         first[owned] = first_row(tree.comm, int(offsets[-1])) + offsets[:-1]
-        first[crown] = reduce_sum(tree.comm, first[crown])
+        first[top_nodes] = reduce_sum(tree.comm, first[top_nodes])
 
         starts = offsets_of(inputs**2)
         values = np.zeros(starts[-1])
@@ -86,14 +86,14 @@ class TwoScale:
         """
         height = min(self.annihilated, hierarchy.tree.size)
         moments = np.zeros((len(hierarchy), height, len(space)))
-        branches, crown = hierarchy.branches, hierarchy.crown
-        samplets.raise_moments(hierarchy, self, space, *branches, moments, find_transforms)
+        branches, top_nodes = hierarchy.branches, hierarchy.top_nodes
+        samplets.compute_moments(hierarchy, self, space, *branches, moments, find_transforms)
         hierarchy.fill_stubs(moments)
-        samplets.raise_moments(hierarchy, self, space, *crown, moments, find_transforms)
-        if find_transforms and crown[0] < crown[1]:
+        samplets.compute_moments(hierarchy, self, space, *top_nodes, moments, find_transforms)
+        if find_transforms and top_nodes[0] < top_nodes[1]:
             # For points on a line or a plane, Q is not unique and rounding decides. So that the
             # ranks agree on the nodes that they share, all take the transforms of one rank.
-            shared = self.transforms.values[self.transforms.starts[crown[0]] :]
+            shared = self.transforms.values[self.transforms.starts[top_nodes[0]] :]
             broadcast(hierarchy.tree.comm, shared)
         return moments
 

@@ -32,20 +32,20 @@ def members_of(found):
 @pytest.mark.parametrize("kind", ["1d", "3d", "5d", "tracks", "clusters", "grid"])
 def test_footprints_cross_the_borders_of_ranks(kind):
     tree, _ = ClusterTree.sort(WORLD, uneven(cloud(kind, 400)))
-    turns = footprints.coarse_to_fine(tree)
-    points, all_turns = gathered(tree.points), gathered(turns)
+    keys = footprints.coarse_to_fine(tree)
+    points, all_turns = gathered(tree.points), gathered(keys)
     distances = cdist(points, points)
     earlier = np.where(all_turns < all_turns[:, None], distances, np.inf)
     others = distances + np.diag(np.full(len(points), np.inf))
     assert len(set(all_turns)) == len(points)
     for found, allowed in [
-        (footprints.nearest_earlier(tree, 12, turns), earlier),
+        (footprints.nearest_earlier(tree, 12, keys), earlier),
         (footprints.nearest_others(tree, 12), others),
     ]:
         for row, members in zip(allowed, members_of(found), strict=True):
             least = np.sort(row)[:12]
             assert_allclose(np.sort(row[members]), least[np.isfinite(least)], rtol=1e-12)
-    for order, allowed in [(None, others), (turns, earlier)]:
+    for order, allowed in [(None, others), (keys, earlier)]:
         found = members_of(footprints.within(tree, 0.11, order))
         for row, members in zip(allowed, found, strict=True):
             assert_array_equal(members, np.flatnonzero(row < 0.11))

@@ -5,10 +5,10 @@ from support import WORLD, gathered, uniform
 
 from hpcms.parallel import (
     Exchange,
+    allgather_rows,
     bounds_of,
     collectively,
     first_row,
-    gather_everywhere,
     on_root,
     redistributed,
     stream_to_root,
@@ -55,7 +55,7 @@ def test_exchange_delivers_rows_and_brings_answers_back(share):
 def test_gathers_keep_the_order_of_the_ranks(share, monkeypatch):
     monkeypatch.setattr("hpcms.parallel.exchange._PIECE_BYTES", 100)
     rows = uniform(41)
-    assert_array_equal(gather_everywhere(WORLD, share(rows)), rows)
+    assert_array_equal(allgather_rows(WORLD, share(rows)), rows)
     pieces = list(stream_to_root(WORLD, share(rows)))
     assert_array_equal(gathered(np.concatenate([rows[:0], *pieces])), rows)
     assert all(piece.nbytes <= 100 for piece in pieces)

@@ -8,5 +8,5 @@ combine nested dissection and selected inversion for samplet-compressed matrices
 `panels` has the dense operations on one frontal matrix.
 """
 
-from .dissection import Sparsity
+from .dissection import ClusteredMatrix
 from .factor import SparseCholesky

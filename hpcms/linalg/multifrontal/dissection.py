@@ -15,7 +15,7 @@ from scipy.sparse import csr_matrix
 from ...arrays import Indices
 from ...geometry import ClusterTree
 from ...geometry.hierarchy import NAME, Hierarchy
-from ...parallel import Comm, Exchange, first_row, row_edges, self_comm
+from ...parallel import Comm, Exchange, first_row, ownership_ranges, self_comm
 from .panels import PanelLayout
 
 # Larger leaves mean fewer fronts and so fewer Python calls, but more zeros in the dense fronts.
@@ -23,7 +23,7 @@ _LEAF_POINTS = 600
 
 
 @dataclass(frozen=True, eq=False)
-class Sparsity:
+class ClusteredMatrix:
     """A distributed sparse matrix H + Hᵀ whose unknowns belong to clusters of points.
 
     Attributes
@@ -104,7 +104,7 @@ class Front:
         yield self
 
 
-def dissect(matrix: Sparsity) -> Front:
+def dissect(matrix: ClusteredMatrix) -> Front:
     """Build the assembly tree, and return its root. Collective.
 
     The caller must free the communicators of the fronts that have several ranks.
@@ -130,7 +130,7 @@ def _split_sizes(tree: ClusterTree) -> Indices:
 
 
 def _bisect(
-    matrix: Sparsity, first: int, split_sizes: Indices, rows: Indices, points: slice
+    matrix: ClusteredMatrix, first: int, split_sizes: Indices, rows: Indices, points: slice
 ) -> Front:
     """Build the subtree over a range of local points, by splitting its largest cluster.
 
@@ -166,7 +166,7 @@ def _count_touches(comm: Comm, rows: int, own: Front) -> tuple[Indices, Indices]
     """Return the sorted unknowns touched here, and how many fronts touch each. Collective."""
     touched = np.concatenate([front.unknowns for front in own.postorder()])
     unknowns, counts = np.unique(touched, return_counts=True)
-    edges = row_edges(comm, rows)
+    edges = ownership_ranges(comm, rows)
     plan = Exchange(comm, np.asarray(np.digitize(unknowns, edges[1:])))
     asked = plan.forward(unknowns) - edges[comm.rank]
     totals = np.bincount(asked, plan.forward(counts), rows).astype(np.intp)

@@ -13,7 +13,7 @@ from scipy.sparse import csr_matrix
 from ...arrays import Floats, Indices, ranges
 from ...errors import ConvergenceError
 from ...parallel import first_row, reduce_max, reduce_sum, require_memory
-from .dissection import ChildLink, Front, Sparsity, dissect
+from .dissection import ChildLink, ClusteredMatrix, Front, dissect
 from .panels import FrontalMatrix, Submatrix
 
 # At the peak, memory holds the largest front, its two children and a packed copy of one of them.
@@ -33,7 +33,7 @@ class SparseCholesky:
         The number of entries of R on and above the diagonal, on all ranks.
     """
 
-    def __init__(self, matrix: Sparsity, shift: float) -> None:
+    def __init__(self, matrix: ClusteredMatrix, shift: float) -> None:
         self.matrix, self._shift = matrix, shift
         self._comm = comm = matrix.tree.comm
         self._first = first_row(comm, matrix.half.shape[0])

@@ -9,7 +9,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from ..._native.fronts import add_rows, take_rows
 from ...arrays import Floats, Indices, offsets_of
-from ...parallel import Comm, Exchange, add_up, broadcast, reduce_max
+from ...parallel import Comm, Exchange, allreduce_in_place, broadcast, reduce_max
 
 # Taller panels mean faster BLAS calls and fewer messages, but a less even load on the ranks.
 _PANEL_HEIGHT = 256
@@ -106,7 +106,7 @@ class FrontalMatrix:
         """
         for number in self.layout.pivot_panels:
             begin, end = self._rows(number)
-            add_up(self.comm, x[begin:end])
+            allreduce_in_place(self.comm, x[begin:end])
             if self._is_own(number):
                 square, rest = np.hsplit(self._panel(number), [end - begin])
                 x[begin:end] = solve_triangular(square, x[begin:end], "T", check_finite=False)
@@ -149,7 +149,7 @@ class FrontalMatrix:
                 rows, after = slice(first - end, last - end), slice(last - end, None)
                 product[:, first - end :] += scaled[:, rows] @ panel
                 product[:, rows] += scaled[:, after] @ panel[:, last - first :].T
-            add_up(self.comm, product)
+            allreduce_in_place(self.comm, product)
             if is_own:
                 square = inverse @ inverse.T + product @ scaled.T
                 self._panel(number)[:] = np.hstack([(square + square.T) / 2, -product])

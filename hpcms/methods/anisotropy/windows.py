@@ -14,7 +14,7 @@ import numpy as np
 from ..._native import footprints as native
 from ...arrays import Floats, Indices, Mask, offsets_of, scramble
 from ...kernels import Matern
-from ...parallel import gather_everywhere, self_comm
+from ...parallel import allgather_rows, self_comm
 from ..samples import Samples
 from ..slopes import WIDTH_SAMPLE, Regression, to_given_units
 
@@ -195,9 +195,9 @@ def windows_of(
         numbers = (sites.size - int(span)) // 3 + _shuffled_sample(int(span), size)
         is_own = (numbers >= sites.first) & (numbers < sites.first + len(sites.local))
         rows = numbers[is_own] - sites.first
-        order = np.argsort(gather_everywhere(samples.comm, np.flatnonzero(is_own)))
+        order = np.argsort(allgather_rows(samples.comm, np.flatnonzero(is_own)))
         points, values = (
-            gather_everywhere(samples.comm, array[rows])[order]
+            allgather_rows(samples.comm, array[rows])[order]
             for array in (sites.points, samples.values)
         )
         points = points if units is None else points * units

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from ...arrays import Floats, Indices, skipping_missing
 from ...geometry import Nesting, nest
-from ...inputs import checked_kernel, require_choice, require_same, require_whole
+from ...inputs import checked_kernel, require_choice, require_integer, require_same
 from ...io.atomic import PathLike
 from ...kernels import Kernel, Matern, describe, from_description
 from ...parallel import Comm, collectively, one_blas_thread, reduce_max, reduce_sum
 from ...samplets.compression import Compression
-from ..choices import chosen_parts
+from ..choices import split_by_choices
 from ..column_sets import ColumnSet
 from ..embedding import Rescale
 from ..error_estimate import by_leave_one_out
@@ -263,7 +263,9 @@ class KernelInterpolator(SolvingEstimator):
         neighbours: int | None,
     ) -> Floats:
         with collectively(self.comm):
-            neighbours = None if neighbours is None else require_whole("neighbours", neighbours, 1)
+            neighbours = (
+                None if neighbours is None else require_integer("neighbours", neighbours, 1)
+            )
         require_same(self.comm, neighbours)
 
         def of_group(group: Group, embedded: Floats) -> Floats:
@@ -287,7 +289,7 @@ class KernelInterpolator(SolvingEstimator):
     def _fit_part(self, whole: ColumnSet) -> Iterator[Group]:
         nesting = nest(whole.samples.sites)
         whole.phases.end("thin")
-        for part, chosen in chosen_parts(whole, partial(self._chosen, whole.samples, nesting)):
+        for part, chosen in split_by_choices(whole, partial(self._chosen, whole.samples, nesting)):
             yield self._fit_chosen(part, nesting, chosen)
 
     def _chosen(self, samples: Samples, nesting: Nesting, columns: Indices) -> list[Header]:

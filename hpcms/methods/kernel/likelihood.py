@@ -13,7 +13,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...geometry import ClusterTree, Nesting, nest
-from ...geometry.footprints import nearest_earlier, turns_of
+from ...geometry.footprints import nearest_earlier, ordering_keys
 from ...kernels import Kernel
 from ...linalg.local import LocalFunctions
 from ...parallel import reduce_max, reduce_sum
@@ -52,7 +52,7 @@ class Likelihood:
         nesting = nesting or nest(sites)
         rows, self._weights = nesting.sample(sites, _ROWS_PER_LEVEL)
         self._sites, self._least_variance = sites, least_variance
-        self._footprints = nearest_earlier(sites, NEIGHBOURS, turns_of(sites, nesting), rows)
+        self._footprints = nearest_earlier(sites, NEIGHBOURS, ordering_keys(sites, nesting), rows)
         self._values = self._footprints.spread(residual, rows)
         self.scales = (nesting.spacings[-1], _LONGEST * (sites.partition.diameter or 1.0))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Indices
 from ...geometry import Nesting
-from ...geometry.footprints import NEVER, nearest_earlier, turns_of
+from ...geometry.footprints import EXCLUDED_KEY, nearest_earlier, ordering_keys
 from ...kernels import Kernel, Matern, Wendland
 from ...linalg.local import LocalFunctions
 from ..solver.cost_model import DENSE_POINTS
@@ -42,15 +42,15 @@ def centre_rows(
     sills = np.full(values.shape[1], np.inf)
     if is_chosen and kernel != Matern(0.5, kernel.length_scale):  # which does not overshoot
         sills = Likelihood.without_twins(sites, values, nesting).variances(kernel, ridge)
-    turns = turns_of(sites, nesting)
+    keys = ordering_keys(sites, nesting)
     for level in range(nesting.last_without_twins() + 1, len(nesting.sizes)):
         rows = np.flatnonzero(nesting.first_levels == level)
-        footprints = nearest_earlier(sites, NEIGHBOURS, turns, rows)
+        footprints = nearest_earlier(sites, NEIGHBOURS, keys, rows)
         basis = LocalFunctions.solve(footprints, kernel, "newton", ridge, ridge)
         innovations = basis.combined(footprints.spread(values, rows))
         conflicts = (innovations**2 > _CONFLICT**2 * np.maximum(sills, 1e-20)).any(axis=1)
-        turns[rows[conflicts | (basis.diagonal**-2 - basis.jitters < least)]] = NEVER
-    return np.flatnonzero(turns != NEVER)
+        keys[rows[conflicts | (basis.diagonal**-2 - basis.jitters < least)]] = EXCLUDED_KEY
+    return np.flatnonzero(keys != EXCLUDED_KEY)
 
 
 def add_twin_levels(fit: ResidualCorrection, nesting: Nesting) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array, Floats
 from ...geometry import ClusterTree
-from ...parallel import Comm, collectively, redistributed, row_edges
+from ...parallel import Comm, collectively, ownership_ranges, redistributed
 from ...parallel.teams import teams_for
 from ..records import LevelReport
 from ..solver.level_solver import LevelSolve, LevelSolver
@@ -82,7 +82,7 @@ class _TeamMove:
 
     def __init__(self, centres: ClusterTree, team: range) -> None:
         self.team, self._comm = team, centres.comm
-        self._home = self._away = row_edges(self._comm, len(centres.local))
+        self._home = self._away = ownership_ranges(self._comm, len(centres.local))
         if len(team) < self._comm.size:
             places = np.clip(np.arange(self._comm.size + 1) - team.start, 0, len(team))
             self._away = places * centres.size // len(team)

@@ -56,15 +56,15 @@ class CrossValidation:
         sums = np.zeros((len(candidates), 2, len(self._spread)))
         fits = list(product(range(len(candidates)), self._indices))
 
-        def add_up(fits: Sequence[tuple[int, int]]) -> None:
+        def allreduce_in_place(fits: Sequence[tuple[int, int]]) -> None:
             for candidate, index in fits:
                 sums[candidate] += self._error_sums(index, candidates[candidate], smoothing)
 
         if self._is_copied:
             with collectively(self._comm):
-                add_up(fits[self._comm.rank :: self._comm.size])
+                allreduce_in_place(fits[self._comm.rank :: self._comm.size])
         else:
-            add_up(fits)
+            allreduce_in_place(fits)
         return reduce_sum(self._comm, sums) ** [[0.5], [1]]
 
     def _error_sums(self, index: int, scales: LengthScales, smoothing: float) -> list[Floats]:

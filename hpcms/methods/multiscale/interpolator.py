@@ -16,7 +16,7 @@ from ...io.atomic import PathLike
 from ...kernels import Kernel, describe, from_description, shape_of
 from ...parallel import Comm
 from ...samplets.compression import Compression
-from ..choices import chosen_parts
+from ..choices import split_by_choices
 from ..column_sets import ColumnSet
 from ..embedding import Rescale
 from ..error_estimate import by_leave_one_out
@@ -238,7 +238,7 @@ class MultiscaleInterpolator(SolvingEstimator):
     def _fit_nested(self, whole: ColumnSet) -> Iterator[Group]:
         nesting = nest(whole.samples.sites)
         whole.phases.end("thin")
-        for part, chosen in chosen_parts(whole, partial(self._choose, whole.samples, nesting)):
+        for part, chosen in split_by_choices(whole, partial(self._choose, whole.samples, nesting)):
             yield self._fit_chosen(part, nesting, chosen)
 
     def _fit_chosen(self, part: ColumnSet, nesting: Nesting, chosen: Header) -> Group:

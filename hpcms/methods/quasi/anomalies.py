@@ -14,7 +14,7 @@ from ...arrays import Floats
 from ...geometry import BoxTree
 from ...manifolds.base import TINY, norms
 from ...manifolds.euclidean import Euclidean
-from ...parallel import Comm, collectively, gather_everywhere, reduce_max
+from ...parallel import Comm, allgather_rows, collectively, reduce_max
 from ..fitted import Group
 from ..layout import Layout
 from ..records import LevelReport
@@ -105,8 +105,8 @@ class AnomalyScorer:
             residuals = residuals_at(function.coarsest(level), sample, points)[:, -1]
         size = reduce_max(comm, np.abs(points).max(initial=0.0))
         rounding = _ROUNDING * (size if isinstance(manifold, Euclidean) else 1.0)
-        residuals = gather_everywhere(comm, residuals)
-        is_outer = gather_everywhere(comm, _boundary_marks(function, level, sample)) == 1
+        residuals = allgather_rows(comm, residuals)
+        is_outer = allgather_rows(comm, _boundary_marks(function, level, sample)) == 1
         floor = max(_FLOOR * reports[level - 1]["residual"], rounding)
         interior = max(float(np.median(residuals)), floor) or 1.0
         boundary = np.median(residuals[is_outer]) if is_outer.sum() >= _FEWEST else 0.0

@@ -19,12 +19,12 @@ from ...manifolds.base import Averaging, Manifold
 from ...manifolds.euclidean import Euclidean
 from ...manifolds.stencils import Stencils
 from ...parallel import (
+    allgather_rows,
     collectively,
-    gather_everywhere,
+    ownership_ranges,
     redistributed,
     reduce_max,
     reduce_sum,
-    row_edges,
 )
 from ..recorder import LevelRecorder
 from ..records import FitReport, LevelReport
@@ -160,7 +160,7 @@ class QuasiFitter:
         function = self.function
         applied, kept = 0, self._recorder.checkpoint.recall("states")
         if kept and kept[0]["levels"] <= len(function.levels):
-            edges = row_edges(self._comm, len(sites.local))
+            edges = ownership_ranges(self._comm, len(sites.local))
             applied, states = kept[0]["levels"], kept[1]["states"]
             self._states = redistributed(self._comm, states, edges)
         with collectively(self._comm):
@@ -181,7 +181,7 @@ class QuasiFitter:
     def _mean(self, is_used: Mask) -> Floats:
         """Return the mean of the marked values, or on a manifold the mean of a sample of them."""
         values, rows = self._samples.values, self._samples.sites.sample(_SAMPLE)
-        sample = gather_everywhere(self._comm, values[rows[is_used[rows]]])
+        sample = allgather_rows(self._comm, values[rows[is_used[rows]]])
         if isinstance(self._manifold, Euclidean):
             total = reduce_sum(self._comm, (values[is_used] - sample[0]).sum(axis=0))
             return sample[0] + total / reduce_sum(self._comm, np.count_nonzero(is_used))
@@ -252,7 +252,7 @@ class QuasiFitter:
         # Gains are relative, or a few large errors at the boundary would drown all others.
         before = self._errors[rows]
         gains = (before - after) / np.maximum(before + after, np.finfo(float).tiny)
-        gains = gather_everywhere(self._comm, gains[np.abs(gains) > _NO_GAIN])
+        gains = allgather_rows(self._comm, gains[np.abs(gains) > _NO_GAIN])
         if len(gains) < _FEWEST_HELD_OUT and len(self.function.levels) == step:
             return True  # no level has met noise, and too few sites are left to show any
         return bool(gains.sum() > _SIGNIFICANT * np.linalg.norm(gains))

@@ -11,19 +11,19 @@ from numpy.typing import ArrayLike
 
 from ...arrays import Floats, Indices
 from ...geometry import BoxTree, ClusterTree, Partition
-from ...inputs import checked_rows, require_between, require_choice, require_whole
+from ...inputs import checked_rows, require_between, require_choice, require_integer
 from ...io.atomic import PathLike
 from ...kernels import Wendland, describe, from_description, shape_of
 from ...manifolds import Manifold, catalogue
 from ...manifolds.euclidean import Euclidean
 from ...parallel import Comm, Phases, collectively, reduce_max
-from ..choices import chosen_parts
+from ..choices import split_by_choices
 from ..column_sets import ColumnSet
 from ..embedding import Rescale, checked_rescale
 from ..estimator import Estimator
 from ..fitted import Function, Group
 from ..model import Arrays, Header
-from ..observations import Given, checked_tables, checked_triples
+from ..observations import RawTable, checked_tables, checked_triples
 from ..records import FitReport
 from ..report import LEVEL_HEADING
 from ..samples import Samples
@@ -132,7 +132,7 @@ class QuasiInterpolator(Estimator):
         comm: Comm | None = None,
     ) -> None:
         super().__init__(comm)
-        self.degree = require_whole("degree", degree, 0)
+        self.degree = require_integer("degree", degree, 0)
         require_choice("degree", self.degree, range(4))
         require_choice("mean", mean, MEANS)
         if not isinstance(kernel, Wendland | None):
@@ -332,7 +332,7 @@ class QuasiInterpolator(Estimator):
         """The function of the first group, which is the only group on a manifold."""
         return cast(QuasiInterpolant, self._fitted.function)
 
-    def _fit(self, given: Sequence[Given], checkpoint: PathLike | None) -> "QuasiInterpolator":
+    def _fit(self, given: Sequence[RawTable], checkpoint: PathLike | None) -> "QuasiInterpolator":
         phases, comm = Phases(self.comm), self.comm
         self._require_same_settings()
         curved = infer_manifold(comm, self.manifold, given[-1][1])
@@ -359,7 +359,7 @@ class QuasiInterpolator(Estimator):
                 parts = map(whole.only, columns[:, None])
             elif self.degree:
                 choose = partial(self._first_weightings, whole)
-                parts = (part for part, _ in chosen_parts(whole, choose))
+                parts = (part for part, _ in split_by_choices(whole, choose))
         return (self._fit_group(manifold, part) for part in parts)
 
     def _first_weightings(self, part: ColumnSet, columns: Indices) -> list[Header]:

@@ -139,7 +139,7 @@ class QuasiLevel:
         """Add Shepard's mean as a quotient of two kernel sums, which needs no stored weights."""
         sums = np.zeros((len(targets), out.shape[1] + 1))
         self._with_ones.add_values(targets, sums)
-        averages.add_quotients(sums, self.weighting.full_weight, out)
+        averages.add_shepard_quotients(sums, self.weighting.full_weight, out)
 
     @cached_property
     def _with_ones(self) -> KernelSum:

@@ -15,7 +15,7 @@ from ...geometry import BoxTree, ClusterTree, Halo
 from ...kernels import Kernel, Wendland
 from ...linalg import KernelSum
 from ...manifolds.base import Averaging, Manifold
-from ...parallel import collectively, gather_everywhere, reduce_sum
+from ...parallel import allgather_rows, collectively, reduce_sum
 from ..samples import Samples
 from .level import FLATNESS, MAX_MONOMIALS, QuasiLevel, Weighting
 from .neighbours import covering_radius, neighbours_of, unit_sum, weights_at
@@ -195,7 +195,7 @@ def _suspects(sites: ClusterTree, bands: list[_DensityBand]) -> Spikes:
     for _ in range(_ROUNDS):
         for band, rows in zip(bands, pending, strict=True):
             suspects.deviations[rows] = band.deviations(rows, suspects, _LINEAR)
-        sample = gather_everywhere(sites.comm, suspects.deviations[sites.sample(_SAMPLE)])
+        sample = allgather_rows(sites.comm, suspects.deviations[sites.sample(_SAMPLE)])
         is_large = suspects.deviations > _OUTSTANDING * np.median(sample)
         factors = np.where(is_large, _SUSPECT, _OUTSTANDING)
         marks = suspects.is_spike.copy()

@@ -14,7 +14,7 @@ from ...arrays import Floats, Indices, Mask
 from ...geometry import BoxTree
 from ...manifolds.base import Averaging, Manifold, norms
 from ...manifolds.euclidean import Euclidean
-from ...parallel import collectively, gather_everywhere, reduce_max, reduce_sum
+from ...parallel import allgather_rows, collectively, reduce_max, reduce_sum
 from ..samples import Samples
 from .level import MAX_MONOMIALS, QuasiLevel
 from .neighbours import neighbours_of
@@ -68,7 +68,7 @@ class WeightingSelector:
         whether the values vary across a thin cloud.
         """
         rows, degree = self._sample(_SMALL_SAMPLE), level.weighting.degree
-        before = gather_everywhere(self.samples.comm, self.errors[rows])
+        before = allgather_rows(self.samples.comm, self.errors[rows])
         across = level.with_weighting(**ACROSS)
         errors = self._loo_errors(across, rows)
         is_polynomial = np.median(errors) < _EXACT * np.median(before)
@@ -124,7 +124,7 @@ class WeightingSelector:
             fit = QuasiLevel(Euclidean(), terms, weighting, is_direct=True, leaves_one_out=True)
             with collectively(comm):
                 fit.apply(BoxTree.of_single_points(points), fitted, Averaging())
-            scatters.append(np.median(gather_everywhere(comm, norms(fitted - points))))
+            scatters.append(np.median(allgather_rows(comm, norms(fitted - points))))
         return bool(_CLEAR_GAIN * scatters[1] > scatters[0])
 
     def _is_affordable(self, degree: int) -> bool:
@@ -137,4 +137,4 @@ class WeightingSelector:
     def _loo_errors(self, level: QuasiLevel, rows: Indices) -> Floats:
         """Return all ranks' leave-one-out errors."""
         left = self.errors_after(replace(level, leaves_one_out=True), rows, Averaging(False))
-        return gather_everywhere(self.samples.comm, left)
+        return allgather_rows(self.samples.comm, left)

@@ -13,7 +13,7 @@ from ...errors import ConvergenceError
 from ...geometry import ClusterTree
 from ...geometry.crowding import mean_neighbours
 from ...kernels import Kernel
-from ...linalg.local import KINDS, LocalFunctions, Localization
+from ...linalg.local import PRECONDITIONER_KINDS, LocalFunctions, Localization
 from ...linalg.refinement import Solution, refine, tighten_until_success
 from ...linalg.sources import Sources, is_expandable
 from ...samplets.compression import Compression
@@ -27,7 +27,7 @@ from .operators.sparse import SparseOperator
 if TYPE_CHECKING:
     from ...linalg.preconditioner import ApproximateInverse
 
-PRECONDITIONERS = ("auto", *KINDS, None)
+PRECONDITIONERS = ("auto", *PRECONDITIONER_KINDS, None)
 
 Preconditioner = Literal["auto", "newton", "root", "lagrange"] | Localization | None
 # It takes (n, m) right-hand sides and a bound for the 2-norm of each one's residual. It returns the
@@ -176,9 +176,9 @@ def _local_inverse(
     sources: Sources, local: Localization, ridge: float | Floats, report: LevelReport
 ) -> "AbstractContextManager[ApproximateInverse]":
     """Build a local basis as a preconditioner, and enter it in the report."""
-    from ...linalg.preconditioner import inverse_from
+    from ...linalg.preconditioner import approximate_inverse
 
     footprints = local._footprints(sources.centres)
     functions = LocalFunctions.solve(footprints, sources.kernel, local.kind, ridge)
     report["preconditioner"] = functions.described()
-    return inverse_from(functions)
+    return approximate_inverse(functions)

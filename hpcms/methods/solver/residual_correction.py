@@ -10,7 +10,7 @@ from math import sqrt
 
 import numpy as np
 
-from ...arrays import Floats, Indices, hypot_mean
+from ...arrays import Floats, Indices, root_mean_square
 from ...linalg.sources import Sum
 from ...parallel import bounds_of, column_norms
 from ..embedding import Embedding
@@ -118,7 +118,9 @@ class ResidualCorrection:
     def misfit(self) -> tuple[float, float]:
         """Return the RMS and the largest size of the residual, in the data's units."""
         units = self.expansion.units
-        return hypot_mean(self.rms_residuals() * units), float((self.max_residuals() * units).max())
+        return root_mean_square(self.rms_residuals() * units), float(
+            (self.max_residuals() * units).max()
+        )
 
     def rms_residuals(self) -> Floats:
         """Return each column's root-mean-square residual, relative to its spread."""

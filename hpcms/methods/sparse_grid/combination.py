@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._native import tensors as native
 from ...arrays import Floats, Indices, offsets_of, ranges
-from ...inputs import require_whole
+from ...inputs import require_integer
 from ...parallel import Comm, collectively, run_in_turns, run_jobs
 from ..report import Log, paced
 from .direction import Direction, FactorQuery
@@ -36,8 +36,8 @@ def checked_part(part: Any, method: str) -> tuple[int, int] | None:
         raise ValueError("only the method 'combination' can be fitted in parts")
     if not (isinstance(part, Sequence) and len(part) == 2):
         raise ValueError(f"part must be a pair (k, n), not {part!r}")
-    number = require_whole("a part's number", part[0], 1)
-    return number, require_whole("the number of parts", part[1], number)
+    number = require_integer("a part's number", part[0], 1)
+    return number, require_integer("the number of parts", part[1], number)
 
 
 def batch_cuts(grid: SparseGrid, ranks: int, part: tuple[int, int]) -> Indices:

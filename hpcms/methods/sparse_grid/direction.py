@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from ...arrays import Floats
 from ...errors import ConvergenceError
 from ...geometry import BoxTree, ClusterTree
-from ...geometry.cluster_tree import Sorting
+from ...geometry.cluster_tree import TreePermutation
 from ...geometry.queries import evaluate_at
 from ...kernels import Kernel
 from ...linalg.sources import Sources
@@ -76,7 +76,7 @@ class Direction:
         self.dense_levels = sum(size <= DENSE_POINTS for size in sizes)
         self.dense_size = self.size_below(self.dense_levels)
         self.ridges: dict[int, float] = {}
-        self._sorted: dict[int, tuple[Sources, Sorting]] = {}
+        self._sorted: dict[int, tuple[Sources, TreePermutation]] = {}
         self._solvers: dict[int, DirectSolver] = {}
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -194,7 +194,7 @@ class Direction:
         assert self.box is not None
         return box_integrals(self.kernel, self.points, self.box)
 
-    def _sources(self, level: int) -> tuple[Sources, Sorting]:
+    def _sources(self, level: int) -> tuple[Sources, TreePermutation]:
         if level not in self._sorted:
             tree, sorting = ClusterTree.sort(self_comm(), self.points[: self.sizes[level]])
             accuracy = _SUM_ACCURACY[min(self.dim, len(_SUM_ACCURACY)) - 1]

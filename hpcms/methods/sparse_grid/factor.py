@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats
-from ...inputs import checked_kernel, checked_points, require_whole
+from ...inputs import checked_kernel, checked_points, require_integer
 from ...kernels import Kernel
 from ...parallel import local_call, self_comm
 from .levels import CloudLevels, DyadicLevels, Levels, ListedLevels, sites_in_box
@@ -163,7 +163,7 @@ class Factor:
         ValueError
             If the factor has no such level.
         """
-        self._require_depth(require_whole("level", level, 0), "the factor")
+        self._require_depth(require_integer("level", level, 0), "the factor")
         return self._levels.points(level).copy()
 
     def __repr__(self) -> str:
@@ -187,7 +187,7 @@ class Factor:
     def _set(self, levels: Levels, kernel: Kernel, dimension: int | None, bounds: Any) -> None:
         self._levels, self.kernel = levels, checked_kernel(kernel)
         dim = self._dim
-        self.dimension = dim if dimension is None else require_whole("dimension", dimension, 1)
+        self.dimension = dim if dimension is None else require_integer("dimension", dimension, 1)
         if self.dimension > dim:
             raise ValueError(f"dimension is {dimension}, but the points have {dim} coordinates")
         self._box = box = None if bounds is None else _checked_box(bounds)

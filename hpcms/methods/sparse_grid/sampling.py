@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Floats, scramble
 from ...inputs import checked_rows
-from ...parallel import Comm, Exchange, collectively, on_root, reduce_sum, row_edges
+from ...parallel import Comm, Exchange, collectively, on_root, ownership_ranges, reduce_sum
 from .grid import SparseGrid, Tensors
 
 Sampler = Callable[[Tensors], None]  # fills in the tensors' values
@@ -83,7 +83,7 @@ class ValueList:
 
     def __init__(self, comm: Comm, grid: SparseGrid, own: Floats) -> None:
         self._comm, self._grid, self._own = comm, grid, own
-        self._edges = row_edges(comm, len(own))
+        self._edges = ownership_ranges(comm, len(own))
 
     def __call__(self, subgrids: Tensors) -> None:
         """Fetch the values of this rank's subgrids, which may be none, from their owners."""

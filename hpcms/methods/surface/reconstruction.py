@@ -18,7 +18,7 @@ from ...geometry import ClusterTree
 from ...geometry.nesting import typical_spacing
 from ...geometry.repeats import merge_repeats, plain_means
 from ...geometry.spacing import neighbour_distances
-from ...inputs import checked_comm, checked_samples, require_between, require_same, require_whole
+from ...inputs import checked_comm, checked_samples, require_between, require_integer, require_same
 from ...io.atomic import PathLike
 from ...kernels import Matern
 from ...parallel import (
@@ -176,7 +176,7 @@ def reconstruct_surface(
     phases, log = Phases(comm), log_for(comm, verbose)
     with collectively(comm):
         if resolution is not None:
-            whole = require_whole("resolution", resolution, 1)
+            whole = require_integer("resolution", resolution, 1)
             require_between("resolution", whole, *_RESOLUTIONS, True)
     require_same(comm, resolution)
     scan, unit_normals, report = _oriented_scan(comm, points, normals)

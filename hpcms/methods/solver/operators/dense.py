@@ -10,7 +10,7 @@ import numpy as np
 from ....arrays import Floats
 from ....errors import ConvergenceError
 from ....linalg.refinement import Solution, Solve
-from ....parallel import collectively, gather_everywhere
+from ....parallel import allgather_rows, collectively
 from ...records import LevelReport
 from .base import KspSettings
 from .sparse import SparseOperator
@@ -32,7 +32,7 @@ class DenseOperator(SparseOperator):
         @cache  # not before the first solve, whose caller explains a failure
         def factor() -> Any:
             own = tree.points, np.full(len(tree.local), ridge)
-            points, diagonal = (gather_everywhere(comm, array) for array in own)
+            points, diagonal = (allgather_rows(comm, array) for array in own)
             with collectively(comm):
                 try:
                     return cho_factor(profile(cdist(points, points)) + np.diag(diagonal))
@@ -40,7 +40,7 @@ class DenseOperator(SparseOperator):
                     raise ConvergenceError("the matrix is singular to rounding") from None
 
         def solve(rhs: Floats, _target: float) -> Solution:
-            whole = cho_solve(factor(), gather_everywhere(comm, rhs))
+            whole = cho_solve(factor(), allgather_rows(comm, rhs))
             return Solution(whole.take(tree.numbers, axis=0))
 
         yield solve, {"entries_per_row": float(tree.size)}
