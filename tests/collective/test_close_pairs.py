@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from families import rms
+from families import rms, rough_field
 from numpy.testing import assert_allclose
 from support import franke, mine, uniform
 
@@ -41,3 +41,17 @@ def test_a_given_kernel_copes_with_a_twin_and_keeps_its_uncertainty(share, folde
     residuals = stored.leave_one_out(points)
     assert_allclose(residuals[1:300], plain.leave_one_out(POINTS[1:]), atol=1e-5)
     assert np.abs(residuals[[0, 300]]).min() == pytest.approx(1e-7, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", [42, 76, 82])
+def test_a_chosen_kernel_survives_its_truncation_among_dense_clusters(seed):
+    """In these draws, cutting the kernel off at 1e-10 makes the matrix indefinite."""
+    random = np.random.default_rng([5, seed])
+    count = int(random.integers(200, 1500))
+    points = random.random((count, 1))
+    centres = random.random((5, 1))[random.integers(5, size=count)]
+    is_drawn_in = random.random(count) < 0.5
+    points[is_drawn_in] += 0.85 * (centres - points)[is_drawn_in]
+    f, queries = rough_field(random, 1), np.linspace(0.05, 0.95, 200)[:, None]
+    model = KernelInterpolator("auto").fit(mine(points), f(mine(points)))
+    assert np.abs(model.predict(queries) - f(queries)).max() < 0.01 * f(queries).std()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from families import rms
+from families import ESTIMATORS, rms, rotation, smooth_field
 from fields import distances, rotation_field
 from numpy.testing import assert_allclose
 from support import SELF, franke, mine, square_grid, uniform, write_table
@@ -116,3 +116,21 @@ def test_the_commands_print_the_estimate(cli, folder):
     assert line in log
     assert line in cli("info", folder / "m.h5").out
     assert line in cli("eval", folder / "m.h5", "--grid", "3x3", "-o", folder / "g.npy").err
+
+
+def test_turning_the_cloud_does_not_bias_the_estimate():
+    """One draw scatters by a factor of two, as the levels differ; their geometric mean does not."""
+    estimates = []
+    for random in map(np.random.default_rng, range(12)):
+        points, turn, f = random.random((400, 2)), rotation(random, 2), smooth_field(random, 2)
+        for x in points, points @ turn:
+            model = hpcms.QuasiInterpolator(degree=2).fit(mine(x), mine(f(points)))
+            estimates.append(model.report_["estimated_error"])
+    assert abs(np.log(np.divide(estimates[1::2], estimates[::2])).mean()) < np.log(1.5)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_a_handful_of_sites_gives_no_estimate(name):
+    points = uniform(5)
+    report = ESTIMATORS[name]().fit(mine(points), mine(points.prod(axis=1))).report_
+    assert (report["estimated_error"], report["estimated_rmse"]) == (None, [None])

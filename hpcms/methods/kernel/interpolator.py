@@ -14,6 +14,7 @@ from ...geometry import Nesting, nest
 from ...inputs import checked_kernel, require_choice, require_integer, require_same
 from ...io.atomic import PathLike
 from ...kernels import Kernel, Matern, describe, from_description
+from ...linalg.refinement import tighten_until_success
 from ...parallel import Comm, collectively, one_blas_thread, reduce_max, reduce_sum
 from ...samplets.compression import Compression
 from ..choices import split_by_choices
@@ -35,6 +36,7 @@ from .uncertainty import Uncertainty, coefficients_at
 SOLVERS = ("cg", "cholesky", "local")
 
 _CANDIDATES = (Matern(0.5), Matern(1.5), Matern(2.5))  # the usual orders, all in closed form
+_FINE_TRUNCATION = 1e-14  # well below the least variance that a chosen kernel may leave a site
 _POOR_LOCAL_FIT = 0.1  # a misfit, over the values' spread, that would show in a plot
 _MOSTLY = 0.75  # with fewer sites that have no twin, the twins would rule the estimate
 
@@ -316,7 +318,15 @@ class KernelInterpolator(SolvingEstimator):
         has_all = centres.sites.size == samples.sites.size
         part.announce(opening_lines(samples.sites.size, chosen["kernel"], smoothing))
         fit.resume()
-        fit.solve(fit.remaining.given([(samples if has_all else centres, kernel)]))
+
+        def solve(truncation: float) -> None:
+            solver = replace(fit.settings.solver, truncation=truncation)
+            level = samples if has_all else centres, kernel
+            fit.solve(replace(fit.remaining, solver=solver).given([level]))
+
+        # A chosen kernel may leave eigenvalues so small that its truncation makes them negative.
+        finer = [] if self._keeps_scale else [min(self.truncation, _FINE_TRUNCATION)]
+        tighten_until_success(solve, [self.truncation, *finer])
         if not has_all:
             add_twin_levels(fit, nesting)
         errors = None
