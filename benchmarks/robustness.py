@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from harness import CORES, ROOT, main
 
-SEED = 2026
+SEED = 2027
 LARGEST = 5000  # sites
 
 

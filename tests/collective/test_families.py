@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from families import FAMILIES, ordinary
+from families import FAMILIES, jittered_axis, ordinary
 from support import WORLD
 
 LARGEST = 700  # sites
@@ -14,6 +14,11 @@ def test_nothing_is_wrong_in_silence_and_no_alarm_is_false(family, draw):
     """Each number of ranks has its own draws."""
     verdict = family(np.random.default_rng([WORLD.size, draw, FAMILIES.index(family)]), LARGEST)
     assert (verdict.faults, verdict.false_alarms) == ([], []), verdict.drawn
+
+
+@pytest.mark.costly
+def test_an_axis_of_jitter_is_dropped_although_one_window_loses_slightly():
+    assert not jittered_axis(np.random.default_rng([2026, 109]), 5000).faults
 
 
 @pytest.mark.costly

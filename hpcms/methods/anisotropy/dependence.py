@@ -116,7 +116,8 @@ def _without(process: JointProcess, others: Floats, normal: Floats) -> JointProc
         simpler = simpler.improved([], neighbours)
         process = process.evaluated()  # a search leaves the deviances for its last but one metric
     losses = np.subtract(simpler.deviances, process.deviances)
-    is_worse = losses > process.bic_penalty(len(normal))
+    # A slight loss in one window is no evidence where the others gain more than that.
+    is_worse = losses > (process.bic_penalty(len(normal)) if losses.sum() > 0 else doubling)
     if is_worse.any() and _is_bend(windows[0], process.windows[0].points @ normal):
         simpler = simpler.improved([], neighbours)
         is_worse = (losses > doubling) & (simpler.gap_errors() > _NOTICEABLE)
