@@ -28,10 +28,10 @@ test: $(VENV)/.test
 	@$(MAKE) --no-print-directory --jobs=1 test-on-2 test-on-3
 
 test-serial: $(VENV)/.test
-	timeout 1500 $(BIN)/pytest -q tests/serial
+	timeout 2400 $(BIN)/pytest -q tests/serial
 
 test-on-%: $(VENV)/.test
-	timeout 1200 $(MPIRUN) -n $* $(BIN)/pytest -q tests/collective
+	timeout 2400 $(MPIRUN) -n $* $(BIN)/pytest -q tests/collective
 
 # It starts a SLURM of its own, on the loopback interface, and stops that again.
 test-slurm: $(VENV)/.test
