@@ -8,6 +8,7 @@ from math import prod
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -150,6 +151,11 @@ def selected_columns(table: Any, places: list[int]) -> Any:
     if hasattr(type(table), "column_names"):
         return table.select(places)
     return table.iloc[:, places] if hasattr(table, "iloc") else table[[labels[p] for p in places]]
+
+
+def folded_name(name: str) -> str:
+    """Return a column's name as it is compared, without case, padding or Unicode variants."""
+    return normalize("NFKC", name).strip().casefold()
 
 
 def first_few(labels: Sequence[Any], spell: Callable[[Any], str] = str) -> str:

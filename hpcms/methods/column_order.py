@@ -7,11 +7,10 @@ from collections.abc import Sequence
 from functools import partial
 from math import prod
 from typing import Any
-from unicodedata import normalize
 
 from ..arrays import Floats
 from ..errors import DataWarning, warn
-from ..inputs import column_labels, column_names, first_few, selected_columns
+from ..inputs import column_labels, column_names, first_few, folded_name, selected_columns
 from ..io.geography import is_misordered
 from ..parallel import Comm, collectively, reduce_min
 
@@ -82,14 +81,10 @@ def _places(labels: list[Any], names: list[str]) -> list[int] | None:
     for place, label in enumerate(labels):
         if isinstance(label, str):
             exact.setdefault(label, []).append(place)
-            folded.setdefault(_folded(label), []).append(place)
-    found = [exact.get(name) or folded.get(_folded(name), []) for name in names]
+            folded.setdefault(folded_name(label), []).append(place)
+    found = [exact.get(name) or folded.get(folded_name(name), []) for name in names]
     places = [matches[0] for matches in found if len(matches) == 1]
     return places if len(set(places)) == len(names) else None
-
-
-def _folded(name: str) -> str:
-    return normalize("NFKC", name).strip().casefold()
 
 
 def _has_strings(labels: list[Any]) -> bool:

@@ -17,7 +17,7 @@ from ..manifolds import Manifold
 from ..parallel import Comm, Phases, collectively, one_blas_thread, self_comm, world
 from . import diagnostics
 from .column_sets import ColumnSet, SortAndMerge, column_sets_of
-from .embedding import Embedding, Rescale
+from .embedding import Rescale
 from .fitted import Fitted, Function, Group, joint_report
 from .identity import digest_of_rows
 from .layout import Layout
@@ -38,7 +38,6 @@ class Estimator(Model[Fitted]):
 
     _checks_itself = True  # whether a fit estimates its error, and warns of a poor result
     _has_overshot = False
-    _embedding: Embedding  # of the fit in progress
 
     def gradient(self, x: ArrayLike) -> Floats:
         """Evaluate the first derivatives of the fitted function. Collective.
@@ -115,7 +114,6 @@ class Estimator(Model[Fitted]):
             kept = self._checkpoint(folder, tables)
             phases.end("sort")
             embedding = embedding_for(tables[-1], self.lonlat, self.rescale, manifold, kept)
-            self._embedding = embedding
             phases.end("choose")
             layout = Layout.of(comm, tables[-1], embedding)
             parts = column_sets_of(

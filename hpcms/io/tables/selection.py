@@ -3,9 +3,8 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from unicodedata import normalize
 
-from ...inputs import first_few
+from ...inputs import first_few, folded_name
 from ..geography import is_latitude, is_longitude
 from .table import Content, Table
 
@@ -194,11 +193,9 @@ def _matches(table: Table, word: str) -> list[int]:
     """Return the columns of this name, ignoring case and padding unless one matches exactly."""
     names = [column.name or column.group or "" for column in table.columns]
     exact = [place for place, name in enumerate(names) if name and name == word]
-    return exact or [p for p, name in enumerate(names) if name and _folded(name) == _folded(word)]
-
-
-def _folded(name: str) -> str:
-    return normalize("NFKC", name).strip().casefold()
+    return exact or [
+        p for p, name in enumerate(names) if name and folded_name(name) == folded_name(word)
+    ]
 
 
 def _longitude_first(table: Table, chosen: list[int]) -> list[int]:

@@ -25,7 +25,6 @@ from ..fitted import Group
 from ..model import Header
 from ..observations import checked_tables
 from ..report import opening_lines
-from ..samples import Samples
 from ..solver.estimator import SolvingEstimator, checked_smoothing, is_auto
 from ..solver.level_solver import Preconditioner
 from ..solver.residual_correction import FitSettings, ResidualCorrection
@@ -281,25 +280,28 @@ class KernelInterpolator(SolvingEstimator):
     def _keeps_scale(self) -> bool:
         return not (is_auto(self.kernel) or self.length_scale)
 
-    def _fit_settings(self, smoothing: float, **solving: Any) -> FitSettings:
+    def _fit_settings(self, part: ColumnSet, smoothing: float, **solving: Any) -> FitSettings:
         may_be_dense = (
             not self._operator and self.preconditioner == "auto" and self.solver != "local"
         )
         dense_columns = 1 if may_be_dense else inf
-        return super()._fit_settings(smoothing, dense_columns=dense_columns, method=self.solver)
+        return super()._fit_settings(
+            part, smoothing, dense_columns=dense_columns, method=self.solver
+        )
 
     def _fit_part(self, whole: ColumnSet) -> Iterator[Group]:
         nesting = nest(whole.samples.sites)
         whole.phases.end("thin")
-        for part, chosen in split_by_choices(whole, partial(self._chosen, whole.samples, nesting)):
+        for part, chosen in split_by_choices(whole, partial(self._chosen, whole, nesting)):
             yield self._fit_chosen(part, nesting, chosen)
 
-    def _chosen(self, samples: Samples, nesting: Nesting, columns: Indices) -> list[Header]:
+    def _chosen(self, part: ColumnSet, nesting: Nesting, columns: Indices) -> list[Header]:
         smoothing = None if is_auto(self.smoothing) else float(self.smoothing)
         choices = [(self.kernel, smoothing)] * len(columns)
         if smoothing is None or not self._keeps_scale:
             kernels = _CANDIDATES if is_auto(self.kernel) else [self.kernel]
-            detrended = ResidualCorrection(samples.only(columns), self._fit_settings(0.0)).residual
+            samples = part.samples.only(columns)
+            detrended = ResidualCorrection(samples, self._fit_settings(part, 0.0)).residual
             joint = Likelihood.without_twins(samples.sites, detrended, nesting)
             each = [joint.of_column(column) for column in range(len(columns))]
             best = [most_likely(own, kernels, self._keeps_scale, smoothing) for own in each]
@@ -310,7 +312,7 @@ class KernelInterpolator(SolvingEstimator):
         samples, recorder = part.samples, part.recorder()
         kernel, smoothing = from_description(chosen["kernel"]), chosen["smoothing"]
         fit = ResidualCorrection(
-            samples, self._fit_settings(smoothing), recorder, plain_iterations=inf
+            samples, self._fit_settings(part, smoothing), recorder, plain_iterations=inf
         )
         detrended = fit.residual.copy()
         rows = centre_rows(fit, nesting, kernel, is_chosen=not self._keeps_scale)
@@ -325,7 +327,8 @@ class KernelInterpolator(SolvingEstimator):
             fit.solve(replace(fit.remaining, solver=solver).given([level]))
 
         # A chosen kernel may leave eigenvalues so small that its truncation makes them negative.
-        finer = [] if self._keeps_scale else [min(self.truncation, _FINE_TRUNCATION)]
+        may_tighten = not self._keeps_scale and self.truncation > _FINE_TRUNCATION
+        finer = [_FINE_TRUNCATION] if may_tighten else []
         tighten_until_success(solve, [self.truncation, *finer])
         if not has_all:
             add_twin_levels(fit, nesting)
@@ -354,10 +357,8 @@ def _estimated_errors(fit: ResidualCorrection, nesting: Nesting, detrended: Floa
         rows, coefficients = coefficients_at(sites, level)
     else:
         rows = nesting.members(last)
-    nesting, ridge = (
-        replace(nesting, first_levels=nesting.first_levels[rows]),
-        fit.settings.smoothing,
-    )
+    nesting = replace(nesting, first_levels=nesting.first_levels[rows])
+    ridge = fit.settings.smoothing
     return by_leave_one_out(
         sites.subset(rows), nesting, level.kernel, ridge, detrended[rows], coefficients
     )

@@ -238,7 +238,7 @@ class MultiscaleInterpolator(SolvingEstimator):
     def _fit_nested(self, whole: ColumnSet) -> Iterator[Group]:
         nesting = nest(whole.samples.sites)
         whole.phases.end("thin")
-        for part, chosen in split_by_choices(whole, partial(self._choose, whole.samples, nesting)):
+        for part, chosen in split_by_choices(whole, partial(self._choose, whole, nesting)):
             yield self._fit_chosen(part, nesting, chosen)
 
     def _fit_chosen(self, part: ColumnSet, nesting: Nesting, chosen: Header) -> Group:
@@ -246,7 +246,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
         kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
         part.announce(opening_lines(samples.sites.size, kernel, smoothing))
-        fit = ResidualCorrection(samples, self._fit_settings(smoothing), recorder)
+        fit = ResidualCorrection(samples, self._fit_settings(part, smoothing), recorder)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
         unresolved = fit.unresolved if self.solver == "sequential" else np.asarray
         more = self._solve(fit, recorder, lambda b: b.nested(samples, nesting, scales, unresolved))
@@ -256,7 +256,9 @@ class MultiscaleInterpolator(SolvingEstimator):
     def _fit_given(self, part: ColumnSet) -> Iterator[Group]:
         kernel, recorder, sites = self._first_kernel(), part.recorder(), part.samples.sites
         given = [(samples, kernel._at_scale(scale)) for samples, scale in part.levels]
-        fit = ResidualCorrection(part.samples, self._fit_settings(float(self.smoothing)), recorder)
+        fit = ResidualCorrection(
+            part.samples, self._fit_settings(part, float(self.smoothing)), recorder
+        )
         part.announce(LEVEL_HEADING)
         more = self._solve(fit, recorder, lambda builder: builder.given(given))
         errors = recorder.estimated_errors(are_thinned=False)
@@ -294,10 +296,10 @@ class MultiscaleInterpolator(SolvingEstimator):
     def _first_kernel(self) -> Kernel:
         return self._fixed_kernel() or SMOOTH
 
-    def _fit_settings(self, smoothing: float, **solving: Any) -> FitSettings:
+    def _fit_settings(self, part: ColumnSet, smoothing: float, **solving: Any) -> FitSettings:
         # A stored matrix that the user has asked for gets plain CG, as in the papers.
         is_plain = bool(self._operator and self._operator.has_entries)
-        return super()._fit_settings(smoothing, prefers_plain=is_plain, **solving)
+        return super()._fit_settings(part, smoothing, prefers_plain=is_plain, **solving)
 
     def _scales(self, samples: Samples, nesting: Nesting, kernel: Kernel) -> LengthScales:
         sites, level = samples.sites, nesting.last_without_twins()
@@ -306,7 +308,8 @@ class MultiscaleInterpolator(SolvingEstimator):
             kernel, self.overlap, sites.partition.diameter or 1.0, sites.size, spacing
         )
 
-    def _choose(self, samples: Samples, nesting: Nesting, columns: Indices) -> list[Header]:
+    def _choose(self, part: ColumnSet, nesting: Nesting, columns: Indices) -> list[Header]:
+        samples = part.samples
         scales = self._scales(samples, nesting, self._first_kernel())
         is_open = self._fixed_kernel() is None
         choices: list[Any] = [(scales.kernel, self.smoothing)] * len(columns)
@@ -314,6 +317,6 @@ class MultiscaleInterpolator(SolvingEstimator):
             # A site that is left out must not be predicted by its twin.
             spaced = samples.only(columns).subset(nesting.members(nesting.last_without_twins()))
             choices = choose_settings(
-                spaced, self._fit_settings(0.0), scales, self.smoothing, is_open
+                spaced, self._fit_settings(part, 0.0), scales, self.smoothing, is_open
             )
         return [{"kernel": describe(kernel), "smoothing": s} for kernel, s in choices]

@@ -9,7 +9,7 @@ from ...arrays import Floats, Indices, Mask
 from ...geometry import BoxTree
 from ...manifolds.base import Averaging, Manifold
 from ...manifolds.euclidean import Euclidean
-from ...parallel import bounds_of, collectively, reduce_sum
+from ...parallel import bounds_of, collectively, column_norms, reduce_sum
 from ..recorder import LevelRecorder
 from ..records import FitReport
 from ..samples import Samples
@@ -79,5 +79,4 @@ class QuasiAccuracy:
 
     def _rms(self, errors: Floats) -> Floats:
         comm = self.samples.comm
-        squares = reduce_sum(comm, np.einsum("ij,ij->j", errors, errors))
-        return np.sqrt(squares / max(1, reduce_sum(comm, len(errors))))
+        return column_norms(comm, errors) / np.sqrt(max(1, reduce_sum(comm, len(errors))))

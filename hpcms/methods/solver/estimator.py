@@ -92,10 +92,10 @@ class SolvingEstimator(Estimator):
         options = {name: value for name, value in given if not _RESULT_NEUTRAL_OPTIONS.search(name)}
         return self._settings() | {"petsc_options": options}
 
-    def _fit_settings(self, smoothing: float, **solving: Any) -> FitSettings:
+    def _fit_settings(self, part: ColumnSet, smoothing: float, **solving: Any) -> FitSettings:
         held = self._operator, self.compression, self.preconditioner, self.truncation
         solver = LevelSolver(f"{self._METHOD}_", self.petsc_options, *held, **solving)
-        return FitSettings(self.trend, self._embedding, smoothing, self.tolerance, solver)
+        return FitSettings(self.trend, part.layout.embedding, smoothing, self.tolerance, solver)
 
     def _finish(
         self,
