@@ -70,6 +70,16 @@ class Nesting:
             self.first_levels[self.first_levels < end], self.spacings[:end], self.sizes[:end]
         )
 
+    def no_coarser_than(self, sites: ClusterTree, widest: Floats) -> "Nesting":
+        """Keep each owned site out of the levels whose spacing exceeds its `widest`. Collective.
+
+        The last level still has all sites, but the coarse ones may be left with none.
+        """
+        earliest = np.searchsorted(-np.array(self.spacings[:-1]), -widest)
+        first_levels = np.maximum(self.first_levels, earliest).astype(self.first_levels.dtype)
+        new = reduce_sum(sites.comm, np.bincount(first_levels, minlength=len(self.sizes)))
+        return Nesting(first_levels, self.spacings, np.cumsum(new).tolist())
+
     def sample(self, sites: ClusterTree, count: int) -> tuple[Indices, Floats]:
         """Return the rows of about `count` new sites of each level, and their sampling weights.
 

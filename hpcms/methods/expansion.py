@@ -1,6 +1,7 @@
-"""The fitted function: a trend and one kernel sum for each level."""
+"""The fitted function: a trend and, for each level, a kernel sum or polynomial patches."""
 
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from ..geometry import BoxTree, ClusterTree, Halo, Partition
 from ..kernels import describe, from_description
 from ..linalg import KernelSum
 from ..linalg.multipoles import MultipoleSum, MultipoleTree
+from ..linalg.patch_sum import SUPPORT, Patches, PatchSum
 from ..linalg.pattern import Pattern, sparse_pattern
+from ..linalg.polynomials import polynomials, space_size
 from ..linalg.sources import Sum
 from ..parallel import Comm
 from ..samplets.compression import from_described
@@ -19,6 +22,8 @@ from .model import Arrays, Header, stored_levels
 from .records import LevelReport
 from .trend import Trend
 
+Level: TypeAlias = Sum | PatchSum
+
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
@@ -26,7 +31,7 @@ class Expansion:
 
     trend: Trend
     units: Floats
-    corrections: list[Sum]
+    corrections: list[Level]
 
     def values(self, targets: BoxTree) -> Floats:
         total = np.zeros((len(targets), len(self.units)))
@@ -40,11 +45,18 @@ class Expansion:
             correction.add_gradients(targets, total)
         return total * self.units + self.trend.slope
 
+    @property
+    def kernel_sums(self) -> list[Sum]:
+        return [level for level in self.corrections if not isinstance(level, PatchSum)]
+
     def coarsest(self, count: int) -> "Expansion":
         return replace(self, corrections=self.corrections[:count])
 
     def pattern(self, comm: Comm, index: int, report: LevelReport) -> Pattern:
         level = self.corrections[index]
+        if isinstance(level, PatchSum):  # each patch is solved alone, so show which ones overlap
+            centres, _ = ClusterTree.sort(comm, level.own.centres)
+            return sparse_pattern(Halo(centres, SUPPORT * report["length_scale"]))
         points, _ = level.own_terms()
         if "compression" in report:
             return samplet_pattern(
@@ -70,7 +82,16 @@ class Expansion:
         return cls(Trend.from_description(header["trend"]), units, corrections)
 
 
-def stored_level(level: Sum, group: str = "") -> tuple[Header, Arrays]:
+def stored_level(level: Level, group: str = "") -> tuple[Header, Arrays]:
+    if isinstance(level, PatchSum):
+        own, dim = level.own, level.space.dim
+        return {"degree": level.space.degree, "side": level.side}, {
+            f"{group}cells": own.cells,
+            f"{group}boxes": own.boxes.reshape(len(own), 2 * dim),
+            f"{group}coefficients": own.coefficients.reshape(
+                len(own), own.coefficients.shape[1] * len(level.space)
+            ),
+        }
     header = {"kernel": describe(level.kernel), "radius": level.radius}
     if isinstance(level, MultipoleSum):
         header["accuracy"] = level.tree.accuracy
@@ -80,8 +101,10 @@ def stored_level(level: Sum, group: str = "") -> tuple[Header, Arrays]:
 
 def restored_level(
     partition: Partition, header: Header, arrays: Arrays, columns: int, group: str = ""
-) -> Sum:
+) -> Level:
     """Undo `stored_level`. Collective."""
+    if "degree" in header:
+        return _restored_patches(partition, header, arrays, columns, group)
     widths = {f"{group}centres": partition.bounds.shape[1], f"{group}coefficients": columns}
     require_shapes(partition.comm, arrays, widths)
     points, coefficients = (arrays[name] for name in widths)
@@ -90,3 +113,18 @@ def restored_level(
     if "accuracy" in header:
         return MultipoleTree(centres, kernel, header["accuracy"]).weighted(coefficients)
     return KernelSum.over(Halo(centres, header["radius"]), kernel, coefficients)
+
+
+def _restored_patches(
+    partition: Partition, header: Header, arrays: Arrays, columns: int, group: str
+) -> PatchSum:
+    dim, degree = partition.bounds.shape[1], header["degree"]
+    if not (dim <= 3 and isinstance(degree, int) and degree > 0):
+        raise TypeError(f"there are no patches of degree {degree!r} in {dim} dimensions")
+    terms = space_size(dim, degree)
+    widths = {"cells": dim + 1, "boxes": 2 * dim, "coefficients": columns * terms}
+    require_shapes(partition.comm, arrays, {group + name: n for name, n in widths.items()})
+    cells, boxes, coefficients = (arrays[group + name] for name in widths)
+    own = Patches(cells, boxes.reshape(-1, 2, dim), coefficients.reshape(-1, columns, terms))
+    own = own.sent(partition.route(own.centres))
+    return PatchSum.over(partition, polynomials(dim, degree), float(header["side"]), own)

@@ -49,18 +49,24 @@ class LevelRecorder:
         `is_member` marks the sites that are members, if that is known. `errors` is the (n, m)
         residual at the sites after this level, in units of the values' spread.
         """
-        phase, separation = f"level {len(self.levels) + 1}", separation_radius(centres)
+        separation = separation_radius(centres)
         fill = fill_distance(members, self._sites, is_member)
         self._unseen.append(self._unseen_errors(members, is_member, errors) if fill else None)
-        level: LevelReport = {
-            "level": len(self.levels) + 1,
-            "points": centres.tree.size,
-            **report,
+        distances: LevelReport = {
             "fill_distance": fill,
             "separation_radius": separation if isfinite(separation) else None,
-            "seconds": self.phases.end(phase) - self._earlier.get(phase, 0.0),
         }
-        self.levels.append(level)
+        self._add({"points": centres.tree.size, **report, **distances})
+
+    def record_opening(self, report: LevelReport, unseen_errors: Floats) -> None:
+        """Add a level that has drawn on all sites, with each column's error between them."""
+        self._unseen.append(unseen_errors.tolist())
+        self._add({"fill_distance": 0.0, "separation_radius": None, **report})
+
+    @property
+    def opening_errors(self) -> Floats:
+        """The unseen errors of the first level, which must be from `record_opening`."""
+        return np.array(self._unseen[0])
 
     def keep(self, step: int, function: Header, arrays: Arrays) -> None:
         """Store the last level and then log it, so that a logged level is safe on disk."""
@@ -85,6 +91,7 @@ class LevelRecorder:
         """Return `error_estimate.from_levels`, or None if no level has left enough sites unseen."""
         pairs = zip(self.levels, self._unseen, strict=True)
         known = [(level["fill_distance"], errors) for level, errors in pairs if errors]
+        known = [(fill, errors) for fill, errors in known if fill]
         return error_estimate.from_levels(self._sites, known, are_thinned, reach) if known else None
 
     @property
@@ -111,6 +118,11 @@ class LevelRecorder:
             "rms_misfit": misfit[0],
             "max_misfit": misfit[1],
         }
+
+    def _add(self, report: LevelReport) -> None:
+        phase = f"level {len(self.levels) + 1}"
+        seconds = self.phases.end(phase) - self._earlier.get(phase, 0.0)
+        self.levels.append({"level": len(self.levels) + 1, **report, "seconds": seconds})
 
     def _unseen_errors(
         self, members: Halo, is_member: Mask | None, errors: Floats

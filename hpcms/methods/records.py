@@ -22,6 +22,7 @@ class LevelReport(TypedDict, total=False):
     residual: float
     seconds: float
     operator: str
+    degree: int
     preconditioner: PreconditionerReport
     compression: dict[str, Any]
     compression_error: float

@@ -342,7 +342,7 @@ class KernelInterpolator(SolvingEstimator):
             advice = super()._advice_on_misfit(fit)
             return advice and f"{advice}; or if the matrix is nearly singular, use some smoothing"
         # With smoothing, the residual is meant to be λ c.
-        _, coefficients = fit.expansion.corrections[0].own_terms()
+        _, coefficients = fit.expansion.kernel_sums[0].own_terms()
         left = fit.residual - fit.settings.smoothing * coefficients
         if reduce_max(self.comm, abs(left).max(initial=0.0)) <= _POOR_LOCAL_FIT:
             return None
@@ -351,7 +351,7 @@ class KernelInterpolator(SolvingEstimator):
 
 def _estimated_errors(fit: ResidualCorrection, nesting: Nesting, detrended: Floats) -> Floats:
     """Estimate by leave-one-out; without the twins if they abound, as each predicts the other."""
-    level, sites = fit.expansion.corrections[0], fit.samples.sites
+    level, sites = fit.expansion.kernel_sums[0], fit.samples.sites
     last, coefficients = nesting.last_without_twins(), None
     if nesting.sizes[last] > _MOSTLY * sites.size and fit.settings.solver.method != "local":
         rows, coefficients = coefficients_at(sites, level)

@@ -44,7 +44,7 @@ class Uncertainty:
         expansion, self._all = group.function, group.samples
         assert isinstance(expansion, Expansion)
         self._smooth = expansion.coarsest(1)  # any further levels only go through near twins
-        (level,), self._neighbours = self._smooth.corrections, neighbours
+        (level,), self._neighbours = self._smooth.kernel_sums, neighbours
         self._kernel, self._ridge = level.kernel, group.report["smoothing"]
         self._rows, coefficients = coefficients_at(group.samples.sites, level)
         centres = group.samples.subset(self._rows)

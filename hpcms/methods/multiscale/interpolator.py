@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from math import inf
 from typing import Any, Literal
 
@@ -14,6 +14,7 @@ from ...geometry import Nesting, nest
 from ...inputs import checked_kernel, require_between, require_choice
 from ...io.atomic import PathLike
 from ...kernels import Kernel, describe, from_description, shape_of
+from ...linalg.patch_sum import PatchSum
 from ...parallel import Comm
 from ...samplets.compression import Compression
 from ..choices import split_by_choices
@@ -33,7 +34,11 @@ from ..solver.level_solver import Preconditioner
 from ..solver.level_systems import LevelSystem, SystemBuilder
 from ..solver.residual_correction import FitSettings, ResidualCorrection
 from .monolithic import solve_by_sweeps, solve_thresholded
-from .tuning import SMOOTH, choose_settings
+from .patch_level import levels_after, open_with_patches
+from .smoothness import are_smooth
+from .tuning import ROUGH, SMOOTH, choose_settings
+
+AFTER = SMOOTH
 
 SOLVERS = ("sequential", "monolithic")
 
@@ -236,13 +241,18 @@ class MultiscaleInterpolator(SolvingEstimator):
         return self
 
     def _fit_nested(self, whole: ColumnSet) -> Iterator[Group]:
-        nesting = nest(whole.samples.sites)
-        whole.phases.end("thin")
-        for part, chosen in split_by_choices(whole, partial(self._choose, whole, nesting)):
-            yield self._fit_chosen(part, nesting, chosen)
+        @cache
+        def nesting() -> Nesting:  # smooth data may never need it
+            nested = nest(whole.samples.sites)
+            whole.phases.end("thin")
+            return nested
 
-    def _fit_chosen(self, part: ColumnSet, nesting: Nesting, chosen: Header) -> Group:
-        samples, recorder = part.samples, part.recorder()
+        for part, chosen in split_by_choices(whole, partial(self._choose, whole, nesting)):
+            fit_part = self._fit_smooth if "opening" in chosen else self._fit_chosen
+            yield fit_part(part, nesting, chosen)
+
+    def _fit_chosen(self, part: ColumnSet, nested: Callable[[], Nesting], chosen: Header) -> Group:
+        samples, nesting, recorder = part.samples, nested(), part.recorder()
         scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
         kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
         part.announce(opening_lines(samples.sites.size, kernel, smoothing))
@@ -252,6 +262,23 @@ class MultiscaleInterpolator(SolvingEstimator):
         more = self._solve(fit, recorder, lambda b: b.nested(samples, nesting, scales, unresolved))
         errors = recorder.estimated_errors(True, _REACH) if recorder.levels else fit.rms_residuals()
         return self._finish(part, fit, kernel, errors, more)
+
+    def _fit_smooth(self, part: ColumnSet, nested: Callable[[], Nesting], chosen: Header) -> Group:
+        """Open with a level of high order, and fit nested levels only to what that leaves."""
+        samples, recorder = part.samples, part.recorder()
+        kernel = from_description(chosen["kernel"])
+        part.announce(opening_lines(samples.sites.size, shape_of(kernel), 0.0))
+        fit = ResidualCorrection(samples, self._fit_settings(part, 0.0), recorder)
+        fit.resume()
+        if not recorder.levels:
+            open_with_patches(fit)
+        opening, errors = fit.expansion.corrections[0], recorder.opening_errors
+        if len(recorder.levels) > 1 or fit.max_residuals().max() > self.tolerance:
+            scales = self._scales(samples, nesting := nested(), kernel)
+            if isinstance(opening, PatchSum):
+                nesting = levels_after(opening, samples.sites, nesting)
+            fit.solve(fit.remaining.nested(samples, nesting, scales, fit.unresolved))
+        return self._finish(part, fit, shape_of(kernel), errors, {})
 
     def _fit_given(self, part: ColumnSet) -> Iterator[Group]:
         kernel, recorder, sites = self._first_kernel(), part.recorder(), part.samples.sites
@@ -308,7 +335,27 @@ class MultiscaleInterpolator(SolvingEstimator):
             kernel, self.overlap, sites.partition.diameter or 1.0, sites.size, spacing
         )
 
-    def _choose(self, part: ColumnSet, nesting: Nesting, columns: Indices) -> list[Header]:
+    @property
+    def _is_method_open(self) -> bool:
+        """Whether the user has asked for nothing that only levels of RBFs can give."""
+        is_set = self.kernel or self._operator or self.overlap or self.smoothing
+        return not is_set and self.solver == "sequential"
+
+    def _choose(
+        self, part: ColumnSet, nested: Callable[[], Nesting], columns: Indices
+    ) -> list[Header]:
+        choices = [{"kernel": describe(AFTER), "smoothing": 0.0, "opening": "patches"}] * len(columns)
+        rough = np.arange(len(columns))
+        if self._is_method_open:
+            rough = np.flatnonzero(~are_smooth(part.samples.only(columns)))
+        if len(rough):
+            part.phases.end("choose")
+            found = self._choose_kernels(part, nested(), columns[rough])
+            for index, choice in zip(rough, found, strict=True):
+                choices[index] = choice
+        return choices
+
+    def _choose_kernels(self, part: ColumnSet, nesting: Nesting, columns: Indices) -> list[Header]:
         samples = part.samples
         scales = self._scales(samples, nesting, self._first_kernel())
         is_open = self._fixed_kernel() is None

@@ -14,7 +14,7 @@ from ...arrays import Floats, Indices, root_mean_square
 from ...linalg.sources import Sum
 from ...parallel import bounds_of, column_norms
 from ..embedding import Embedding
-from ..expansion import Expansion, restored_level, stored_level
+from ..expansion import Expansion, Level, restored_level, stored_level
 from ..recorder import LevelRecorder
 from ..records import LevelReport
 from ..samples import Samples
@@ -25,6 +25,7 @@ from .level_systems import LevelSystem, SystemBuilder
 # The first release's checkpoints lack `unseen_errors`, and their levels need that release's trend.
 # It sloped wherever the cloud's relative width exceeded this; the key says whether it is `lonlat`.
 _THINNEST_OF_FIRST_RELEASE = {False: 1e-6, True: 0.1}
+_OPENING_STEP = -1  # the nested sets count from 0
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,13 @@ class ResidualCorrection:
             self.recorder.keep(system.step, *stored_level(level))
         return level
 
+    def open_with(self, level: Level, report: LevelReport, unseen_errors: Floats) -> None:
+        """Make a function of all sites the first level, before those of the nested sets."""
+        assert self.recorder
+        self._append(level, _OPENING_STEP, report)
+        self.recorder.record_opening(report | {"residual": self.misfit()[0]}, unseen_errors)
+        self.recorder.keep(_OPENING_STEP, *stored_level(level))
+
     def residual_at(self, samples: Samples) -> Floats:
         """Return the residual at any samples. At the fit's own sites it is not a copy."""
         if samples is self.samples:
@@ -148,12 +156,12 @@ class ResidualCorrection:
     def _rhs(self, system: LevelSystem) -> Floats:
         """Return what the earlier levels leave. A named operator may apply their blocks itself."""
         if self.settings.solver.operator and not system.is_averaging:
-            earlier, tolerance = self.expansion.corrections, self.settings.tolerance
+            earlier, tolerance = self.expansion.kernel_sums, self.settings.tolerance
             if (taken := system.operator.block_row_product(earlier, tolerance)) is not None:
                 return self.detrended(system) - taken
         return system.restrict(self.residual_at(system.samples))
 
-    def _append(self, level: Sum, step: int, report: LevelReport) -> None:
+    def _append(self, level: Level, step: int, report: LevelReport) -> None:
         self.expansion.corrections.append(level)
         level.add_values(self.samples.sites.local, self.residual, -1.0)
         self.steps = step + 1

@@ -1,0 +1,233 @@
+// The least-squares polynomial of one patch, with a ridge that keeps it tame where the patch has no sites.
+#pragma once
+
+#include <numeric>
+
+#include "linalg/footprint_systems.hpp"
+#include "patches/chebyshev_blocks.hpp"
+
+namespace hpcms {
+
+// The least ridge for each site: a few hundred times the rounding error of the Gram matrix.
+constexpr double LEAST_RIDGE = 1e-13;
+// A coefficient is expected to be this many times the amplitude that its degree has on the sites. The sites
+// fill only part of the box, which hides more of each higher degree; the exponent allows for that.
+constexpr double PRIOR_WIDTH = 3, PRIOR_GROWTH = 0.15;
+// The norm of a correction's coefficients, which bounds it in gaps, over its root mean square at the sites.
+constexpr double LARGEST_GROWTH = 30;
+constexpr double STIFFER = 30;  // the factor on the ridge after a failed attempt; few attempts are then needed
+constexpr int ATTEMPTS = 12;    // by then the ridge outweighs the sites
+
+class PatchFit {
+    Polynomials space;
+    AxisTables tables, doubled;
+    std::vector<Index> places, degrees;
+    std::vector<double> sums, moments, misfit, products, solution, ridge;
+    Scratch gram, plain, damped, restricted;
+    const double *box = nullptr, *points = nullptr;
+    Index count = 0;
+
+  public:
+    explicit PatchFit(Polynomials space)
+        : space(space), tables(space.dim, space.degree), doubled(space.dim, 2 * space.degree),
+          places(tables.places_in(space)), degrees(space.size), products(space.size), solution(space.size),
+          ridge(space.size) {
+        for (Index a = 0; a < space.size; ++a)
+            degrees[a] = std::accumulate(space.exponents + a * space.dim, space.exponents + (a + 1) * space.dim, 0);
+    }
+
+    // Takes the sites of the next patch, and factors their Gram matrix.
+    inline void set_sites(const double* new_box, const double* new_points, Index new_count) {
+        box = new_box, points = new_points, count = new_count;
+        assemble_gram();
+        std::fill(ridge.begin(), ridge.end(), LEAST_RIDGE * count);
+        for (int attempt = 0; attempt < ATTEMPTS && !factor(plain); ++attempt)
+            for (double& entry : ridge) entry *= STIFFER;
+    }
+
+    // Writes, for each degree, the least mean square of a new term's part that the earlier terms lack.
+    inline void least_pivots(double* out) {
+        std::fill_n(out, space.degree + 1, 1.0);
+        for (Index a = 0; a < space.size; ++a) {
+            const double pivot = plain.all().row(a)[a];
+            out[degrees[a]] = std::min(out[degrees[a]], pivot * pivot / count);
+        }
+    }
+
+    // Writes, for each degree, the sum of the squared residuals of the fit up to that degree.
+    inline void residuals_by_degree(const double* values, Index stride, double* out) {
+        start_from(nullptr, values, stride);
+        std::vector<double> energies(space.degree + 1);
+        double left = plain_fit(energies.data());
+        for (int n = space.degree; n >= 0; left += energies[n--]) out[n] = left;
+    }
+
+    inline void set_parent(const double* parent_box) {
+        space.restriction(box, parent_box, restricted.shape(space.size, space.size));
+    }
+
+    // Fits one column. It is a correction to the parent's polynomial, unless the mean is a better start.
+    inline void fit(const double* values, Index stride, const double* parent, double* out) {
+        std::fill_n(out, space.size, 0.0);
+        const double about_mean = start_from(nullptr, values, stride);
+        if (parent) {
+            for (Index b = 0; b < space.size; ++b) {
+                const double* row = restricted.all().row(b);
+                double sum = 0;
+#pragma omp simd reduction(+ : sum)
+                for (Index a = 0; a < space.size; ++a) sum += row[a] * parent[a];
+                out[b] = sum;
+            }
+        }
+        if (!parent || !(start_from(out, values, stride) < about_mean)) {
+            std::fill_n(out, space.size, 0.0);
+            out[0] = mean_of(values, stride);
+            start_from(out, values, stride);
+        }
+        if (damped_fit())
+            for (Index a = 0; a < space.size; ++a) out[a] += solution[a];
+    }
+
+  private:
+    template <class Body>
+    inline void each_block(AxisTables& of, Body body) {
+        for (Index first = 0; first < count; first += BLOCK) {
+            of.fill(box, points + first * space.dim, std::min(BLOCK, count - first));
+            body(first);
+        }
+    }
+
+    inline double lanes_sum(Index term) const {
+        return std::accumulate(&sums[term * LANES], &sums[term * LANES] + LANES, 0.0);
+    }
+
+    // Since 2 T_a T_b = T_(a+b) + T_|a-b|, the moments up to twice the degree give all entries.
+    inline void assemble_gram() {
+        const Index side = doubled.degree + 1, dim = space.dim;
+        Index terms = 0;
+        doubled.each_term([&](int, int, int) { ++terms; });
+        sums.assign(terms * LANES, 0.0);
+        double ones[BLOCK];
+        std::fill_n(ones, BLOCK, 1.0 / (1 << dim));
+        each_block(doubled, [&](Index) { doubled.add_moments(ones, sums.data()); });
+        moments.resize(dim == 3 ? side * side * side : side * side);
+        terms = 0;
+        doubled.each_term([&](int a, int b, int c) { moments[(a * side + b) * side + c] = lanes_sum(terms++); });
+
+        const Matrix out = gram.shape(space.size, space.size);
+        for (Index a = 0; a < space.size; ++a)
+            for (Index b = 0; b <= a; ++b) {
+                const Index *left = space.exponents + a * dim, *right = space.exponents + b * dim;
+                auto last = [&](Index at, Index k) {
+                    return moments[at * side + left[k] + right[k]] + moments[at * side + std::abs(left[k] - right[k])];
+                };
+                auto last_two = [&](Index at, Index k) {
+                    return last(at * side + left[k] + right[k], k + 1) +
+                           last(at * side + std::abs(left[k] - right[k]), k + 1);
+                };
+                out.row(a)[b] = dim == 1   ? last(0, 0)
+                                : dim == 2 ? last_two(0, 0)
+                                           : last_two(left[0] + right[0], 1) + last_two(std::abs(left[0] - right[0]), 1);
+            }
+    }
+
+    inline bool factor(Scratch& into) {
+        const Matrix out = into.shape(space.size, space.size);
+        out.assign(gram.all());
+        for (Index a = 0; a < space.size; ++a) out.row(a)[a] += ridge[a];
+        return cholesky_small(out) > 0;
+    }
+
+    // The factor is mirrored, so both substitutions run along its rows.
+    inline void forward(Matrix factor) {
+        solution = products;
+        for (Index a = 0; a < space.size; ++a) {
+            const double *row = factor.row(a), value = solution[a] /= row[a];
+#pragma omp simd
+            for (Index b = a + 1; b < space.size; ++b) solution[b] -= value * row[b];
+        }
+    }
+    inline void backward(Matrix factor) {
+        for (Index a = space.size - 1; a >= 0; --a) {
+            const double *row = factor.row(a), value = solution[a] /= row[a];
+#pragma omp simd
+            for (Index b = 0; b < a; ++b) solution[b] -= value * row[b];
+        }
+    }
+
+    inline double mean_of(const double* values, Index stride) const {
+        double sum = 0;
+        for (Index i = 0; i < count; ++i) sum += values[i * stride];
+        return sum / count;
+    }
+
+    // Sets the misfit of a polynomial, or else of the mean, and returns its sum of squares.
+    inline double start_from(const double* coefficients, const double* values, Index stride) {
+        misfit.assign(count + BLOCK, 0.0);
+        const double mean = coefficients ? 0 : mean_of(values, stride);
+        if (coefficients) each_block(tables, [&](Index first) { tables.sum(coefficients, places.data(), &misfit[first]); });
+        for (Index i = 0; i < count; ++i) misfit[i] = values[i * stride] - mean - misfit[i];
+        return Matrix(misfit.data(), 1, count).sum_of_squares();
+    }
+
+    // Fits the misfit. Adds up the squares that each degree explains, and returns those that are left.
+    inline double plain_fit(double* energies) {
+        sums.assign(space.size * LANES, 0.0);
+        each_block(tables, [&](Index first) { tables.add_moments(&misfit[first], sums.data()); });
+        for (Index term = 0; term < space.size; ++term) products[places[term]] = lanes_sum(term);
+        forward(plain.all());
+        for (Index a = 0; a < space.size; ++a) energies[degrees[a]] += solution[a] * solution[a];
+        backward(plain.all());
+        double left = 0, fitted[BLOCK];
+        each_block(tables, [&](Index first) {
+            tables.sum(solution.data(), places.data(), fitted);
+            for (Index i = 0; i < BLOCK; ++i) left += (misfit[first + i] - fitted[i]) * (misfit[first + i] - fitted[i]);
+        });
+        return left;
+    }
+
+    // Empirical Bayes: the plain fit's residual is the noise, and its spectrum is the coefficients' prior.
+    inline bool damped_fit() {
+        std::vector<double> variances(space.degree + 1), terms(space.degree + 1);
+        const double noise = plain_fit(variances.data()) / std::max<Index>(count - space.size, 1);
+        const double whole = Matrix(misfit.data(), 1, count).sum_of_squares() / count;
+        if (!(whole > 1e-60)) return false;
+        for (Index degree : degrees) ++terms[degree];
+        double highest = std::max(noise / count, 1e-32 * whole);
+        for (int n = space.degree; n >= 0; --n) {
+            highest = std::max(highest, variances[n] / (terms[n] * count));
+            variances[n] = PRIOR_WIDTH * PRIOR_WIDTH * highest * std::pow(whole / highest, PRIOR_GROWTH);
+        }
+        // Clustered sites hide the noise. The coefficients then outgrow their prior, and the ridge must rise.
+        double assumed = std::max(noise, 1e-32 * whole);
+        for (int attempt = 0; attempt < ATTEMPTS; ++attempt, assumed *= STIFFER) {
+            for (Index a = 0; a < space.size; ++a) ridge[a] = assumed / variances[degrees[a]] + LEAST_RIDGE * count;
+            if (!factor(damped)) continue;
+            forward(damped.all());
+            backward(damped.all());
+            const double size = Matrix(solution.data(), 1, space.size).sum_of_squares();
+            if (size <= LARGEST_GROWTH * LARGEST_GROWTH * whole) return true;
+        }
+        return false;
+    }
+};
+
+// `values` has a row for each site, `parent` and `out` one for each column. A root has no parent.
+VECTORISED void fit_patch(PatchFit& fit, const double* box, Matrix points, Matrix values, const double* parent_box,
+                          Matrix parent, Matrix out) {
+    fit.set_sites(box, points.data, points.height);
+    if (parent_box) fit.set_parent(parent_box);
+    for (Index column = 0; column < values.width; ++column)
+        fit.fit(values.data + column, values.stride, parent_box ? parent.row(column) : nullptr, out.row(column));
+}
+
+// `residuals` has a row for each column, and like `pivots` an entry for each degree.
+VECTORISED void judge_patch(PatchFit& fit, const double* box, Matrix points, Matrix values, double* pivots,
+                            Matrix residuals) {
+    fit.set_sites(box, points.data, points.height);
+    fit.least_pivots(pivots);
+    for (Index column = 0; column < values.width; ++column)
+        fit.residuals_by_degree(values.data + column, values.stride, residuals.row(column));
+}
+
+}  // namespace hpcms
