@@ -6,18 +6,28 @@
 namespace hpcms {
 
 constexpr Index BLOCK = 32;  // points; their sums fill half the registers of AVX2
+constexpr Index QUADS = BLOCK / QUAD;
 constexpr int AXES = 3;      // a lower dimension uses the last axes, and only degree 0 on the others
+
+// A vector in an array of doubles, which need not be aligned.
+typedef double Packed __attribute__((vector_size(sizeof(Quad)), aligned(sizeof(double)), may_alias));
 
 // The values of each axis's polynomials at a block of points.
 class AxisTables {
-    std::vector<double> memory;
+    struct alignas(LANES * sizeof(double)) Row {
+        double lanes[BLOCK];
+    };
+    std::vector<Row> memory;
 
   public:
     const int dim, degree;
 
-    AxisTables(int dim, int degree) : memory(AXES * (degree + 1) * BLOCK, 1.0), dim(dim), degree(degree) {}
+    AxisTables(int dim, int degree) : memory(AXES * (degree + 1)), dim(dim), degree(degree) {
+        for (Row& row : memory) std::fill_n(row.lanes, BLOCK, 1.0);
+    }
 
-    inline double* row(int axis, int n) { return &memory[(axis * (degree + 1) + n) * BLOCK]; }
+    inline double* row(int axis, int n) { return reinterpret_cast<double*>(memory.data()) + (axis * (degree + 1) + n) * BLOCK; }
+    inline const Packed* packed(int axis, int n) { return reinterpret_cast<const Packed*>(row(axis, n)); }
     inline double* of_coordinate(int k) { return row(AXES - dim + k, 0); }
     inline int highest(int axis, int left) const { return axis < AXES - dim ? 0 : left; }
 
@@ -64,33 +74,33 @@ class AxisTables {
         std::fill_n(out, BLOCK, 0.0);
         for (int a = 0; a <= highest(0, degree); ++a)
             for (int b = 0; b <= highest(1, degree - a); ++b) {
-                double inner[BLOCK] = {};
-                const double *first = row(0, a), *second = row(1, b), *third = row(2, 0);
-                for (int c = 0; c <= degree - a - b; ++c, third += BLOCK) {
+                Quad inner[QUADS] = {};
+                const Packed *first = packed(0, a), *second = packed(1, b), *third = packed(2, 0);
+                for (int c = degree - a - b; c >= 0; --c, third += QUADS) {
                     const double coefficient = coefficients[*places++];
-#pragma GCC unroll 32
-                    for (Index i = 0; i < BLOCK; ++i) inner[i] += coefficient * third[i];
+#pragma GCC unroll 8
+                    for (Index q = 0; q < QUADS; ++q) inner[q] += coefficient * third[q];
                 }
-#pragma omp simd
-                for (Index i = 0; i < BLOCK; ++i) out[i] += first[i] * second[i] * inner[i];
+#pragma GCC unroll 8
+                for (Index q = 0; q < QUADS; ++q) reinterpret_cast<Packed*>(out)[q] += first[q] * second[q] * inner[q];
             }
     }
 
-    // Adds the products of the weights with each term to that term's `LANES` sums, in lexicographic order.
+    // Adds the products of the weights with each term to that term's `QUAD` sums, in lexicographic order.
     inline void add_moments(const double* weights, double* sums) {
+        Packed* sum = reinterpret_cast<Packed*>(sums);
         for (int a = 0; a <= highest(0, degree); ++a)
             for (int b = 0; b <= highest(1, degree - a); ++b) {
-                double outer[BLOCK];
-                const double *first = row(0, a), *second = row(1, b), *third = row(2, 0);
-#pragma omp simd
-                for (Index i = 0; i < BLOCK; ++i) outer[i] = weights[i] * first[i] * second[i];
-                for (int c = 0; c <= degree - a - b; ++c, third += BLOCK, sums += LANES)
-#pragma omp simd
-                    for (Index i = 0; i < LANES; ++i) {
-                        double sum = sums[i];
-                        for (Index j = i; j < i + BLOCK; j += LANES) sum += outer[j] * third[j];
-                        sums[i] = sum;
-                    }
+                Quad outer[QUADS];
+                const Packed *first = packed(0, a), *second = packed(1, b), *third = packed(2, 0);
+#pragma GCC unroll 8
+                for (Index q = 0; q < QUADS; ++q) outer[q] = reinterpret_cast<const Packed*>(weights)[q] * first[q] * second[q];
+                for (int c = degree - a - b; c >= 0; --c, third += QUADS, ++sum) {
+                    Quad total = *sum;
+#pragma GCC unroll 8
+                    for (Index q = 0; q < QUADS; ++q) total += outer[q] * third[q];
+                    *sum = total;
+                }
             }
     }
 

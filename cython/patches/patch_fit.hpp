@@ -98,7 +98,7 @@ class PatchFit {
     }
 
     inline double lanes_sum(Index term) const {
-        return std::accumulate(&sums[term * LANES], &sums[term * LANES] + LANES, 0.0);
+        return std::accumulate(&sums[term * QUAD], &sums[term * QUAD] + QUAD, 0.0);
     }
 
     // Since 2 T_a T_b = T_(a+b) + T_|a-b|, the moments up to twice the degree give all entries.
@@ -106,7 +106,7 @@ class PatchFit {
         const Index side = doubled.degree + 1, dim = space.dim;
         Index terms = 0;
         doubled.each_term([&](int, int, int) { ++terms; });
-        sums.assign(terms * LANES, 0.0);
+        sums.assign(terms * QUAD, 0.0);
         double ones[BLOCK];
         std::fill_n(ones, BLOCK, 1.0 / (1 << dim));
         each_block(doubled, [&](Index) { doubled.add_moments(ones, sums.data()); });
@@ -172,7 +172,7 @@ class PatchFit {
 
     // Fits the misfit. Adds up the squares that each degree explains, and returns those that are left.
     inline double plain_fit(double* energies) {
-        sums.assign(space.size * LANES, 0.0);
+        sums.assign(space.size * QUAD, 0.0);
         each_block(tables, [&](Index first) { tables.add_moments(&misfit[first], sums.data()); });
         for (Index term = 0; term < space.size; ++term) products[places[term]] = lanes_sum(term);
         forward(plain.all());

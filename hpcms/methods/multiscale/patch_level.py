@@ -132,13 +132,16 @@ class _Fitter:
         widest = _WIDEST * SUPPORT * 2 * cells[:, -1]
         # The search spreads from the cell's own sites, which at a boundary lie off its centre.
         centres, widths = bounds.mean(axis=1), SUPPORT * cells[:, -1]
+        lower, upper = sites.partition.bounds
         while True:
             is_narrow = (longest_sides(bounds) <= widest) & (widths <= 2 * widest)
             rows = np.flatnonzero(is_narrow & (counts < needed))
             if not reduce_max(sites.comm, len(rows)):
                 return is_narrow & (counts >= needed)
             widths[rows] *= _GROWTH
-            contents = BoxContents.of(sites, cubes(centres[rows], widths[rows] / 2))
+            reach = np.minimum(widths[rows, None], upper - lower) / 2
+            inside = np.clip(centres[rows], lower + reach, upper - reach)
+            contents = BoxContents.of(sites, cubes(inside, widths[rows] / 2))
             bounds[rows], counts[rows] = contents.bounds, contents.counts
 
 
