@@ -2,6 +2,8 @@
 VENV ?= .venv
 MPIRUN ?= mpirun
 PEERS ?= .venv-peers
+PRECICE ?= .venv-precice
+CONDA ?= $(firstword $(shell command -v micromamba; command -v mamba; command -v conda))
 LATEST ?= .venv-latest
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cython/* cython/*/*)
@@ -15,7 +17,7 @@ export OPENBLAS_NUM_THREADS := 1
 # Packages are installed uncompiled; without a cache each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-serial test-slurm test-latest test-64 lint bench papers clean
+.PHONY: demo test test-serial test-slurm test-latest test-64 lint bench peers papers clean
 
 demo: $(VENV)/.installed
 	mkdir -p demo
@@ -54,15 +56,21 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# OPTIONS may name cases, --repeats N or --quick.
-bench: $(VENV)/.test $(PEERS)/.installed
-	HPCMS_PEERS=$(PEERS) $(BIN)/python benchmarks/headline.py $(OPTIONS)
+# OPTIONS may name cases, --repeats N, --targets-only or --quick.
+bench: $(VENV)/.test peers
+	HPCMS_PEERS=$(PEERS) HPCMS_PRECICE=$(PRECICE) $(BIN)/python benchmarks/headline.py $(OPTIONS)
+
+# The benchmarks go on without a peer that cannot be installed.
+peers: $(VENV)/.test
+	@$(MAKE) --no-print-directory $(PEERS)/.installed || echo "Cannot install the peers from PyPI."
+	@$(MAKE) --no-print-directory $(PRECICE)/.installed || echo "Cannot install preCICE."
+	@command -v gmt >/dev/null || scripts/apt-install gmt || echo "Cannot install GMT."
 
 papers: $(VENV)/.test
 	$(BIN)/python benchmarks/papers.py $(OPTIONS)
 
 clean:
-	rm -rf $(VENV) $(PEERS) $(LATEST) build demo dist *.egg-info hpcms/_native/*.so
+	rm -rf $(VENV) $(PEERS) $(PRECICE) $(LATEST) build demo dist *.egg-info hpcms/_native/*.so
 
 $(VENV)/.installed: $(BUILD_INPUTS)
 	scripts/setup-env $(VENV)
@@ -82,4 +90,12 @@ $(PEERS)/.installed: benchmarks/peers.txt | $(VENV)/.installed
 	cd $(PEERS)/lib && for file in libtasmanian*.so.*.*; do \
 		ln -sf $$file $${file%%.so*}.so; ln -sf $$file $${file%.*.*}; \
 	done
+	touch $@
+
+# An environment that has preCICE already is used as it is.
+$(PRECICE)/.installed:
+	@[ -e $(PRECICE)/lib/libprecice.so ] || [ -n "$(CONDA)" ] || \
+		{ echo "preCICE comes from conda-forge, which needs micromamba, mamba or conda."; exit 1; }
+	[ -e $(PRECICE)/lib/libprecice.so ] || $(CONDA) create --yes --quiet \
+		--prefix $(abspath $(PRECICE)) --override-channels --channel conda-forge precice=3.3 numpy
 	touch $@

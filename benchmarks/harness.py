@@ -15,15 +15,19 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
-from time import perf_counter
+from time import perf_counter, process_time
+
+import curves
 
 ROOT = Path(__file__).resolve().parents[1]
 PEER_PYTHON = Path(os.environ.get("HPCMS_PEERS", ROOT / ".venv-peers")) / "bin" / "python"
+PRECICE = Path(os.environ.get("HPCMS_PRECICE", ROOT / ".venv-precice")).absolute()
+GMT = os.environ.get("HPCMS_GMT", "gmt")
 DATA = Path(os.environ.get("HPCMS_DATA", ROOT.parent / "shared" / "data"))
 CORES = 2
 
 _RESULT = "result: "
-_TIME_LIMIT, _LONG_RUN = 3600, 20  # seconds
+_TIME_LIMIT, _LONG_RUN, _LONG_CURVE_RUN = 3600, 20, 2  # seconds
 
 
 def main(description: str, cases: list[Callable[["Bench"], None]]) -> None:
@@ -34,17 +38,33 @@ def main(description: str, cases: list[Callable[["Bench"], None]]) -> None:
     parser.add_argument(
         "--repeats",
         type=int,
-        help=f"runs of which to take the median; by default 3, or 1 of over {_LONG_RUN} s",
+        help="runs of which to take the median; "
+        f"by default 3, or 1 if a run takes over {_LONG_RUN} s, on a curve {_LONG_CURVE_RUN} s",
+    )
+    parser.add_argument(
+        "--targets-only",
+        action="store_true",
+        help="of a curve, run only the settings that its targets need",
+    )
+    parser.add_argument(
+        "--picture",
+        type=Path,
+        default=ROOT / "build" / "error-against-time.png",
+        help="where to draw the curves; by default %(default)s",
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(by_name):
         parser.error(f"no such case: {', '.join(unknown)}")
-    bench = Bench(arguments.quick, 1 if arguments.quick else arguments.repeats)
+    repeats = 1 if arguments.quick else arguments.repeats
+    bench = Bench(arguments.quick, repeats, arguments.targets_only)
     for name in arguments.cases or by_name:
         print(f"\n## {name}: {by_name[name].__doc__}", flush=True)
         bench.case = name
         by_name[name](bench)
     bench.print_summary()
+    if bench.panels:
+        curves.draw(bench.panels, arguments.picture)
+        print(f"\nError against CPU time is drawn in {arguments.picture}")
     sys.exit(bool(bench.missed))
 
 
@@ -55,12 +75,15 @@ def _name_of(case) -> str:
 
 
 class Bench:
-    def __init__(self, quick: bool, repeats: int | None) -> None:
+    def __init__(self, quick: bool, repeats: int | None, targets_only: bool) -> None:
         self.quick = quick
         self.repeats = repeats
+        self.targets_only = targets_only
         self.case = None
+        self.panels: list[curves.Panel] = []
         self.missed = []
         self._ratios = []
+        self._absent: list[str] = []
 
     def size(self, full, quick):
         return quick if self.quick else full
@@ -70,12 +93,29 @@ class Bench:
         return self._median(launch, job, arguments, threads=1, repeats=repeats)
 
     def peer(self, job, repeats=None, **arguments):
-        """None in a quick run without the peers' environment."""
-        if not PEER_PYTHON.exists():
-            if self.quick:
-                return None
-            sys.exit(f"{PEER_PYTHON} is missing: run make bench")
+        """None if the peer is not installed."""
+        if not has_pypi_peers():
+            self.go_on_without("the peers from PyPI", PEER_PYTHON)
+            return None
         return self._median([PEER_PYTHON], job, arguments, threads=CORES, repeats=repeats)
+
+    def go_on_without(self, peer: str, program: Path | str) -> None:
+        print(f"going on without {peer}: {program} is not installed", flush=True)
+        if peer not in self._absent:
+            self._absent.append(peer)
+
+    def on_one_core(
+        self, job: Callable, python: Path | str = sys.executable, **arguments: object
+    ) -> curves.Run:
+        """One thread and no launcher, for a job that measures CPU time."""
+        return self._median(
+            [python], job, arguments, threads=1, repeats=self.repeats, long_run=_LONG_CURVE_RUN
+        )
+
+    def compare(self, panel: curves.Panel) -> None:
+        """Print both programs' runs with the ratios at equal error; keep them for the picture."""
+        self.panels.append(panel)
+        curves.print_table(panel)
 
     def show(self, name, result):
         if result:
@@ -106,10 +146,12 @@ class Bench:
             print(f"\n{'case':30}{'peer':26}times faster  our memory  our error  efficiency")
         for row in self._ratios:
             print("{:30}{:26}{:12.1f}{:12.2f}{:11.2g}{:12.2f}".format(*row))
+        for peer in self._absent:
+            print(f"NOT COMPARED with {peer}")
         for target in self.missed:
             print(f"MISSED {target}")
 
-    def _median(self, launch, job, arguments, threads, repeats):
+    def _median(self, launch, job, arguments, threads, repeats, long_run=_LONG_RUN):
         command = [*launch, __file__, job.__code__.co_filename, job.__name__, json.dumps(arguments)]
         names = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
         environment = os.environ | dict.fromkeys(names, str(threads))
@@ -121,7 +163,7 @@ class Bench:
             )
             done.check_returncode()
             runs.append(json.loads(done.stdout.rpartition(_RESULT)[2].splitlines()[0]))
-            if not repeats and runs[0].get("seconds", 0) > _LONG_RUN:
+            if not repeats and runs[0].get("seconds", 0) > long_run:
                 break
         return {
             key: median(run[key] for run in runs) if _is_number(value) else value
@@ -130,19 +172,25 @@ class Bench:
 
 
 class Timer:
-    """From when all ranks have arrived until all have finished."""
+    """From when all ranks have arrived until all have finished; and this rank's CPU time."""
 
     def __enter__(self):
-        self._start = self._now()
+        self._start, self._cpu_start = self._now(), process_time()
         return self
 
     def __exit__(self, *_):
         self.seconds = self._now() - self._start
+        self.cpu_seconds = process_time() - self._cpu_start
 
     def _now(self):
         if comm := _world():
             comm.Barrier()
         return perf_counter()
+
+
+def has_pypi_peers() -> bool:
+    """An installation that failed leaves a Python, but no mark."""
+    return (PEER_PYTHON.parents[1] / ".installed").exists()
 
 
 def efficiency(one, two):

@@ -1,5 +1,6 @@
 """Each headline case beside its peers, in one run; then its phases beside the machine's limits."""
 
+import equal_error
 import limits
 import main_job
 import samplet_matrix
@@ -11,6 +12,7 @@ if __name__ == "__main__":
         __doc__,
         [
             *(main_job.plane, main_job.space, main_job.survey),
+            *equal_error.CASES,
             *(samplet_matrix.plane, samplet_matrix.space, samplet_matrix.million),
             sparse_grid_scale.tasmanian,
             *limits.CASES,

@@ -115,7 +115,8 @@ def survey(bench):
     bench.beside("the Baja survey", one, two, peers, error="RMSE")
     bench.target("RMSE in metres", two["RMSE"], at_most=126)
     for name, peer in peers.items():
-        bench.target(f"times faster than {name}", peer["seconds"] / two["seconds"], at_least=1)
+        if peer:
+            bench.target(f"times faster than {name}", peer["seconds"] / two["seconds"], at_least=1)
 
 
 if __name__ == "__main__":

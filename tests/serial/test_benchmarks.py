@@ -1,7 +1,9 @@
 """The benchmarks still run. Their times are not judged here."""
 
 import re
+import runpy
 from functools import cache
+from pathlib import Path
 
 import pytest
 from support import ROOT, launch, real_data
@@ -21,6 +23,12 @@ def output_of(script):
     [
         ("headline", "main-job:plane", "relative error", 1e-3),
         ("headline", "main-job:space", r"two ranks .* error", 0.01),
+        ("headline", "equal-error:plane", "hpcms, default +", 0.01),
+        ("headline", "equal-error:space", "hpcms, default +", 0.05),
+        ("headline", "equal-error:domains", "hpcms, default +", 0.05),
+        ("headline", "equal-error:gridding", "hpcms, default +", 0.01),
+        ("headline", "equal-error:dimensions", "hpcms, default +", 0.2),
+        ("headline", "equal-error:dimensions", "SciPy, default +", 0.2),
         ("headline", "samplet-matrix:plane", r"two ranks .* error", 1e-3),
         ("headline", "sparse-grid-scale:tasmanian", r"two ranks .* error", 0.01),
         ("headline", "limits:profile", "the rest", 35),
@@ -47,3 +55,48 @@ def test_the_quick_mode(script, case, figure, bound):
 def test_the_quick_surface():
     real_data("stanford-bunny.obj")
     test_the_quick_mode("surface scan", "scan", "of the diagonal", 1.5)
+
+
+@pytest.mark.parametrize(
+    ("case", "peer"), [("equal-error:plane", "preCICE"), ("equal-error:gridding", "GMT")]
+)
+@pytest.mark.timeout(450)
+def test_an_installed_peer_solves_the_same_problem(case: str, peer: str) -> None:
+    output = output_of("headline")
+    if f"NOT COMPARED with {peer}" in output:
+        pytest.skip(f"{peer} is not installed")
+    test_the_quick_mode("headline", case, rf"\n{peer}, .*?  +", 0.01)
+
+
+def test_the_curves_go_on_without_their_peers(tmp_path: Path) -> None:
+    absent = dict.fromkeys(("HPCMS_PRECICE", "HPCMS_GMT"), str(tmp_path / "absent"))
+    picture = tmp_path / "curves.png"
+    options = "--quick", "--targets-only", "--picture", picture
+    done = launch(ROOT / "benchmarks" / "equal_error.py", "plane", "gridding", *options, env=absent)
+    assert done.returncode == 0, done.stderr
+    assert "going on without preCICE" in done.stdout
+    assert "going on without GMT" in done.stdout
+    assert done.stdout.count("hpcms, default") == 2
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("error", "peer_error", "expected"),
+    [
+        (1e-2, 1e-7, "LOSES: 0.5 times as fast, in 0.25 of the memory"),
+        (1e-4, 1e-7, "wins: 3 times as fast, in 0.25 of the memory"),
+        (1e-7, 1e-7, "LOSES: its least error is 10 times this"),
+        (1e-6, 1e-5, "is alone: 1.5 times as fast, in 0.50 of the memory, beside 10 times this"),
+    ],
+)
+def test_ratios_are_taken_at_equal_error(error: float, peer_error: float, expected: str) -> None:
+    curves = runpy.run_path(str(ROOT / "benchmarks" / "curves.py"))
+    ours = {
+        "default": {"error": 1e-6, "seconds": 4, "GB": 2},
+        "loose": {"error": 1e-4, "seconds": 2, "GB": 1},
+    }
+    peer = {
+        "fine": {"error": peer_error, "seconds": 6, "GB": 4},
+        "coarse": {"error": 1e-2, "seconds": 1, "GB": 4},
+    }
+    assert curves["verdict"](curves["Panel"]("", ours, "peer", peer), error).startswith(expected)
