@@ -6,8 +6,7 @@ from .._native import sums
 from ..arrays import Floats
 from ..errors import ConvergenceError
 from ..kernels import Profile
-from ..parallel import Comm
-from ..parallel.collective import broadcast
+from ..parallel import Comm, broadcast
 
 _PANEL = 192  # columns; with fewer, the products fall short of the processor's peak
 

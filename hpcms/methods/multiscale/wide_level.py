@@ -1,0 +1,136 @@
+"""The opening level in many dimensions: one kernel as wide as the data, and a dense solve.
+
+There a support that holds a few hundred sites is hardly wider than their spacing, and a search for
+them costs as much as a sum over all. The sites are taken in random order, so that the Cholesky
+factor tells how well each is predicted from those before it. All calls are collective.
+"""
+
+from dataclasses import dataclass, field
+from math import inf
+
+import numpy as np
+
+from ...arrays import Floats, Indices, scramble
+from ...errors import ConvergenceError
+from ...geometry import ClusterTree, Halo
+from ...kernels import Gaussian, Kernel, Matern, shape_of
+from ...linalg import KernelSum
+from ...linalg.dense_cholesky import DenseCholesky
+from ...parallel import allgather_rows, first_row
+from ..records import LevelReport
+from ..solver.residual_correction import ResidualCorrection
+
+_FEWEST_SITES = 16  # with fewer, the choice of a kernel is chance
+_MOST_SITES = 8000  # the factor then takes 260 MB on all ranks together, and 1.7e11 operations
+# With less, the coefficients grow so large that their sum loses more than the fit gains.
+_RIDGE = 1e-10
+_CUT = 1e-20  # of the kernel; times the largest coefficients, this is still under any tolerance
+
+# Length scales over the sites' radius. The smoother a kernel is, the more its scale matters.
+_CANDIDATES = (
+    *(Gaussian(2 ** (k / 2)) for k in range(-5, 6)),
+    *(Matern(2.5, 2.0**k) for k in range(-2, 4)),
+    *(Matern(nu, 4.0**k) for nu in (1.5, 0.5) for k in range(-1, 3)),
+)
+# Successive halving: each round tries this many of the best kernels on this share of the sites.
+# Together the rounds cost less than the final solve.
+_ROUNDS = ((len(_CANDIDATES), 1 / 8), (5, 1 / 4), (2, 1 / 2))
+_SMALLEST_TRIAL = 250  # sites; a smaller trial would save only microseconds
+_SETBACK = 1.5  # an error that more sites raise by this factor is no chance
+
+
+def suits_wide_level(sites: ClusterTree) -> bool:
+    return sites.local.dim > 3 and sites.size >= _FEWEST_SITES
+
+
+@dataclass(eq=False)
+class WideLevel:
+    """The level's centres, which are all sites or a sample, and of which every rank has a copy.
+
+    Attributes
+    ----------
+    rows : array of int
+        This rank's sites among the centres.
+    order : array of int
+        The permutation from the order of the tree to the random one of `points`.
+    """
+
+    sites: ClusterTree
+    rows: Indices
+    order: Indices
+    points: Floats
+    _last_factor: dict[tuple[Kernel, int], DenseCholesky] = field(default_factory=dict)
+
+    @classmethod
+    def on(cls, sites: ClusterTree) -> "WideLevel":
+        keys = scramble(sites.numbers)
+        rows = np.flatnonzero(keys / 2.0**64 <= _MOST_SITES / sites.size)
+        order = np.argsort(allgather_rows(sites.comm, keys[rows]), kind="stable")
+        return cls(sites, rows, order, allgather_rows(sites.comm, sites.points[rows])[order])
+
+    def best_kernels(self, residual: Floats) -> list[Kernel]:
+        """Return the kernel that predicts each column of the residual best."""
+        values, size = self._copy_of(residual), len(self.points)
+        radius = float(np.sqrt(self.points.var(axis=0).sum()))
+        kernels = [each._at_scale(radius * each.length_scale) for each in _CANDIDATES]
+        errors = np.zeros((len(kernels), values.shape[1]))  # on the most sites tried so far
+
+        def try_again(chosen: Indices, count: int) -> None:
+            for index in np.unique(chosen):
+                columns = (chosen == index).any(axis=0)
+                errors[index, columns] = self._trial(kernels[index], values[:count, columns])
+
+        def best(count: int) -> Indices:
+            return np.argsort(errors, axis=0, kind="stable")[:count]
+
+        for kept, share in _ROUNDS:
+            try_again(best(kept), min(size, max(_SMALLEST_TRIAL, int(share * size))))
+        # Sites that lie close together with unlike values may show only among all of them.
+        winners, columns = best(1)[0], np.arange(values.shape[1])
+        try_again(winners[None], size)
+        is_upset = errors[winners, columns] > _SETBACK * errors.min(axis=0)
+        roughest = len(kernels) - 4 + errors[-4:].argmin(axis=0)
+        return [kernels[index] for index in np.where(is_upset, roughest, winners)]
+
+    def open(self, fit: ResidualCorrection, kernel: Kernel) -> None:
+        """Make the kernel's interpolant the first level of a fit."""
+        size, comm = len(self.points), self.sites.comm
+        factor = self._factor(kernel, size)
+        whitened = factor.forward(self._copy_of(fit.residual))
+        coefficients = np.empty_like(whitened)
+        coefficients[self.order] = factor.backward(whitened)
+        own = coefficients[first_row(comm, len(self.rows)) :][: len(self.rows)]
+        halo = Halo(self.sites.subset(self.rows), kernel._radius(self.sites.local.dim, _CUT))
+        report: LevelReport = {
+            "points": size,
+            "operator": "dense",
+            "length_scale": kernel.length_scale,
+            "entries_per_row": float(size),
+            "iterations": 0,
+        }
+        errors = _last_errors(factor, whitened, max(size // 10, min(size // 2, 100)))
+        self._last_factor.clear()
+        fit.open_with(KernelSum.over(halo, kernel, own), report, errors)
+
+    def _copy_of(self, values: Floats) -> Floats:
+        return allgather_rows(self.sites.comm, values[self.rows])[self.order]
+
+    def _factor(self, kernel: Kernel, count: int) -> DenseCholesky:
+        if (kernel, count) not in self._last_factor:
+            self._last_factor.clear()
+            points, profile = self.points[:count], kernel._profile(self.sites.local.dim)
+            self._last_factor[kernel, count] = DenseCholesky(self.sites.comm, points, profile, _RIDGE)
+        return self._last_factor[kernel, count]
+
+    def _trial(self, kernel: Kernel, values: Floats) -> Floats:
+        try:
+            factor = self._factor(kernel, len(values))
+        except ConvergenceError:
+            return np.full(values.shape[1], inf)
+        return _last_errors(factor, factor.forward(values), len(values) // 2)
+
+
+def _last_errors(factor: DenseCholesky, whitened: Floats, count: int) -> Floats:
+    """Return each column's RMS error at the last sites, each predicted from those before it."""
+    errors = (factor.diagonal[:, None] * whitened)[-count:]
+    return np.sqrt(np.mean(errors**2, axis=0))
