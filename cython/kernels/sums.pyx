@@ -11,6 +11,8 @@ from common.views cimport (
     profile_view, project_slopes, squared_distances,
 )
 
+import numpy as np
+
 include "geometry/radius_search.pxi"
 
 cdef extern from "kernels/profiles.hpp":
@@ -35,6 +37,17 @@ def evaluate(object profile, double[::1] distances2):
     cdef Profile phi = profile_view(profile)
     with nogil:
         apply_profile(&phi, &distances2[0], distances2.shape[0])
+
+
+def matrix(object profile, const double[:, ::1] points, const double[:, ::1] columns):
+    cdef Profile phi = profile_view(profile)
+    cdef Index i, count = columns.shape[1]
+    result = np.empty((points.shape[0], count))
+    cdef double[:, ::1] out = result
+    with nogil:
+        for i in range(points.shape[0]):
+            fill_row(&phi, points.shape[1], &points[i, 0], &columns[0, 0], count, count, False, &out[i, 0])
+    return result
 
 
 def add_values(object targets, object sources, object profile, const double[:, ::1] coefficients,

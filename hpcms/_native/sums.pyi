@@ -9,6 +9,9 @@ def vector_instructions() -> str: ...
 def evaluate(profile: Profile, distances2: Floats) -> None:
     """Turn squared distances into the profile's values, in place."""
 
+def matrix(profile: Profile, points: Floats, columns: Floats) -> Floats:
+    """Return the (n, k) values between (n, d) points and the k points of a (d, k) array."""
+
 def add_values(
     targets: BoxTree, sources: BoxTree, profile: Profile, coefficients: Floats, out: Floats
 ) -> None:

@@ -37,6 +37,7 @@ from .monolithic import solve_by_sweeps, solve_thresholded
 from .patch_level import levels_after, open_with_patches
 from .smoothness import are_smooth
 from .tuning import ROUGH, SMOOTH, choose_settings
+from .wide_level import WideLevel, suits_wide_level
 
 AFTER = SMOOTH
 
@@ -247,9 +248,12 @@ class MultiscaleInterpolator(SolvingEstimator):
             whole.phases.end("thin")
             return nested
 
-        for part, chosen in split_by_choices(whole, partial(self._choose, whole, nesting)):
-            fit_part = self._fit_smooth if "opening" in chosen else self._fit_chosen
-            yield fit_part(part, nesting, chosen)
+        wide = cache(partial(WideLevel.on, whole.samples.sites))
+        for part, chosen in split_by_choices(whole, partial(self._choose, whole, nesting, wide)):
+            if "opening" in chosen:
+                yield self._fit_opened(part, nesting, wide, chosen)
+            else:
+                yield self._fit_chosen(part, nesting, chosen)
 
     def _fit_chosen(self, part: ColumnSet, nested: Callable[[], Nesting], chosen: Header) -> Group:
         samples, nesting, recorder = part.samples, nested(), part.recorder()
@@ -263,7 +267,9 @@ class MultiscaleInterpolator(SolvingEstimator):
         errors = recorder.estimated_errors(True, _REACH) if recorder.levels else fit.rms_residuals()
         return self._finish(part, fit, kernel, errors, more)
 
-    def _fit_smooth(self, part: ColumnSet, nested: Callable[[], Nesting], chosen: Header) -> Group:
+    def _fit_opened(
+        self, part: ColumnSet, nested: Callable[[], Nesting], wide: WideLevel, chosen: Header
+    ) -> Group:
         """Open with a level of high order, and fit nested levels only to what that leaves."""
         samples, recorder = part.samples, part.recorder()
         kernel = from_description(chosen["kernel"])
@@ -271,12 +277,17 @@ class MultiscaleInterpolator(SolvingEstimator):
         fit = ResidualCorrection(samples, self._fit_settings(part, 0.0), recorder)
         fit.resume()
         if not recorder.levels:
-            open_with_patches(fit)
+            if chosen["opening"] == "patches":
+                open_with_patches(fit)
+            else:
+                wide().open(fit, kernel)
         opening, errors = fit.expansion.corrections[0], recorder.opening_errors
         if len(recorder.levels) > 1 or fit.max_residuals().max() > self.tolerance:
-            scales = self._scales(samples, nesting := nested(), kernel)
+            scales = self._scales(samples, nesting := nested(), AFTER)
             if isinstance(opening, PatchSum):
                 nesting = levels_after(opening, samples.sites, nesting)
+            else:
+                nesting = wide().levels_after(nesting)
             fit.solve(fit.remaining.nested(samples, nesting, scales, fit.unresolved))
         return self._finish(part, fit, shape_of(kernel), errors, {})
 
@@ -342,8 +353,12 @@ class MultiscaleInterpolator(SolvingEstimator):
         return not is_set and self.solver == "sequential"
 
     def _choose(
-        self, part: ColumnSet, nested: Callable[[], Nesting], columns: Indices
+        self, part: ColumnSet, nested: Callable[[], Nesting], wide: Any, columns: Indices
     ) -> list[Header]:
+        if self._is_method_open and suits_wide_level(part.samples.sites):
+            start = ResidualCorrection(part.samples.only(columns), self._fit_settings(part, 0.0))
+            kernels = wide().best_kernels(start.residual)
+            return [{"kernel": describe(k), "smoothing": 0.0, "opening": "wide"} for k in kernels]
         choices = [{"kernel": describe(AFTER), "smoothing": 0.0, "opening": "patches"}] * len(columns)
         rough = np.arange(len(columns))
         if self._is_method_open:

@@ -112,6 +112,10 @@ class WideLevel:
         self._last_factor.clear()
         fit.open_with(KernelSum.over(halo, kernel, own), report, errors)
 
+    def levels_after(self, nesting):
+        level = min(np.searchsorted(nesting.sizes, len(self.points)), nesting.last_without_twins())
+        return nesting.no_coarser_than(self.sites, np.full(len(self.sites.local), nesting.spacings[level]))
+
     def _copy_of(self, values: Floats) -> Floats:
         return allgather_rows(self.sites.comm, values[self.rows])[self.order]
 

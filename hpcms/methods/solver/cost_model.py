@@ -5,7 +5,7 @@ from math import inf
 from ...geometry import ClusterTree
 from .operators import OPERATORS, MatrixTraits, Operator
 
-# Up to this size every rank can copy the matrix (72 MB), and factor it in a fraction of a second.
+# Up to this size a dense factor takes 36 MB and a fraction of a second.
 DENSE_POINTS = 3000
 
 

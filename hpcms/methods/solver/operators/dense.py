@@ -1,16 +1,15 @@
-"""A small kernel matrix, which every rank copies and factors by Cholesky's method."""
+"""A small kernel matrix, which the ranks factor together by Cholesky's method."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from ....arrays import Floats
-from ....errors import ConvergenceError
+from ....linalg.dense_cholesky import DenseCholesky
 from ....linalg.refinement import Solution, Solve
-from ....parallel import allgather_rows, collectively
+from ....parallel import allgather_rows
 from ...records import LevelReport
 from .base import KspSettings
 from .sparse import SparseOperator
@@ -23,24 +22,17 @@ class DenseOperator(SparseOperator):
 
     @contextmanager
     def build(self, ridge: float | Floats, ksp: KspSettings) -> Iterator[tuple[Solve, LevelReport]]:
-        from scipy.linalg import LinAlgError, cho_factor, cho_solve  # slow to import
-        from scipy.spatial.distance import cdist
-
         tree, comm = self.sources.centres, self.sources.centres.comm
         profile = self.sources.kernel._profile(tree.local.dim).cut_at(self.sources.radius)
 
         @cache  # not before the first solve, whose caller explains a failure
-        def factor() -> Any:
+        def factored() -> DenseCholesky:
             own = tree.points, np.full(len(tree.local), ridge)
             points, diagonal = (allgather_rows(comm, array) for array in own)
-            with collectively(comm):
-                try:
-                    return cho_factor(profile(cdist(points, points)) + np.diag(diagonal))
-                except LinAlgError:
-                    raise ConvergenceError("the matrix is singular to rounding") from None
+            return DenseCholesky(comm, points, profile, diagonal)
 
         def solve(rhs: Floats, _target: float) -> Solution:
-            whole = cho_solve(factor(), allgather_rows(comm, rhs))
+            whole = factored().backward(factored().forward(allgather_rows(comm, rhs)))
             return Solution(whole.take(tree.numbers, axis=0))
 
         yield solve, {"entries_per_row": float(tree.size)}
