@@ -92,11 +92,11 @@ VECTORISED void squared_distances(int dimension, const double* x, const double* 
 #pragma omp simd
         for (Index j = 0; j < count; ++j) out[j] = squared_distance(dim, x, columns + j, stride);
     });
-    for (int k = leading; k < dimension; ++k) {
+    for (int k = leading; k < dimension; k += 3)
+        with_dimension(std::min(dimension - k, 3), [=](auto dim) {
 #pragma omp simd
-        for (Index j = 0; j < count; ++j)
-            out[j] += squared_distance(Fixed<1>{}, x + k, columns + k * stride + j, stride);
-    }
+            for (Index j = 0; j < count; ++j) out[j] += squared_distance(dim, x + k, columns + k * stride + j, stride);
+        });
 }
 
 // Keeps the entries below radius2. Vector comparisons fill a 64-bit mask, so only kept entries cost a step.

@@ -276,13 +276,12 @@ class MultiscaleInterpolator(SolvingEstimator):
         part.announce(opening_lines(samples.sites.size, shape_of(kernel), 0.0))
         fit = ResidualCorrection(samples, self._fit_settings(part, 0.0), recorder)
         fit.resume()
-        if not recorder.levels:
-            if chosen["opening"] == "patches":
-                open_with_patches(fit)
-            else:
-                wide().open(fit, kernel)
+        if chosen["opening"] == "wide":
+            wide().open(fit, kernel)
+        elif not recorder.levels:
+            open_with_patches(fit)
         opening, errors = fit.expansion.corrections[0], recorder.opening_errors
-        if len(recorder.levels) > 1 or fit.max_residuals().max() > self.tolerance:
+        if fit.steps or not fit.is_resolved():
             scales = self._scales(samples, nesting := nested(), AFTER)
             if isinstance(opening, PatchSum):
                 nesting = levels_after(opening, samples.sites, nesting)

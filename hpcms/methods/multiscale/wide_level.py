@@ -5,15 +5,17 @@ them costs as much as a sum over all. The sites are taken in random order, so th
 factor tells how well each is predicted from those before it. All calls are collective.
 """
 
+from bisect import bisect_left
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import inf
 
 import numpy as np
 
-from ...arrays import Floats, Indices, scramble
+from ...arrays import Floats, Indices, Mask, scramble
 from ...errors import ConvergenceError
-from ...geometry import ClusterTree, Halo
-from ...kernels import Gaussian, Kernel, Matern, shape_of
+from ...geometry import ClusterTree, Halo, Nesting
+from ...kernels import Gaussian, Kernel, Matern
 from ...linalg import KernelSum
 from ...linalg.dense_cholesky import DenseCholesky
 from ...parallel import allgather_rows, first_row
@@ -27,15 +29,22 @@ _RIDGE = 1e-10
 _CUT = 1e-20  # of the kernel; times the largest coefficients, this is still under any tolerance
 
 # Length scales over the sites' radius. The smoother a kernel is, the more its scale matters.
+_ROUGH = tuple(Matern(0.5, 4.0**k) for k in range(-1, 3))
+# These are nearly polyharmonic splines. They overtake narrow kernels only once the sites resolve
+# the function, so they take part in every round.
+_SPLINES = Matern(1.5, 16.0), Matern(2.5, 8.0)
 _CANDIDATES = (
+    *_SPLINES,
+    *_ROUGH,
+    *(Matern(1.5, 4.0**k) for k in range(-1, 2)),
+    *(Matern(2.5, 2.0**k) for k in range(-2, 3)),
     *(Gaussian(2 ** (k / 2)) for k in range(-5, 6)),
-    *(Matern(2.5, 2.0**k) for k in range(-2, 4)),
-    *(Matern(nu, 4.0**k) for nu in (1.5, 0.5) for k in range(-1, 3)),
 )
 # Successive halving: each round tries this many of the best kernels on this share of the sites.
-# Together the rounds cost less than the final solve.
-_ROUNDS = ((len(_CANDIDATES), 1 / 8), (5, 1 / 4), (2, 1 / 2))
+# Together the rounds cost about as much as the final solve.
+_ROUNDS = ((len(_CANDIDATES), 1 / 8), (6, 1 / 4), (2, 1 / 2))
 _SMALLEST_TRIAL = 250  # sites; a smaller trial would save only microseconds
+_ENOUGH_ERRORS = 100  # their RMS is then good to a tenth
 _SETBACK = 1.5  # an error that more sites raise by this factor is no chance
 
 
@@ -68,34 +77,54 @@ class WideLevel:
         order = np.argsort(allgather_rows(sites.comm, keys[rows]), kind="stable")
         return cls(sites, rows, order, allgather_rows(sites.comm, sites.points[rows])[order])
 
+    @cached_property
+    def radius(self) -> float:
+        """The root-mean-square distance of the centres from their mean."""
+        return float(np.sqrt(self.points.var(axis=0).sum()))
+
     def best_kernels(self, residual: Floats) -> list[Kernel]:
         """Return the kernel that predicts each column of the residual best."""
         values, size = self._copy_of(residual), len(self.points)
-        radius = float(np.sqrt(self.points.var(axis=0).sum()))
-        kernels = [each._at_scale(radius * each.length_scale) for each in _CANDIDATES]
-        errors = np.zeros((len(kernels), values.shape[1]))  # on the most sites tried so far
+        errors = np.zeros((len(_CANDIDATES), values.shape[1]))  # on the most sites tried so far
 
-        def try_again(chosen: Indices, count: int) -> None:
-            for index in np.unique(chosen):
-                columns = (chosen == index).any(axis=0)
-                errors[index, columns] = self._trial(kernels[index], values[:count, columns])
+        def try_on(count: int, is_tried: Mask) -> None:
+            for index in np.flatnonzero(is_tried.any(axis=1)):
+                kernel, columns = self._scaled(_CANDIDATES[index]), is_tried[index]
+                errors[index, columns] = self._trial(kernel, values[:count, columns])
 
-        def best(count: int) -> Indices:
-            return np.argsort(errors, axis=0, kind="stable")[:count]
+        def places() -> Indices:
+            return errors.argsort(axis=0, kind="stable").argsort(axis=0)
 
+        is_spline, is_rough = (np.c_[[k in some for k in _CANDIDATES]] for some in (_SPLINES, _ROUGH))
+        tried = 0
         for kept, share in _ROUNDS:
-            try_again(best(kept), min(size, max(_SMALLEST_TRIAL, int(share * size))))
+            if (count := min(size, max(_SMALLEST_TRIAL, int(share * size)))) > tried:
+                try_on(tried := count, (places() < kept) | is_spline)
         # Sites that lie close together with unlike values may show only among all of them.
-        winners, columns = best(1)[0], np.arange(values.shape[1])
-        try_again(winners[None], size)
-        is_upset = errors[winners, columns] > _SETBACK * errors.min(axis=0)
-        roughest = len(kernels) - 4 + errors[-4:].argmin(axis=0)
-        return [kernels[index] for index in np.where(is_upset, roughest, winners)]
+        is_best = places() == 0
+        try_on(size, is_best)
+        is_upset = np.where(is_best, errors, 0).max(axis=0) > _SETBACK * errors.min(axis=0)
+        chosen = np.where(np.where(is_upset, is_rough, is_best), errors, inf).argmin(axis=0)
+        return [self._scaled(_CANDIDATES[index]) for index in chosen]
 
     def open(self, fit: ResidualCorrection, kernel: Kernel) -> None:
-        """Make the kernel's interpolant the first level of a fit."""
+        """Give a fit its first levels, unless it has resumed them."""
+        if not fit.expansion.corrections:
+            self._add_level(fit, kernel)
+        has_all_sites = len(self.points) == self.sites.size
+        if has_all_sites and len(fit.expansion.corrections) == 1 and not fit.is_resolved():
+            self._add_level(fit, self._scaled(_ROUGH[0]))  # it takes what the ridge has left
+
+    def levels_after(self, nesting: Nesting) -> Nesting:
+        """Leave out the levels that have fewer points than this one."""
+        first = min(bisect_left(nesting.sizes, len(self.points)), nesting.last_without_twins())
+        widest = np.full(len(self.sites.local), nesting.spacings[first])
+        return nesting.no_coarser_than(self.sites, widest)
+
+    def _add_level(self, fit: ResidualCorrection, kernel: Kernel) -> None:
         size, comm = len(self.points), self.sites.comm
         factor = self._factor(kernel, size)
+        self._last_factor.clear()
         whitened = factor.forward(self._copy_of(fit.residual))
         coefficients = np.empty_like(whitened)
         coefficients[self.order] = factor.backward(whitened)
@@ -108,13 +137,11 @@ class WideLevel:
             "entries_per_row": float(size),
             "iterations": 0,
         }
-        errors = _last_errors(factor, whitened, max(size // 10, min(size // 2, 100)))
-        self._last_factor.clear()
+        errors = _last_errors(factor, whitened, max(size // 10, min(size // 2, _ENOUGH_ERRORS)))
         fit.open_with(KernelSum.over(halo, kernel, own), report, errors)
 
-    def levels_after(self, nesting):
-        level = min(np.searchsorted(nesting.sizes, len(self.points)), nesting.last_without_twins())
-        return nesting.no_coarser_than(self.sites, np.full(len(self.sites.local), nesting.spacings[level]))
+    def _scaled(self, candidate: Kernel) -> Kernel:
+        return candidate._at_scale(self.radius * candidate.length_scale)
 
     def _copy_of(self, values: Floats) -> Floats:
         return allgather_rows(self.sites.comm, values[self.rows])[self.order]

@@ -138,6 +138,10 @@ class ResidualCorrection:
         """Return each column's largest residual, relative to its spread."""
         return np.maximum(*(bounds_of(self.samples.comm, self.residual) * [[-1], [1]]))
 
+    def is_resolved(self) -> bool:
+        """Tell whether the residual is within the tolerance at every site."""
+        return bool(self.max_residuals().max() <= self.settings.tolerance)
+
     def unresolved(self, rows: Indices) -> Indices:
         """Return those of the rows at which the residual is above the tolerance. Local."""
         return rows[(np.abs(self.residual[rows]) > self.settings.tolerance).any(axis=1)]
