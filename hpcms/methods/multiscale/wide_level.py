@@ -24,8 +24,8 @@ from ..solver.residual_correction import ResidualCorrection
 
 _FEWEST_SITES = 16  # with fewer, the choice of a kernel is chance
 _MOST_SITES = 8000  # the factor then takes 260 MB on all ranks together, and 1.7e11 operations
-# With less, the coefficients grow so large that their sum loses more than the fit gains.
-_RIDGE = 1e-10
+_RIDGE = 1e-10  # far enough above the rounding errors of the factor to keep it positive definite
+_LARGEST_COEFFICIENTS = 2e7  # their 2-norm in a trial; rounding then costs their sum about 1e-8
 _CUT = 1e-20  # of the kernel; times the largest coefficients, this is still under any tolerance
 
 # Length scales over the sites' radius. The smoother a kernel is, the more its scale matters.
@@ -158,7 +158,11 @@ class WideLevel:
             factor = self._factor(kernel, len(values))
         except ConvergenceError:
             return np.full(values.shape[1], inf)
-        return _last_errors(factor, factor.forward(values), len(values) // 2)
+        whitened = factor.forward(values)
+        errors = _last_errors(factor, whitened, len(values) // 2)
+        if len(values) < len(self.points) or len(values) <= _SMALLEST_TRIAL:
+            errors[np.linalg.norm(factor.backward(whitened), axis=0) > _LARGEST_COEFFICIENTS] = inf
+        return errors
 
 
 def _last_errors(factor: DenseCholesky, whitened: Floats, count: int) -> Floats:
