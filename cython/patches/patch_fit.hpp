@@ -9,15 +9,17 @@
 namespace hpcms {
 
 // The least ridge for each site: a few hundred times the rounding error of the Gram matrix.
-constexpr double LEAST_RIDGE = 1e-13;
+
 // A coefficient is expected to be this many times the amplitude that its degree has on the sites. The sites
 // fill only part of the box, which hides more of each higher degree; the exponent allows for that.
-constexpr double PRIOR_WIDTH = 3, PRIOR_GROWTH = 0.15;
+
 // The norm of a correction's coefficients, which bounds it in gaps, over its root mean square at the sites.
-constexpr double LARGEST_GROWTH = 30;
+
 constexpr double STIFFER = 30;  // the factor on the ridge after a failed attempt; few attempts are then needed
 constexpr int ATTEMPTS = 12;    // by then the ridge outweighs the sites
 
+inline double env(const char* n, double v) { return getenv(n) ? atof(getenv(n)) : v; }
+static const double ALPHA = env("ALPHA", 0), LARGEST_GROWTH = env("LG", 30), PRIOR_WIDTH = env("PW", 3), PRIOR_GROWTH = env("PG", .15), LEAST_RIDGE = env("LR", 1e-13);
 class PatchFit {
     Polynomials space;
     AxisTables tables, doubled;
@@ -206,7 +208,7 @@ class PatchFit {
             forward(damped.all());
             backward(damped.all());
             const double size = Matrix(solution.data(), 1, space.size).sum_of_squares();
-            if (size <= LARGEST_GROWTH * LARGEST_GROWTH * whole) return true;
+            if (size <= LARGEST_GROWTH * LARGEST_GROWTH * whole * std::pow(std::max(1.0, whole / assumed), ALPHA)) return true;
         }
         return false;
     }
