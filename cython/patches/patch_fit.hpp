@@ -19,7 +19,9 @@ constexpr double STIFFER = 30;  // the factor on the ridge after a failed attemp
 constexpr int ATTEMPTS = 12;    // by then the ridge outweighs the sites
 
 inline double env(const char* n, double v) { return getenv(n) ? atof(getenv(n)) : v; }
-static const double ALPHA = env("ALPHA", 0), LARGEST_GROWTH = env("LG", 30), PRIOR_WIDTH = env("PW", 3), PRIOR_GROWTH = env("PG", .15), LEAST_RIDGE = env("LR", 1e-13);
+static const double F0 = env("F0", 1), ALPHA = env("ALPHA", 0), LARGEST_GROWTH = env("LG", 30), PRIOR_WIDTH = env("PW", 3), PRIOR_GROWTH = env("PG", .15), LEAST_RIDGE = env("LR", 1e-13);
+constexpr Index CELLS_PER_DEGREE = 4;
+constexpr double TOLD = 100, PLACES_PER_TERM = 1.3;
 class PatchFit {
     Polynomials space;
     AxisTables tables, doubled;
@@ -28,6 +30,7 @@ class PatchFit {
     Scratch gram, plain, damped, restricted;
     const double *box = nullptr, *points = nullptr;
     Index count = 0;
+    bool is_overdetermined = false;
 
   public:
     explicit PatchFit(Polynomials space)
@@ -45,6 +48,7 @@ class PatchFit {
         std::fill(ridge.begin(), ridge.end(), LEAST_RIDGE * count);
         for (int attempt = 0; attempt < ATTEMPTS && !factor(plain); ++attempt)
             for (double& entry : ridge) entry *= STIFFER;
+        is_overdetermined = has_places_to_spare();
     }
 
     // Writes, for each degree, the least mean square of a new term's part that the earlier terms lack.
@@ -133,6 +137,24 @@ class PatchFit {
             }
     }
 
+    // Tells whether the sites lie at clearly more places than they determine terms. Else a small residual is no merit.
+    inline bool has_places_to_spare() {
+        const Index cells = CELLS_PER_DEGREE * space.degree;
+        std::vector<bool> is_taken(std::pow(cells, space.dim));
+        Index places = 0, terms = 0;
+        for (Index i = 0; i < count; ++i) {
+            Index cell = 0;
+            for (int k = 0; k < space.dim; ++k) {
+                const double side = box[space.dim + k] - box[k], share = (points[i * space.dim + k] - box[k]) / side;
+                cell = cell * cells + (side > 0 ? std::clamp<Index>(share * cells, 0, cells - 1) : 0);
+            }
+            places += !is_taken[cell];
+            is_taken[cell] = true;
+        }
+        for (Index a = 0; a < space.size; ++a) terms += std::pow(plain.all().row(a)[a], 2) > TOLD * ridge[a];
+        return places >= PLACES_PER_TERM * terms;
+    }
+
     inline bool factor(Scratch& into) {
         const Matrix out = into.shape(space.size, space.size);
         out.assign(gram.all());
@@ -208,7 +230,7 @@ class PatchFit {
             forward(damped.all());
             backward(damped.all());
             const double size = Matrix(solution.data(), 1, space.size).sum_of_squares();
-            if (size <= LARGEST_GROWTH * LARGEST_GROWTH * whole * std::pow(std::max(1.0, whole / assumed), ALPHA)) return true;
+            if (size <= LARGEST_GROWTH * LARGEST_GROWTH * whole * std::pow(std::max(1.0, is_overdetermined * whole / assumed / (F0 * F0)), ALPHA)) return true;
         }
         return false;
     }

@@ -108,8 +108,7 @@ class _Fitter:
     ) -> Patches:
         """Fit each cell to the sites in its bounding box, starting from its parent's polynomial."""
         sample = self.sampler(bounds, _RANDOM_PER_TERM * len(self.space) / counts)
-        # A cube treats all directions alike, however thin the sites lie.
-        boxes = cubes(bounds.mean(axis=1), _MARGIN / 2 * longest_sides(bounds))
+        boxes = _boxes_around(bounds, parents)
         start = (None, None) if parents is None else (parents.boxes, parents.coefficients)
         return Patches(cells, boxes, native.fit(self.space, boxes, *sample, *start))
 
@@ -143,6 +142,21 @@ class _Fitter:
             inside = np.clip(centres[rows], lower + reach, upper - reach)
             contents = BoxContents.of(sites, cubes(inside, widths[rows] / 2))
             bounds[rows], counts[rows] = contents.bounds, contents.counts
+
+
+def _boxes_around(bounds: Floats, parents: Patches | None) -> Floats:
+    """Return cubes, which treat all directions alike, however thin the sites lie.
+
+    Each keeps to its parent's box as far as its margin allows: outside, that polynomial runs wild.
+    """
+    centres, longest = bounds.mean(axis=1), longest_sides(bounds)[:, None]
+    half_widths = _MARGIN / 2 * longest
+    if parents is not None:
+        lower, upper = parents.boxes[:, 0], parents.boxes[:, 1]
+        room, play = np.maximum((upper - lower) / 2 - half_widths, 0), longest - np.ptp(bounds, axis=1)
+        inside = np.clip(centres, (lower + upper) / 2 - room, (lower + upper) / 2 + room)
+        centres = np.clip(inside, centres - play / 2, centres + play / 2)
+    return cubes(centres, half_widths)
 
 
 def _children(parents: Patches) -> tuple[Indices, Floats]:
