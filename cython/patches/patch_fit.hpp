@@ -9,19 +9,21 @@
 namespace hpcms {
 
 // The least ridge for each site: a few hundred times the rounding error of the Gram matrix.
-
+constexpr double LEAST_RIDGE = 1e-13;
 // A coefficient is expected to be this many times the amplitude that its degree has on the sites. The sites
 // fill only part of the box, which hides more of each higher degree; the exponent allows for that.
-
-// The norm of a correction's coefficients, which bounds it in gaps, over its root mean square at the sites.
-
+constexpr double PRIOR_WIDTH = 2, PRIOR_GROWTH = 0.1;
+// The norm of a correction's coefficients bounds it in gaps. It may be this many times the misfit that it
+// corrects, and more once it lowers that misfit by more than CONVINCING: only a true correction can do that.
+constexpr double LARGEST_GROWTH = 2, CONVINCING = 20;
+constexpr double LARGEST_OVER_VARIATION = 6;  // in no case may it dwarf both the values and the parent
 constexpr double STIFFER = 30;  // the factor on the ridge after a failed attempt; few attempts are then needed
-constexpr int ATTEMPTS = 12;    // by then the ridge outweighs the sites
-
-inline double env(const char* n, double v) { return getenv(n) ? atof(getenv(n)) : v; }
-static const double F0 = env("F0", 1), ALPHA = env("ALPHA", 0), LARGEST_GROWTH = env("LG", 30), PRIOR_WIDTH = env("PW", 3), PRIOR_GROWTH = env("PG", .15), LEAST_RIDGE = env("LR", 1e-13);
+constexpr int ATTEMPTS = 14;    // by then the ridge outweighs the sites
+// Sites in one cell of a lattice, which is finer than the highest degree can resolve, count as one place.
 constexpr Index CELLS_PER_DEGREE = 4;
+// The sites determine a term if its pivot is this many times its ridge. A fit needs some more places than those.
 constexpr double TOLD = 100, PLACES_PER_TERM = 1.3;
+
 class PatchFit {
     Polynomials space;
     AxisTables tables, doubled;
@@ -73,6 +75,7 @@ class PatchFit {
     }
 
     // Fits one column. It is a correction to the parent's polynomial, unless the mean is a better start.
+    // Where the sites cannot check a correction, the parent stays.
     inline void fit(const double* values, Index stride, const double* parent, double* out) {
         std::fill_n(out, space.size, 0.0);
         const double about_mean = start_from(nullptr, values, stride);
@@ -85,12 +88,13 @@ class PatchFit {
                 out[b] = sum;
             }
         }
+        if (parent && !is_overdetermined) return;
         if (!parent || !(start_from(out, values, stride) < about_mean)) {
             std::fill_n(out, space.size, 0.0);
             out[0] = mean_of(values, stride);
             start_from(out, values, stride);
         }
-        if (damped_fit())
+        if (damped_fit(about_mean / count + Matrix(out + 1, 1, space.size - 1).sum_of_squares()))
             for (Index a = 0; a < space.size; ++a) out[a] += solution[a];
     }
 
@@ -210,8 +214,9 @@ class PatchFit {
         return left;
     }
 
+    // `variation` is the square of how far the values and the start stray from their means.
     // Empirical Bayes: the plain fit's residual is the noise, and its spectrum is the coefficients' prior.
-    inline bool damped_fit() {
+    inline bool damped_fit(double variation) {
         std::vector<double> variances(space.degree + 1), terms(space.degree + 1);
         const double noise = plain_fit(variances.data()) / std::max<Index>(count - space.size, 1);
         const double whole = Matrix(misfit.data(), 1, count).sum_of_squares() / count;
@@ -223,14 +228,15 @@ class PatchFit {
             variances[n] = PRIOR_WIDTH * PRIOR_WIDTH * highest * std::pow(whole / highest, PRIOR_GROWTH);
         }
         // Clustered sites hide the noise. The coefficients then outgrow their prior, and the ridge must rise.
-        double assumed = std::max(noise, 1e-32 * whole);
+        double assumed = std::max(noise, 1e-16 * whole);
         for (int attempt = 0; attempt < ATTEMPTS; ++attempt, assumed *= STIFFER) {
             for (Index a = 0; a < space.size; ++a) ridge[a] = assumed / variances[degrees[a]] + LEAST_RIDGE * count;
             if (!factor(damped)) continue;
             forward(damped.all());
             backward(damped.all());
             const double size = Matrix(solution.data(), 1, space.size).sum_of_squares();
-            if (size <= LARGEST_GROWTH * LARGEST_GROWTH * whole * std::pow(std::max(1.0, is_overdetermined * whole / assumed / (F0 * F0)), ALPHA)) return true;
+            const double growth = LARGEST_GROWTH * std::max(1.0, whole / assumed / (CONVINCING * CONVINCING));
+            if (size <= growth * growth * whole && size <= std::pow(LARGEST_OVER_VARIATION, 2) * variation) return true;
         }
         return false;
     }

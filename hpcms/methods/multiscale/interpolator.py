@@ -262,7 +262,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         part.announce(opening_lines(samples.sites.size, kernel, smoothing))
         fit = ResidualCorrection(samples, self._fit_settings(part, smoothing), recorder)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
-        unresolved = fit.unresolved if self.solver == "sequential" else np.asarray
+        unresolved = fit.unresolved if self.solver == "sequential" else None
         more = self._solve(fit, recorder, lambda b: b.nested(samples, nesting, scales, unresolved))
         errors = recorder.estimated_errors(True, _REACH) if recorder.levels else fit.rms_residuals()
         return self._finish(part, fit, kernel, errors, more)

@@ -13,6 +13,7 @@ import numpy as np
 from ...arrays import Floats, Indices, Mask
 from ...geometry import ClusterTree, Halo, Nesting
 from ...geometry.reach import connected_to
+from ...geometry.spacing import is_within
 from ...kernels import Kernel
 from ...parallel import reduce_max, reduce_sum
 from ..samples import Samples
@@ -21,12 +22,20 @@ from .length_scales import LengthScales
 from .level_solver import LevelSolver
 from .operators import Operator
 
-# A level with fewer unresolved points than this share lives only around them, which saves most of
-# its work. That needs rows so short that the matrix falls into blocks: in the plane, random points
-# percolate from 4.5 neighbours on.
-_FEW_UNRESOLVED, _SHORT_ROW = 0.15, 4.5
+# A level with fewer unresolved points than this share lives only around them, unless that would
+# keep more than the second share of its points.
+_FEW_UNRESOLVED, _MOST_KEPT = 0.3, 0.75
+# With rows this short, the matrix falls into blocks: in the plane, random points percolate from 4.5
+# neighbours on.
+_SHORT_ROW = 4.5
+# A level on part of its points disturbs those just outside, by a few per cent of what it fits. The
+# next level mends that. The last is repeated up to this often instead, and then takes all points.
+_REPEATS = 3
 # A level whose nugget is everywhere above this would take up a negligible part of the residual.
 _MAX_USEFUL_NUGGET = 1e3
+
+# It takes rows and a mask of those that no level has had yet, and marks the rows that need a fit.
+Unresolved = Callable[[Indices, Mask], Mask]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +52,8 @@ class LevelSystem:
         Its whole point set, of which the centres may be only a part.
     is_averaging : bool
         Whether `restrict` does more than pick the centres' rows.
+    is_provisional : bool
+        Whether a much finer level follows, which takes up what a loose solve leaves.
     """
 
     step: int
@@ -54,6 +65,7 @@ class LevelSystem:
     members: Halo
     is_member: Mask | None = None
     is_averaging: bool = False
+    is_provisional: bool = False
 
     @property
     def centres(self) -> ClusterTree:
@@ -80,37 +92,52 @@ class SystemBuilder:
         samples: Samples,
         nesting: Nesting,
         scales: LengthScales,
-        unresolved: Callable[[Indices], Indices],
+        unresolved: Unresolved | None,
     ) -> Iterator[LevelSystem]:
-        """Yield the systems of nested subsets. `unresolved` picks the new rows that need a fit."""
-        for step in range(self.first, len(nesting.sizes)):
+        """Yield the systems of nested subsets. With `unresolved`, only where they are needed."""
+        last, step = len(nesting.sizes) - 1, self.first
+        while step <= last + (_REPEATS if unresolved and not self.smoothing else 0):
             if self.smoothing:
-                if not (system := self._smoothing(samples, nesting, step, scales)):
-                    return
+                system = self._smoothing(samples, nesting, step, scales)
             else:
-                seeds = unresolved(np.flatnonzero(nesting.first_levels == step))
-                if not (system := self._interpolating(samples, nesting, step, scales, seeds)):
-                    continue
-            yield system
+                system = self._interpolating(samples, nesting, step, scales, unresolved)
+            if system:
+                yield system
+            elif self.smoothing or step >= last:
+                return
+            step = (system.step if system else step) + 1
 
     def _interpolating(
-        self, samples: Samples, nesting: Nesting, step: int, scales: LengthScales, seeds: Indices
+        self,
+        samples: Samples,
+        nesting: Nesting,
+        step: int,
+        scales: LengthScales,
+        unresolved: Unresolved | None,
     ) -> LevelSystem | None:
+        level = min(step, last := len(nesting.sizes) - 1)
+        rows, spacing = nesting.members(level), nesting.spacings[level]
+        is_seed = nesting.first_levels[rows] == step
+        seeds = np.flatnonzero(unresolved(rows, is_seed) if unresolved else is_seed)
         if not (count := reduce_sum(samples.comm, len(seeds))):
             return None
-        rows, spacing = nesting.members(step), nesting.spacings[step]
         members = samples.sites.subset(rows)
         kernel = scales.kernel_for(members, spacing, members.size / samples.sites.size)
-        operator = self.solver.prepare(step + 1, members, kernel)
-        halo, radius = operator.sources.halo, operator.sources.radius
-        if count < _FEW_UNRESOLVED * members.size and operator.traits.row_length < _SHORT_ROW:
-            # Blocks without an unresolved point solve to zero.
-            near = connected_to(members, np.searchsorted(rows, seeds), radius)
+        operator = self.solver.prepare(level + 1, members, kernel)
+        halo, is_exact = operator.sources.halo, True
+        if count < _FEW_UNRESOLVED * members.size:
+            may_disturb = bool(unresolved) and step < last + _REPEATS
+            near, is_exact = _rows_around(operator, seeds, may_disturb)
             if near is not None:
                 rows = rows[near]
-                operator = self.solver.prepare(step + 1, members.subset(near), kernel)
-        restrict, is_member = partial(np.take, indices=rows, axis=0), nesting.first_levels <= step
-        return LevelSystem(step, operator, samples, restrict, 0.0, count, halo, is_member)
+                operator = self.solver.prepare(level + 1, members.subset(near), kernel)
+        if unresolved and is_exact and level == last:
+            step = last + _REPEATS
+        restrict, is_member = partial(np.take, indices=rows, axis=0), nesting.first_levels <= level
+        is_provisional = bool(unresolved) and 2 * members.size <= nesting.sizes[min(level + 1, last)]
+        return LevelSystem(
+            step, operator, samples, restrict, 0.0, count, halo, is_member, False, is_provisional
+        )
 
     def _smoothing(
         self, samples: Samples, nesting: Nesting, step: int, scales: LengthScales
@@ -131,3 +158,17 @@ class SystemBuilder:
 
         size, halo, is_member = members.size, operator.sources.halo, nesting.first_levels <= step
         return LevelSystem(step, operator, samples, restrict, ridge, size, halo, is_member, True)
+
+
+def _rows_around(
+    operator: Operator, seeds: Indices, may_disturb: bool
+) -> tuple[Indices | None, bool]:
+    """Return the rows that the seeds need, or None for all, and whether the others stay exact."""
+    members, radius = operator.sources.centres, operator.sources.radius
+    if operator.traits.row_length < _SHORT_ROW:  # blocks without a seed solve to zero
+        return connected_to(members, seeds, radius), True
+    if may_disturb:
+        near = np.flatnonzero(is_within(members.subset(seeds), members.points, radius))
+        if reduce_sum(members.comm, len(near)) <= _MOST_KEPT * members.size:
+            return near, False
+    return None, True

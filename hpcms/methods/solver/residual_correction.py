@@ -6,11 +6,11 @@ kernel-based multi-scale algorithm".
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from math import sqrt
+from math import inf, sqrt
 
 import numpy as np
 
-from ...arrays import Floats, Indices, root_mean_square
+from ...arrays import Floats, Indices, Mask, root_mean_square
 from ...linalg.sources import Sum
 from ...parallel import bounds_of, column_norms
 from ..embedding import Embedding
@@ -26,6 +26,10 @@ from .level_systems import LevelSystem, SystemBuilder
 # It sloped wherever the cloud's relative width exceeded this; the key says whether it is `lonlat`.
 _THINNEST_OF_FIRST_RELEASE = {False: 1e-6, True: 0.1}
 _OPENING_STEP = -1  # the nested sets count from 0
+_PEAK_OVER_RMS = 10  # about what CG leaves at its worst site
+# A level errs between its points by far more than this part of what it fits, so a closer solve is
+# of no use to the next. The slack is bounded, so that the ranks' rounding stays near the tolerance.
+_USEFUL_REDUCTION, _MOST_SLACK = 1e-3, 100
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,7 @@ class ResidualCorrection:
             with self.settings.solver.set_up(
                 number, system.operator, system.ridge, rhs.shape[1], self.plain_iterations
             ) as solve:
-                found = solve(rhs, self.target(system))
+                found = solve(rhs, self.target(system) * self._slack(system, rhs))
             del solve, rhs  # the solver holds on to its matrix
             self.accept(system, *found)
             del system, found  # before the next level is made
@@ -139,12 +143,14 @@ class ResidualCorrection:
         return np.maximum(*(bounds_of(self.samples.comm, self.residual) * [[-1], [1]]))
 
     def is_resolved(self) -> bool:
-        """Tell whether the residual is within the tolerance at every site."""
-        return bool(self.max_residuals().max() <= self.settings.tolerance)
+        """Tell whether the residual is as small as a solve would leave it."""
+        worst = max(self.rms_residuals().max(), self.max_residuals().max() / _PEAK_OVER_RMS)
+        return bool(worst <= self.settings.tolerance)
 
-    def unresolved(self, rows: Indices) -> Indices:
-        """Return those of the rows at which the residual is above the tolerance. Local."""
-        return rows[(np.abs(self.residual[rows]) > self.settings.tolerance).any(axis=1)]
+    def unresolved(self, rows: Indices, is_new: Mask) -> Mask:
+        """Mark the rows whose residual is above the tolerance, or far above it if not new. Local."""
+        bounds = self.settings.tolerance * np.where(is_new, 1, _PEAK_OVER_RMS)
+        return (np.abs(self.residual.take(rows, axis=0)) > bounds[:, None]).any(axis=1)
 
     def _detrend(self, thinnest: float | None = None) -> None:
         sites, values = self.samples.sites, self.samples.values
@@ -156,6 +162,13 @@ class ResidualCorrection:
         spread = np.max([(highest - lowest) / 2, self.max_residuals(), rounding], axis=0)
         self.expansion = Expansion(trend, np.where(spread > 0, spread, 1.0), [])
         self.residual /= self.expansion.units
+
+    def _slack(self, system: LevelSystem, rhs: Floats) -> float:
+        """Return the factor by which a level may miss the tolerance, as the next one mends that."""
+        if not system.is_provisional:
+            return 1.0
+        sizes = column_norms(self.samples.comm, rhs) / self.target(system)
+        return float(np.clip(_USEFUL_REDUCTION * sizes[sizes > 1].min(initial=inf), 1, _MOST_SLACK))
 
     def _rhs(self, system: LevelSystem) -> Floats:
         """Return what the earlier levels leave. A named operator may apply their blocks itself."""
