@@ -1,6 +1,7 @@
 # The dual tree traversal behind every fixed-radius neighbour search.
 
 cimport cython
+from libcpp.algorithm cimport reverse
 from libcpp.vector cimport vector
 
 from common.views cimport Index, Tree, box_gap2, box_of, diagonal2, gather_near_box, is_leaf, tree_view
@@ -49,8 +50,9 @@ cdef class RadiusSearch:
             root = self.sources.nodes[root].skip
         root = 0
         while root < self.targets.size:
-            self.pending.insert(self.pending.begin(), Visit(root, 0, self.near.size()))
+            self.pending.push_back(Visit(root, 0, self.near.size()))
             root = self.targets.nodes[root].skip
+        reverse(self.pending.begin(), self.pending.end())
 
     cdef int advance(self) except -1 nogil:
         """Move to the next group, and return 0 if there is none."""

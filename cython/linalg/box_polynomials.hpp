@@ -34,8 +34,8 @@ struct Polynomials {
         return out;
     }
 
-    // out[b, a] is the coefficient of the inner box's polynomial b in the outer box's polynomial a.
-    Matrix restriction(const double* inner, const double* outer, Matrix out) {
+    // Sets factors[k, j, n] to the coefficient of the inner box's T_j in the outer box's T_n, along axis k.
+    void restrict_axes(const double* inner, const double* outer) {
         const int terms = degree + 1;
         factors.assign(dim * terms * terms, 0.0);
         for (int k = 0; k < dim; ++k) {
@@ -44,6 +44,12 @@ struct Polynomials {
             const double offset = side > 0 ? 2 * ((inner[k] - outer[k]) / side) + slope - 1 : 0;
             restrict_axis(slope, offset, Matrix(&factors[k * terms * terms], terms, terms));
         }
+    }
+
+    // out[b, a] is the coefficient of the inner box's polynomial b in the outer box's polynomial a.
+    Matrix restriction(const double* inner, const double* outer, Matrix out) {
+        const int terms = degree + 1;
+        restrict_axes(inner, outer);
         for (Index b = 0; b < size; ++b)
             products(out.row(b), [&](int k) { return &factors[(k * terms + exponents[b * dim + k]) * terms]; });
         return out;

@@ -104,12 +104,11 @@ class AxisTables {
             }
     }
 
-    // Calls body(a, b, c) for each term, in lexicographic order.
+    // Calls body(a, b, length) for each line of terms (a, b, c) with c < length, in lexicographic order.
     template <class Body>
-    inline void each_term(Body body) const {
+    inline void each_line(Body body) const {
         for (int a = 0; a <= highest(0, degree); ++a)
-            for (int b = 0; b <= highest(1, degree - a); ++b)
-                for (int c = 0; c <= degree - a - b; ++c) body(a, b, c);
+            for (int b = 0; b <= highest(1, degree - a); ++b) body(a, b, degree - a - b + 1);
     }
 
     // Returns the number in the space of each term, in lexicographic order.

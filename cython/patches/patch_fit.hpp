@@ -27,9 +27,9 @@ constexpr double TOLD = 100, PLACES_PER_TERM = 1.3;
 class PatchFit {
     Polynomials space;
     AxisTables tables, doubled;
-    std::vector<Index> places, degrees;
-    std::vector<double> sums, moments, misfit, products, solution, ridge;
-    Scratch gram, plain, damped, restricted;
+    std::vector<Index> places, degrees, in_cube;
+    std::vector<double> sums, moments, misfit, products, solution, ridge, cube;
+    Scratch gram, plain, damped;
     const double *box = nullptr, *points = nullptr;
     Index count = 0;
     bool is_overdetermined = false;
@@ -37,10 +37,13 @@ class PatchFit {
   public:
     explicit PatchFit(Polynomials space)
         : space(space), tables(space.dim, space.degree), doubled(space.dim, 2 * space.degree),
-          places(tables.places_in(space)), degrees(space.size), products(space.size), solution(space.size),
-          ridge(space.size) {
+          places(tables.places_in(space)), degrees(space.size), in_cube(space.size), products(space.size),
+          solution(space.size), ridge(space.size), cube(std::pow(space.degree + 1, space.dim)) {
         for (Index a = 0; a < space.size; ++a)
-            degrees[a] = std::accumulate(space.exponents + a * space.dim, space.exponents + (a + 1) * space.dim, 0);
+            for (int k = 0; k < space.dim; ++k) {
+                degrees[a] += space.exponents[a * space.dim + k];
+                in_cube[a] = in_cube[a] * (space.degree + 1) + space.exponents[a * space.dim + k];
+            }
     }
 
     // Takes the sites of the next patch, and factors their Gram matrix.
@@ -70,24 +73,14 @@ class PatchFit {
         for (int n = space.degree; n >= 0; left += energies[n--]) out[n] = left;
     }
 
-    inline void set_parent(const double* parent_box) {
-        space.restriction(box, parent_box, restricted.shape(space.size, space.size));
-    }
+    inline void set_parent(const double* parent_box) { space.restrict_axes(box, parent_box); }
 
     // Fits one column. It is a correction to the parent's polynomial, unless the mean is a better start.
     // Where the sites cannot check a correction, the parent stays.
     inline void fit(const double* values, Index stride, const double* parent, double* out) {
         std::fill_n(out, space.size, 0.0);
         const double about_mean = start_from(nullptr, values, stride);
-        if (parent) {
-            for (Index b = 0; b < space.size; ++b) {
-                const double* row = restricted.all().row(b);
-                double sum = 0;
-#pragma omp simd reduction(+ : sum)
-                for (Index a = 0; a < space.size; ++a) sum += row[a] * parent[a];
-                out[b] = sum;
-            }
-        }
+        if (parent) restrict(parent, out);
         if (parent && !is_overdetermined) return;
         if (!parent || !(start_from(out, values, stride) < about_mean)) {
             std::fill_n(out, space.size, 0.0);
@@ -107,38 +100,62 @@ class PatchFit {
         }
     }
 
+    // Writes the parent's series on this patch's box, changing one axis at a time in a cube of coefficients.
+    inline void restrict(const double* parent, double* out) {
+        const Index side = space.degree + 1;
+        for (Index a = 0; a < space.size; ++a) out[a] = parent[a];
+        for (Index k = space.dim - 1, step = 1; k >= 0; --k, step *= side) {
+            for (Index a = 0; a < space.size; ++a) cube[in_cube[a]] = out[a];
+            for (Index a = 0; a < space.size; ++a) {
+                const Index own = space.exponents[a * space.dim + k];
+                const double* factors = &space.factors[(k * side + own) * side + own];
+                out[a] = 0;
+                for (Index n = 0; n <= space.degree - degrees[a]; ++n) out[a] += factors[n] * cube[in_cube[a] + n * step];
+            }
+        }
+    }
+
     inline double lanes_sum(Index term) const {
         return std::accumulate(&sums[term * QUAD], &sums[term * QUAD] + QUAD, 0.0);
     }
 
     // Since 2 T_a T_b = T_(a+b) + T_|a-b|, the moments up to twice the degree give all entries.
     inline void assemble_gram() {
-        const Index side = doubled.degree + 1, dim = space.dim;
+        const Index side = doubled.degree + 1;
         Index terms = 0;
-        doubled.each_term([&](int, int, int) { ++terms; });
+        doubled.each_line([&](int, int, int length) { terms += length; });
         sums.assign(terms * QUAD, 0.0);
         double ones[BLOCK];
-        std::fill_n(ones, BLOCK, 1.0 / (1 << dim));
+        std::fill_n(ones, BLOCK, 1.0 / (1 << AXES));
         each_block(doubled, [&](Index) { doubled.add_moments(ones, sums.data()); });
-        moments.resize(dim == 3 ? side * side * side : side * side);
+        moments.resize(space.dim == 3 ? side * side * side : side * side);
         terms = 0;
-        doubled.each_term([&](int a, int b, int c) { moments[(a * side + b) * side + c] = lanes_sum(terms++); });
+        doubled.each_line([&](int a, int b, int length) {
+            for (int c = 0; c < length; ++c) moments[(a * side + b) * side + c] = lanes_sum(terms++);
+        });
 
+        // Terms that differ only along the last axis share a line of sums over the other axes.
         const Matrix out = gram.shape(space.size, space.size);
-        for (Index a = 0; a < space.size; ++a)
-            for (Index b = 0; b <= a; ++b) {
-                const Index *left = space.exponents + a * dim, *right = space.exponents + b * dim;
-                auto last = [&](Index at, Index k) {
-                    return moments[at * side + left[k] + right[k]] + moments[at * side + std::abs(left[k] - right[k])];
-                };
-                auto last_two = [&](Index at, Index k) {
-                    return last(at * side + left[k] + right[k], k + 1) +
-                           last(at * side + std::abs(left[k] - right[k]), k + 1);
-                };
-                out.row(a)[b] = dim == 1   ? last(0, 0)
-                                : dim == 2 ? last_two(0, 0)
-                                           : last_two(left[0] + right[0], 1) + last_two(std::abs(left[0] - right[0]), 1);
-            }
+        std::vector<double> line(side);
+        const Index* row = places.data();
+        tables.each_line([&](int a, int b, int length) {
+            const Index* column = places.data();
+            tables.each_line([&](int other_a, int other_b, int other_length) {
+                if (column <= row) {
+                    std::fill(line.begin(), line.end(), 0.0);
+                    for (int first : {a + other_a, std::abs(a - other_a)})
+                        for (int second : {b + other_b, std::abs(b - other_b)})
+                            for (int c = 0; c < length + other_length - 1; ++c)
+                                line[c] += moments[(first * side + second) * side + c];
+                    for (int c = 0; c < length; ++c)
+                        for (int d = 0; d < other_length; ++d)
+                            out.row(std::max(row[c], column[d]))[std::min(row[c], column[d])] =
+                                line[c + d] + line[std::abs(c - d)];
+                }
+                column += other_length;
+            });
+            row += length;
+        });
     }
 
     // Tells whether the sites lie at clearly more places than they determine terms. Else a small residual is no merit.

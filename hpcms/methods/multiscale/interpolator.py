@@ -36,10 +36,8 @@ from ..solver.residual_correction import FitSettings, ResidualCorrection
 from .monolithic import solve_by_sweeps, solve_thresholded
 from .patch_level import levels_after, open_with_patches
 from .smoothness import are_smooth
-from .tuning import ROUGH, SMOOTH, choose_settings
+from .tuning import SMOOTH, choose_settings
 from .wide_level import WideLevel, suits_wide_level
-
-AFTER = SMOOTH
 
 SOLVERS = ("sequential", "monolithic")
 
@@ -282,9 +280,9 @@ class MultiscaleInterpolator(SolvingEstimator):
             open_with_patches(fit)
         opening, errors = fit.expansion.corrections[0], recorder.opening_errors
         if fit.steps or not fit.is_resolved():
-            scales = self._scales(samples, nesting := nested(), AFTER)
+            scales = self._scales(samples, nesting := nested(), SMOOTH)
             if isinstance(opening, PatchSum):
-                nesting = levels_after(opening, samples.sites, nesting)
+                nesting, scales = levels_after(opening, samples.sites, nesting, scales)
             else:
                 nesting = wide().levels_after(nesting)
             fit.solve(fit.remaining.nested(samples, nesting, scales, fit.unresolved))
@@ -358,7 +356,7 @@ class MultiscaleInterpolator(SolvingEstimator):
             start = ResidualCorrection(part.samples.only(columns), self._fit_settings(part, 0.0))
             kernels = wide().best_kernels(start.residual)
             return [{"kernel": describe(k), "smoothing": 0.0, "opening": "wide"} for k in kernels]
-        choices = [{"kernel": describe(AFTER), "smoothing": 0.0, "opening": "patches"}] * len(columns)
+        choices = [{"kernel": describe(SMOOTH), "smoothing": 0.0, "opening": "patches"}] * len(columns)
         rough = np.arange(len(columns))
         if self._is_method_open:
             rough = np.flatnonzero(~are_smooth(part.samples.only(columns)))

@@ -4,7 +4,7 @@ A patch is split while it has a site whose residual is above the tolerance, and 
 children. Each child is fitted by the rank that owns its centre, to a sample of the sites around it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, frexp, ldexp, log2, sqrt
 
@@ -19,12 +19,14 @@ from ...linalg.polynomials import Polynomials
 from ...parallel import column_norms, reduce_max, reduce_min, reduce_sum
 from ..records import LevelReport
 from ..samples import Samples
+from ..solver.length_scales import LengthScales
 from ..solver.residual_correction import ResidualCorrection
 from .smoothness import SITES_PER_TERM, Windows, patch_space, sampler_for
 
 # Sites that tell the error, and are left to the later levels. Their RMS is good to a few per cent.
 _MOST_HELD_OUT, _SITES_PER_HELD_OUT = 4096, 16
-_COARSEST_SPACING = 0.25  # in sides of a patch, whose polynomial has taken all longer waves
+_COARSEST_SPACING = 0.1  # in sides of a patch, whose polynomial has taken all longer waves
+_OVERLAP_IN_SPACE = 3.0  # the usual one takes four times as long, to gain a tenth on such short waves
 _MARGIN = 1.2  # a polynomial's box over its sites' extent, so that it fades out beyond them
 _ROOT_OVER_DATA = 1.15  # the root's children then have their full weight at all sites
 _RANDOM_PER_TERM = 4  # sites of a sample beside those from its bins; small patches so use all
@@ -52,9 +54,13 @@ def open_with_patches(fit: ResidualCorrection) -> None:
     fit.open_with(level, report, column_norms(comm, errors) / sqrt(unseen.size))
 
 
-def levels_after(patches: PatchSum, sites: ClusterTree, nesting: Nesting) -> Nesting:
+def levels_after(
+    patches: PatchSum, sites: ClusterTree, nesting: Nesting, scales: LengthScales
+) -> tuple[Nesting, LengthScales]:
     """Leave out the parts of the levels that are too coarse to add to the patches. Collective."""
-    return nesting.no_coarser_than(sites, _COARSEST_SPACING * patches.resolutions(sites.local))
+    widest = _COARSEST_SPACING * patches.resolutions(sites.local)
+    overlap = _OVERLAP_IN_SPACE if sites.local.dim > 2 else None
+    return nesting.no_coarser_than(sites, widest), replace(scales, overlap=overlap)
 
 
 def fit_patches(samples: Samples, tolerance: float, held_out: Indices) -> PatchSum:
