@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from math import inf
 from typing import Any, Literal
 
@@ -14,7 +14,6 @@ from ...geometry import Nesting, nest
 from ...inputs import checked_kernel, require_between, require_choice
 from ...io.atomic import PathLike
 from ...kernels import Kernel, describe, from_description, shape_of
-from ...linalg.patch_sum import PatchSum
 from ...parallel import Comm
 from ...samplets.compression import Compression
 from ..choices import split_by_choices
@@ -34,10 +33,8 @@ from ..solver.level_solver import Preconditioner
 from ..solver.level_systems import LevelSystem, SystemBuilder
 from ..solver.residual_correction import FitSettings, ResidualCorrection
 from .monolithic import solve_by_sweeps, solve_thresholded
-from .patch_level import levels_after, open_with_patches
-from .smoothness import are_smooth
+from .openings import Openings
 from .tuning import SMOOTH, choose_settings
-from .wide_level import WideLevel, suits_wide_level
 
 SOLVERS = ("sequential", "monolithic")
 
@@ -240,21 +237,15 @@ class MultiscaleInterpolator(SolvingEstimator):
         return self
 
     def _fit_nested(self, whole: ColumnSet) -> Iterator[Group]:
-        @cache
-        def nesting() -> Nesting:  # smooth data may never need it
-            nested = nest(whole.samples.sites)
-            whole.phases.end("thin")
-            return nested
-
-        wide = cache(partial(WideLevel.on, whole.samples.sites))
-        for part, chosen in split_by_choices(whole, partial(self._choose, whole, nesting, wide)):
+        openings = Openings(whole)
+        for part, chosen in split_by_choices(whole, partial(self._choose, openings)):
             if "opening" in chosen:
-                yield self._fit_opened(part, nesting, wide, chosen)
+                yield self._fit_opened(part, openings, chosen)
             else:
-                yield self._fit_chosen(part, nesting, chosen)
+                yield self._fit_chosen(part, openings.nesting, chosen)
 
-    def _fit_chosen(self, part: ColumnSet, nested: Callable[[], Nesting], chosen: Header) -> Group:
-        samples, nesting, recorder = part.samples, nested(), part.recorder()
+    def _fit_chosen(self, part: ColumnSet, nesting: Nesting, chosen: Header) -> Group:
+        samples, recorder = part.samples, part.recorder()
         scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
         kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
         part.announce(opening_lines(samples.sites.size, kernel, smoothing))
@@ -265,28 +256,17 @@ class MultiscaleInterpolator(SolvingEstimator):
         errors = recorder.estimated_errors(True, _REACH) if recorder.levels else fit.rms_residuals()
         return self._finish(part, fit, kernel, errors, more)
 
-    def _fit_opened(
-        self, part: ColumnSet, nested: Callable[[], Nesting], wide: WideLevel, chosen: Header
-    ) -> Group:
+    def _fit_opened(self, part: ColumnSet, openings: Openings, chosen: Header) -> Group:
         """Open with a level of high order, and fit nested levels only to what that leaves."""
         samples, recorder = part.samples, part.recorder()
-        kernel = from_description(chosen["kernel"])
-        part.announce(opening_lines(samples.sites.size, shape_of(kernel), 0.0))
+        kernel = shape_of(from_description(chosen["kernel"]))
+        part.announce(opening_lines(samples.sites.size, kernel, 0.0))
         fit = ResidualCorrection(samples, self._fit_settings(part, 0.0), recorder)
         fit.resume()
-        if chosen["opening"] == "wide":
-            wide().open(fit, kernel)
-        elif not recorder.levels:
-            open_with_patches(fit)
-        opening, errors = fit.expansion.corrections[0], recorder.opening_errors
+        openings.open(fit, part.columns, chosen)
         if fit.steps or not fit.is_resolved():
-            scales = self._scales(samples, nesting := nested(), SMOOTH)
-            if isinstance(opening, PatchSum):
-                nesting, scales = levels_after(opening, samples.sites, nesting, scales)
-            else:
-                nesting = wide().levels_after(nesting)
-            fit.solve(fit.remaining.nested(samples, nesting, scales, fit.unresolved))
-        return self._finish(part, fit, shape_of(kernel), errors, {})
+            openings.finish(fit, self._scales(samples, openings.nesting, SMOOTH))
+        return self._finish(part, fit, kernel, recorder.opening_errors, {})
 
     def _fit_given(self, part: ColumnSet) -> Iterator[Group]:
         kernel, recorder, sites = self._first_kernel(), part.recorder(), part.samples.sites
@@ -349,23 +329,14 @@ class MultiscaleInterpolator(SolvingEstimator):
         is_set = self.kernel or self._operator or self.overlap or self.smoothing
         return not is_set and self.solver == "sequential"
 
-    def _choose(
-        self, part: ColumnSet, nested: Callable[[], Nesting], wide: Any, columns: Indices
-    ) -> list[Header]:
-        if self._is_method_open and suits_wide_level(part.samples.sites):
-            start = ResidualCorrection(part.samples.only(columns), self._fit_settings(part, 0.0))
-            kernels = wide().best_kernels(start.residual)
-            return [{"kernel": describe(k), "smoothing": 0.0, "opening": "wide"} for k in kernels]
-        choices = [{"kernel": describe(SMOOTH), "smoothing": 0.0, "opening": "patches"}] * len(columns)
-        rough = np.arange(len(columns))
+    def _choose(self, openings: Openings, columns: Indices) -> list[Header]:
+        whole, choices = openings.whole, {}
         if self._is_method_open:
-            rough = np.flatnonzero(~are_smooth(part.samples.only(columns)))
-        if len(rough):
-            part.phases.end("choose")
-            found = self._choose_kernels(part, nested(), columns[rough])
-            for index, choice in zip(rough, found, strict=True):
-                choices[index] = choice
-        return choices
+            choices = openings.choose(columns, self._fit_settings(whole, 0.0))
+        if others := [column for column in columns.tolist() if column not in choices]:
+            found = self._choose_kernels(whole, openings.nesting, np.array(others))
+            choices |= zip(others, found, strict=True)
+        return [choices[column] for column in columns.tolist()]
 
     def _choose_kernels(self, part: ColumnSet, nesting: Nesting, columns: Indices) -> list[Header]:
         samples = part.samples

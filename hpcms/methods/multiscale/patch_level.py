@@ -4,7 +4,7 @@ A patch is split while it has a site whose residual is above the tolerance, and 
 children. Each child is fitted by the rank that owns its centre, to a sample of the sites around it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from math import ceil, frexp, ldexp, log2, sqrt
 
@@ -12,21 +12,18 @@ import numpy as np
 
 from ..._native import patches as native
 from ...arrays import Floats, Indices, Mask
-from ...geometry import ClusterTree, Nesting
+from ...geometry import ClusterTree
 from ...geometry.box_queries import BoxContents, BoxSampler, cubes, longest_sides
 from ...linalg.patch_sum import SUPPORT, Patches, PatchSum
 from ...linalg.polynomials import Polynomials
 from ...parallel import column_norms, reduce_max, reduce_min, reduce_sum
 from ..records import LevelReport
 from ..samples import Samples
-from ..solver.length_scales import LengthScales
 from ..solver.residual_correction import ResidualCorrection
 from .smoothness import SITES_PER_TERM, Windows, patch_space, sampler_for
 
 # Sites that tell the error, and are left to the later levels. Their RMS is good to a few per cent.
 _MOST_HELD_OUT, _SITES_PER_HELD_OUT = 4096, 16
-_COARSEST_SPACING = 0.1  # in sides of a patch, whose polynomial has taken all longer waves
-_OVERLAP_IN_SPACE = 3.0  # the usual one takes four times as long, to gain a tenth on such short waves
 _MARGIN = 1.2  # a polynomial's box over its sites' extent, so that it fades out beyond them
 _ROOT_OVER_DATA = 1.15  # the root's children then have their full weight at all sites
 _RANDOM_PER_TERM = 4  # sites of a sample beside those from its bins; small patches so use all
@@ -36,57 +33,57 @@ _NOISE_PEAK = 6  # normal noise exceeds this many times its RMS at one site in 1
 _SIDE_BITS, _FEWEST_ULPS = 8, 2**20  # a short side and a cell of many ulps keep the centres exact
 
 
-def open_with_patches(fit: ResidualCorrection) -> None:
-    """Make patches the first level of a fit. Collective."""
-    sites, comm = fit.samples.sites, fit.samples.comm
-    held_out = sites.sample(min(_MOST_HELD_OUT, sites.size // _SITES_PER_HELD_OUT + 1))
-    level = fit_patches(Samples(sites, fit.residual), fit.settings.tolerance, held_out)
-    unseen, errors = sites.subset(held_out), fit.residual[held_out]
-    level.add_values(unseen.local, errors, -1.0)
-    report: LevelReport = {
-        "points": reduce_sum(comm, int(level.is_owned.sum())),
-        "operator": "patches",
-        "degree": level.space.degree,
-        "length_scale": reduce_min(comm, float(level.patches.sides.min())),
-        "entries_per_row": None,
-        "iterations": 0,
-    }
-    fit.open_with(level, report, column_norms(comm, errors) / sqrt(unseen.size))
+@dataclass(frozen=True, eq=False)
+class PatchLevel:
+    """Patches that fit some samples, and each column's RMS error between the sites."""
 
+    function: PatchSum
+    errors: Floats
 
-def levels_after(
-    patches: PatchSum, sites: ClusterTree, nesting: Nesting, scales: LengthScales
-) -> tuple[Nesting, LengthScales]:
-    """Leave out the parts of the levels that are too coarse to add to the patches. Collective."""
-    widest = _COARSEST_SPACING * patches.resolutions(sites.local)
-    overlap = _OVERLAP_IN_SPACE if sites.local.dim > 2 else None
-    return nesting.no_coarser_than(sites, widest), replace(scales, overlap=overlap)
+    @classmethod
+    def fit(cls, samples: Samples, tolerance: float) -> "PatchLevel":
+        """Fit values of order 1 as closely as the tolerance asks and the sites allow. Collective."""
+        sites, values, comm = samples.sites, samples.values, samples.comm
+        space = patch_space(sites)
+        assert space
+        windows = Windows.around_some_sites(samples, space)
+        bounds = np.maximum(tolerance, _NOISE_PEAK * windows.noise())
+        root_cell = _root_cell(sites, windows.typical_width / SUPPORT)
+        del windows
+        held_out = sites.sample(min(_MOST_HELD_OUT, sites.size // _SITES_PER_HELD_OUT + 1))
+        fitter = _Fitter(space, sampler_for(space, sites, values, held_out))
 
+        depth = fitter.fit(*_root(sites, root_cell))
+        depths, fitted, everywhere = [], np.zeros_like(values), np.ones(len(values), bool)
+        while reduce_sum(comm, len(depth)):
+            depths.append(depth)
+            if len((near := PatchSum.over(sites.partition, space, root_cell[-1], depth)).patches):
+                weights, sums = near.weighted_sums(near.patches, sites.local, everywhere)
+                fitted *= (1 - weights)[:, None]
+                fitted += sums
+            depth = fitter.refined(depth, (np.abs(values - fitted) > bounds).any(axis=1))
 
-def fit_patches(samples: Samples, tolerance: float, held_out: Indices) -> PatchSum:
-    """Fit all but the held-out rows, as closely as the tolerance asks and the sites allow.
+        # The few held-out sites may all miss a small region that has most of the error.
+        fitted -= values
+        errors = (
+            column_norms(comm, some) / sqrt(reduce_sum(comm, len(some)))
+            for some in (fitted, fitted[held_out])
+        )
+        function = PatchSum.over(sites.partition, space, root_cell[-1], Patches.joined(depths))
+        return cls(function, np.maximum(*errors))
 
-    The values should be of order 1. Collective.
-    """
-    sites, values = samples.sites, samples.values
-    space = patch_space(sites)
-    assert space
-    windows = Windows.around_some_sites(samples, space)
-    bounds = np.maximum(tolerance, _NOISE_PEAK * windows.noise())
-    root_cell = _root_cell(sites, windows.typical_width / SUPPORT)
-    fitter = _Fitter(space, sampler_for(space, sites, values, held_out))
-    del windows
-
-    depth = fitter.fit(*_root(sites, root_cell))
-    depths, fitted, everywhere = [], np.zeros_like(values), np.ones(len(values), bool)
-    while reduce_sum(sites.comm, len(depth)):
-        depths.append(depth)
-        if len((near := PatchSum.over(sites.partition, space, root_cell[-1], depth)).patches):
-            weights, sums = near.weighted_sums(near.patches, sites.local, everywhere)
-            fitted *= (1 - weights)[:, None]
-            fitted += sums
-        depth = fitter.refined(depth, (np.abs(values - fitted) > bounds).any(axis=1))
-    return PatchSum.over(sites.partition, space, root_cell[-1], Patches.joined(depths))
+    def open(self, fit: ResidualCorrection) -> None:
+        """Make the patches the first level of a fit. Collective."""
+        comm, function = fit.samples.comm, self.function
+        report: LevelReport = {
+            "points": reduce_sum(comm, int(function.is_owned.sum())),
+            "operator": "patches",
+            "degree": function.space.degree,
+            "length_scale": reduce_min(comm, float(function.patches.sides.min())),
+            "entries_per_row": None,
+            "iterations": 0,
+        }
+        fit.open_with(function, report, self.errors)
 
 
 def _root_cell(sites: ClusterTree, finest_side: float) -> Floats:

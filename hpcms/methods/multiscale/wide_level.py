@@ -5,7 +5,6 @@ them costs as much as a sum over all. The sites are taken in random order, so th
 factor tells how well each is predicted from those before it. All calls are collective.
 """
 
-from bisect import bisect_left
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
@@ -14,7 +13,7 @@ import numpy as np
 
 from ...arrays import Floats, Indices, Mask, scramble
 from ...errors import ConvergenceError
-from ...geometry import ClusterTree, Halo, Nesting
+from ...geometry import ClusterTree, Halo
 from ...kernels import Gaussian, Kernel, Matern
 from ...linalg import KernelSum
 from ...linalg.dense_cholesky import DenseCholesky
@@ -114,12 +113,6 @@ class WideLevel:
         has_all_sites = len(self.points) == self.sites.size
         if has_all_sites and len(fit.expansion.corrections) == 1 and not fit.is_resolved():
             self._add_level(fit, self._scaled(_ROUGH[0]))  # it takes what the ridge has left
-
-    def levels_after(self, nesting: Nesting) -> Nesting:
-        """Leave out the levels that have fewer points than this one."""
-        first = min(bisect_left(nesting.sizes, len(self.points)), nesting.last_without_twins())
-        widest = np.full(len(self.sites.local), nesting.spacings[first])
-        return nesting.no_coarser_than(self.sites, widest)
 
     def _add_level(self, fit: ResidualCorrection, kernel: Kernel) -> None:
         size, comm = len(self.points), self.sites.comm
