@@ -60,9 +60,7 @@ class BoxSampler:
     bins: int
 
     @classmethod
-    def without(
-        cls, rows: Indices, sites: ClusterTree, values: Floats, bins: int
-    ) -> "BoxSampler":
+    def without(cls, rows: Indices, sites: ClusterTree, values: Floats, bins: int) -> "BoxSampler":
         keys = scramble(scramble(sites.numbers)) | np.uint64(1)  # twice, unlike `sites.sample`
         keys[rows] = 0
         return cls(sites, values, keys, bins)

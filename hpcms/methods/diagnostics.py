@@ -200,7 +200,9 @@ class SelfCheck:
         if errors.max() > _NOTICEABLE:
             # A sample of all the data may be too sparse to resolve what the fit misses. In many
             # dimensions, though, a part of the sites spans nearly as much as all of them.
-            is_finer = smaller and group.samples.sites.size > _WINDOW_SITES * 2 ** (len(extents) - 3)
+            is_finer = smaller and group.samples.sites.size > _WINDOW_SITES * 2 ** (
+                len(extents) - 3
+            )
             tasks = [(w, _NOTICEABLE) for w in widest + (smaller[-1] if is_finer else [])]
         else:
             # The estimated error does not see into gaps, so there a window's own error decides.

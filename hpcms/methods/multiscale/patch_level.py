@@ -119,7 +119,9 @@ class _Fitter:
         """Return this rank's patches of the next depth."""
         sites = self.sampler.sites
         of_parent, cells = _children(parents)
-        contents = BoxContents.of(sites, cubes(cells[:, :-1], SUPPORT / 2 * cells[:, -1]), is_unresolved)
+        contents = BoxContents.of(
+            sites, cubes(cells[:, :-1], SUPPORT / 2 * cells[:, -1]), is_unresolved
+        )
         is_wanted = contents.marked > 0
         cells, of_parent = cells[is_wanted], of_parent[is_wanted]
         bounds, counts = contents.bounds[is_wanted], contents.counts[is_wanted]
@@ -156,7 +158,10 @@ def _boxes_around(bounds: Floats, parents: Patches | None) -> Floats:
     half_widths = _MARGIN / 2 * longest
     if parents is not None:
         lower, upper = parents.boxes[:, 0], parents.boxes[:, 1]
-        room, play = np.maximum((upper - lower) / 2 - half_widths, 0), longest - np.ptp(bounds, axis=1)
+        room, play = (
+            np.maximum((upper - lower) / 2 - half_widths, 0),
+            longest - np.ptp(bounds, axis=1),
+        )
         inside = np.clip(centres, (lower + upper) / 2 - room, (lower + upper) / 2 + room)
         centres = np.clip(inside, centres - play / 2, centres + play / 2)
     return cubes(centres, half_widths)

@@ -49,7 +49,9 @@ def usual_count(space: Polynomials) -> int:
     return ceil(1.2 * SITES_PER_TERM * len(space))
 
 
-def sampler_for(space: Polynomials, sites: ClusterTree, values: Floats, omitted: Indices) -> BoxSampler:
+def sampler_for(
+    space: Polynomials, sites: ClusterTree, values: Floats, omitted: Indices
+) -> BoxSampler:
     return BoxSampler.without(
         omitted, sites, values, ceil((_BINS_PER_TERM * len(space)) ** (1 / space.dim))
     )
@@ -153,7 +155,9 @@ class Windows:
         if self.space.dim > 2:
             is_told[~is_told[:, _SURFACE_DEGREE]] = True
         highest = (is_told & (SITES_PER_TERM * terms <= counts[:, None])).sum(axis=1) - 1
-        degrees = np.where(highest < _LEAST_DEGREE, 1, [np.ones_like(highest), highest // 2, highest])
+        degrees = np.where(
+            highest < _LEAST_DEGREE, 1, [np.ones_like(highest), highest // 2, highest]
+        )
         found = squares[np.arange(len(boxes)), :, degrees]
         residuals = np.sqrt(found / np.maximum(counts - terms[degrees], 1)[..., None])
         gathered = allgather_rows(self.sampler.sites.comm, residuals.transpose(1, 0, 2))

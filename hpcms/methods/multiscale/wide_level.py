@@ -94,7 +94,9 @@ class WideLevel:
         def places() -> Indices:
             return errors.argsort(axis=0, kind="stable").argsort(axis=0)
 
-        is_spline, is_rough = (np.c_[[k in some for k in _CANDIDATES]] for some in (_SPLINES, _ROUGH))
+        is_spline, is_rough = (
+            np.c_[[k in some for k in _CANDIDATES]] for some in (_SPLINES, _ROUGH)
+        )
         tried = 0
         for kept, share in _ROUNDS:
             if (count := min(size, max(_SMALLEST_TRIAL, int(share * size)))) > tried:
@@ -143,7 +145,9 @@ class WideLevel:
         if (kernel, count) not in self._last_factor:
             self._last_factor.clear()
             points, profile = self.points[:count], kernel._profile(self.sites.local.dim)
-            self._last_factor[kernel, count] = DenseCholesky(self.sites.comm, points, profile, _RIDGE)
+            self._last_factor[kernel, count] = DenseCholesky(
+                self.sites.comm, points, profile, _RIDGE
+            )
         return self._last_factor[kernel, count]
 
     def _trial(self, kernel: Kernel, values: Floats) -> Floats:

@@ -134,7 +134,9 @@ class SystemBuilder:
         if unresolved and is_exact and level == last:
             step = last + _REPEATS
         restrict, is_member = partial(np.take, indices=rows, axis=0), nesting.first_levels <= level
-        is_provisional = bool(unresolved) and 2 * members.size <= nesting.sizes[min(level + 1, last)]
+        is_provisional = (
+            bool(unresolved) and 2 * members.size <= nesting.sizes[min(level + 1, last)]
+        )
         return LevelSystem(
             step, operator, samples, restrict, 0.0, count, halo, is_member, False, is_provisional
         )
