@@ -16,4 +16,4 @@ def sample(
 def sample_runs(
     points: Floats, keys: Array, starts: Indices, boxes: Floats, limits: Array, bins: int
 ) -> tuple[Indices, Indices]:
-    """Sample as `sample` does, but box i from the rows `starts[i]:starts[i + 1]`, which it holds."""
+    """Sample as `sample` does, but box i only from its rows `starts[i]:starts[i + 1]`."""

@@ -72,8 +72,8 @@ class BoxSampler:
         """
         plan, own = _to_ranks_reached(self.sites, boxes), len(boxes)
         limits = (np.minimum(shares, 1 - 2**-53) * 2.0**64).astype(np.uint64)
-        asked = (np.concatenate([array, plan.forward(array)]) for array in (boxes, limits))
-        rows, starts = native.sample(self.sites.local, self.keys, *asked, self.bins)
+        asked, their_limits = (np.concatenate([a, plan.forward(a)]) for a in (boxes, limits))
+        rows, starts = native.sample(self.sites.local, self.keys, asked, their_limits, self.bins)
         columns = self.sites.points, self.values, self.keys
         if self.sites.comm.size == 1:
             return columns[0].take(rows, axis=0), columns[1].take(rows, axis=0), starts

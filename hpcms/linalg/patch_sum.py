@@ -1,7 +1,7 @@
 """A function pieced together from local polynomials, by a partition of unity on a dyadic lattice.
 
 The patches of one depth have weights w that sum to W <= 1. They replace that share of the function
-s from the coarser depths: s becomes (1 - W) s + Σ w p. cython/patches/patch_sum.hpp has the weights.
+s from the coarser depths: s becomes (1 - W) s + Σ w p. See cython/patches/patch_sum.hpp for w.
 """
 
 from collections.abc import Iterator

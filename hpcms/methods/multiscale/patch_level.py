@@ -42,7 +42,7 @@ class PatchLevel:
 
     @classmethod
     def fit(cls, samples: Samples, tolerance: float) -> "PatchLevel":
-        """Fit values of order 1 as closely as the tolerance asks and the sites allow. Collective."""
+        """Fit values of order 1 to the tolerance, as far as the sites allow. Collective."""
         sites, values, comm = samples.sites, samples.values, samples.comm
         space = patch_space(sites)
         assert space
@@ -127,8 +127,8 @@ class _Fitter:
         bounds, counts = contents.bounds[is_wanted], contents.counts[is_wanted]
         kept = np.flatnonzero(self._widen(cells, bounds, counts))
         plan = sites.partition.route(np.ascontiguousarray(cells[kept, :-1]))
-        moved = (plan.forward(array[kept]) for array in (cells, bounds, counts))
-        return self.fit(*moved, parents[of_parent[kept]].sent(plan))
+        cells, bounds, counts = (plan.forward(array[kept]) for array in (cells, bounds, counts))
+        return self.fit(cells, bounds, counts, parents[of_parent[kept]].sent(plan))
 
     def _widen(self, cells: Floats, bounds: Floats, counts: Indices) -> Mask:
         """Widen, in place, the bounds that hold too few sites. Return which cells have enough."""

@@ -109,7 +109,7 @@ class Decay:
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """This rank's share of some cubes that each hold about as many sites as the smallest patches."""
+    """A rank's share of some cubes that each hold about as many sites as the smallest patches."""
 
     space: Polynomials
     sampler: BoxSampler

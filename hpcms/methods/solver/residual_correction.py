@@ -148,7 +148,7 @@ class ResidualCorrection:
         return bool(worst <= self.settings.tolerance)
 
     def unresolved(self, rows: Indices, is_new: Mask) -> Mask:
-        """Mark the rows whose residual is above the tolerance, or far above it if not new. Local."""
+        """Mark the new rows above the tolerance, and the old ones far above it. Local."""
         bounds = self.settings.tolerance * np.where(is_new, 1, _PEAK_OVER_RMS)
         return (np.abs(self.residual.take(rows, axis=0)) > bounds[:, None]).any(axis=1)
 
