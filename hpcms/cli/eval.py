@@ -33,6 +33,9 @@ from .reading import add_table_arguments, read_selected, table_at
 from .session import say, show
 
 _NUMBERS_PER_RANK = 2**23  # in one piece of a grid: 64 MiB of doubles, whatever the grid's size
+# A piece must be that long to reach the cells of all ranks. A single rank is faster on short ones,
+# whose arrays reuse the same memory.
+_NUMBERS_ALONE = 2**19
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -171,7 +174,8 @@ def _read_queries(comm: Comm, arguments: Namespace, layout: Layout) -> Floats:
 
 def _grid_pieces(comm: Comm, grid: Grid, row_width: int) -> Iterator[Floats]:
     """Cut the grid into runs of consecutive nodes, and yield this rank's share of each."""
-    step = max(1, _NUMBERS_PER_RANK // row_width) * comm.size
+    numbers = _NUMBERS_PER_RANK if comm.size > 1 else min(_NUMBERS_PER_RANK, _NUMBERS_ALONE)
+    step = max(1, numbers // row_width) * comm.size
     for start in range(0, grid.size, step):
         share = share_of(comm, min(step, grid.size - start))
         yield grid.nodes(start + share.start, start + share.stop)

@@ -6,7 +6,7 @@ from math import ceil, floor, prod
 
 import numpy as np
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats
 
 MOST_NODES = 10**12  # 8 TB for each column of values: more is taken for a mistake
 MOST_NODES_ALONG_AXIS = 10**8  # every rank builds whole axes, and such an axis takes 0.8 GB
@@ -78,10 +78,14 @@ class Grid:
     def nodes(self, start: int, stop: int) -> Floats:
         """Return the coordinates of the nodes with flat indices from `start` up to `stop`."""
         points = np.empty((stop - start, len(self.counts)))
-        rest: Indices = np.arange(start, stop)
+        stride = 1  # the number of consecutive nodes that share this coordinate
         for number, count in enumerate(self.counts):
-            rest, index = np.divmod(rest, count)
-            points[:, number] = self.axis(number)[index]
+            first, end = start // stride, -(-stop // stride)
+            values = np.resize(np.roll(self.axis(number), -(first % count)), end - first)
+            if stride > 1:
+                edges = np.clip(np.arange(first, end + 1) * stride, start, stop)
+                values = values.repeat(np.diff(edges))
+            points[:, number], stride = values, stride * count
         return points
 
     def __str__(self) -> str:

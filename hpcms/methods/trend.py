@@ -75,7 +75,8 @@ class Trend:
         return cls(offset, centre, slope)
 
     def __call__(self, points: Floats) -> Floats:
-        return self.offset + (points - self.centre) @ self.slope
+        # Column by column, NumPy's inner loop runs along the many rows and not along the few axes.
+        return self.offset + np.subtract(points, self.centre, order="F") @ self.slope
 
     def described(self) -> dict[str, Any]:
         return {name: array.tolist() for name, array in vars(self).items()}

@@ -54,6 +54,8 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Return whether the cell is a number with either decimal mark."""
+    if _PLAIN.fullmatch(cell):  # by far the most common case, and ten times as quick to tell
+        return True
     return not is_missing(cell) and any(NumberFormat(mark).read(cell) is not None for mark in ".,")
 
 
