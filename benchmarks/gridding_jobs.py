@@ -36,7 +36,7 @@ def by_hpcms(folder: str, nodes: int, tolerance: float | None) -> Run:
 
 def by_gmt(folder: str, nodes: int, options: list[str]) -> Run:
     """The block means pass to `surface` in binary, which is faster and loses no digits."""
-    grid = "-R0/1/0/1", f"-I{nodes}+n"
+    grid = "-R0/1/0/1", f"-I{1 / (nodes - 1)}"
     netcdf = "--IO_NC4_CHUNK_SIZE=64", "--IO_NC4_DEFLATION_LEVEL=0"
     return measure(
         folder,

@@ -285,7 +285,7 @@ def _likely_cause(group: Group, has_unlike_axes: bool) -> str:
         return f"unlike axes: {_USE_FIT}"
     # Under four spacings, a kernel's support holds only a site's nearest few neighbours.
     widest = max((level["length_scale"] for level in report["levels"]), default=None)
-    if widest is not None and widest < 4 * typical_spacing(sites):
+    if widest is not None and "opening" not in report and widest < 4 * typical_spacing(sites):
         return "a length scale too short for the sites' spacing: use a longer one"
     if dim > 3 and sites.size < 3**dim:  # it takes three sites along each axis to see a curvature
         return f"too few sites for {dim} coordinates: leave some out"

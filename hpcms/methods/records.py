@@ -39,6 +39,7 @@ class FitReport(TypedDict, total=False):
     method: str
     kernel: dict[str, Any]
     smoothing: float
+    opening: str
     degree: int
     manifold: dict[str, Any] | None
     thresholded_entries: int

@@ -224,7 +224,7 @@ def test_a_ledger_drops_what_is_cut_short_or_damaged(tmp_path):
         Ledger(Checkpoint(SELF, tmp_path))
 
 
-def stored_fits():
+def stored_fits(**of_multiscale):
     """Those whose checkpoints of each format are in tests/data. Their data are exact in binary."""
     grid = square_grid(3)
     heights = grid[:, 0] ** 2 * grid[:, 1]
@@ -233,7 +233,7 @@ def stored_fits():
         return lambda **more: make().fit(mine(grid), mine(heights), **more)
 
     return {
-        "multiscale": scattered(MultiscaleInterpolator),
+        "multiscale": scattered(partial(MultiscaleInterpolator, **of_multiscale)),
         "quasi": scattered(QuasiInterpolator),
         "sparse-grid": partial(SparseGridInterpolator([LINE] * 2, 2).fit, lambda x: x.prod(axis=1)),
     }
@@ -243,12 +243,14 @@ def stored_fits():
 def test_stored_checkpoints_of_every_format_still_resume(method, folder):
     from hpcms.io.model_file import VERSIONS
 
-    fit = stored_fits()[method]
+    fit = afresh = stored_fits()[method]
+    if method == "multiscale":  # a resumed fit keeps the kernel that its checkpoint has chosen
+        afresh = stored_fits(kernel=hpcms.Wendland(1))[method]
     for version in range(1, VERSIONS["checkpoint"] + 1):
         stored = ROOT / "tests" / "data" / f"checkpoint{version}-{method}"
         model = fit(checkpoint=once(partial(shutil.copytree, stored, folder / str(version))))
         assert model.report_.get("resumed_levels") or model.report_["resumed_entries"]
-        assert_allclose(model.predict(X), fit().predict(X), atol=1e-7)
+        assert_allclose(model.predict(X), afresh().predict(X), atol=1e-7)
 
 
 def test_a_stored_checkpoint_of_a_thin_cloud_keeps_the_trend_of_its_levels(folder):

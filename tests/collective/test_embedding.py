@@ -48,7 +48,7 @@ def test_names_of_one_place_are_one_site():
 def test_gradients_are_by_the_callers_coordinates(settings):
     points, queries = (uniform(n, 3, seed=n) * [60, 40, 9] + [150, 20, 0] for n in (500, 20))
     values = on_sphere(points) + np.sin(points[:, 2] / 5)
-    model = MultiscaleInterpolator(**settings).fit(mine(points), mine(values))
+    model = MultiscaleInterpolator(hpcms.Wendland(1), **settings).fit(mine(points), mine(values))
     steps = [model.predict(queries + h) - model.predict(queries - h) for h in 1e-5 * np.eye(3)]
     assert_allclose(model.gradient(queries), np.transpose(steps) / 2e-5, atol=1e-6)
 

@@ -95,7 +95,7 @@ def test_levels_are_preconditioned_only_where_it_saves_time():
     points, x = uniform(1500), uniform(40, seed=1)
     usual, wide, plain = (
         MultiscaleInterpolator(Wendland(1), **settings).fit(uneven(points), uneven(franke(points)))
-        for settings in ({}, {"overlap": 14}, {"overlap": 14, "preconditioner": None})
+        for settings in ({}, {"overlap": 16}, {"overlap": 16, "preconditioner": None})
     )
     assert not any("preconditioner" in level for level in usual.report_["levels"])
     pairs = zip(wide.report_["levels"], plain.report_["levels"], strict=False)

@@ -45,7 +45,7 @@ def test_levels_that_are_not_nested_equal_dense_solves(smoothing, share):
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [
-        ("2d", {}),
+        ("2d", {"operator": "sparse"}),
         ("pairs", {"kernel": Wendland(0)}),
         ("tracks", {"kernel": Wendland(1), "smoothing": 1e-3}),
         ("3d", {"kernel": Wendland(0), "operator": "matrix-free"}),

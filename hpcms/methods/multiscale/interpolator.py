@@ -266,7 +266,9 @@ class MultiscaleInterpolator(SolvingEstimator):
         openings.open(fit, part.columns, chosen)
         if fit.steps or not fit.is_resolved():
             openings.finish(fit, self._scales(samples, openings.nesting, SMOOTH))
-        return self._finish(part, fit, kernel, recorder.opening_errors, {})
+        return self._finish(
+            part, fit, kernel, recorder.opening_errors, {"opening": chosen["opening"]}
+        )
 
     def _fit_given(self, part: ColumnSet) -> Iterator[Group]:
         kernel, recorder, sites = self._first_kernel(), part.recorder(), part.samples.sites

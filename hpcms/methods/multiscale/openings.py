@@ -54,7 +54,7 @@ class Openings:
         if suits_wide_level(samples.sites):
             residual = ResidualCorrection(samples.only(columns), settings).residual
             kernels = zip(columns.tolist(), self._wide.best_kernels(residual), strict=True)
-            return {column: _choice("wide", describe(kernel)) for column, kernel in kernels}
+            return {column: _choice("wide", describe(kernel)) for column, kernel in kernels if kernel}
         if not len(columns := columns[are_smooth(samples.only(columns))]):
             return {}
         start = Samples(samples.sites, ResidualCorrection(samples.only(columns), settings).residual)

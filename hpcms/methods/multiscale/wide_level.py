@@ -7,7 +7,7 @@ factor tells how well each is predicted from those before it. All calls are coll
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import inf
+from math import inf, sqrt
 
 import numpy as np
 
@@ -23,8 +23,9 @@ from ..solver.residual_correction import ResidualCorrection
 
 _FEWEST_SITES = 16  # with fewer, the choice of a kernel is chance
 _MOST_SITES = 8000  # the factor then takes 260 MB on all ranks together, and 1.7e11 operations
+_SMALL_SAMPLE = 8  # with this many sites for each centre, rough data gain too little from the level
 _RIDGE = 1e-10  # far enough above the rounding errors of the factor to keep it positive definite
-_LARGEST_COEFFICIENTS = 2e7  # their 2-norm in a trial; rounding then costs their sum about 1e-8
+_LARGEST_COEFFICIENTS = 2e6  # their 2-norm in a trial; rounding then costs their sum about 1e-9
 _CUT = 1e-20  # of the kernel; times the largest coefficients, this is still under any tolerance
 
 # Length scales over the sites' radius. The smoother a kernel is, the more its scale matters.
@@ -81,8 +82,8 @@ class WideLevel:
         """The root-mean-square distance of the centres from their mean."""
         return float(np.sqrt(self.points.var(axis=0).sum()))
 
-    def best_kernels(self, residual: Floats) -> list[Kernel]:
-        """Return the kernel that predicts each column of the residual best."""
+    def best_kernels(self, residual: Floats) -> list[Kernel | None]:
+        """Return the kernel that predicts each column best, or None if it would gain nothing."""
         values, size = self._copy_of(residual), len(self.points)
         errors = np.zeros((len(_CANDIDATES), values.shape[1]))  # on the most sites tried so far
 
@@ -97,16 +98,19 @@ class WideLevel:
         is_spline, is_rough = (
             np.c_[[k in some for k in _CANDIDATES]] for some in (_SPLINES, _ROUGH)
         )
-        tried = 0
+        tried, is_wanted = 0, np.ones(values.shape[1], bool)
         for kept, share in _ROUNDS:
             if (count := min(size, max(_SMALLEST_TRIAL, int(share * size)))) > tried:
-                try_on(tried := count, (places() < kept) | is_spline)
+                try_on(tried := count, ((places() < kept) | is_spline) & is_wanted)
+            if self.sites.size > _SMALL_SAMPLE * size:
+                is_wanted &= np.array([_is_smooth(_CANDIDATES[i]) for i in errors.argmin(axis=0)])
         # Sites that lie close together with unlike values may show only among all of them.
-        is_best = places() == 0
+        is_best = (places() == 0) & is_wanted
         try_on(size, is_best)
         is_upset = np.where(is_best, errors, 0).max(axis=0) > _SETBACK * errors.min(axis=0)
         chosen = np.where(np.where(is_upset, is_rough, is_best), errors, inf).argmin(axis=0)
-        return [self._scaled(_CANDIDATES[index]) for index in chosen]
+        pairs = zip(chosen, is_wanted, strict=True)
+        return [self._scaled(_CANDIDATES[index]) if wanted else None for index, wanted in pairs]
 
     def open(self, fit: ResidualCorrection, kernel: Kernel) -> None:
         """Give a fit its first levels, unless it has resumed them."""
@@ -120,7 +124,7 @@ class WideLevel:
         size, comm = len(self.points), self.sites.comm
         factor = self._factor(kernel, size)
         self._last_factor.clear()
-        whitened = factor.forward(self._copy_of(fit.residual))
+        whitened = factor.forward(values := self._copy_of(fit.residual))
         coefficients = np.empty_like(whitened)
         coefficients[self.order] = factor.backward(whitened)
         own = coefficients[first_row(comm, len(self.rows)) :][: len(self.rows)]
@@ -132,7 +136,10 @@ class WideLevel:
             "entries_per_row": float(size),
             "iterations": 0,
         }
-        errors = _last_errors(factor, whitened, max(size // 10, min(size // 2, _ENOUGH_ERRORS)))
+        last = max(size // 10, min(size // 2, _ENOUGH_ERRORS))
+        # A ratio estimate: the last sites may lack the few large values, and so their errors too.
+        ratios = _rms(values) / np.maximum(_rms(values[-last:]), 1e-300)
+        errors = _last_errors(factor, whitened, last) * np.minimum(ratios, sqrt(size / last))
         fit.open_with(KernelSum.over(halo, kernel, own), report, errors)
 
     def _scaled(self, candidate: Kernel) -> Kernel:
@@ -162,7 +169,14 @@ class WideLevel:
         return errors
 
 
+def _is_smooth(kernel: Kernel) -> bool:
+    return not isinstance(kernel, Matern) or kernel.nu > 2
+
+
 def _last_errors(factor: DenseCholesky, whitened: Floats, count: int) -> Floats:
     """Return each column's RMS error at the last sites, each predicted from those before it."""
-    errors = (factor.diagonal[:, None] * whitened)[-count:]
-    return np.sqrt(np.mean(errors**2, axis=0))
+    return _rms((factor.diagonal[:, None] * whitened)[-count:])
+
+
+def _rms(rows: Floats) -> Floats:
+    return np.sqrt(np.mean(rows**2, axis=0))

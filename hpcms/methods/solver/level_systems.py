@@ -117,16 +117,18 @@ class SystemBuilder:
     ) -> LevelSystem | None:
         level = min(step, last := len(nesting.sizes) - 1)
         rows, spacing = nesting.members(level), nesting.spacings[level]
-        is_seed = nesting.first_levels[rows] == step
-        seeds = np.flatnonzero(unresolved(rows, is_seed) if unresolved else is_seed)
-        if not (count := reduce_sum(samples.comm, len(seeds))):
+        is_new = nesting.first_levels[rows] == step
+        seeds = np.flatnonzero(unresolved(rows, is_new) if unresolved else is_new)
+        count, new = reduce_sum(samples.comm, [len(seeds), np.count_nonzero(is_new)]).tolist()
+        if not count:
             return None
         members = samples.sites.subset(rows)
         kernel = scales.kernel_for(members, spacing, members.size / samples.sites.size)
         operator = self.solver.prepare(level + 1, members, kernel)
         halo, is_exact = operator.sources.halo, True
         if count < _FEW_UNRESOLVED * members.size:
-            may_disturb = bool(unresolved) and step < last + _REPEATS
+            is_mostly_resolved = count < _FEW_UNRESOLVED * new or step > last
+            may_disturb = is_mostly_resolved and step < last + _REPEATS
             near, is_exact = _rows_around(operator, seeds, may_disturb)
             if near is not None:
                 rows = rows[near]
