@@ -10,12 +10,21 @@ from problems import franke, random_points
 
 # The functions in hpcms whose whole time makes up each part of a fit and its evaluation.
 PARTS = {
+    "patch fits": [
+        "methods.multiscale.smoothness:are_smooth",
+        "methods.multiscale.patch_level:PatchLevel.fit",
+    ],
+    "patch sums": [
+        "linalg.patch_sum:PatchSum.add_values",
+        "linalg.patch_sum:PatchSum.resolutions",
+    ],
     "kernel sums": ["linalg.kernel_sum:KernelSum.add_values"],
     "CG": ["linalg.krylov:_solve_columns"],
     "assembly": ["linalg.sparse_matrix:sparse_kernel_matrix"],
     "Newton bases": ["methods.solver.level_solver:_local_inverse"],
     "thinning": ["geometry.nesting:nest"],
     "sorting": ["geometry.cluster_tree:ClusterTree.sort"],
+    "trend": ["methods.solver.residual_correction:ResidualCorrection._detrend"],
     "report": ["geometry.spacing:fill_distance", "geometry.spacing:separation_radius"],
     "self-check": [
         "methods.estimator:Estimator._check",
@@ -115,6 +124,11 @@ def shares(count, dim):
     found = {
         part: 100 * total(sum(map(seconds_in, names))) / everything for part, names in PARTS.items()
     }
+    # All that an evaluation does beside the sums is to take the queries to their ranks and cells.
+    routing = seconds_in("geometry.queries:evaluate_at") - seconds_in(
+        "methods.expansion:Expansion.values"
+    )
+    found["routing queries"] = 100 * total(routing) / everything
     return found | {"the rest": 100 - sum(found.values())}
 
 

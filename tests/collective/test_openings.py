@@ -34,8 +34,8 @@ class Waves:
 def with_holes(count, dim, seed):
     """Sites and queries in a turned box that lacks one corner and two balls."""
     random = np.random.default_rng(seed)
-    points, centres = random.random((3 * count, dim)), random.random((2, dim))
-    is_kept = (points < 0.6).any(axis=1) & (cdist(points, centres).min(axis=1) > 0.15)
+    points, centres = random.random((20 * count, dim)), random.random((2, dim))
+    is_kept = (points < 0.6).any(axis=1) & (cdist(points, centres).min(axis=1) > 0.05 * min(dim, 3))
     turned = points[is_kept] @ np.linalg.qr(random.normal(size=(dim, dim)))[0]
     return turned[:count], turned[count : count + 500]
 
@@ -168,10 +168,10 @@ def test_close_sites_with_unlike_values_do_not_upset_a_wide_kernel(distance):
     assert_allclose(model.predict(points[:8]), values[:8], atol=1e-5)
 
 
-@pytest.mark.parametrize(("most", "is_rough"), [(400, False), (100, False), (100, True)])
+@pytest.mark.parametrize(("most", "is_rough"), [(1000, False), (400, False), (400, True)])
 def test_a_sample_opens_more_sites_than_a_dense_solve_takes(most, is_rough, monkeypatch):
     monkeypatch.setattr("hpcms.methods.multiscale.wide_level._MOST_SITES", most)
-    points, queries = uniform(1200, 4), uniform(500, 4, seed=1)
+    points, queries = uniform(3500, 4), uniform(500, 4, seed=1)
     field = (lambda x: 1.0 * (x.sum(axis=1) > 2)) if is_rough else Waves(4, 0.3)
     model, plain = (fitted(points, field(points), uneven, kernel=k) for k in (None, Wendland(1)))
     assert ("opening" in model.report_) != is_rough

@@ -28,9 +28,10 @@ _FEW_UNRESOLVED, _MOST_KEPT = 0.3, 0.75
 # With rows this short, the matrix falls into blocks: in the plane, random points percolate from 4.5
 # neighbours on.
 _SHORT_ROW = 4.5
-# A level on part of its points disturbs those just outside, by a few per cent of what it fits. The
-# next level mends that. The last is repeated up to this often instead, and then takes all points.
-_REPEATS = 3
+# A level that ends one support beyond its unresolved points disturbs those outside, by a few per
+# cent of what it fits. The next level mends that. The last one instead takes a margin of two
+# supports, which leaves a thousandth. It is repeated up to this often, and then takes all points.
+_REPEATS = 4
 # A level whose nugget is everywhere above this would take up a negligible part of the residual.
 _MAX_USEFUL_NUGGET = 1e3
 
@@ -128,8 +129,8 @@ class SystemBuilder:
         halo, is_exact = operator.sources.halo, True
         if count < _FEW_UNRESOLVED * members.size:
             is_mostly_resolved = count < _FEW_UNRESOLVED * new or step > last
-            may_disturb = is_mostly_resolved and step < last + _REPEATS
-            near, is_exact = _rows_around(operator, seeds, may_disturb)
+            margin = 1 + (level == last) if is_mostly_resolved and step < last + _REPEATS else None
+            near, is_exact = _rows_around(operator, seeds, margin)
             if near is not None:
                 rows = rows[near]
                 operator = self.solver.prepare(level + 1, members.subset(near), kernel)
@@ -165,14 +166,14 @@ class SystemBuilder:
 
 
 def _rows_around(
-    operator: Operator, seeds: Indices, may_disturb: bool
+    operator: Operator, seeds: Indices, margin: int | None
 ) -> tuple[Indices | None, bool]:
     """Return the rows that the seeds need, or None for all, and whether the others stay exact."""
     members, radius = operator.sources.centres, operator.sources.radius
     if operator.traits.row_length < _SHORT_ROW:  # blocks without a seed solve to zero
         return connected_to(members, seeds, radius), True
-    if may_disturb:
-        near = np.flatnonzero(is_within(members.subset(seeds), members.points, radius))
+    if margin:
+        near = np.flatnonzero(is_within(members.subset(seeds), members.points, margin * radius))
         if reduce_sum(members.comm, len(near)) <= _MOST_KEPT * members.size:
             return near, False
     return None, True
