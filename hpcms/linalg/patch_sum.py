@@ -18,6 +18,9 @@ from ..parallel import Exchange
 from .polynomials import Polynomials
 
 SUPPORT = 1 + 2 * native.RAMP  # the width of a patch's weight, in sides of its cell
+# The patches fit values within ±1. Far from the sites they may swing wider, so beyond the first of
+# these their sum levels off, within the second. Stored models rely on both.
+_FREE, _CUSHION = 1.5, 0.5
 _NOTHING_LEFT = 1e-13  # of the weight, for the coarser depths; less than this is rounding
 
 
@@ -102,20 +105,21 @@ class PatchSum:
 
     def add_values(self, targets: BoxTree, out: Floats, factor: float = 1.0) -> None:
         """Add the function, times a factor, to `out` of shape (len(targets), m)."""
-        for depth, left, is_wanted in self._descend(targets):
-            weights, sums = self.weighted_sums(depth, targets, is_wanted)
-            sums *= (factor * left)[:, None]
-            out += sums
-            left *= 1 - weights
+        total = self._unbounded(targets)
+        if max(-total.min(initial=0.0), total.max(initial=0.0)) > _FREE:
+            total = np.clip(total, -_FREE, _FREE) + _CUSHION * _saturation(total)
+        total *= factor
+        out += total
 
     def add_gradients(self, targets: BoxTree, out: Floats) -> None:
         """Add the gradient to `out` of shape (len(targets), d, m)."""
         slopes_left = np.zeros((targets.dim, len(targets)))
+        shares = 1 - _saturation(self._unbounded(targets)) ** 2
         for depth, left, is_wanted in self._descend(targets):
             weights, sums = self.weighted_sums(depth, targets, is_wanted)
             for axis, slope_left in enumerate(slopes_left):
                 weight_slopes, slopes = self.weighted_sums(depth, targets, is_wanted, axis)
-                out[:, axis] += slope_left[:, None] * sums + left[:, None] * slopes
+                out[:, axis] += shares * (slope_left[:, None] * sums + left[:, None] * slopes)
                 slope_left[:] = slope_left * (1 - weights) - left * weight_slopes
             left *= 1 - weights
 
@@ -144,6 +148,15 @@ class PatchSum:
         starts = np.unique(self.patches.sides, return_index=True)[1].tolist()
         return [self.patches[a:b] for a, b in pairwise([*starts, len(self.patches)])]
 
+    def _unbounded(self, targets: BoxTree) -> Floats:
+        total = np.zeros((len(targets), self.patches.coefficients.shape[1]))
+        for depth, left, is_wanted in self._descend(targets):
+            weights, sums = self.weighted_sums(depth, targets, is_wanted)
+            sums *= left[:, None]
+            total += sums
+            left *= 1 - weights
+        return total
+
     def _descend(self, targets: BoxTree) -> Iterator[tuple[Patches, Floats, Mask]]:
         """Yield each depth with the weight that is left for it, which the caller must update."""
         left = np.ones(len(targets))
@@ -151,3 +164,8 @@ class PatchSum:
             if not (is_wanted := left > _NOTHING_LEFT).any():
                 return
             yield depth, left, is_wanted
+
+
+def _saturation(values: Floats) -> Floats:
+    """Return 0 for the values within ±`_FREE`, and up to ±1 for those beyond."""
+    return np.tanh((values - np.clip(values, -_FREE, _FREE)) / _CUSHION)

@@ -130,8 +130,10 @@ def test_patches_stay_tame_in_holes_and_beyond_the_data(seed):
     model, values = fitted(points, field(points)), field(points)
     assert model.report_["opening"] == "patches"
     around = points.mean(axis=0) + 3 * (uniform(20_000) - 0.5)
-    assert np.abs(model.predict(around)).max() < 4 * np.ptp(values)
     plane = np.linalg.lstsq(np.c_[points, np.ones(len(points))], values, rcond=None)[0]
+    assert np.abs(model.predict(around) - around @ plane[:2] - plane[2]).max() < 1.2 * np.ptp(
+        values
+    )
     assert_allclose(model.predict([[40.0, -30.0]]), plane @ [40, -30, 1])
 
 
@@ -142,20 +144,22 @@ def test_settings_for_kernels_get_kernels_alone(dim, settings):
     assert "opening" not in fitted(points, np.exp(points.sum(axis=1)), **settings).report_
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("dim", [4, 5, 8, 12])
-def test_many_dimensions_beat_the_thin_plate_spline(dim, seed):
-    points, queries = uniform(1000, dim, seed), uniform(1000, dim, seed + 9)
-    field = Waves(dim, 0.6, seed)
-    model, truth = fitted(points, field(points), uneven), field(queries)
-    spline = RBFInterpolator(points, field(points))(queries)
-    error = error_of(model, queries, truth)
-    assert model.report_["opening"] == "wide"
-    assert error < np.linalg.norm(spline - truth) / np.linalg.norm(truth)
-    assert error / 3 < model.report_["estimated_error"] < 3 * error
-    assert_allclose(model.predict(points), field(points), rtol=0, atol=1e-6)
-    slopes = model.gradient(queries) - field.gradient(queries)
-    assert np.linalg.norm(slopes) < 10 * error * np.linalg.norm(field.gradient(queries))
+def test_many_dimensions_beat_the_thin_plate_spline(dim):
+    estimates = []
+    for seed in range(3):
+        points, queries = uniform(1000, dim, seed), uniform(1000, dim, seed + 9)
+        field = Waves(dim, 0.6, seed)
+        model, truth = fitted(points, field(points), uneven), field(queries)
+        spline = RBFInterpolator(points, field(points))(queries)
+        error = error_of(model, queries, truth)
+        assert model.report_["opening"] == "wide"
+        assert error < np.linalg.norm(spline - truth) / np.linalg.norm(truth)
+        assert_allclose(model.predict(points), field(points), rtol=0, atol=1e-6)
+        slopes = model.gradient(queries) - field.gradient(queries)
+        assert np.linalg.norm(slopes) < 10 * error * np.linalg.norm(field.gradient(queries))
+        estimates.append(model.report_["estimated_error"] / error)
+    assert 0.5 < np.median(estimates) < 2  # one site in a corner can decide a single estimate
 
 
 @pytest.mark.parametrize("distance", [1e-2, 1e-4, 1e-9])

@@ -38,7 +38,7 @@ def test_a_looser_tolerance_gives_a_smaller_model(kernel):
 @pytest.mark.parametrize("is_grid", [False, True])
 @pytest.mark.parametrize("k", [0, 1])
 def test_levels_live_only_around_a_few_outliers(k, is_grid, seed):
-    points = square_grid(7) if is_grid else uniform(16_000, seed=seed)
+    points = square_grid(8) if is_grid else uniform(60_000, seed=seed)
     values = np.zeros(len(points))
     values[np.random.default_rng(seed).integers(len(points), size=2)] = 1, -1
     settings = {"kernel": Wendland(k), "trend": None, "tolerance": 1e-5}

@@ -29,6 +29,7 @@ def test_one_to_four_ranks_and_both_solvers_agree(data, tmp_path):
         hpcms(*words, ranks=5 - ranks).check_returncode()
         grids.append(np.load(tmp_path / "g.npy"))
     assert_allclose(grids[1:], [grids[0]] * 3, atol=1e-7)
+    hpcms("fit", data, "-o", tmp_path / "m.h5", "--operator", "sparse").check_returncode()
     expected = load(tmp_path / "m.h5").predict(x := uniform(500, seed=1))
     for ranks in (1, 2, 3, 4):
         words = ["fit", data, "-o", tmp_path / "m.h5", "--solver", "monolithic"]
@@ -84,9 +85,9 @@ def test_a_fault_on_one_rank_ends_all(data, tmp_path):
 import sys
 from mpi4py import MPI
 from hpcms.cli import main
-from hpcms.methods.multiscale import interpolator
+from hpcms.methods.multiscale import openings
 if MPI.COMM_WORLD.rank == 1:
-    interpolator.nest = lambda sites: bytearray(2**60)
+    openings.are_smooth = lambda samples: bytearray(2**60)
 sys.exit(main(sys.argv[1:]))
 """
     done = launch("-c", program, "fit", data, "-o", tmp_path / "m.h5", ranks=3)

@@ -136,7 +136,7 @@ class WideLevel:
             "entries_per_row": float(size),
             "iterations": 0,
         }
-        last = max(size // 4, min(size // 2, _ENOUGH_ERRORS))
+        last = max(size // 10, min(size // 2, _ENOUGH_ERRORS))
         # A ratio estimate: the last sites may lack the few large values, and so their errors too.
         ratios = _rms(values) / np.maximum(_rms(values[-last:]), 1e-300)
         errors = _last_errors(factor, whitened, last) * np.minimum(ratios, sqrt(size / last))
