@@ -51,6 +51,10 @@ class MultiscaleInterpolator(SolvingEstimator):
     the spacing of X_l, each A_l is sparse and well conditioned, and the work grows linearly with
     the number of points. The constructor is local; fits, queries and `save` are collective.
 
+    By default a level of high order goes first where it helps: local polynomials on smooth data,
+    or one wide kernel with a dense solve above three dimensions. A `kernel`, `operator`, `overlap`
+    or `smoothing`, or the monolithic solver, turns that off.
+
     Parameters
     ----------
     kernel : Wendland, Matern or Gaussian, optional
@@ -87,7 +91,8 @@ class MultiscaleInterpolator(SolvingEstimator):
     overlap : float, optional
         A level's length scale over its spacing. By default it suits the kernel.
     tolerance : float, default 1e-8
-        The root-mean-square residual at which a solve stops, relative to the spread of the values.
+        The root-mean-square residual at which a fit stops, relative to the spread of the values.
+        A looser one leaves out levels and centres that it does not need.
     truncation : float, default 1e-10
         The error allowed in a value of a Matérn or Gaussian kernel. It sets where the kernel is cut
         off, and the accuracy of the FMM.
