@@ -87,7 +87,7 @@ class PatchFit {
             out[0] = mean_of(values, stride);
             start_from(out, values, stride);
         }
-        if (damped_fit(about_mean / count + Matrix(out + 1, 1, space.size - 1).sum_of_squares()))
+        if (tame_fit(about_mean / count + Matrix(out + 1, 1, space.size - 1).sum_of_squares()))
             for (Index a = 0; a < space.size; ++a) out[a] += solution[a];
     }
 
@@ -231,13 +231,21 @@ class PatchFit {
         return left;
     }
 
-    // `variation` is the square of how far the values and the start stray from their means.
-    // Empirical Bayes: the plain fit's residual is the noise, and its spectrum is the coefficients' prior.
-    inline bool damped_fit(double variation) {
+    // Takes the plain fit if it is tame. Else it is damped by empirical Bayes: its residual is the noise, and
+    // its spectrum the prior. `variation` is the square of how far the values and the start stray from their means.
+    inline bool tame_fit(double variation) {
         std::vector<double> variances(space.degree + 1), terms(space.degree + 1);
         const double noise = plain_fit(variances.data()) / std::max<Index>(count - space.size, 1);
         const double whole = Matrix(misfit.data(), 1, count).sum_of_squares() / count;
         if (!(whole > 1e-60)) return false;
+        double assumed = std::max(noise, 1e-16 * whole);
+        auto is_tame = [&] {
+            const double size = Matrix(solution.data(), 1, space.size).sum_of_squares();
+            const double growth = LARGEST_GROWTH * std::max(1.0, whole / assumed / (CONVINCING * CONVINCING));
+            return size <= growth * growth * whole && size <= std::pow(LARGEST_OVER_VARIATION, 2) * variation;
+        };
+        if (is_tame()) return true;
+
         for (Index degree : degrees) ++terms[degree];
         double highest = std::max(noise / count, 1e-32 * whole);
         for (int n = space.degree; n >= 0; --n) {
@@ -245,15 +253,12 @@ class PatchFit {
             variances[n] = PRIOR_WIDTH * PRIOR_WIDTH * highest * std::pow(whole / highest, PRIOR_GROWTH);
         }
         // Clustered sites hide the noise. The coefficients then outgrow their prior, and the ridge must rise.
-        double assumed = std::max(noise, 1e-16 * whole);
         for (int attempt = 0; attempt < ATTEMPTS; ++attempt, assumed *= STIFFER) {
             for (Index a = 0; a < space.size; ++a) ridge[a] = assumed / variances[degrees[a]] + LEAST_RIDGE * count;
             if (!factor(damped)) continue;
             forward(damped.all());
             backward(damped.all());
-            const double size = Matrix(solution.data(), 1, space.size).sum_of_squares();
-            const double growth = LARGEST_GROWTH * std::max(1.0, whole / assumed / (CONVINCING * CONVINCING));
-            if (size <= growth * growth * whole && size <= std::pow(LARGEST_OVER_VARIATION, 2) * variation) return true;
+            if (is_tame()) return true;
         }
         return false;
     }

@@ -3,7 +3,7 @@
 See docs/checks.md. Whatever takes a communicator or a fit is collective, and warns on all ranks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 
@@ -39,6 +39,8 @@ _BOX_PROBES = 128  # few enough to cost little; they likely hit any region of 2 
 
 _SUSPECT_ASPECT = 1e3  # extents that differ more than this seldom have the same unit
 _WINDOW_SITES, _COLUMNS, _GROUPS = 200, 2, 3  # the sample that tries rescaling; it bounds the time
+# Each axis adds a likelihood to every step of that trial, so with many its conditioning sets shrink.
+_FEW_AXES, _SET_IN_MANY_AXES = 4, 16
 # Errors over the values' standard deviation. Below the first, no rescaling is worth a warning, and
 # below the second only that to equal extents. The third replaces the second for an error in gaps.
 _NEGLIGIBLE, _NOTICEABLE, _LARGE = 1e-6, 0.05, 0.2
@@ -207,6 +209,8 @@ class SelfCheck:
         else:
             # The estimated error does not see into gaps, so there a window's own error decides.
             tasks = [(w, _LARGE if self._has_gaps_of(group, w) else inf) for w in widest]
+        if len(extents) > _FEW_AXES:
+            tasks = [(replace(w, set_size=_SET_IN_MANY_AXES), least) for w, least in tasks]
         with collectively(comm):
             gains = [rescaling_gain(*task) for task in tasks[comm.rank :: comm.size]]
         return reduce_max(comm, max(gains, default=1.0))

@@ -11,6 +11,7 @@ from ..linalg.sources import is_expandable
 from ..parallel import Comm, require_memory
 from .estimator import Estimator
 from .multiscale import MultiscaleInterpolator
+from .multiscale.wide_level import wide_level_bytes
 from .solver.cost_model import cheapest_operator
 from .solver.estimator import SolvingEstimator
 from .solver.length_scales import ROW_ENTRIES, usual_overlap
@@ -48,7 +49,9 @@ class MemoryEstimate:
         least = 60 + 40 * (dim + model.lonlat) + 24 * columns
         held = least + _TEMPORARY + _PER_COLUMN * columns
         peaks = (_site_bytes(model, dim, held, s) for s in (_RANDOM_SHARE[min(dim, 3) - 1], 1.0))
-        return cls(*(PROGRAM + rows / ranks * need for need in (least, *peaks)))
+        is_open = isinstance(model, MultiscaleInterpolator) and model._is_method_open
+        fixed = PROGRAM + is_open * wide_level_bytes(rows, dim + model.lonlat) / ranks
+        return cls(*(fixed + rows / ranks * need for need in (least, *peaks)))
 
     def require(self, comm: Comm, rows: int) -> None:
         """Refuse a fit that lacks the least memory. Collective."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Floats, Indices
 from ...geometry import Nesting, nest
-from ...kernels import Matern, describe, from_description
+from ...kernels import Kernel, Matern, describe, from_description
 from ...linalg.patch_sum import PatchSum
 from ..column_sets import ColumnSet
 from ..error_estimate import by_leave_one_out
@@ -22,7 +22,7 @@ from ..solver.residual_correction import FitSettings, ResidualCorrection
 from .patch_level import PatchLevel
 from .smoothness import are_smooth
 from .tuning import SMOOTH
-from .wide_level import WideLevel, suits_wide_level
+from .wide_level import Candidate, WideLevel, suits_wide_level
 
 _COARSEST_SPACING = 0.1  # in sides of a patch, whose polynomial has taken all longer waves
 _OVERLAP_IN_SPACE = 3.0  # after patches; the usual one takes four times as long, and gains a tenth
@@ -53,8 +53,12 @@ class Openings:
         samples = self.whole.samples
         if suits_wide_level(samples.sites):
             residual = ResidualCorrection(samples.only(columns), settings).residual
-            kernels = zip(columns.tolist(), self._wide.best_kernels(residual), strict=True)
-            return {column: _choice("wide", describe(kernel)) for column, kernel in kernels if kernel}
+            pairs = zip(columns.tolist(), self._wide.best_candidates(residual), strict=True)
+            return {
+                column: _choice("wide", best.kernel) | {"nugget": best.nugget}
+                for column, best in pairs
+                if best
+            }
         if not len(columns := columns[are_smooth(samples.only(columns))]):
             return {}
         start = Samples(samples.sites, ResidualCorrection(samples.only(columns), settings).residual)
@@ -64,12 +68,12 @@ class Openings:
             is_better |= patches.errors < self._errors_of_kernels(start)
         if is_better.all():
             self._tried[tuple(self.whole.columns[columns])] = patches
-        return dict.fromkeys(columns[is_better].tolist(), _choice("patches", describe(SMOOTH)))
+        return dict.fromkeys(columns[is_better].tolist(), _choice("patches", SMOOTH))
 
     def open(self, fit: ResidualCorrection, columns: Indices, chosen: Header) -> None:
         """Give the fit of some of all columns its opening, unless it has resumed that."""
         if chosen["opening"] == "wide":
-            self._wide.open(fit, from_description(chosen["kernel"]))
+            self._wide.open(fit, Candidate(from_description(chosen["kernel"]), chosen["nugget"]))
         elif not fit.expansion.corrections:
             start = Samples(fit.samples.sites, fit.residual)
             tried = self._tried.pop(tuple(columns), None)
@@ -99,5 +103,5 @@ class Openings:
         return by_leave_one_out(spaced.sites, nesting, kernel, _LEAST_NUGGET, spaced.values, None)
 
 
-def _choice(opening: str, kernel: Header) -> Header:
-    return {"kernel": kernel, "smoothing": 0.0, "opening": opening}
+def _choice(opening: str, kernel: Kernel) -> Header:
+    return {"kernel": describe(kernel), "smoothing": 0.0, "opening": opening}
