@@ -19,10 +19,11 @@ from ..model import Header
 from ..samples import Samples
 from ..solver.length_scales import LengthScales
 from ..solver.residual_correction import FitSettings, ResidualCorrection
+from .kernel_race import Candidate
 from .patch_level import PatchLevel
 from .smoothness import are_smooth
 from .tuning import SMOOTH
-from .wide_level import Candidate, WideLevel, suits_wide_level
+from .wide_level import WideLevel, suits_wide_level
 
 _COARSEST_SPACING = 0.1  # in sides of a patch, whose polynomial has taken all longer waves
 _OVERLAP_IN_SPACE = 3.0  # after patches; the usual one takes four times as long, and gains a tenth

@@ -8,60 +8,26 @@ factor tells how well each is predicted from those before it. All calls are coll
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf, sqrt
-from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask, scramble
 from ...errors import ConvergenceError
 from ...geometry import ClusterTree, Halo
-from ...kernels import Gaussian, Kernel, Matern
 from ...linalg import KernelSum
 from ...linalg.dense_cholesky import DenseCholesky
 from ...parallel import allgather_rows, first_row
 from ..records import LevelReport
 from ..solver.residual_correction import ResidualCorrection
+from .kernel_race import ROUGH, SMALLEST_TRIAL, Candidate, race
 
 _FEWEST_SITES = 16  # with fewer, the choice of a kernel is chance
 _MOST_SITES = 8000  # the factor then takes 260 MB on all ranks together, and 1.7e11 operations
 _SMALL_SAMPLE = 8  # with this many sites for each centre, rough data gain too little from the level
 _NEAR_PAIRS = 0.1  # in a cube, this share of all pairs is nearer than about its radius
 _LARGEST_COEFFICIENTS = 2e6  # their 2-norm in a trial; rounding then costs their sum about 1e-9
-_CUT = 1e-20  # of the kernel; times the largest coefficients, this is still under any tolerance
-
-
-class Candidate(NamedTuple):
-    """A kernel and a nugget. The least is far enough above the factor's rounding errors."""
-
-    kernel: Kernel
-    nugget: float = 1e-10
-
-    @property
-    def is_smooth(self) -> bool:
-        return not isinstance(self.kernel, Matern) or self.kernel.nu > 2
-
-
-# Length scales over the sites' radius. The smoother a kernel is, the more its scale matters.
-_ROUGH = tuple(Candidate(Matern(0.5, 4.0**k)) for k in range(-1, 3))
-# These are nearly polyharmonic splines. They overtake narrow kernels only once the sites resolve
-# the function, so they take part in every round.
-_SPLINES = Candidate(Matern(1.5, 16.0)), Candidate(Matern(2.5, 8.0))
-_CANDIDATES = (
-    *_SPLINES,
-    *_ROUGH,
-    *(Candidate(Matern(1.5, 4.0**k)) for k in range(-1, 2)),
-    *(Candidate(Matern(2.5, 2.0**k)) for k in range(-2, 3)),
-    *(Candidate(Gaussian(2 ** (k / 2))) for k in range(-5, 6)),
-    # These are for noisy values, whose noise the next level takes.
-    *(Candidate(Gaussian(2.0**k), nugget) for k in (0, 1) for nugget in (1e-8, 1e-6, 1e-4, 1e-2)),
-)
-# Successive halving: each round tries this many of the best kernels on this share of the sites.
-# Together the rounds cost about as much as the final solve.
-_ROUNDS = ((len(_CANDIDATES), 1 / 8), (6, 1 / 4), (2, 1 / 2))
-_SMALLEST_TRIAL = 250  # sites; a smaller trial would save only microseconds
 _ENOUGH_ERRORS = 100  # their RMS is then good to a tenth
-_NUGGET_GAIN = 0.95  # the share of its error that a kernel may keep with a larger nugget
-_SETBACK = 1.5  # an error that more sites raise by this factor is no chance
+_CUT = 1e-20  # of the kernel; times the largest coefficients, this is still under any tolerance
 
 
 def wide_level_bytes(sites: int, dim: int) -> float:
@@ -107,41 +73,12 @@ class WideLevel:
     def best_candidates(self, residual: Floats) -> list[Candidate | None]:
         """Return the one that predicts each column best, or None if it would gain nothing."""
         values, size = self._copy_of(residual), len(self.points)
-        errors = np.zeros((len(_CANDIDATES), values.shape[1]))  # on the most sites tried so far
 
-        plainest = [_CANDIDATES.index(Candidate(each.kernel)) for each in _CANDIDATES]
-        numbers = np.c_[: len(_CANDIDATES)]
-        is_variant = np.c_[plainest] != numbers
+        def trial(candidate: Candidate, count: int, columns: Mask) -> Floats:
+            return self._trial(self._scaled(candidate), values[:count, columns])
 
-        def try_on(count: int, is_tried: Mask) -> None:
-            for index in np.flatnonzero(is_tried.any(axis=1)):
-                candidate, columns = self._scaled(_CANDIDATES[index]), is_tried[index]
-                errors[index, columns] = self._trial(candidate, values[:count, columns])
-
-        def places() -> Indices:
-            # A larger nugget that gains nothing would only crowd out other kernels.
-            is_idle = is_variant & (errors > _NUGGET_GAIN * errors[plainest])
-            return np.where(is_idle, inf, errors).argsort(axis=0, kind="stable").argsort(axis=0)
-
-        is_spline, is_rough = (
-            np.c_[[k in some for k in _CANDIDATES]] for some in (_SPLINES, _ROUGH)
-        )
-        tried, is_wanted = 0, np.ones(values.shape[1], bool)
-        for kept, share in _ROUNDS:
-            if (count := min(size, max(_SMALLEST_TRIAL, int(share * size)))) > tried:
-                try_on(tried := count, ((places() < kept) | is_spline) & is_wanted)
-            if self.sites.size > _SMALL_SAMPLE * size:
-                is_wanted &= np.array([_CANDIDATES[i].is_smooth for i in errors.argmin(axis=0)])
-        # Sites that lie close together with unlike values may show only among all of them.
-        is_best = (places() == 0) & is_wanted
-        try_on(size, is_best)
-        is_upset = np.where(is_best, errors, 0).max(axis=0) > _SETBACK * errors.min(axis=0)
-        roughest = np.where(is_rough, errors, inf).argmin(axis=0)
-        is_safe = (is_spline | (numbers == roughest)) & is_upset
-        try_on(size, is_safe & ~is_best)
-        chosen = np.where(is_best | is_safe, errors, inf).argmin(axis=0)
-        pairs = zip(chosen, is_wanted, strict=True)
-        return [self._scaled(_CANDIDATES[index]) if wanted else None for index, wanted in pairs]
+        winners = race(trial, size, values.shape[1], self.sites.size > _SMALL_SAMPLE * size)
+        return [winner and self._scaled(winner) for winner in winners]
 
     def open(self, fit: ResidualCorrection, candidate: Candidate) -> None:
         """Give a fit its first levels, unless it has resumed them."""
@@ -149,7 +86,7 @@ class WideLevel:
             self._add_level(fit, candidate)
         has_all_sites = len(self.points) == self.sites.size
         if has_all_sites and len(fit.expansion.corrections) == 1 and not fit.is_resolved():
-            self._add_level(fit, self._scaled(_ROUGH[0]))  # it takes what the nugget has left
+            self._add_level(fit, self._scaled(ROUGH[0]))  # it takes what the nugget has left
 
     def _add_level(self, fit: ResidualCorrection, candidate: Candidate) -> None:
         size, comm, kernel = len(self.points), self.sites.comm, candidate.kernel
@@ -195,7 +132,7 @@ class WideLevel:
             return np.full(values.shape[1], inf)
         whitened = factor.forward(values)
         errors = _last_errors(factor, whitened, len(values) // 2)
-        if len(values) < len(self.points) or len(values) <= _SMALLEST_TRIAL:
+        if len(values) < len(self.points) or len(values) <= SMALLEST_TRIAL:
             errors[np.linalg.norm(factor.backward(whitened), axis=0) > _LARGEST_COEFFICIENTS] = inf
         return errors
 
