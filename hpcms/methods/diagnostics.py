@@ -39,7 +39,7 @@ _BOX_PROBES = 128  # few enough to cost little; they likely hit any region of 2 
 
 _SUSPECT_ASPECT = 1e3  # extents that differ more than this seldom have the same unit
 _WINDOW_SITES, _COLUMNS, _GROUPS = 200, 2, 3  # the sample that tries rescaling; it bounds the time
-# Each axis adds a likelihood to every step of that trial, so with many its conditioning sets shrink.
+# Each axis adds a likelihood to each of its steps, so many get smaller conditioning sets.
 _FEW_AXES, _SET_IN_MANY_AXES = 4, 16
 # Errors over the values' standard deviation. Below the first, no rescaling is worth a warning, and
 # below the second only that to equal extents. The third replaces the second for an error in gaps.
