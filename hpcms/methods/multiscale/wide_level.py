@@ -1,0 +1,171 @@
+"""The opening level in many dimensions: one kernel as wide as the data, and a dense solve.
+
+There a support that holds a few hundred sites is hardly wider than their spacing, and a search for
+them costs as much as a sum over all. The sites are taken in random order, so that the Cholesky
+factor tells how well each is predicted from those before it. All calls are collective.
+"""
+
+from bisect import bisect_left
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from ...arrays import Floats, Indices, Mask, scramble
+from ...errors import ConvergenceError
+from ...geometry import ClusterTree, Halo, Nesting
+from ...kernels import Gaussian, Kernel, Matern
+from ...linalg import KernelSum
+from ...linalg.dense_cholesky import DenseCholesky
+from ...parallel import allgather_rows, first_row
+from ..records import LevelReport
+from ..solver.residual_correction import ResidualCorrection
+
+_FEWEST_SITES = 16  # with fewer, the choice of a kernel is chance
+_MOST_SITES = 8000  # the factor then takes 260 MB on all ranks together, and 1.7e11 operations
+_RIDGE = 1e-10  # far enough above the rounding errors of the factor to keep it positive definite
+_LARGEST_COEFFICIENTS = 2e7  # their 2-norm in a trial; rounding then costs their sum about 1e-8
+_CUT = 1e-20  # of the kernel; times the largest coefficients, this is still under any tolerance
+
+# Length scales over the sites' radius. The smoother a kernel is, the more its scale matters.
+_ROUGH = tuple(Matern(0.5, 4.0**k) for k in range(-1, 3))
+# These are nearly polyharmonic splines. They overtake narrow kernels only once the sites resolve
+# the function, so they take part in every round.
+_SPLINES = Matern(1.5, 16.0), Matern(2.5, 8.0)
+_CANDIDATES = (
+    *_SPLINES,
+    *_ROUGH,
+    *(Matern(1.5, 4.0**k) for k in range(-1, 2)),
+    *(Matern(2.5, 2.0**k) for k in range(-2, 3)),
+    *(Gaussian(2 ** (k / 2)) for k in range(-5, 6)),
+)
+# Successive halving: each round tries this many of the best kernels on this share of the sites.
+# Together the rounds cost about as much as the final solve.
+_ROUNDS = ((len(_CANDIDATES), 1 / 8), (6, 1 / 4), (2, 1 / 2))
+_SMALLEST_TRIAL = 250  # sites; a smaller trial would save only microseconds
+_ENOUGH_ERRORS = 100  # their RMS is then good to a tenth
+_SETBACK = 1.5  # an error that more sites raise by this factor is no chance
+
+
+def suits_wide_level(sites: ClusterTree) -> bool:
+    return sites.local.dim > 3 and sites.size >= _FEWEST_SITES
+
+
+@dataclass(eq=False)
+class WideLevel:
+    """The level's centres, which are all sites or a sample, and of which every rank has a copy.
+
+    Attributes
+    ----------
+    rows : array of int
+        This rank's sites among the centres.
+    order : array of int
+        The permutation from the order of the tree to the random one of `points`.
+    """
+
+    sites: ClusterTree
+    rows: Indices
+    order: Indices
+    points: Floats
+    _last_factor: dict[tuple[Kernel, int], DenseCholesky] = field(default_factory=dict)
+
+    @classmethod
+    def on(cls, sites: ClusterTree) -> "WideLevel":
+        keys = scramble(sites.numbers)
+        rows = np.flatnonzero(keys / 2.0**64 <= _MOST_SITES / sites.size)
+        order = np.argsort(allgather_rows(sites.comm, keys[rows]), kind="stable")
+        return cls(sites, rows, order, allgather_rows(sites.comm, sites.points[rows])[order])
+
+    @cached_property
+    def radius(self) -> float:
+        """The root-mean-square distance of the centres from their mean."""
+        return float(np.sqrt(self.points.var(axis=0).sum()))
+
+    def best_kernels(self, residual: Floats) -> list[Kernel]:
+        """Return the kernel that predicts each column of the residual best."""
+        values, size = self._copy_of(residual), len(self.points)
+        errors = np.zeros((len(_CANDIDATES), values.shape[1]))  # on the most sites tried so far
+
+        def try_on(count: int, is_tried: Mask) -> None:
+            for index in np.flatnonzero(is_tried.any(axis=1)):
+                kernel, columns = self._scaled(_CANDIDATES[index]), is_tried[index]
+                errors[index, columns] = self._trial(kernel, values[:count, columns])
+
+        def places() -> Indices:
+            return errors.argsort(axis=0, kind="stable").argsort(axis=0)
+
+        is_spline, is_rough = (np.c_[[k in some for k in _CANDIDATES]] for some in (_SPLINES, _ROUGH))
+        tried = 0
+        for kept, share in _ROUNDS:
+            if (count := min(size, max(_SMALLEST_TRIAL, int(share * size)))) > tried:
+                try_on(tried := count, (places() < kept) | is_spline)
+        # Sites that lie close together with unlike values may show only among all of them.
+        is_best = places() == 0
+        try_on(size, is_best)
+        is_upset = np.where(is_best, errors, 0).max(axis=0) > _SETBACK * errors.min(axis=0)
+        chosen = np.where(np.where(is_upset, is_rough, is_best), errors, inf).argmin(axis=0)
+        return [self._scaled(_CANDIDATES[index]) for index in chosen]
+
+    def open(self, fit: ResidualCorrection, kernel: Kernel) -> None:
+        """Give a fit its first levels, unless it has resumed them."""
+        if not fit.expansion.corrections:
+            self._add_level(fit, kernel)
+        has_all_sites = len(self.points) == self.sites.size
+        if has_all_sites and len(fit.expansion.corrections) == 1 and not fit.is_resolved():
+            self._add_level(fit, self._scaled(_ROUGH[0]))  # it takes what the ridge has left
+
+    def levels_after(self, nesting: Nesting) -> Nesting:
+        """Leave out the levels that have fewer points than this one."""
+        first = min(bisect_left(nesting.sizes, len(self.points)), nesting.last_without_twins())
+        widest = np.full(len(self.sites.local), nesting.spacings[first])
+        return nesting.no_coarser_than(self.sites, widest)
+
+    def _add_level(self, fit: ResidualCorrection, kernel: Kernel) -> None:
+        size, comm = len(self.points), self.sites.comm
+        factor = self._factor(kernel, size)
+        self._last_factor.clear()
+        whitened = factor.forward(self._copy_of(fit.residual))
+        coefficients = np.empty_like(whitened)
+        coefficients[self.order] = factor.backward(whitened)
+        own = coefficients[first_row(comm, len(self.rows)) :][: len(self.rows)]
+        halo = Halo(self.sites.subset(self.rows), kernel._radius(self.sites.local.dim, _CUT))
+        report: LevelReport = {
+            "points": size,
+            "operator": "dense",
+            "length_scale": kernel.length_scale,
+            "entries_per_row": float(size),
+            "iterations": 0,
+        }
+        errors = _last_errors(factor, whitened, max(size // 10, min(size // 2, _ENOUGH_ERRORS)))
+        fit.open_with(KernelSum.over(halo, kernel, own), report, errors)
+
+    def _scaled(self, candidate: Kernel) -> Kernel:
+        return candidate._at_scale(self.radius * candidate.length_scale)
+
+    def _copy_of(self, values: Floats) -> Floats:
+        return allgather_rows(self.sites.comm, values[self.rows])[self.order]
+
+    def _factor(self, kernel: Kernel, count: int) -> DenseCholesky:
+        if (kernel, count) not in self._last_factor:
+            self._last_factor.clear()
+            points, profile = self.points[:count], kernel._profile(self.sites.local.dim)
+            self._last_factor[kernel, count] = DenseCholesky(self.sites.comm, points, profile, _RIDGE)
+        return self._last_factor[kernel, count]
+
+    def _trial(self, kernel: Kernel, values: Floats) -> Floats:
+        try:
+            factor = self._factor(kernel, len(values))
+        except ConvergenceError:
+            return np.full(values.shape[1], inf)
+        whitened = factor.forward(values)
+        errors = _last_errors(factor, whitened, len(values) // 2)
+        if len(values) < len(self.points) or len(values) <= _SMALLEST_TRIAL:
+            errors[np.linalg.norm(factor.backward(whitened), axis=0) > _LARGEST_COEFFICIENTS] = inf
+        return errors
+
+
+def _last_errors(factor: DenseCholesky, whitened: Floats, count: int) -> Floats:
+    """Return each column's RMS error at the last sites, each predicted from those before it."""
+    errors = (factor.diagonal[:, None] * whitened)[-count:]
+    return np.sqrt(np.mean(errors**2, axis=0))
