@@ -124,6 +124,22 @@ class Wendland(Kernel):
 
 
 @dataclass(frozen=True)
+class CuspedWendland(Wendland):
+    """A kernel between `Wendland(0)` and `Wendland(1)`, which a fit may choose for a level.
+
+    It is `Wendland(1)` with the share `cusp` of its leading factor, (1 - s)⁴ in up to three
+    dimensions. That factor is Askey's function, so the mixture is positive definite. It costs no
+    more to evaluate than `Wendland(1)`, which a mixture with `Wendland(0)` would.
+    """
+
+    cusp: float = 0.0
+
+    def _profile(self, dim: int) -> Profile:
+        smooth = super()._profile(dim)
+        return replace(smooth, coefficients=smooth.coefficients * [1 - self.cusp, 1])
+
+
+@dataclass(frozen=True)
 class Matern(Kernel):
     """The Matérn radial basis function of smoothness ν.
 
@@ -233,7 +249,8 @@ _FAMILIES = {family.__name__.lower(): family for family in (Wendland, Matern, Ga
 
 def describe(kernel: Any) -> dict[str, Any]:
     """Return the kernel's family and parameters as plain data, for reports and model files."""
-    return {"family": type(kernel).__name__.lower(), **asdict(kernel)}
+    family = Wendland if isinstance(kernel, Wendland) else type(kernel)
+    return {"family": family.__name__.lower(), **asdict(kernel)}
 
 
 def shape_of(kernel: Kernel) -> dict[str, Any]:
@@ -243,4 +260,5 @@ def shape_of(kernel: Kernel) -> dict[str, Any]:
 
 def from_description(description: dict[str, Any]) -> Kernel:
     parameters = dict(description)
-    return _FAMILIES[parameters.pop("family")](**parameters)
+    family = _FAMILIES[parameters.pop("family")]
+    return (CuspedWendland if "cusp" in parameters else family)(**parameters)

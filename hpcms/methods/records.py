@@ -14,6 +14,7 @@ class LevelReport(TypedDict, total=False):
 
     level: int
     points: int
+    kernel: dict[str, Any]
     length_scale: float
     fill_distance: float
     separation_radius: float | None

@@ -1,7 +1,7 @@
 """The multiscale RBF estimator; `solver.residual_correction` has its algorithm."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cache, partial
 from math import inf
 from typing import Any, Literal
@@ -33,8 +33,10 @@ from ..solver.length_scales import LengthScales
 from ..solver.level_solver import Preconditioner
 from ..solver.level_systems import LevelSystem, SystemBuilder
 from ..solver.residual_correction import FitSettings, ResidualCorrection
+from .level_plan import LevelPlan, half_level
 from .monolithic import solve_by_sweeps, solve_thresholded
 from .patch_level import levels_after, open_with_patches
+from .roughness import MOST_AXES, plans_for
 from .smoothness import are_smooth
 from .tuning import ROUGH, SMOOTH, choose_settings
 from .wide_level import WideLevel, suits_wide_level
@@ -263,7 +265,11 @@ class MultiscaleInterpolator(SolvingEstimator):
         fit = ResidualCorrection(samples, self._fit_settings(part, smoothing), recorder)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
         unresolved = fit.unresolved if self.solver == "sequential" else np.asarray
-        more = self._solve(fit, recorder, lambda b: b.nested(samples, nesting, scales, unresolved))
+        systems = LevelPlan(**chosen["plan"]).systems if "plan" in chosen else SystemBuilder.nested
+        more = self._solve(fit, recorder, lambda b: systems(b, samples, nesting, scales, unresolved))
+        if "plan" in chosen:
+            for report, level in zip(recorder.levels, fit.expansion.kernel_sums, strict=True):
+                report["kernel"] = shape_of(level.kernel)
         errors = recorder.estimated_errors(True, _REACH) if recorder.levels else fit.rms_residuals()
         return self._finish(part, fit, kernel, errors, more)
 
@@ -339,8 +345,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         return super()._fit_settings(part, smoothing, prefers_plain=is_plain, **solving)
 
     def _scales(self, samples: Samples, nesting: Nesting, kernel: Kernel) -> LengthScales:
-        sites, level = samples.sites, nesting.last_without_twins()
-        spacing = nesting.spacings[int(np.searchsorted(nesting.sizes, nesting.sizes[level] / 2))]
+        sites, spacing = samples.sites, nesting.spacings[half_level(nesting)]
         return LengthScales(
             kernel, self.overlap, sites.partition.diameter or 1.0, sites.size, spacing
         )
@@ -373,6 +378,13 @@ class MultiscaleInterpolator(SolvingEstimator):
         samples = part.samples
         scales = self._scales(samples, nesting, self._first_kernel())
         is_open = self._fixed_kernel() is None
+        is_set = self.overlap or self.smoothing or self.threshold
+        if is_open and not is_set and samples.sites.local.dim <= MOST_AXES:
+            plans = plans_for(samples.only(columns), nesting, part.layout.embedding)
+            return [
+                {"kernel": describe(plan.main_kernel(nesting)), "smoothing": 0.0, "plan": asdict(plan)}
+                for plan in plans
+            ]
         choices: list[Any] = [(scales.kernel, self.smoothing)] * len(columns)
         if is_open or self.smoothing == "auto":
             # A site that is left out must not be predicted by its twin.

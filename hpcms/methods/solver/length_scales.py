@@ -20,7 +20,7 @@ ROW_ENTRIES, _SMALL_MATRIX = 200, 4_000_000
 # its support, as long as it has no more than this many entries for each site of the fit.
 _COARSE_SHARE, _ENTRIES_PER_SITE = 1 / 8, 60
 # No support exceeds this many diameters, so farther from the data the function is its trend.
-_WIDEST = 3.0
+WIDEST = 3.0
 # A nugget at the sites' own spacing from which a smoothing takes the values to be noisy.
 _NOTICEABLE_RIDGE = 1e-2
 
@@ -54,13 +54,13 @@ class LengthScales:
         scale = (self.overlap or usual_overlap(self.kernel)) * spacing
         if self.overlap or not isinstance(self.kernel, Wendland):
             return self.kernel._at_scale(scale)
-        support = min(scale, _WIDEST * self.diameter)
+        support = min(scale, WIDEST * self.diameter)
         if centres.local.dim > 2:
             entries = max(ROW_ENTRIES, _SMALL_MATRIX // self.size)
             # A rougher kernel would gain nothing, and a smoother one would be hard to solve with.
             if share <= _COARSE_SHARE and self.kernel.k == 1:
                 entries = max(entries, int(_ENTRIES_PER_SITE / share))
-                support = min(2 * scale, _WIDEST * self.diameter)
+                support = min(2 * scale, WIDEST * self.diameter)
             support = radius_holding(centres, entries, support)
         return self.kernel._at_scale(support)
 
