@@ -27,7 +27,7 @@ BETWEEN = CuspedWendland(cusp=0.1)
 KERNELS = (ROUGH, BETWEEN, SMOOTH)
 
 NOISY_OCTAVES = 2  # cells this many levels before the half level hold about ten sites
-_NOISY_RIDGE = 0.3
+_NOISY_RIDGE = 1.0
 
 
 @dataclass(frozen=True)
@@ -114,13 +114,12 @@ class LevelPlan:
                     level = max(step, half - NOISY_OCTAVES)
                     means = LocalMeans(samples.sites, nesting, level, self.noise)
                 restrict = partial(means.at, nesting.members(step))
-                ridge = _NOISY_RIDGE * self.noise * (step >= half - NOISY_OCTAVES - BACK)
+                ridge = _NOISY_RIDGE * self.noise * scales.spacing / nesting.spacings[step]
                 yield replace(whole(step), restrict=restrict, ridge=ridge, is_averaging=True)
             yield whole(half)  # its old members have not been interpolated yet
             builder = replace(builder, first=half + 1)
         yield from builder.nested(samples, nesting, scales, unresolved)
 
-BACK = 0
 
 class LocalMeans:
     """The values at a level's members, drawn by `weight` to their cells' means. Collective."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...geometry import Nesting
-from ...geometry.footprints import nearest_to
+from ...geometry.footprints import nearest_earlier, nearest_to, ordering_keys
 from ...linalg.local import LocalFunctions
 from ...parallel import bounds_of, reduce_sum
 from ..embedding import Embedding
@@ -22,12 +22,14 @@ from .level_plan import KERNELS, NOISY_OCTAVES, LevelPlan, half_level
 _NEIGHBOURS = (6, 12, 20)
 MOST_AXES = len(_NEIGHBOURS)
 _OVERLAP = 8.0
-_SAMPLE_SHARE, _SAMPLE = 1 / 64, (384, 4096)
+EXTRA = 0
+_SAMPLE_SHARE, _SAMPLE = 1 / 64, (1024, 4096)
 _FEWEST_MEMBERS = 4
 _ROUNDING = 1e-9
 _POOLING = 0.3
-_STANDARD_ERRORS = 2.0
-_NOISE_RATIOS = (0.35, 0.7)
+_STANDARD_ERRORS = 1.5
+_NOISE_RATIOS = (0.55, 0.8)
+_NOISE_SAMPLE = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,21 +57,13 @@ def plans_for(samples: Samples, nesting: Nesting, embedding: Embedding) -> list[
         for level in levels
     )))
     last = nesting.last_without_twins()
-    use = levels < max(last, levels[0] + 1)
+    use = levels <= max(last + EXTRA, levels[0])
     weights = use * counts * _POOLING ** np.abs(np.arange(len(nesting.sizes))[:, None] - levels)
     weights /= weights.sum(axis=1, keepdims=True)
     scores = np.tensordot(weights, np.log(squares / squares[:, :1]), 1)
     scores += _STANDARD_ERRORS * np.sqrt(np.tensordot(weights**2, variances, 1))
     kernels = scores.astype(np.float32).argmin(axis=1).T
-    fine = min(half_level(nesting), levels[-1])
-    noise = np.zeros(len(spread))
-    if fine - NOISY_OCTAVES >= levels[0]:
-        new = np.diff(nesting.sizes)[levels] * (levels >= fine)
-        best = squares.min(axis=1)
-        ratios = new @ best / new.sum() / best[fine - NOISY_OCTAVES - levels[0]]
-        noise = np.round(2 * np.interp(ratios, _NOISE_RATIOS, [0, 1])) / 2
-        global RATIO
-        RATIO = ratios
+    noise = _noise(relative, nesting)
     return [LevelPlan(k, n) for k, n in zip(kernels.tolist(), noise.tolist(), strict=True)]
 
 
@@ -90,3 +84,17 @@ def _measured(samples, nesting, level, rows):
     squares /= means
     variances = reduce_sum(sites.comm, np.square(squares - squares[:, :1]).sum(axis=0)) / total**2
     return total, means, variances
+
+
+def _noise(samples, nesting):
+    sites, half = samples.sites, min(half_level(nesting), len(nesting.sizes) - 2)
+    rows = sites.sample(_NOISE_SAMPLE)
+    rows = rows[nesting.first_levels[rows] >= max(1, half)]
+    footprints = nearest_earlier(sites, 1, ordering_keys(sites, nesting), rows)
+    squares = (samples.values[rows] - footprints.halo.extend(samples.values)[footprints.members]) ** 2
+    is_near = nesting.first_levels[rows] > half
+    parts = np.array([is_near, ~is_near], float)
+    near, far = reduce_sum(sites.comm, parts @ squares) / np.maximum(reduce_sum(sites.comm, parts.sum(axis=1)), 1)[:, None]
+    global RATIO
+    RATIO = near / (far + _ROUNDING**2)
+    return np.round(2 * np.interp(RATIO, _NOISE_RATIOS, [0, 1])) / 2
