@@ -264,7 +264,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         part.announce(opening_lines(samples.sites.size, kernel, smoothing))
         fit = ResidualCorrection(samples, self._fit_settings(part, smoothing), recorder)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
-        unresolved = fit.unresolved if self.solver == "sequential" else np.asarray
+        unresolved = fit.unresolved if self.solver == "sequential" else None
         systems = LevelPlan(**chosen["plan"]).systems if "plan" in chosen else SystemBuilder.nested
         more = self._solve(fit, recorder, lambda b: systems(b, samples, nesting, scales, unresolved))
         if "plan" in chosen:

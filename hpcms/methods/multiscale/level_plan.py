@@ -4,7 +4,7 @@ Kriging is the ideal. Levels that all had the field's own covariance as their ke
 it. So each level takes the kernel that suits the data at its spacing, as wide as is cheap.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,7 +18,7 @@ from ...kernels.families import CuspedWendland
 from ..samples import Samples
 from ..solver.cell_means import CellMeans
 from ..solver.length_scales import WIDEST, LengthScales
-from ..solver.level_systems import LevelSystem, SystemBuilder
+from ..solver.level_systems import LevelSystem, SystemBuilder, Unresolved
 from .tuning import ROUGH, SMOOTH
 
 # With this cusp and a support of 8h, the linear and the cubic term of the kernel are equal at 1.2h.
@@ -91,7 +91,7 @@ class LevelPlan:
         samples: Samples,
         nesting: Nesting,
         scales: LengthScales,
-        unresolved: Callable[[Indices], Indices],
+        unresolved: Unresolved | None,
     ) -> Iterator[LevelSystem]:
         """Yield the levels' systems, as `SystemBuilder.nested` does. Collective.
 
@@ -103,8 +103,9 @@ class LevelPlan:
         scales, half = PlannedScales(**vars(scales), kernels=kernels), half_level(nesting)
 
         def whole(step: int) -> LevelSystem:
-            rows, later = nesting.members(step), replace(builder, first=step)
-            return next(later.nested(samples, nesting, scales, lambda _: rows))
+            later = replace(builder, first=step)
+            system = next(later.nested(samples, nesting, scales, lambda _, new: np.ones_like(new)))
+            return replace(system, is_provisional=system.is_provisional and bool(unresolved))
 
         if self.noise and builder.first <= half:
             means = None
