@@ -27,7 +27,7 @@ BETWEEN = CuspedWendland(cusp=0.1)
 KERNELS = (ROUGH, BETWEEN, SMOOTH)
 
 NOISY_OCTAVES = 2  # cells this many levels before the half level hold about ten sites
-_NOISY_RIDGE = 1.0
+_NOISY_RIDGE = 2.0
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ _NEIGHBOURS = (6, 12, 20)
 MOST_AXES = len(_NEIGHBOURS)
 _OVERLAP = 8.0
 EXTRA = 0
+PLANE = 1e-3
 _SAMPLE_SHARE, _SAMPLE = 1 / 64, (1024, 4096)
 _FEWEST_MEMBERS = 4
 _ROUNDING = 1e-9
@@ -74,6 +75,13 @@ def _measured(samples, nesting, level, rows):
     around = footprints.halo.extend(members.values)[footprints.members]
     around = around.reshape(len(rows), count, samples.values.shape[1])
     around = np.concatenate([around, samples.values[rows, None]], axis=1) - around.mean(axis=1, keepdims=True)
+    if PLANE:
+        offsets = footprints.halo.points.points[footprints.members].reshape(len(rows), count, -1)
+        offsets = np.concatenate([offsets, sites.points[rows, None]], axis=1) - offsets.mean(axis=1, keepdims=True)
+        across = offsets[:, :-1].transpose(0, 2, 1)
+        gram = across @ offsets[:, :-1]
+        gram += PLANE * np.trace(gram, axis1=1, axis2=2)[:, None, None] * np.eye(sites.local.dim)
+        around -= offsets @ np.linalg.solve(gram, across @ around[:, :-1])
     squares = np.empty((len(rows), len(KERNELS), around.shape[2]))
     for index, kernel in enumerate(KERNELS):
         kernel = kernel._at_scale(_OVERLAP * nesting.spacings[level])
