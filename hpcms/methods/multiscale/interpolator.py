@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Indices
-from ...geometry import Nesting, nest
+from ...geometry import ClusterTree, Nesting, nest
 from ...inputs import checked_kernel, require_between, require_choice
 from ...io.atomic import PathLike
 from ...kernels import Kernel, describe, from_description, shape_of
@@ -38,7 +38,7 @@ from .monolithic import solve_by_sweeps, solve_thresholded
 from .patch_level import levels_after, open_with_patches
 from .roughness import MOST_AXES, plans_for
 from .smoothness import are_smooth
-from .tuning import ROUGH, SMOOTH, choose_settings
+from .tuning import FEWEST_SITES, ROUGH, SMOOTH, choose_settings
 from .wide_level import WideLevel, suits_wide_level
 
 AFTER = SMOOTH
@@ -374,16 +374,20 @@ class MultiscaleInterpolator(SolvingEstimator):
                 choices[index] = choice
         return choices
 
+    def _suits_plan(self, sites: ClusterTree) -> bool:
+        """Tell whether each level may choose its kernel and support, if the user has named none."""
+        is_set = self.overlap or self.smoothing or self.threshold
+        return not is_set and sites.local.dim <= MOST_AXES and sites.size >= FEWEST_SITES
+
     def _choose_kernels(self, part: ColumnSet, nesting: Nesting, columns: Indices) -> list[Header]:
         samples = part.samples
         scales = self._scales(samples, nesting, self._first_kernel())
         is_open = self._fixed_kernel() is None
-        is_set = self.overlap or self.smoothing or self.threshold
-        if is_open and not is_set and samples.sites.local.dim <= MOST_AXES:
-            plans = plans_for(samples.only(columns), nesting, part.layout.embedding)
+        if is_open and self._suits_plan(samples.sites):
+            start = ResidualCorrection(samples.only(columns), self._fit_settings(part, 0.0))
             return [
-                {"kernel": describe(plan.main_kernel(nesting)), "smoothing": 0.0, "plan": asdict(plan)}
-                for plan in plans
+                {"kernel": describe(p.main_kernel(nesting)), "smoothing": 0.0, "plan": asdict(p)}
+                for p in plans_for(Samples(samples.sites, start.residual), nesting)
             ]
         choices: list[Any] = [(scales.kernel, self.smoothing)] * len(columns)
         if is_open or self.smoothing == "auto":

@@ -1,7 +1,8 @@
 """The levels of a default fit to rough data: each one's kernel and support, and what it fits.
 
-Kriging is the ideal. Levels that all had the field's own covariance as their kernel would add up to
-it. So each level takes the kernel that suits the data at its spacing, as wide as is cheap.
+Levels that all had the field's own covariance as their kernel would add up to the kriging
+predictor, whichever sites the coarse ones have. So each level takes the kernel that suits the data
+at its spacing, as wide as is cheap. `roughness` makes the choices.
 """
 
 from collections.abc import Iterator, Mapping
@@ -13,37 +14,30 @@ import numpy as np
 from ...arrays import Floats, Indices
 from ...geometry import ClusterTree, Nesting
 from ...geometry.crowding import radius_holding
-from ...kernels import Kernel
-from ...kernels.families import CuspedWendland
+from ...kernels import CuspedWendland, Kernel
 from ..samples import Samples
 from ..solver.cell_means import CellMeans
-from ..solver.length_scales import WIDEST, LengthScales
+from ..solver.length_scales import WIDEST, LengthScales, usual_overlap
 from ..solver.level_systems import LevelSystem, SystemBuilder, Unresolved
 from .tuning import ROUGH, SMOOTH
 
-# With this cusp and a support of 8h, the linear and the cubic term of the kernel are equal at 1.2h.
-# So at the level's spacing it lies midway between r and r³, as the thin-plate spline r² log r does.
+# With this cusp and a support of 8h, the kernel's terms in r and in r³ are equal at 1.2h. So at the
+# level's spacing it lies midway between them, as the thin-plate spline r² log r does.
 BETWEEN = CuspedWendland(cusp=0.1)
 KERNELS = (ROUGH, BETWEEN, SMOOTH)
 
-NOISY_OCTAVES = 2  # cells this many levels before the half level hold about ten sites
-_NOISY_RIDGE = 2.0
+# A support may grow to twice its usual size, which takes most of the way to kriging's error.
+_MOST_WIDENING = 2
+# It grows only while the rows stay short, since every level is summed at every site. Before the
+# half level that means 6h for the rough kernel in the plane, and 8h for the more peaked others.
+_COARSE_ROWS = {ROUGH: 64, BETWEEN: 120, SMOOTH: 120}
+_FINE_ROWS = 30  # from the half level on, the solves take most of the time: about 4h in the plane
+_SMALL_MATRIX = 1_000_000  # up to this many entries, a level costs about as much as the choices
 
-
-@dataclass(frozen=True)
-class Widening:
-    """A support may grow to `overlap` spacings, while the mean row keeps within `entries`."""
-
-    overlap: float
-    entries: int
-
-
-# For each kernel: before the half level, and from it on.
-_WIDENINGS = {
-    ROUGH: (Widening(6, 64), Widening(8, 30)),
-    BETWEEN: (Widening(8, 120), Widening(8, 60)),
-    SMOOTH: (Widening(8, 120), Widening(8, 60)),
-}
+_MEAN_OCTAVES = 2  # a cell this far before the half level has about ten sites to average
+# The nugget of a level, if it had the half level's spacing and the data only noise there. It falls
+# in proportion to the spacing, as the variance of a Brownian surface's detail grows with it.
+_NOISY_NUGGET = 2.0
 
 
 def half_level(nesting: Nesting) -> int:
@@ -52,30 +46,15 @@ def half_level(nesting: Nesting) -> int:
 
 
 @dataclass(frozen=True)
-class PlannedScales(LengthScales):
-    """The rule for levels that each have a kernel of their own, which `kernels` lists by spacing."""
-
-    kernels: Mapping[float, Kernel]
-
-    def kernel_for(self, centres: ClusterTree, spacing: float, share: float = 1.0) -> Kernel:
-        kernel = self.kernels[spacing]
-        usual = LengthScales.kernel_for(replace(self, kernel=kernel), centres, spacing, share)
-        widening = _WIDENINGS[kernel][spacing <= self.spacing]
-        widest = min(widening.overlap * spacing, WIDEST * self.diameter)
-        support = radius_holding(centres, widening.entries, widest)
-        return kernel._at_scale(max(usual.length_scale, support))
-
-
-@dataclass(frozen=True)
 class LevelPlan:
-    """What a column has chosen, as plain data.
+    """What a column of the values has chosen, as plain data.
 
     Attributes
     ----------
     kernels : list of int
         For each nested set, the place of its kernel in `KERNELS`.
     noise : float
-        From 0 to 1, how far the differences between neighbouring sites are noise.
+        From 0 to 1, how far the differences between neighbouring sites count as noise.
     """
 
     kernels: list[int]
@@ -93,40 +72,70 @@ class LevelPlan:
         scales: LengthScales,
         unresolved: Unresolved | None,
     ) -> Iterator[LevelSystem]:
-        """Yield the levels' systems, as `SystemBuilder.nested` does. Collective.
+        """Yield the levels' systems, in place of `builder.nested`. Collective.
 
         A level that interpolated a noisy site would spread its error over the whole support. Finer
         levels take that back near the sites, but not in gaps. So with noise, the levels before the
-        half level fit local means.
+        half level fit local means, with a nugget.
         """
         kernels = {h: KERNELS[k] for h, k in zip(nesting.spacings, self.kernels, strict=True)}
-        scales, half = PlannedScales(**vars(scales), kernels=kernels), half_level(nesting)
+        # Without noise, near duplicates have too little left to fit to be worth a wider support.
+        finest = 0.0 if self.noise else nesting.spacings[nesting.last_without_twins()]
+        scales = PlannedScales(**vars(scales), kernels=kernels, finest_widened=finest)
 
-        def whole(step: int) -> LevelSystem:
+        def on_all_members(step: int) -> LevelSystem:
             later = replace(builder, first=step)
             system = next(later.nested(samples, nesting, scales, lambda _, new: np.ones_like(new)))
-            return replace(system, is_provisional=system.is_provisional and bool(unresolved))
+            return system if unresolved else replace(system, is_provisional=False)
 
-        if self.noise and builder.first <= half:
+        if self.noise and builder.first <= (half := half_level(nesting)):
             means = None
             for step in range(builder.first, half):
-                is_fine = step > half - NOISY_OCTAVES
-                if means is None or is_fine:
-                    level = max(step, half - NOISY_OCTAVES)
+                if means is None or step > means.level:
+                    level = max(step, half - _MEAN_OCTAVES)
                     means = LocalMeans(samples.sites, nesting, level, self.noise)
-                restrict = partial(means.at, nesting.members(step))
-                ridge = _NOISY_RIDGE * self.noise * scales.spacing / nesting.spacings[step]
-                yield replace(whole(step), restrict=restrict, ridge=ridge, is_averaging=True)
-            yield whole(half)  # its old members have not been interpolated yet
+                yield replace(
+                    on_all_members(step),
+                    restrict=partial(means.at, nesting.members(step)),
+                    ridge=_NOISY_NUGGET * self.noise * scales.spacing / nesting.spacings[step],
+                    is_averaging=True,
+                )
+            yield on_all_members(half)  # no level has interpolated its old members yet
             builder = replace(builder, first=half + 1)
         yield from builder.nested(samples, nesting, scales, unresolved)
 
 
+@dataclass(frozen=True)
+class PlannedScales(LengthScales):
+    """The rule for levels that each have a kernel of their own, which `kernels` lists by spacing.
+
+    Unless the fit is small, levels with a spacing below `finest_widened` keep the usual support.
+    """
+
+    kernels: Mapping[float, Kernel]
+    finest_widened: float
+
+    def kernel_for(self, centres: ClusterTree, spacing: float, share: float = 1.0) -> Kernel:
+        kernel = self.kernels[spacing]
+        usual = LengthScales.kernel_for(replace(self, kernel=kernel), centres, spacing, share)
+        affordable = _SMALL_MATRIX // self.size
+        if spacing < self.finest_widened and affordable < _FINE_ROWS:
+            return usual
+        entries = _COARSE_ROWS[kernel] if spacing > self.spacing else _FINE_ROWS
+        widest = min(_MOST_WIDENING * usual_overlap(kernel) * spacing, WIDEST * self.diameter)
+        support = radius_holding(centres, max(entries, affordable), widest)
+        return kernel._at_scale(max(usual.length_scale, support))
+
+
 class LocalMeans:
-    """The values at a level's members, drawn by `weight` to their cells' means. Collective."""
+    """The values at a level's members, drawn by `weight` to their cells' means. Collective.
+
+    Coarser levels use these small cells too. The mean of a large cell at the edge of a gap would
+    tell of the sites far from it.
+    """
 
     def __init__(self, sites: ClusterTree, nesting: Nesting, level: int, weight: float) -> None:
-        self._members, self._weight = nesting.members(level), weight
+        self.level, self._members, self._weight = level, nesting.members(level), weight
         self._means = CellMeans(sites.subset(self._members), nesting.spacings[level], sites)
 
     def at(self, rows: Indices, at_sites: Floats) -> Floats:

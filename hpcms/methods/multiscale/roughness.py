@@ -1,108 +1,124 @@
 """How rough the data are at each level's spacing, judged at the sites that the level lacks.
 
-Those sites lie in the level's gaps, and the gaps double from level to level. So they tell what a
-kernel does at every distance from the data, where sites held out among the others tell only of the
-shortest. All functions are collective, and give the same on any number of ranks.
+Those sites lie in the level's gaps, which double from level to level. So they tell how a kernel
+does at every distance from the data, where sites held out among the others tell only of the
+shortest. The calls are collective, and choose the same on any number of ranks.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Indices
 from ...geometry import Nesting
 from ...geometry.footprints import nearest_earlier, nearest_to, ordering_keys
 from ...linalg.local import LocalFunctions
-from ...parallel import bounds_of, reduce_sum
-from ..embedding import Embedding
+from ...parallel import reduce_sum
 from ..samples import Samples
-from ..trend import Trend
-from .level_plan import KERNELS, NOISY_OCTAVES, LevelPlan, half_level
+from .level_plan import KERNELS, LevelPlan, half_level
 
-_NEIGHBOURS = (6, 12, 20)
+_NEIGHBOURS = (6, 12, 20)  # of a trial site in 1, 2 and 3 dimensions; they screen off the rest
 MOST_AXES = len(_NEIGHBOURS)
-_OVERLAP = 8.0
-EXTRA = 0
-PLANE = 1e-3
-_SAMPLE_SHARE, _SAMPLE = 1 / 64, (1024, 4096)
-_FEWEST_MEMBERS = 4
-_ROUNDING = 1e-9
+_TRIAL_OVERLAP = 8.0  # the same for all kernels, and about what the levels will have
+# A level has trial sites for this share of all sites, within these bounds. The fewest give the
+# ratio of two kernels' mean squared errors to about 2 %.
+_TRIAL_SHARE, _TRIAL_SITES = 1 / 64, (1024, 4096)
+_THINNEST = 1e-3  # a local plane has no slope along axes with less of the sites' variance
+_ROUNDING = 1e-9  # errors below this part of the values' spread count as equal
+
+# Roughness changes slowly with scale, so a level's trials count this much at the next level. That
+# one has three to four times as many sites, so coarse levels with few trials follow finer ones.
 _POOLING = 0.3
-_STANDARD_ERRORS = 1.5
-_NOISE_RATIOS = (0.55, 0.8)
-_NOISE_SAMPLE = 2**16
+# A smoother kernel costs more and can overshoot in gaps. It must lower the mean squared error by
+# this share, after this many standard errors are taken off its gain.
+_LEAST_GAIN, _STANDARD_ERRORS = 0.005, 1.5
+
+_NOISE_SITES = 2**16  # many, because gross errors at a few sites make most of a survey's noise
+_FEWEST_PAIRS = 100  # at each distance; with fewer, the nugget's share is uncertain by over 0.2
+# Levels take half of the measures against noise from the first of these nugget shares, and all from
+# the second. Below both lie fields that are merely rougher than a Brownian surface.
+_NOISY_SHARES = (0.25, 0.5)
 
 
-@dataclass(frozen=True, eq=False)
-class GapErrors:
-    """The errors of each level's interpolants at a sample of the next level's new sites."""
-
-    levels: Floats
-    counts: Floats
-    squares: Floats
-    variances: Floats
+def plans_for(samples: Samples, nesting: Nesting) -> list[LevelPlan]:
+    """Return each column's plan, given values without their trend and in units of their spread."""
+    kernels = _best_kernels(samples, nesting)
+    noise = np.searchsorted(_NOISY_SHARES, _nugget_shares(samples, nesting)) / len(_NOISY_SHARES)
+    noise[kernels[half_level(nesting)] > 0] = 0  # a smooth kernel would not have won on noise
+    return [LevelPlan(k, n) for k, n in zip(kernels.T.tolist(), noise.tolist(), strict=True)]
 
 
-def plans_for(samples: Samples, nesting: Nesting, embedding: Embedding) -> list[LevelPlan]:
-    """Return the plan of each column."""
-    sites = samples.sites
-    spread = np.ptp(bounds_of(samples.comm, samples.values), axis=0)
-    values = samples.values - Trend.fit("linear", sites, samples.values, embedding)(sites.points)
-    relative = Samples(sites, values / np.where(spread > 0, spread, 1.0))
-    levels = np.flatnonzero(np.array(nesting.sizes[:-1]) >= _FEWEST_MEMBERS)
-    if not len(levels):
-        return [LevelPlan([2] * len(nesting.sizes), 0.0)] * len(spread)
-    rows, _ = nesting.sample(sites, int(np.clip(_SAMPLE_SHARE * sites.size, *_SAMPLE)))
-    counts, squares, variances = map(np.array, zip(*(
-        _measured(relative, nesting, level, rows[nesting.first_levels[rows] == level + 1])
-        for level in levels
-    )))
-    last = nesting.last_without_twins()
-    use = levels <= max(last + EXTRA, levels[0])
-    weights = use * counts * _POOLING ** np.abs(np.arange(len(nesting.sizes))[:, None] - levels)
+def _best_kernels(samples: Samples, nesting: Nesting) -> Indices:
+    """Return the place in `KERNELS` for each level and column."""
+    sites, every = samples.sites, np.arange(len(nesting.sizes))
+    rows, _ = nesting.sample(sites, int(np.clip(_TRIAL_SHARE * sites.size, *_TRIAL_SITES)))
+    tried = every[:-1][: nesting.last_without_twins() + 1]
+    counts = np.zeros(len(tried))
+    logarithms, variances = np.zeros((2, len(tried), len(KERNELS), samples.values.shape[1]))
+    for level in tried:
+        lacked = rows[nesting.first_levels[rows] == level + 1]
+        squares = _trial_errors(samples, nesting, level, lacked) ** 2 + _ROUNDING**2
+        counts[level] = count = reduce_sum(sites.comm, len(lacked))
+        means = reduce_sum(sites.comm, squares.sum(axis=0)) / count
+        squares /= means
+        # The variance of a ratio's logarithm, by the delta method. Heavy tails make it large.
+        paired = np.square(squares - squares[:, :1]).sum(axis=0)
+        logarithms[level] = np.log(means / means[0])
+        variances[level] = reduce_sum(sites.comm, paired) / count**2
+    weights = counts * _POOLING ** np.abs(np.minimum(every, tried[-1])[:, None] - tried)
     weights /= weights.sum(axis=1, keepdims=True)
-    scores = np.tensordot(weights, np.log(squares / squares[:, :1]), 1)
-    scores += _STANDARD_ERRORS * np.sqrt(np.tensordot(weights**2, variances, 1))
-    kernels = scores.astype(np.float32).argmin(axis=1).T
-    noise = _noise(relative, nesting)
-    return [LevelPlan(k, n) for k, n in zip(kernels.tolist(), noise.tolist(), strict=True)]
+    doubts = _STANDARD_ERRORS * np.sqrt(np.tensordot(weights**2, variances, 1))
+    handicaps = _LEAST_GAIN * np.arange(len(KERNELS))[:, None]
+    return (np.tensordot(weights, logarithms, 1) + doubts + handicaps).argmin(axis=1)
 
 
-def _measured(samples, nesting, level, rows):
+def _trial_errors(samples: Samples, nesting: Nesting, level: int, rows: Indices) -> Floats:
+    """Return the errors of a level's local interpolants at these rows, as (rows, kernels, m)."""
     sites, members = samples.sites, samples.subset(nesting.members(level))
     count = min(_NEIGHBOURS[sites.local.dim - 1], members.sites.size)
     footprints = nearest_to(members.sites, sites.points[rows], count)
-    around = footprints.halo.extend(members.values)[footprints.members]
-    around = around.reshape(len(rows), count, samples.values.shape[1])
-    around = np.concatenate([around, samples.values[rows, None]], axis=1) - around.mean(axis=1, keepdims=True)
-    if PLANE:
-        offsets = footprints.halo.points.points[footprints.members].reshape(len(rows), count, -1)
-        offsets = np.concatenate([offsets, sites.points[rows, None]], axis=1) - offsets.mean(axis=1, keepdims=True)
-        across = offsets[:, :-1].transpose(0, 2, 1)
-        gram = across @ offsets[:, :-1]
-        gram += PLANE * np.trace(gram, axis1=1, axis2=2)[:, None, None] * np.eye(sites.local.dim)
-        around -= offsets @ np.linalg.solve(gram, across @ around[:, :-1])
-    squares = np.empty((len(rows), len(KERNELS), around.shape[2]))
-    for index, kernel in enumerate(KERNELS):
-        kernel = kernel._at_scale(_OVERLAP * nesting.spacings[level])
-        weights = LocalFunctions.solve(footprints, kernel, "newton", 0.0, 0.0).values.reshape(len(rows), count + 1)
-        squares[:, index] = np.einsum("ij,ijk->ik", weights / weights[:, -1:], around) ** 2 + _ROUNDING**2
-    total = max(1, reduce_sum(sites.comm, len(rows)))
-    means = np.maximum(reduce_sum(sites.comm, squares.sum(axis=0)) / total, _ROUNDING**2)
-    squares /= means
-    variances = reduce_sum(sites.comm, np.square(squares - squares[:, :1]).sum(axis=0)) / total**2
-    return total, means, variances
+    near, spacing = footprints.members.reshape(len(rows), count), nesting.spacings[level]
+    around = footprints.halo.points.points[near], footprints.halo.extend(members.values)[near]
+    own = sites.points[rows, None], samples.values[rows, None]
+    points, values = (np.concatenate(both, axis=1) for both in zip(around, own, strict=True))
+    left = _without_plane((points - own[0]) / spacing, values)
+    errors = []
+    for kernel in KERNELS:
+        scaled = kernel._at_scale(_TRIAL_OVERLAP * spacing)
+        newton = LocalFunctions.solve(footprints, scaled, "newton", 0.0, 0.0).values
+        weights = newton.reshape(len(rows), count + 1)
+        errors.append(np.einsum("ij,ijk->ik", weights / weights[:, -1:], left))
+    return np.stack(errors, axis=1)
 
 
-def _noise(samples, nesting):
+def _without_plane(points: Floats, values: Floats) -> Floats:
+    """Subtract each footprint's least-squares plane, in place of the coarser levels. Local.
+
+    The footprints run along the second axis. Each ends with its target, which the plane ignores.
+    """
+    points, values = (a - a[:, :-1].mean(axis=1, keepdims=True) for a in (points, values))
+    transposed = points[:, :-1].transpose(0, 2, 1)
+    gram = transposed @ points[:, :-1]
+    ridge = _THINNEST * np.maximum(np.trace(gram, axis1=1, axis2=2), 1)  # one member has no spread
+    gram += ridge[:, None, None] * np.eye(points.shape[2])
+    return values - points @ np.linalg.solve(gram, transposed @ values[:, :-1])
+
+
+def _nugget_shares(samples: Samples, nesting: Nesting) -> Floats:
+    """Return the nugget's share of each column's variogram, at the half level's spacing.
+
+    The variogram is taken to be a straight line through two points: that of the half level's new
+    sites, and that of all later ones, each paired with the nearest earlier site.
+    """
     sites, half = samples.sites, min(half_level(nesting), len(nesting.sizes) - 2)
-    rows = sites.sample(_NOISE_SAMPLE)
+    rows = sites.sample(_NOISE_SITES)
     rows = rows[nesting.first_levels[rows] >= max(1, half)]
-    footprints = nearest_earlier(sites, 1, ordering_keys(sites, nesting), rows)
-    squares = (samples.values[rows] - footprints.halo.extend(samples.values)[footprints.members]) ** 2
-    is_near = nesting.first_levels[rows] > half
-    parts = np.array([is_near, ~is_near], float)
-    near, far = reduce_sum(sites.comm, parts @ squares) / np.maximum(reduce_sum(sites.comm, parts.sum(axis=1)), 1)[:, None]
-    global RATIO
-    RATIO = near / (far + _ROUNDING**2)
-    return np.round(2 * np.interp(RATIO, _NOISE_RATIOS, [0, 1])) / 2
+    pairs = nearest_earlier(sites, 1, ordering_keys(sites, nesting), rows)
+    distances = np.linalg.norm(pairs.halo.points.points[pairs.members] - pairs.targets, axis=1)
+    squares = (pairs.halo.extend(samples.values)[pairs.members] - samples.values[rows]) ** 2
+    is_later = nesting.first_levels[rows] > half
+    terms = np.c_[np.ones(len(rows)), distances, squares]
+    near, far = reduce_sum(sites.comm, np.array([is_later, ~is_later], float) @ terms)
+    if min(near[0], far[0]) < _FEWEST_PAIRS:
+        return np.zeros(squares.shape[1])
+    near, far = near / near[0], far / far[0]
+    shorter, ratios = near[1] / far[1], near[2:] / (far[2:] + _ROUNDING**2)
+    return (ratios - shorter) / (1 - shorter)

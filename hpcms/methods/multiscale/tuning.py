@@ -15,7 +15,7 @@ from .cross_validation import FOLDS, TOLERANCE, CrossValidation
 
 ROUGH, SMOOTH = Wendland(0), Wendland(1)  # smoother ones need far more steps of CG
 
-_FEWEST_SITES = 16  # a fold then holds out two
+FEWEST_SITES = 16  # a fold then holds out two
 _WINDOWS, _WINDOW_SITES = 16, 768  # few enough in all for every rank to copy them
 _WINDOW_FOLDS = 3  # of a small cloud; the two kernels differ by more than further folds would show
 # The smooth kernel can overshoot in gaps, where no site tells of it, so it must win by 5 %. With
@@ -34,13 +34,13 @@ def choose_settings(
     """Return each column's kernel and smoothing. Collective."""
 
     def smoothings_for(columns: Indices, kernel: Kernel) -> Floats:
-        if smoothing == "auto" and len(columns) and samples.sites.size >= _FEWEST_SITES:
+        if smoothing == "auto" and len(columns) and samples.sites.size >= FEWEST_SITES:
             return _best_smoothings(samples.only(columns), settings, replace(scales, kernel=kernel))
         return np.full(len(columns), 0.0 if smoothing == "auto" else smoothing)
 
     smoothings = smoothings_for(np.arange(samples.values.shape[1]), scales.kernel)
     is_rough = np.zeros(len(smoothings), bool)
-    if chooses_kernel and samples.sites.size >= _FEWEST_SITES:
+    if chooses_kernel and samples.sites.size >= FEWEST_SITES:
         for value in np.unique(smoothings):
             columns = np.flatnonzero(smoothings == value)
             is_rough[columns] = _are_rough(samples.only(columns), settings, scales, float(value))
