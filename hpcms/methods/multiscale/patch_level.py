@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._native import patches as native
 from ...arrays import Floats, Indices, Mask
-from ...geometry import ClusterTree, Nesting
+from ...geometry import ClusterTree
 from ...geometry.box_queries import BoxContents, BoxSampler, cubes, longest_sides
 from ...linalg.patch_sum import SUPPORT, Patches, PatchSum
 from ...linalg.polynomials import Polynomials
@@ -24,7 +24,6 @@ from .smoothness import SITES_PER_TERM, Windows, patch_space, sampler_for
 
 # Sites that tell the error, and are left to the later levels. Their RMS is good to a few per cent.
 _MOST_HELD_OUT, _SITES_PER_HELD_OUT = 4096, 16
-_COARSEST_SPACING = 0.25  # in sides of a patch, whose polynomial has taken all longer waves
 _MARGIN = 1.2  # a polynomial's box over its sites' extent, so that it fades out beyond them
 _ROOT_OVER_DATA = 1.15  # the root's children then have their full weight at all sites
 _RANDOM_PER_TERM = 4  # sites of a sample beside those from its bins; small patches so use all
@@ -34,53 +33,57 @@ _NOISE_PEAK = 6  # normal noise exceeds this many times its RMS at one site in 1
 _SIDE_BITS, _FEWEST_ULPS = 8, 2**20  # a short side and a cell of many ulps keep the centres exact
 
 
-def open_with_patches(fit: ResidualCorrection) -> None:
-    """Make patches the first level of a fit. Collective."""
-    sites, comm = fit.samples.sites, fit.samples.comm
-    held_out = sites.sample(min(_MOST_HELD_OUT, sites.size // _SITES_PER_HELD_OUT + 1))
-    level = fit_patches(Samples(sites, fit.residual), fit.settings.tolerance, held_out)
-    unseen, errors = sites.subset(held_out), fit.residual[held_out]
-    level.add_values(unseen.local, errors, -1.0)
-    report: LevelReport = {
-        "points": reduce_sum(comm, int(level.is_owned.sum())),
-        "operator": "patches",
-        "degree": level.space.degree,
-        "length_scale": reduce_min(comm, float(level.patches.sides.min())),
-        "entries_per_row": None,
-        "iterations": 0,
-    }
-    fit.open_with(level, report, column_norms(comm, errors) / sqrt(unseen.size))
+@dataclass(frozen=True, eq=False)
+class PatchLevel:
+    """Patches that fit some samples, and each column's RMS error between the sites."""
 
+    function: PatchSum
+    errors: Floats
 
-def levels_after(patches: PatchSum, sites: ClusterTree, nesting: Nesting) -> Nesting:
-    """Leave out the parts of the levels that are too coarse to add to the patches. Collective."""
-    return nesting.no_coarser_than(sites, _COARSEST_SPACING * patches.resolutions(sites.local))
+    @classmethod
+    def fit(cls, samples: Samples, tolerance: float) -> "PatchLevel":
+        """Fit values of order 1 to the tolerance, as far as the sites allow. Collective."""
+        sites, values, comm = samples.sites, samples.values, samples.comm
+        space = patch_space(sites)
+        assert space
+        windows = Windows.around_some_sites(samples, space)
+        bounds = np.maximum(tolerance, _NOISE_PEAK * windows.noise())
+        root_cell = _root_cell(sites, windows.typical_width / SUPPORT)
+        del windows
+        held_out = sites.sample(min(_MOST_HELD_OUT, sites.size // _SITES_PER_HELD_OUT + 1))
+        fitter = _Fitter(space, sampler_for(space, sites, values, held_out))
 
+        depth = fitter.fit(*_root(sites, root_cell))
+        depths, fitted, everywhere = [], np.zeros_like(values), np.ones(len(values), bool)
+        while reduce_sum(comm, len(depth)):
+            depths.append(depth)
+            if len((near := PatchSum.over(sites.partition, space, root_cell[-1], depth)).patches):
+                weights, sums = near.weighted_sums(near.patches, sites.local, everywhere)
+                fitted *= (1 - weights)[:, None]
+                fitted += sums
+            depth = fitter.refined(depth, (np.abs(values - fitted) > bounds).any(axis=1))
 
-def fit_patches(samples: Samples, tolerance: float, held_out: Indices) -> PatchSum:
-    """Fit all but the held-out rows, as closely as the tolerance asks and the sites allow.
+        # The few held-out sites may all miss a small region that has most of the error.
+        fitted -= values
+        errors = (
+            column_norms(comm, some) / sqrt(reduce_sum(comm, len(some)))
+            for some in (fitted, fitted[held_out])
+        )
+        function = PatchSum.over(sites.partition, space, root_cell[-1], Patches.joined(depths))
+        return cls(function, np.maximum(*errors))
 
-    The values should be of order 1. Collective.
-    """
-    sites, values = samples.sites, samples.values
-    space = patch_space(sites)
-    assert space
-    windows = Windows.around_some_sites(samples, space)
-    bounds = np.maximum(tolerance, _NOISE_PEAK * windows.noise())
-    root_cell = _root_cell(sites, windows.typical_width / SUPPORT)
-    fitter = _Fitter(space, sampler_for(space, sites, values, held_out))
-    del windows
-
-    depth = fitter.fit(*_root(sites, root_cell))
-    depths, fitted, everywhere = [], np.zeros_like(values), np.ones(len(values), bool)
-    while reduce_sum(sites.comm, len(depth)):
-        depths.append(depth)
-        if len((near := PatchSum.over(sites.partition, space, root_cell[-1], depth)).patches):
-            weights, sums = near.weighted_sums(near.patches, sites.local, everywhere)
-            fitted *= (1 - weights)[:, None]
-            fitted += sums
-        depth = fitter.refined(depth, (np.abs(values - fitted) > bounds).any(axis=1))
-    return PatchSum.over(sites.partition, space, root_cell[-1], Patches.joined(depths))
+    def open(self, fit: ResidualCorrection) -> None:
+        """Make the patches the first level of a fit. Collective."""
+        comm, function = fit.samples.comm, self.function
+        report: LevelReport = {
+            "points": reduce_sum(comm, int(function.is_owned.sum())),
+            "operator": "patches",
+            "degree": function.space.degree,
+            "length_scale": reduce_min(comm, float(function.patches.sides.min())),
+            "entries_per_row": None,
+            "iterations": 0,
+        }
+        fit.open_with(function, report, self.errors)
 
 
 def _root_cell(sites: ClusterTree, finest_side: float) -> Floats:
@@ -116,14 +119,16 @@ class _Fitter:
         """Return this rank's patches of the next depth."""
         sites = self.sampler.sites
         of_parent, cells = _children(parents)
-        contents = BoxContents.of(sites, cubes(cells[:, :-1], SUPPORT / 2 * cells[:, -1]), is_unresolved)
+        contents = BoxContents.of(
+            sites, cubes(cells[:, :-1], SUPPORT / 2 * cells[:, -1]), is_unresolved
+        )
         is_wanted = contents.marked > 0
         cells, of_parent = cells[is_wanted], of_parent[is_wanted]
         bounds, counts = contents.bounds[is_wanted], contents.counts[is_wanted]
         kept = np.flatnonzero(self._widen(cells, bounds, counts))
         plan = sites.partition.route(np.ascontiguousarray(cells[kept, :-1]))
-        moved = (plan.forward(array[kept]) for array in (cells, bounds, counts))
-        return self.fit(*moved, parents[of_parent[kept]].sent(plan))
+        cells, bounds, counts = (plan.forward(array[kept]) for array in (cells, bounds, counts))
+        return self.fit(cells, bounds, counts, parents[of_parent[kept]].sent(plan))
 
     def _widen(self, cells: Floats, bounds: Floats, counts: Indices) -> Mask:
         """Widen, in place, the bounds that hold too few sites. Return which cells have enough."""
@@ -153,7 +158,10 @@ def _boxes_around(bounds: Floats, parents: Patches | None) -> Floats:
     half_widths = _MARGIN / 2 * longest
     if parents is not None:
         lower, upper = parents.boxes[:, 0], parents.boxes[:, 1]
-        room, play = np.maximum((upper - lower) / 2 - half_widths, 0), longest - np.ptp(bounds, axis=1)
+        room, play = (
+            np.maximum((upper - lower) / 2 - half_widths, 0),
+            longest - np.ptp(bounds, axis=1),
+        )
         inside = np.clip(centres, (lower + upper) / 2 - room, (lower + upper) / 2 + room)
         centres = np.clip(inside, centres - play / 2, centres + play / 2)
     return cubes(centres, half_widths)
