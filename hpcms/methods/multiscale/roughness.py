@@ -14,6 +14,7 @@ from ...linalg.local import LocalFunctions
 from ...parallel import reduce_sum
 from ..samples import Samples
 from .level_plan import KERNELS, LevelPlan, half_level
+from .tuning import SMOOTH
 
 _NEIGHBOURS = (6, 12, 20)  # of a trial site in 1, 2 and 3 dimensions; they screen off the rest
 MOST_AXES = len(_NEIGHBOURS)
@@ -30,6 +31,9 @@ _POOLING = 0.3
 # A smoother kernel costs more and can overshoot in gaps. It must lower the mean squared error by
 # this share, after this many standard errors are taken off its gain.
 _LEAST_GAIN, _STANDARD_ERRORS = 0.005, 1.5
+# The kernel between suits errors of order 1, and the smooth one those of order 1.5. Where they fall
+# that fast, a coarse level's cusps would outlast the finer levels, which its trials cannot see.
+_SMOOTH_ORDER = 1.25
 
 _NOISE_SITES = 2**16  # many, because gross errors at a few sites make most of a survey's noise
 _FEWEST_PAIRS = 100  # at each distance; with fewer, the nugget's share is uncertain by over 0.2
@@ -61,13 +65,27 @@ def _best_kernels(samples: Samples, nesting: Nesting) -> Indices:
         squares /= means
         # The variance of a ratio's logarithm, by the delta method. Heavy tails make it large.
         paired = np.square(squares - squares[:, :1]).sum(axis=0)
-        logarithms[level] = np.log(means / means[0])
+        logarithms[level] = np.log(means)
         variances[level] = reduce_sum(sites.comm, paired) / count**2
     weights = counts * _POOLING ** np.abs(np.minimum(every, tried[-1])[:, None] - tried)
     weights /= weights.sum(axis=1, keepdims=True)
     doubts = _STANDARD_ERRORS * np.sqrt(np.tensordot(weights**2, variances, 1))
     handicaps = _LEAST_GAIN * np.arange(len(KERNELS))[:, None]
-    return (np.tensordot(weights, logarithms, 1) + doubts + handicaps).argmin(axis=1)
+    best = (np.tensordot(weights, logarithms, 1) + doubts + handicaps).argmin(axis=1)
+    best[_orders(nesting, logarithms.min(axis=1) / 2) > _SMOOTH_ORDER] = KERNELS.index(SMOOTH)
+    return best
+
+
+def _orders(nesting: Nesting, logarithms: Floats) -> Floats:
+    """Return the order at which the errors fall from each level on, given their logarithms. Local.
+
+    It is taken up to the last level whose gaps still halve with its spacing, and over at least two
+    steps, which even out the levels' chance.
+    """
+    last = max(0, half_level(nesting) - 1)
+    firsts = np.clip(np.arange(len(nesting.sizes)), 0, max(0, last - 2))
+    spans = np.log(np.take(nesting.spacings, firsts) / nesting.spacings[last])
+    return (logarithms[firsts] - logarithms[last]) / np.maximum(spans, np.log(2))[:, None]
 
 
 def _trial_errors(samples: Samples, nesting: Nesting, level: int, rows: Indices) -> Floats:
