@@ -272,9 +272,11 @@ def vanishing_smoothing(random, largest):
     values = f(points) + 0.05 * random.normal(size=len(points))
     make = random.choice([ESTIMATORS["multiscale"], ESTIMATORS["kernel"]])
     smoothing = 10 ** random.uniform(-14, -11)
-    exact, fit = (
-        outcome(make(smoothing=s), points, values, queries, f(queries)) for s in (0.0, smoothing)
-    )
+    data = points, values, queries, f(queries)
+    fit = outcome(make(smoothing=smoothing), *data)
+    if make is ESTIMATORS["multiscale"]:  # by default, each level would choose its own kernel
+        make = partial(make, hpcms.Wendland(fit.model.report_["kernel"]["k"]))
+    exact = outcome(make(smoothing=0.0), *data)
     verdict = Verdict(f"{exact.model._METHOD}, {points.shape}, smoothing {smoothing:.1g}")
     difference = rms(fit.found - exact.found) / values.std()
     verdict.require(difference < NEGLIGIBLE, f"it differs by {difference:.2g}")

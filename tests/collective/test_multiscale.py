@@ -103,7 +103,7 @@ def test_baja_survey():
     is_unseen = np.random.RandomState(0).rand(len(table)) < 0.1
     with pytest.warns(hpcms.DataWarning, match="merged by their mean"):
         model = fit(table[~is_unseen, :2], table[~is_unseen, 2])
-    assert rms(at(model, table[is_unseen, :2]) - table[is_unseen, 2]) <= 126
+    assert rms(at(model, table[is_unseen, :2]) - table[is_unseen, 2]) <= 118
 
 
 @pytest.mark.parametrize("trend", ["linear", "constant", None])

@@ -44,6 +44,8 @@ def output_of(script):
         ("sparse_grid_scale streaming", "streaming", r"two ranks .* error", 0.01),
         ("scaling counter surplus", "counter", "Open MPI's over ours", 1.5),
         ("robustness", "families", "crashes", 0),
+        ("surveys", "jacksboro", "over the spline's, random", 1.05),
+        ("surveys", "fields", "geometric mean +", 1.15),
         ("reading", "csv", "difference of the sums", 1e-12),
     ],
 )
