@@ -74,7 +74,7 @@ class Draw:
     kriged: np.ndarray
 
     def error(self, found):
-        """The RMS error over that of kriging with the true covariance, which none can expect to beat."""
+        """The RMS error over that of kriging with the true covariance, which is the best."""
         return np.linalg.norm(found - self.truth) / np.linalg.norm(self.kriged - self.truth)
 
 

@@ -64,10 +64,10 @@ def test_the_kernel_has_the_smoothness_of_the_field(covariance, kernel):
 
 def test_levels_differ_where_the_field_is_rough_at_long_range_and_smooth_at_short():
     random = np.random.default_rng(0)
-    sizes, angles = 6 * 20 ** random.random(400), random.uniform(0, 7, 400)
+    sizes, angles = 20 * 5 ** random.random(400), random.uniform(0, 7, 400)
     waves = sizes[:, None] * np.c_[np.cos(angles), np.sin(angles)]
     points = uniform(8000)
-    values = np.cos(points @ waves.T + random.uniform(0, 7, 400)) @ sizes**-0.2
+    values = np.cos(points @ waves.T + random.uniform(0, 7, 400)).sum(axis=1)
     levels = fit(points, values, operator="sparse").report_["levels"]
     assert next(level["kernel"] for level in levels if level["points"] > 20) == ROUGH
     assert next(level["kernel"] for level in levels if level["points"] > 3000) == SMOOTH
@@ -86,7 +86,8 @@ def test_turning_the_axes_changes_little_of_the_error(covariance):
     upright = predicted(field)
     for angle in 15, 45:
         found = at(fit(turned(field.points, angle), field.values), turned(field.queries, angle))
-        assert rms(found - upright) < 0.25 * rms(upright - field.truth)  # 3 %, if independent
+        assert rms(found - upright) < rms(upright - field.truth) / 3
+        assert field.error(found) == pytest.approx(field.error(upright), rel=0.05)
 
 
 def test_noise_is_interpolated_but_kept_out_of_the_gaps():

@@ -56,9 +56,9 @@ class MultiscaleInterpolator(SolvingEstimator):
     Parameters
     ----------
     kernel : Wendland, Matern or Gaussian, optional
-        The shape of the RBF; each level sets its own length scale. By default `fit` chooses between
-        `Wendland(0)` and `Wendland(1)` by cross-validation, and `fit_levels` takes the latter. With
-        `operator="samplet"` the default is `Matern(1.5)`.
+        The shape of the RBF; each level sets its own length scale. By default `fit` chooses from
+        the data, level by level, among `Wendland(0)`, `Wendland(1)` and a kernel between them, and
+        `fit_levels` takes `Wendland(1)`. With `operator="samplet"` the default is `Matern(1.5)`.
     smoothing : float or "auto", default 0.0
         It sets the nugget, or ridge parameter, of the levels. 0 interpolates, and larger numbers
         trade misfit for smoothness. "auto" lets `fit` choose by cross-validation.

@@ -30,7 +30,7 @@ KERNELS = (ROUGH, BETWEEN, SMOOTH)
 _MOST_WIDENING = 2
 # It grows only while the rows stay short, since every level is summed at every site. Before the
 # half level that means 6h for the rough kernel in the plane, and 8h for the more peaked others.
-_COARSE_ROWS = {ROUGH: 64, BETWEEN: 120, SMOOTH: 120}
+_COARSE_ROWS: dict[Kernel, int] = {ROUGH: 64, BETWEEN: 120, SMOOTH: 120}
 _FINE_ROWS = 30  # from the half level on, the solves take most of the time: about 4h in the plane
 _SMALL_MATRIX = 1_000_000  # up to this many entries, a level costs about as much as the choices
 
@@ -140,5 +140,5 @@ class LocalMeans:
 
     def at(self, rows: Indices, at_sites: Floats) -> Floats:
         """Return them at these rows of the sites, which must be members."""
-        means = self._means(at_sites)[np.searchsorted(self._members, rows)]
-        return self._weight * means + (1 - self._weight) * at_sites[rows]
+        means = self._means(at_sites).take(np.searchsorted(self._members, rows), axis=0)
+        return self._weight * means + (1 - self._weight) * at_sites.take(rows, axis=0)
