@@ -73,6 +73,25 @@ def test_levels_differ_where_the_field_is_rough_at_long_range_and_smooth_at_shor
     assert next(level["kernel"] for level in levels if level["points"] > 3000) == SMOOTH
 
 
+@pytest.mark.costly
+def test_voids_in_a_terrain_that_is_smooth_only_at_short_range():
+    """One kernel for all levels either blurs the pixels or carries their slopes into the voids."""
+    from matplotlib.cbook import get_sample_data
+
+    with np.load(get_sample_data("jacksboro_fault_dem.npz", asfileobj=False)) as terrain:
+        heights = terrain["elevation"][:200, :200].ravel().astype(float)
+    points, random = np.indices((200, 200)).reshape(2, -1).T.astype(float), np.random.default_rng(0)
+    is_void = cdist(points, random.uniform(20, 180, (8, 2))).min(axis=1) < 20
+    is_lost = ~is_void & (random.random(len(points)) < 0.05)
+    is_seen = ~(is_void | is_lost)
+    ours, rough, smooth = (
+        at(fit(points[is_seen], heights[is_seen], kernel=kernel), points) - heights
+        for kernel in (None, Wendland(0), Wendland(1))
+    )
+    assert rms(ours[is_lost]) < 0.8 * rms(rough[is_lost])
+    assert rms(ours[is_void]) < 0.95 * rms(smooth[is_void])
+
+
 def test_smooth_data_get_no_cusps_from_coarse_levels():
     points, queries = uniform(2000), uniform(2000, seed=1)
     values, truth = (np.linalg.norm(x - 0.4, axis=1) ** 1.5 for x in (points, queries))

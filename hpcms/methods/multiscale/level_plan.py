@@ -141,4 +141,4 @@ class LocalMeans:
     def at(self, rows: Indices, at_sites: Floats) -> Floats:
         """Return them at these rows of the sites, which must be members."""
         means = self._means(at_sites).take(np.searchsorted(self._members, rows), axis=0)
-        return self._weight * means + (1 - self._weight) * at_sites.take(rows, axis=0)
+        return means + (1 - self._weight) * (at_sites[rows] - means)

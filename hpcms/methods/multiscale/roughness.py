@@ -34,6 +34,9 @@ _LEAST_GAIN, _STANDARD_ERRORS = 0.005, 1.5
 # The kernel between suits errors of order 1, and the smooth one those of order 1.5. Where they fall
 # that fast, a coarse level's cusps would outlast the finer levels, which its trials cannot see.
 _SMOOTH_ORDER = 1.25
+# Finer levels overwrite a coarse one as far as they reach, so its kernel shows only in gaps, from
+# about 4h on. It takes the choice made at that distance, lest it carry short slopes across a gap.
+_REACH_OCTAVES = 2
 
 _NOISE_SITES = 2**16  # many, because gross errors at a few sites make most of a survey's noise
 _FEWEST_PAIRS = 100  # at each distance; with fewer, the nugget's share is uncertain by over 0.2
@@ -73,7 +76,8 @@ def _best_kernels(samples: Samples, nesting: Nesting) -> Indices:
     handicaps = _LEAST_GAIN * np.arange(len(KERNELS))[:, None]
     best = (np.tensordot(weights, logarithms, 1) + doubts + handicaps).argmin(axis=1)
     best[_orders(nesting, logarithms.min(axis=1) / 2) > _SMOOTH_ORDER] = KERNELS.index(SMOOTH)
-    return best
+    leads = np.clip(half_level(nesting) - 1 - every, 0, _REACH_OCTAVES)
+    return best[np.maximum(every - leads, 0)]
 
 
 def _orders(nesting: Nesting, logarithms: Floats) -> Floats:
