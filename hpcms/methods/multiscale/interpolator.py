@@ -358,20 +358,23 @@ class MultiscaleInterpolator(SolvingEstimator):
         return not is_set and sites.local.dim <= MOST_AXES and sites.size >= FEWEST_SITES
 
     def _choose_kernels(self, part: ColumnSet, nesting: Nesting, columns: Indices) -> list[Header]:
-        samples = part.samples
+        samples, settings = part.samples.only(columns), self._fit_settings(part, 0.0)
         scales = self._scales(samples, nesting, self._first_kernel())
         is_open = self._fixed_kernel() is None
+
+        def validated(some: Indices) -> list[tuple[Kernel, float]]:
+            # A site that is left out must not be predicted by its twin.
+            spaced = samples.only(some).subset(nesting.members(nesting.last_without_twins()))
+            return choose_settings(spaced, settings, scales, self.smoothing, is_open)
+
         if is_open and self._suits_plan(samples.sites):
-            start = ResidualCorrection(samples.only(columns), self._fit_settings(part, 0.0))
+            start = Samples(samples.sites, ResidualCorrection(samples, settings).residual)
+            plans = plans_for(start, nesting, lambda some: [k for k, _ in validated(some)])
             return [
                 {"kernel": describe(p.main_kernel(nesting)), "smoothing": 0.0, "plan": asdict(p)}
-                for p in plans_for(Samples(samples.sites, start.residual), nesting)
+                for p in plans
             ]
         choices: list[Any] = [(scales.kernel, self.smoothing)] * len(columns)
         if is_open or self.smoothing == "auto":
-            # A site that is left out must not be predicted by its twin.
-            spaced = samples.only(columns).subset(nesting.members(nesting.last_without_twins()))
-            choices = choose_settings(
-                spaced, self._fit_settings(part, 0.0), scales, self.smoothing, is_open
-            )
+            choices = validated(np.arange(len(columns)))
         return [{"kernel": describe(kernel), "smoothing": s} for kernel, s in choices]

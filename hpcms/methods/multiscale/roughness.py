@@ -5,11 +5,14 @@ does at every distance from the data, where sites held out among the others tell
 shortest. The calls are collective, and choose the same on any number of ranks.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ...arrays import Floats, Indices
+from ...arrays import Floats, Indices, Mask
 from ...geometry import Nesting
 from ...geometry.footprints import nearest_earlier, nearest_to, ordering_keys
+from ...kernels import Kernel
 from ...linalg.local import LocalFunctions
 from ...parallel import reduce_sum
 from ..samples import Samples
@@ -37,6 +40,9 @@ _SMOOTH_ORDER = 1.25
 # Finer levels overwrite a coarse one as far as they reach, so its kernel shows only in gaps, from
 # about 4h on. It takes the choice made at that distance, lest it carry short slopes across a gap.
 _REACH_OCTAVES = 2
+# The error at a typical site falls at an order of 1.5 to 3 on a piecewise smooth function, and of
+# at most 1.25 on a random field that wants any kernel but the smooth one.
+_TYPICAL_ORDER = 1.4
 
 _NOISE_SITES = 2**16  # many, because gross errors at a few sites make most of a survey's noise
 _FEWEST_PAIRS = 100  # at each distance; with fewer, the nugget's share is uncertain by over 0.2
@@ -45,26 +51,36 @@ _FEWEST_PAIRS = 100  # at each distance; with fewer, the nugget's share is uncer
 _NOISY_SHARES = (0.25, 0.5)
 
 
-def plans_for(samples: Samples, nesting: Nesting) -> list[LevelPlan]:
-    """Return each column's plan, given values without their trend and in units of their spread."""
-    kernels = _best_kernels(samples, nesting)
+def plans_for(
+    samples: Samples, nesting: Nesting, validated: Callable[[Indices], list[Kernel]]
+) -> list[LevelPlan]:
+    """Return each column's plan, given values without their trend and in units of their spread.
+
+    A function that is smooth but for a peak, a kink or a jump has all its error at a few sites,
+    too few for the trials. `validated` returns one kernel for all levels of each such column.
+    """
+    kernels, is_mostly_smooth = _best_kernels(samples, nesting)
+    if len(columns := np.flatnonzero(is_mostly_smooth)):
+        kernels[:, columns] = [KERNELS.index(kernel) for kernel in validated(columns)]
     noise = np.searchsorted(_NOISY_SHARES, _nugget_shares(samples, nesting)) / len(_NOISY_SHARES)
-    noise[kernels[half_level(nesting)] > 0] = 0  # a smooth kernel would not have won on noise
+    noise[is_mostly_smooth | (kernels[half_level(nesting)] > 0)] = 0  # noise would not look smooth
     return [LevelPlan(k, n) for k, n in zip(kernels.T.tolist(), noise.tolist(), strict=True)]
 
 
-def _best_kernels(samples: Samples, nesting: Nesting) -> Indices:
-    """Return the place in `KERNELS` for each level and column."""
+def _best_kernels(samples: Samples, nesting: Nesting) -> tuple[Indices, Mask]:
+    """Return the place in `KERNELS` for each level and column, and the mostly smooth columns."""
     sites, every = samples.sites, np.arange(len(nesting.sizes))
     rows, _ = nesting.sample(sites, int(np.clip(_TRIAL_SHARE * sites.size, *_TRIAL_SITES)))
     tried = every[:-1][: nesting.last_without_twins() + 1]
     counts = np.zeros(len(tried))
-    logarithms, variances = np.zeros((2, len(tried), len(KERNELS), samples.values.shape[1]))
+    shape = len(tried), len(KERNELS), samples.values.shape[1]
+    logarithms, variances, typical = np.zeros((3, *shape))
     for level in tried:
         lacked = rows[nesting.first_levels[rows] == level + 1]
         squares = _trial_errors(samples, nesting, level, lacked) ** 2 + _ROUNDING**2
         counts[level] = count = reduce_sum(sites.comm, len(lacked))
         means = reduce_sum(sites.comm, squares.sum(axis=0)) / count
+        typical[level] = reduce_sum(sites.comm, np.log(squares).sum(axis=0)) / count
         squares /= means
         # The variance of a ratio's logarithm, by the delta method. Heavy tails make it large.
         paired = np.square(squares - squares[:, :1]).sum(axis=0)
@@ -77,7 +93,8 @@ def _best_kernels(samples: Samples, nesting: Nesting) -> Indices:
     best = (np.tensordot(weights, logarithms, 1) + doubts + handicaps).argmin(axis=1)
     best[_orders(nesting, logarithms.min(axis=1) / 2) > _SMOOTH_ORDER] = KERNELS.index(SMOOTH)
     leads = np.clip(half_level(nesting) - 1 - every, 0, _REACH_OCTAVES)
-    return best[np.maximum(every - leads, 0)]
+    typical_orders = _orders(nesting, typical.min(axis=1) / 2)[1:]  # the first set is one site
+    return best[np.maximum(every - leads, 0)], typical_orders.min(axis=0) > _TYPICAL_ORDER
 
 
 def _orders(nesting: Nesting, logarithms: Floats) -> Floats:
