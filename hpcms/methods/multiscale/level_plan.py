@@ -31,7 +31,7 @@ _MOST_WIDENING = 2
 # It grows only while the rows stay short, since every level is summed at every site. Before the
 # half level that means 6h for the rough kernel in the plane, and 8h for the more peaked others.
 _COARSE_ROWS: dict[Kernel, int] = {ROUGH: 64, BETWEEN: 120, SMOOTH: 120}
-_FINE_ROWS = 30  # from the half level on, the solves take most of the time: about 4h in the plane
+_FINE_ROWS = 40  # from the half level on, the solves take most of the time; 4h on a plane grid
 _SMALL_MATRIX = 1_000_000  # up to this many entries, a level costs about as much as the choices
 
 _MEAN_OCTAVES = 2  # a cell this far before the half level has about ten sites to average
