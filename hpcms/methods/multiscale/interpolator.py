@@ -1,7 +1,7 @@
 """The multiscale RBF estimator; `solver.residual_correction` has its algorithm."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from math import inf
 from typing import Any, Literal
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Indices
-from ...geometry import Nesting, nest
+from ...geometry import ClusterTree, Nesting, nest
 from ...inputs import checked_kernel, require_between, require_choice
 from ...io.atomic import PathLike
 from ...kernels import Kernel, describe, from_description, shape_of
@@ -32,9 +32,11 @@ from ..solver.length_scales import LengthScales
 from ..solver.level_solver import Preconditioner
 from ..solver.level_systems import LevelSystem, SystemBuilder
 from ..solver.residual_correction import FitSettings, ResidualCorrection
+from .level_plan import LevelPlan, half_level
 from .monolithic import solve_by_sweeps, solve_thresholded
 from .openings import Openings
-from .tuning import SMOOTH, choose_settings
+from .roughness import MOST_AXES, plans_for
+from .tuning import FEWEST_SITES, SMOOTH, choose_settings
 
 SOLVERS = ("sequential", "monolithic")
 
@@ -58,9 +60,9 @@ class MultiscaleInterpolator(SolvingEstimator):
     Parameters
     ----------
     kernel : Wendland, Matern or Gaussian, optional
-        The shape of the RBF; each level sets its own length scale. By default `fit` chooses between
-        `Wendland(0)` and `Wendland(1)` by cross-validation, and `fit_levels` takes the latter. With
-        `operator="samplet"` the default is `Matern(1.5)`.
+        The shape of the RBF; each level sets its own length scale. By default `fit` chooses from
+        the data, level by level, among `Wendland(0)`, `Wendland(1)` and a kernel between them, and
+        `fit_levels` takes `Wendland(1)`. With `operator="samplet"` the default is `Matern(1.5)`.
     smoothing : float or "auto", default 0.0
         It sets the nugget, or ridge parameter, of the levels. 0 interpolates, and larger numbers
         trade misfit for smoothness. "auto" lets `fit` choose by cross-validation.
@@ -257,7 +259,13 @@ class MultiscaleInterpolator(SolvingEstimator):
         fit = ResidualCorrection(samples, self._fit_settings(part, smoothing), recorder)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
         unresolved = fit.unresolved if self.solver == "sequential" else None
-        more = self._solve(fit, recorder, lambda b: b.nested(samples, nesting, scales, unresolved))
+        systems = LevelPlan(**chosen["plan"]).systems if "plan" in chosen else SystemBuilder.nested
+        more = self._solve(
+            fit, recorder, lambda b: systems(b, samples, nesting, scales, unresolved)
+        )
+        if "plan" in chosen:
+            for report, level in zip(recorder.levels, fit.expansion.kernel_sums, strict=True):
+                report["kernel"] = shape_of(level.kernel)
         errors = recorder.estimated_errors(True, _REACH) if recorder.levels else fit.rms_residuals()
         return self._finish(part, fit, kernel, errors, more)
 
@@ -324,8 +332,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         return super()._fit_settings(part, smoothing, prefers_plain=is_plain, **solving)
 
     def _scales(self, samples: Samples, nesting: Nesting, kernel: Kernel) -> LengthScales:
-        sites, level = samples.sites, nesting.last_without_twins()
-        spacing = nesting.spacings[int(np.searchsorted(nesting.sizes, nesting.sizes[level] / 2))]
+        sites, spacing = samples.sites, nesting.spacings[half_level(nesting)]
         return LengthScales(
             kernel, self.overlap, sites.partition.diameter or 1.0, sites.size, spacing
         )
@@ -345,15 +352,29 @@ class MultiscaleInterpolator(SolvingEstimator):
             choices |= zip(others, found, strict=True)
         return [choices[column] for column in columns.tolist()]
 
+    def _suits_plan(self, sites: ClusterTree) -> bool:
+        """Tell whether each level may choose its kernel and support, if the user has named none."""
+        is_set = self.overlap or self.smoothing or self.threshold
+        return not is_set and sites.local.dim <= MOST_AXES and sites.size >= FEWEST_SITES
+
     def _choose_kernels(self, part: ColumnSet, nesting: Nesting, columns: Indices) -> list[Header]:
-        samples = part.samples
+        samples, settings = part.samples.only(columns), self._fit_settings(part, 0.0)
         scales = self._scales(samples, nesting, self._first_kernel())
         is_open = self._fixed_kernel() is None
+
+        def validated(some: Indices) -> list[tuple[Kernel, float]]:
+            # A site that is left out must not be predicted by its twin.
+            spaced = samples.only(some).subset(nesting.members(nesting.last_without_twins()))
+            return choose_settings(spaced, settings, scales, self.smoothing, is_open)
+
+        if is_open and self._suits_plan(samples.sites):
+            start = Samples(samples.sites, ResidualCorrection(samples, settings).residual)
+            plans = plans_for(start, nesting, lambda some: [k for k, _ in validated(some)])
+            return [
+                {"kernel": describe(p.main_kernel(nesting)), "smoothing": 0.0, "plan": asdict(p)}
+                for p in plans
+            ]
         choices: list[Any] = [(scales.kernel, self.smoothing)] * len(columns)
         if is_open or self.smoothing == "auto":
-            # A site that is left out must not be predicted by its twin.
-            spaced = samples.only(columns).subset(nesting.members(nesting.last_without_twins()))
-            choices = choose_settings(
-                spaced, self._fit_settings(part, 0.0), scales, self.smoothing, is_open
-            )
+            choices = validated(np.arange(len(columns)))
         return [{"kernel": describe(kernel), "smoothing": s} for kernel, s in choices]
