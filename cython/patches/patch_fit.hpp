@@ -19,6 +19,8 @@ constexpr double LARGEST_GROWTH = 2, CONVINCING = 20;
 constexpr double LARGEST_OVER_VARIATION = 6;  // in no case may it dwarf both the values and the parent
 constexpr double STIFFER = 30;  // the factor on the ridge after a failed attempt; few attempts are then needed
 constexpr int ATTEMPTS = 14;    // by then the ridge outweighs the sites
+// A term with a smaller mean square of its own nearly vanishes on the sites, and only the prior can settle it.
+constexpr double WELL_POSED = 1e-7;
 // Sites in one cell of a lattice, which is finer than the highest degree can resolve, count as one place.
 constexpr Index CELLS_PER_DEGREE = 4;
 // The sites determine a term if its pivot is this many times its ridge. A fit needs some more places than those.
@@ -176,6 +178,12 @@ class PatchFit {
         return places >= PLACES_PER_TERM * terms;
     }
 
+    inline bool is_well_posed() {
+        for (Index a = 0; a < space.size; ++a)
+            if (std::pow(plain.all().row(a)[a], 2) < WELL_POSED * count) return false;
+        return true;
+    }
+
     inline bool factor(Scratch& into) {
         const Matrix out = into.shape(space.size, space.size);
         out.assign(gram.all());
@@ -231,7 +239,7 @@ class PatchFit {
         return left;
     }
 
-    // Takes the plain fit if it is tame. Else it is damped by empirical Bayes: its residual is the noise, and
+    // Takes a sound plain fit as it is. Else it is damped by empirical Bayes: its residual is the noise, and
     // its spectrum the prior. `variation` is the square of how far the values and the start stray from their means.
     inline bool tame_fit(double variation) {
         std::vector<double> variances(space.degree + 1), terms(space.degree + 1);
@@ -244,7 +252,7 @@ class PatchFit {
             const double growth = LARGEST_GROWTH * std::max(1.0, whole / assumed / (CONVINCING * CONVINCING));
             return size <= growth * growth * whole && size <= std::pow(LARGEST_OVER_VARIATION, 2) * variation;
         };
-        if (is_tame()) return true;
+        if (is_well_posed() && is_tame()) return true;
 
         for (Index degree : degrees) ++terms[degree];
         double highest = std::max(noise / count, 1e-32 * whole);

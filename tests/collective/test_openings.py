@@ -196,3 +196,49 @@ def test_the_shared_factor_is_lapacks(count):
     assert_allclose(factor.backward(factor.forward(rhs)), cho_solve(expected, rhs), atol=1e-10)
     with pytest.raises(hpcms.ConvergenceError):
         DenseCholesky(WORLD, points, kernel._profile(7), -2.0 * (np.arange(count) == count - 1))
+
+
+ACROSS_ROWS = {
+    "wave": lambda t: np.cos(4 * t),
+    "peak": lambda t: 1 / (1 + 100 * (t - 0.45) ** 2),
+    "front": lambda t: np.tanh(20 * (t - 0.8)),
+}
+
+
+@pytest.mark.parametrize("profile", ACROSS_ROWS)
+@pytest.mark.parametrize(
+    "counts", [(100, 8), (300, 13), (200, 19), (25, 25, 4), (11, 11, 11)], ids=str
+)
+def test_patches_do_not_swing_between_few_rows(counts, profile):
+    axes = np.meshgrid(*(np.linspace(0, 1, count) for count in counts))
+    points, queries = np.stack(axes, axis=-1).reshape(-1, len(counts)), uniform(2000, len(counts))
+    values, truth = (
+        np.sin(5 * x[:, 0]) * ACROSS_ROWS[profile](x[:, -1]) for x in (points, queries)
+    )
+    turn = np.linalg.qr(uniform(len(counts), len(counts), seed=sum(counts)))[0]
+    default, plain = (fitted(points @ turn, values, uneven, kernel=k) for k in (None, Wendland(1)))
+    assert error_of(default, queries @ turn, truth) < 1.5 * error_of(plain, queries @ turn, truth)
+
+
+@pytest.mark.parametrize("lonlat", [False, True])
+def test_patches_open_smooth_fields_on_surfaces(lonlat):
+    lon, lat = 1.5 * uniform(8500).T - 0.5
+    places = np.c_[np.cos(lon) * np.cos(lat), np.sin(lon) * np.cos(lat), np.sin(lat)]
+    points, values = np.degrees(np.c_[lon, lat]) if lonlat else places, Waves(3, 0.7)(places)
+    model = fitted(points[500:], values[500:], lonlat=lonlat)
+    assert error_of(model, points[:500], values[:500]) < 1e-7
+
+
+@pytest.mark.parametrize("width", [0.003, 0.02, 0.1])
+def test_a_dense_cluster_does_not_narrow_the_wide_kernel(width):
+    spread, queries, field = uniform(150, 4), uniform(1000, 4, seed=1), Waves(4, 0.3)
+    points = np.r_[spread, 0.4 + width * np.random.default_rng(0).normal(size=(1000, 4))]
+    few, every = (error_of(fitted(x, field(x)), queries, field(queries)) for x in (spread, points))
+    assert every < 2 * few
+
+
+def test_a_loose_tolerance_takes_a_small_wide_level():
+    points, field = uniform(4000, 4), Waves(4, 0.3)
+    model = fitted(points, field(points), uneven, tolerance=1e-2)
+    assert sum(level["points"] for level in model.report_["levels"]) < 700
+    assert np.std(model.predict(points) - field(points)) < 1e-2 * np.ptp(field(points)) / 2

@@ -278,7 +278,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         fit.resume()
         openings.open(fit, part.columns, chosen)
         if fit.steps or not fit.is_resolved():
-            openings.finish(fit, self._scales(samples, openings.nesting, SMOOTH))
+            openings.finish(fit, chosen, self._scales(samples, openings.nesting, SMOOTH))
         return self._finish(
             part, fit, kernel, recorder.opening_errors, {"opening": chosen["opening"]}
         )

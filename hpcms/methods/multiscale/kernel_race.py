@@ -22,6 +22,11 @@ class Candidate(NamedTuple):
         return not isinstance(self.kernel, Matern) or self.kernel.nu > 2
 
 
+class Winner(NamedTuple):
+    candidate: Candidate
+    error: float
+
+
 # Length scales over the sites' radius. The smoother a kernel is, the more its scale matters.
 ROUGH = tuple(Candidate(Matern(0.5, 4.0**k)) for k in range(-1, 3))
 # These are nearly polyharmonic splines. They overtake narrow kernels only once the sites resolve
@@ -51,7 +56,7 @@ _SETBACK = 1.5  # an error that more sites raise by this factor is no chance
 Trial = Callable[[Candidate, int, Mask], Floats]
 
 
-def race(trial: Trial, sites: int, columns: int, must_be_smooth: bool) -> list[Candidate | None]:
+def race(trial: Trial, sites: int, columns: int, must_be_smooth: bool) -> list[Winner | None]:
     """Return each column's best candidate, or None if that must be smooth and is not."""
     table = _Standings(trial, np.zeros((len(_CANDIDATES), columns)))
     tried, is_running = 0, np.ones(columns, bool)
@@ -66,8 +71,10 @@ def race(trial: Trial, sites: int, columns: int, must_be_smooth: bool) -> list[C
     is_upset = np.where(is_final, table.errors, 0).max(axis=0) > _SETBACK * table.errors.min(axis=0)
     is_reserve = (_IS_SPLINE | (table.best_of(_IS_ROUGH) == _NUMBERS)) & is_upset & ~is_final
     table.try_on(sites, is_reserve)
-    winners = zip(table.best_of(is_final | is_reserve), is_running, strict=True)
-    return [_CANDIDATES[winner] if has_won else None for winner, has_won in winners]
+    return [
+        Winner(_CANDIDATES[number], table.errors[number, column]) if is_running[column] else None
+        for column, number in enumerate(table.best_of(is_final | is_reserve))
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,9 @@ import numpy as np
 
 from ...arrays import Floats, Indices
 from ...geometry import Nesting, nest
-from ...kernels import Kernel, Matern, describe, from_description
+from ...kernels import Kernel, describe, from_description
 from ...linalg.patch_sum import PatchSum
 from ..column_sets import ColumnSet
-from ..error_estimate import by_leave_one_out
 from ..model import Header
 from ..samples import Samples
 from ..solver.length_scales import LengthScales
@@ -22,12 +21,13 @@ from ..solver.residual_correction import FitSettings, ResidualCorrection
 from .kernel_race import Candidate
 from .patch_level import PatchLevel
 from .smoothness import are_smooth
+from .spline_checks import agree_between_sites, errors_of_splines
 from .tuning import SMOOTH
-from .wide_level import WideLevel, suits_wide_level
+from .wide_level import WideLevel, sample_sizes, suits_wide_level
 
 _COARSEST_SPACING = 0.1  # in sides of a patch, whose polynomial has taken all longer waves
 _OVERLAP_IN_SPACE = 3.0  # after patches; the usual one takes four times as long, and gains a tenth
-_LEAST_NUGGET = 1e-13  # it keeps the local systems of a very wide kernel positive definite
+_AMPLE = 0.1  # with this RMS error over the tolerance, hardly a site is left for later levels
 
 
 @dataclass(eq=False)
@@ -35,6 +35,7 @@ class Openings:
     """What the groups of one set of columns share. Each part is made when it is first needed."""
 
     whole: ColumnSet
+    _wide_levels: dict[int, WideLevel] = field(default_factory=dict)
     _tried: dict[tuple[int, ...], PatchLevel] = field(default_factory=dict)
 
     @cached_property
@@ -45,28 +46,22 @@ class Openings:
         self.whole.phases.end("thin")
         return nesting
 
-    @cached_property
-    def _wide(self) -> WideLevel:
-        return WideLevel.on(self.whole.samples.sites)
-
     def choose(self, columns: Indices, settings: FitSettings) -> dict[int, Header]:
         """Return the choices of those among the given columns that gain from an opening."""
-        samples = self.whole.samples
+        samples, tolerance = self.whole.samples, settings.tolerance
         if suits_wide_level(samples.sites):
             residual = ResidualCorrection(samples.only(columns), settings).residual
-            pairs = zip(columns.tolist(), self._wide.best_candidates(residual), strict=True)
-            return {
-                column: _choice("wide", best.kernel) | {"nugget": best.nugget}
-                for column, best in pairs
-                if best
-            }
+            pairs = zip(columns.tolist(), self._wide_choices(residual, tolerance), strict=True)
+            return {column: choice for column, choice in pairs if choice}
         if not len(columns := columns[are_smooth(samples.only(columns))]):
             return {}
         start = Samples(samples.sites, ResidualCorrection(samples.only(columns), settings).residual)
-        patches = PatchLevel.fit(start, settings.tolerance)
-        is_better = patches.errors <= settings.tolerance
-        if not is_better.all():
-            is_better |= patches.errors < self._errors_of_kernels(start)
+        patches = PatchLevel.fit(start, tolerance)
+        is_better = agree_between_sites(start, patches, tolerance, settings.embedding.lonlat)
+        if (is_better & (patches.errors > tolerance)).any():
+            is_better &= patches.errors <= np.maximum(
+                errors_of_splines(start, self.nesting), tolerance
+            )
         if is_better.all():
             self._tried[tuple(self.whole.columns[columns])] = patches
         return dict.fromkeys(columns[is_better].tolist(), _choice("patches", SMOOTH))
@@ -74,34 +69,45 @@ class Openings:
     def open(self, fit: ResidualCorrection, columns: Indices, chosen: Header) -> None:
         """Give the fit of some of all columns its opening, unless it has resumed that."""
         if chosen["opening"] == "wide":
-            self._wide.open(fit, Candidate(from_description(chosen["kernel"]), chosen["nugget"]))
+            self._wide(chosen["sample"]).open(
+                fit, Candidate(from_description(chosen["kernel"]), chosen["nugget"])
+            )
         elif not fit.expansion.corrections:
             start = Samples(fit.samples.sites, fit.residual)
             tried = self._tried.pop(tuple(columns), None)
             (tried or PatchLevel.fit(start, fit.settings.tolerance)).open(fit)
 
-    def finish(self, fit: ResidualCorrection, scales: LengthScales) -> None:
+    def finish(self, fit: ResidualCorrection, chosen: Header, scales: LengthScales) -> None:
         """Fit what the opening has left, on the levels that are fine enough to add to it."""
         opening, sites, nesting = fit.expansion.corrections[0], fit.samples.sites, self.nesting
         if isinstance(opening, PatchSum):
             widest = _COARSEST_SPACING * opening.resolutions(sites.local)
             scales = replace(scales, overlap=_OVERLAP_IN_SPACE if sites.local.dim > 2 else None)
         else:
-            first = np.searchsorted(nesting.sizes, len(self._wide.points))
+            first = np.searchsorted(nesting.sizes, len(self._wide(chosen["sample"]).points))
             spacing = nesting.spacings[min(int(first), nesting.last_without_twins())]
             widest = np.full(len(sites.local), spacing)
         fine = nesting.no_coarser_than(sites, widest)
         fit.solve(fit.remaining.nested(fit.samples, fine, scales, fit.unresolved))
 
-    def _errors_of_kernels(self, samples: Samples) -> Floats:
-        """Estimate the errors of nested levels alone, by those of local cubic splines.
+    def _wide_choices(self, residual: Floats, tolerance: float) -> list[Header | None]:
+        """Return each column's choice, on as small a sample as its tolerance allows."""
+        choices: list[Header | None] = [None] * residual.shape[1]
+        left = np.arange(len(choices))
+        *smaller, largest = sample_sizes(self.whole.samples.sites.size, tolerance)
+        for size in *smaller, largest:
+            winners = self._wide(size).winners(residual[:, left]) if len(left) else []
+            for column, winner in zip(left, winners, strict=True):
+                if winner and (size == largest or winner.error <= _AMPLE * tolerance):
+                    more = {"nugget": winner.candidate.nugget, "sample": size}
+                    choices[column] = _choice("wide", winner.candidate.kernel) | more
+            left = left[[not choices[column] for column in left]]
+        return choices
 
-        Patches lose to them at peaks and kinks, which leave ripples too short for any later level.
-        """
-        level = self.nesting.last_without_twins()
-        spaced = samples.subset(self.nesting.members(level))
-        kernel, nesting = Matern(1.5, samples.sites.partition.diameter), self.nesting.up_to(level)
-        return by_leave_one_out(spaced.sites, nesting, kernel, _LEAST_NUGGET, spaced.values, None)
+    def _wide(self, size: int) -> WideLevel:
+        if size not in self._wide_levels:
+            self._wide_levels[size] = WideLevel.on(self.whole.samples.sites, size)
+        return self._wide_levels[size]
 
 
 def _choice(opening: str, kernel: Kernel) -> Header:

@@ -35,10 +35,19 @@ _SIDE_BITS, _FEWEST_ULPS = 8, 2**20  # a short side and a cell of many ulps keep
 
 @dataclass(frozen=True, eq=False)
 class PatchLevel:
-    """Patches that fit some samples, and each column's RMS error between the sites."""
+    """Patches that fit some samples.
+
+    Attributes
+    ----------
+    errors : (m,) array
+        Each column's RMS error at unseen sites.
+    usual_width : float
+        The width of a cube that holds just enough sites for a patch.
+    """
 
     function: PatchSum
     errors: Floats
+    usual_width: float
 
     @classmethod
     def fit(cls, samples: Samples, tolerance: float) -> "PatchLevel":
@@ -48,7 +57,7 @@ class PatchLevel:
         assert space
         windows = Windows.around_some_sites(samples, space)
         bounds = np.maximum(tolerance, _NOISE_PEAK * windows.noise())
-        root_cell = _root_cell(sites, windows.typical_width / SUPPORT)
+        root_cell = _root_cell(sites, (width := windows.typical_width) / SUPPORT)
         del windows
         held_out = sites.sample(min(_MOST_HELD_OUT, sites.size // _SITES_PER_HELD_OUT + 1))
         fitter = _Fitter(space, sampler_for(space, sites, values, held_out))
@@ -70,7 +79,7 @@ class PatchLevel:
             for some in (fitted, fitted[held_out])
         )
         function = PatchSum.over(sites.partition, space, root_cell[-1], Patches.joined(depths))
-        return cls(function, np.maximum(*errors))
+        return cls(function, np.maximum(*errors), width)
 
     def open(self, fit: ResidualCorrection) -> None:
         """Make the patches the first level of a fit. Collective."""

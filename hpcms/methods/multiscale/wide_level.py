@@ -19,12 +19,15 @@ from ...linalg.dense_cholesky import DenseCholesky
 from ...parallel import allgather_rows, first_row
 from ..records import LevelReport
 from ..solver.residual_correction import ResidualCorrection
-from .kernel_race import ROUGH, SMALLEST_TRIAL, Candidate, race
+from .kernel_race import ROUGH, SMALLEST_TRIAL, Candidate, Winner, race
 
 _FEWEST_SITES = 16  # with fewer, the choice of a kernel is chance
 _MOST_SITES = 8000  # the factor then takes 260 MB on all ranks together, and 1.7e11 operations
 _SMALL_SAMPLE = 8  # with this many sites for each centre, rough data gain too little from the level
-_NEAR_PAIRS = 0.1  # in a cube, this share of all pairs is nearer than about its radius
+# In a cube, these shares of all pairs are nearer than about its radius and its diameter. The two
+# radii differ by less than the factor below, unless the sites lie in clusters.
+_NEAR_AND_FAR_PAIRS, _CLUSTERED = (0.1, 0.99), 2.5
+_SMALLER_SAMPLES, _LOOSE = (500, 2000), 1e-5  # they hardly ever reach a tolerance tighter than this
 _LARGEST_COEFFICIENTS = 2e6  # their 2-norm in a trial; rounding then costs their sum about 1e-9
 _ENOUGH_ERRORS = 100  # their RMS is then good to a tenth
 _CUT = 1e-20  # of the kernel; times the largest coefficients, this is still under any tolerance
@@ -33,6 +36,12 @@ _CUT = 1e-20  # of the kernel; times the largest coefficients, this is still und
 def wide_level_bytes(sites: int, dim: int) -> float:
     """Return the memory of the factor, over all ranks."""
     return 4.0 * min(sites, _MOST_SITES) ** 2 * (dim > 3)
+
+
+def sample_sizes(sites: int, tolerance: float) -> list[int]:
+    """Return the numbers of centres to try. Each costs at most a tenth as much as the next."""
+    smaller = [size for size in _SMALLER_SAMPLES if tolerance >= _LOOSE and 4 * size <= sites]
+    return [*smaller, _MOST_SITES]
 
 
 def suits_wide_level(sites: ClusterTree) -> bool:
@@ -58,27 +67,34 @@ class WideLevel:
     _last_factor: dict[tuple[Candidate, int], DenseCholesky] = field(default_factory=dict)
 
     @classmethod
-    def on(cls, sites: ClusterTree) -> "WideLevel":
+    def on(cls, sites: ClusterTree, size: int) -> "WideLevel":
         keys = scramble(sites.numbers)
-        rows = np.flatnonzero(keys / 2.0**64 <= _MOST_SITES / sites.size)
+        rows = np.flatnonzero(keys / 2.0**64 <= size / sites.size)
         order = np.argsort(allgather_rows(sites.comm, keys[rows]), kind="stable")
         return cls(sites, rows, order, allgather_rows(sites.comm, sites.points[rows])[order])
 
     @cached_property
-    def radius(self) -> float:
-        """About the radius of the cloud; or of a part, if it has a few parts far apart."""
+    def radii(self) -> list[float]:
+        """About the radius of the cloud, and before it that of any much smaller clusters."""
         distances = np.linalg.norm(np.diff(self.points, axis=0), axis=1)
-        return float(np.quantile(distances, _NEAR_PAIRS))
+        near, far = (np.quantile(distances, _NEAR_AND_FAR_PAIRS) / [1, 2]).tolist()
+        return [near, far] if far > _CLUSTERED * near else [near]
 
-    def best_candidates(self, residual: Floats) -> list[Candidate | None]:
-        """Return the one that predicts each column best, or None if it would gain nothing."""
+    def winners(self, residual: Floats) -> list[Winner | None]:
+        """Return the kernel that predicts each column best, or None if it would gain nothing."""
         values, size = self._copy_of(residual), len(self.points)
 
-        def trial(candidate: Candidate, count: int, columns: Mask) -> Floats:
-            return self._trial(self._scaled(candidate), values[:count, columns])
+        def winners_at(radius: float) -> list[Winner | None]:
+            def trial(candidate: Candidate, count: int, columns: Mask) -> Floats:
+                return self._trial(_scaled(candidate, radius), values[:count, columns])
 
-        winners = race(trial, size, values.shape[1], self.sites.size > _SMALL_SAMPLE * size)
-        return [winner and self._scaled(winner) for winner in winners]
+            found = race(trial, size, values.shape[1], self.sites.size > _SMALL_SAMPLE * size)
+            return [each and Winner(_scaled(each.candidate, radius), each.error) for each in found]
+
+        return [
+            min(rivals, key=lambda each: each.error if each else inf)
+            for rivals in zip(*map(winners_at, self.radii), strict=True)
+        ]
 
     def open(self, fit: ResidualCorrection, candidate: Candidate) -> None:
         """Give a fit its first levels, unless it has resumed them."""
@@ -86,7 +102,7 @@ class WideLevel:
             self._add_level(fit, candidate)
         has_all_sites = len(self.points) == self.sites.size
         if has_all_sites and len(fit.expansion.corrections) == 1 and not fit.is_resolved():
-            self._add_level(fit, self._scaled(ROUGH[0]))  # it takes what the nugget has left
+            self._add_level(fit, _scaled(ROUGH[0], self.radii[0]))  # for what the nugget has left
 
     def _add_level(self, fit: ResidualCorrection, candidate: Candidate) -> None:
         size, comm, kernel = len(self.points), self.sites.comm, candidate.kernel
@@ -110,10 +126,6 @@ class WideLevel:
         errors = _last_errors(factor, whitened, last) * np.minimum(ratios, sqrt(size / last))
         fit.open_with(KernelSum.over(halo, kernel, own), report, errors)
 
-    def _scaled(self, candidate: Candidate) -> Candidate:
-        kernel = candidate.kernel
-        return candidate._replace(kernel=kernel._at_scale(self.radius * kernel.length_scale))
-
     def _copy_of(self, values: Floats) -> Floats:
         return allgather_rows(self.sites.comm, values[self.rows])[self.order]
 
@@ -135,6 +147,11 @@ class WideLevel:
         if len(values) < len(self.points) or len(values) <= SMALLEST_TRIAL:
             errors[np.linalg.norm(factor.backward(whitened), axis=0) > _LARGEST_COEFFICIENTS] = inf
         return errors
+
+
+def _scaled(candidate: Candidate, radius: float) -> Candidate:
+    kernel = candidate.kernel
+    return candidate._replace(kernel=kernel._at_scale(radius * kernel.length_scale))
 
 
 def _last_errors(factor: DenseCholesky, whitened: Floats, count: int) -> Floats:
