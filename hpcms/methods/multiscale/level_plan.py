@@ -28,10 +28,12 @@ KERNELS = (ROUGH, BETWEEN, SMOOTH)
 
 # A support may grow to twice its usual size, which takes most of the way to kriging's error.
 _MOST_WIDENING = 2
-# It grows only while the rows stay short, since every level is summed at every site. Before the
-# half level that means 6h for the rough kernel in the plane, and 8h for the more peaked others.
+# It grows only while the rows stay short, since every level is summed at every site. On a coarse
+# level that means 6h for the rough kernel in the plane, and 8h for the more peaked others.
 _COARSE_ROWS: dict[Kernel, int] = {ROUGH: 64, BETWEEN: 120, SMOOTH: 120}
-_FINE_ROWS = 40  # from the half level on, the solves take most of the time; 4h on a plane grid
+# The solves of levels with more than this share of the sites take most of the time. There only the
+# rough kernel is widened, and only until its rows are as long as on an evenly filled level at 4h.
+_COARSE_SHARE, _FINE_ROWS = 0.25, 32
 _SMALL_MATRIX = 1_000_000  # up to this many entries, a level costs about as much as the choices
 
 _MEAN_OCTAVES = 2  # a cell this far before the half level has about ten sites to average
@@ -118,12 +120,15 @@ class PlannedScales(LengthScales):
     def kernel_for(self, centres: ClusterTree, spacing: float, share: float = 1.0) -> Kernel:
         kernel = self.kernels[spacing]
         usual = LengthScales.kernel_for(replace(self, kernel=kernel), centres, spacing, share)
-        affordable = _SMALL_MATRIX // self.size
-        if spacing < self.finest_widened and affordable < _FINE_ROWS:
+        entries = _SMALL_MATRIX // self.size
+        if share <= _COARSE_SHARE:
+            entries = max(entries, _COARSE_ROWS[kernel])
+        elif kernel == ROUGH and spacing >= self.finest_widened:
+            entries = max(entries, _FINE_ROWS)
+        if entries < _FINE_ROWS:
             return usual
-        entries = _COARSE_ROWS[kernel] if spacing > self.spacing else _FINE_ROWS
         widest = min(_MOST_WIDENING * usual_overlap(kernel) * spacing, WIDEST * self.diameter)
-        support = radius_holding(centres, max(entries, affordable), widest)
+        support = radius_holding(centres, entries, widest)
         return kernel._at_scale(max(usual.length_scale, support))
 
 
