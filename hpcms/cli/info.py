@@ -7,7 +7,7 @@ from typing import Any
 
 from ..io.model_file import damage_explained, read_header
 from ..methods.layout import Layout
-from ..methods.report import estimate_line, kernel_line, level_table, listed
+from ..methods.report import OPENINGS, estimate_line, kernel_line, level_table, listed
 from ..parallel import on_root, world
 from .fit import validation_lines
 from .session import show
@@ -65,6 +65,8 @@ def _sparse_grid_lines(header: dict[str, Any]) -> Iterator[str]:
 
 
 def _level_lines(report: dict[str, Any]) -> Iterator[str]:
+    if "opening" in report:
+        yield f"opening      {OPENINGS[report['opening']]}"
     yield f"kernel       {kernel_line(report['kernel'])}"
     for name in ("smoothing", "degree"):
         if name in report:

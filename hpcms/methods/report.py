@@ -26,6 +26,10 @@ _COLUMNS = {
     "seconds": ("time/s", 7, ".2f"),
 }
 
+OPENINGS = {
+    "patches": "level 1 has polynomial patches, and any others have the kernel",
+    "wide": "level 1 is dense, and as wide as the data",
+}
 LEVEL_HEADING = " ".join(heading.rjust(width) for heading, width, _ in _COLUMNS.values())
 
 
@@ -54,8 +58,12 @@ def kernel_line(description: Mapping[str, Any]) -> str:
     return f"{description['family'].title()}({', '.join(parameters)})"
 
 
-def opening_lines(sites: int, kernel: Mapping[str, Any], smoothing: float) -> str:
+def first_lines(
+    sites: int, kernel: Mapping[str, Any], smoothing: float, opening: str | None = None
+) -> str:
     settings = f"kernel {kernel_line(kernel)}, smoothing {smoothing:g}"
+    if opening:
+        settings = f"{OPENINGS[opening]}; {settings}"
     return f"{sites:,} sites; {settings}\n{LEVEL_HEADING}"
 
 

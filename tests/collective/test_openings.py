@@ -1,4 +1,4 @@
-"""The levels of high order that open a fit: patches up to three dimensions, a wide kernel beyond."""
+"""The levels of high order that open a fit: patches, and a wide kernel in many dimensions."""
 
 import numpy as np
 import pytest
@@ -81,11 +81,13 @@ def test_a_fit_resumes_after_any_level(dim, count, most, folder):
         return MultiscaleInterpolator().fit(mine(points), mine(field(points)), checkpoint=folder)
 
     whole = fit()
-    assert (count := len(whole.report_["levels"])) > 1
+    count = len(whole.report_["levels"])
+    assert count > 1
     for kept in sorted({count, 2, 1, 0}, reverse=True):
         later = [f"level-{number}.*" for number in range(kept + 1, count + 1)]
         once(lambda later=later: [path.unlink() for name in later for path in folder.glob(name)])
-        assert (model := fit()).report_["resumed_levels"] == kept
+        model = fit()
+        assert model.report_["resumed_levels"] == kept
         assert len(model.report_["levels"]) == count
         assert model.report_["estimated_error"] == pytest.approx(whole.report_["estimated_error"])
         assert_allclose(model.predict(queries), whole.predict(queries), rtol=0, atol=1e-7)

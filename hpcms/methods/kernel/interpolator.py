@@ -24,7 +24,7 @@ from ..error_estimate import by_leave_one_out
 from ..fitted import Group
 from ..model import Header
 from ..observations import checked_tables
-from ..report import opening_lines
+from ..report import first_lines
 from ..solver.estimator import SolvingEstimator, checked_smoothing, is_auto
 from ..solver.level_solver import Preconditioner
 from ..solver.residual_correction import FitSettings, ResidualCorrection
@@ -318,7 +318,7 @@ class KernelInterpolator(SolvingEstimator):
         rows = centre_rows(fit, nesting, kernel, is_chosen=not self._keeps_scale)
         centres = samples.subset(rows)
         has_all = centres.sites.size == samples.sites.size
-        part.announce(opening_lines(samples.sites.size, chosen["kernel"], smoothing))
+        part.announce(first_lines(samples.sites.size, chosen["kernel"], smoothing))
         fit.resume()
 
         def solve(truncation: float) -> None:

@@ -25,7 +25,7 @@ from ..model import Header
 from ..observations import checked_tables, checked_triples
 from ..recorder import LevelRecorder
 from ..records import FitReport
-from ..report import LEVEL_HEADING, opening_lines
+from ..report import LEVEL_HEADING, first_lines
 from ..samples import Samples
 from ..solver.estimator import SolvingEstimator, checked_smoothing
 from ..solver.length_scales import LengthScales
@@ -255,7 +255,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         samples, recorder = part.samples, part.recorder()
         scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
         kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
-        part.announce(opening_lines(samples.sites.size, kernel, smoothing))
+        part.announce(first_lines(samples.sites.size, kernel, smoothing))
         fit = ResidualCorrection(samples, self._fit_settings(part, smoothing), recorder)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
         unresolved = fit.unresolved if self.solver == "sequential" else None
@@ -273,7 +273,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         """Open with a level of high order, and fit nested levels only to what that leaves."""
         samples, recorder = part.samples, part.recorder()
         kernel = shape_of(from_description(chosen["kernel"]))
-        part.announce(opening_lines(samples.sites.size, kernel, 0.0))
+        part.announce(first_lines(samples.sites.size, kernel, 0.0, chosen["opening"]))
         fit = ResidualCorrection(samples, self._fit_settings(part, 0.0), recorder)
         fit.resume()
         openings.open(fit, part.columns, chosen)
