@@ -55,7 +55,8 @@ def test_smooth_fields_are_exact_up_to_any_boundary(dim, count, most, seed):
     model = fitted(points, field(points), uneven)
     assert model.report_["opening"] == "patches"
     assert error_of(model, queries, field(queries)) < 1e-7
-    assert_allclose(model.gradient(queries), field.gradient(queries), atol=1e-4 * most**2 + 1e-4)
+    slopes = field.gradient(queries)
+    assert np.linalg.norm(model.gradient(queries) - slopes) < 1e-5 * np.linalg.norm(slopes)
     assert_allclose(model.predict(points[::7]), field(points[::7]), rtol=0, atol=1e-6)
 
 
