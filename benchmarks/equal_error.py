@@ -60,7 +60,7 @@ ACCURATE_MAPPINGS = {
 WIDEST_RADII = {2: {6: 64, 8: 42}, 3: {6: 140, 8: 80}}
 SHRINKAGE, ATTEMPTS = 0.8, 8
 
-SURFACE_OPTIONS = ["-C1e-2%", "-C1e-3%", "-C1e-5%", "-C1e-6% -N2000"]
+SURFACE_OPTIONS = ["-C1e-1%", "-C1e-2%", "-C1e-3%"]  # tighter ones take minutes, and gain nothing
 
 SCIPY_SETTINGS = {
     "cubic": {"kernel": "cubic"},
