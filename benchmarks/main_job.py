@@ -113,7 +113,7 @@ def survey(bench):
         ).items()
     }
     bench.beside("the Baja survey", one, two, peers, error="RMSE")
-    bench.target("RMSE in metres", two["RMSE"], at_most=126)
+    bench.target("RMSE in metres", two["RMSE"], at_most=118)
     for name, peer in peers.items():
         if peer:
             bench.target(f"times faster than {name}", peer["seconds"] / two["seconds"], at_least=1)

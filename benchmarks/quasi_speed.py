@@ -26,8 +26,9 @@ def fit_and_evaluate(method, count, **settings):
 def million(bench):
     """Random points in a square, fitted with the defaults and evaluated at as many others"""
     count = bench.size(10**6, 2000)
-    solving = bench.ours(fit_and_evaluate, method="MultiscaleInterpolator", count=count)
-    bench.show("numbers, MultiscaleInterpolator", solving)
+    # An overlap keeps the multiscale fit to its linear systems, which quasi-interpolation saves.
+    solving = bench.ours(fit_and_evaluate, method="MultiscaleInterpolator", count=count, overlap=6)
+    bench.show("numbers, MultiscaleInterpolator with kernels alone", solving)
     seconds = {}
     for manifold, bound in {None: None, "rotations": 15, "spd": 40}.items():
         job = {"method": "QuasiInterpolator", "count": count, "manifold": manifold}

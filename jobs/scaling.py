@@ -14,7 +14,8 @@ arguments = parser.parse_args()
 
 count = arguments.points // (world.size if arguments.kind == "strong" else 1)
 points = np.random.default_rng(world.rank).random((count, 2))
-report = hpcms.MultiscaleInterpolator().fit(points, np.sin(9 * points).prod(axis=1)).report_
+model = hpcms.MultiscaleInterpolator(hpcms.Wendland(1))  # sparse levels, as rough data get
+report = model.fit(points, np.sin(9 * points).prod(axis=1)).report_
 
 if world.rank == 0:
     phases = report["phases"]
