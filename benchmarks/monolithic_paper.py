@@ -121,7 +121,8 @@ def figures(bench):
 def fit(count, **settings):
     """On that many grids; or with more than 20, on so many random points."""
     hpcms = start_hpcms()
-    model, checks = hpcms.MultiscaleInterpolator(trend=None, **settings), random_points(10**5, 2, 1)
+    model = hpcms.MultiscaleInterpolator(hpcms.Wendland(1), trend=None, **settings)
+    checks = random_points(10**5, 2, 1)
     if count > 20:
         points = my_rows(random_points(count, 2, 0))
         run, data = model.fit, (points, franke(points))

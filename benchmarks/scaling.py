@@ -45,7 +45,8 @@ def costs(report, size, before):
 def fit_sparse(count, **settings):
     hpcms, before = start_hpcms(), peak_gigabytes()
     points, ranks = own_points(count)
-    report = hpcms.MultiscaleInterpolator(**settings).fit(points, waves(points, ranks)).report_
+    model = hpcms.MultiscaleInterpolator(hpcms.Wendland(1), **settings)
+    report = model.fit(points, waves(points, ranks)).report_
     return costs(report, report["points"], before)
 
 
@@ -152,8 +153,8 @@ def estimated(count, dim, estimator, settings):
 def estimates(bench):
     """The dry run's memory over the measured peak, on random points"""
     cases = {
-        "the plane": (1_500_000, 2, "MultiscaleInterpolator", {}),
-        "space": (400_000, 3, "MultiscaleInterpolator", {}),
+        "the plane": (1_500_000, 2, "MultiscaleInterpolator", {"operator": "sparse"}),
+        "space": (400_000, 3, "MultiscaleInterpolator", {"operator": "sparse"}),
         "overlap 9": (300_000, 2, "MultiscaleInterpolator", {"overlap": 9}),
         "no matrix": (400_000, 3, "MultiscaleInterpolator", {"operator": "matrix-free"}),
         "one length scale": (400_000, 2, "KernelInterpolator", {}),
