@@ -94,7 +94,10 @@ def _best_kernels(samples: Samples, nesting: Nesting) -> tuple[Indices, Mask]:
     best[_orders(nesting, logarithms.min(axis=1) / 2) > _SMOOTH_ORDER] = KERNELS.index(SMOOTH)
     leads = np.clip(half_level(nesting) - 1 - every, 0, _REACH_OCTAVES)
     typical_orders = _orders(nesting, typical.min(axis=1) / 2)[1:]  # the first set is one site
-    return best[np.maximum(every - leads, 0)], typical_orders.min(axis=0) > _TYPICAL_ORDER
+    # Trials at all sites have seen every spot, and are surer than a few folds of them.
+    is_sample = reduce_sum(sites.comm, len(rows)) < sites.size
+    is_mostly_smooth = is_sample & (typical_orders.min(axis=0) > _TYPICAL_ORDER)
+    return best[np.maximum(every - leads, 0)], is_mostly_smooth
 
 
 def _orders(nesting: Nesting, logarithms: Floats) -> Floats:
