@@ -34,6 +34,9 @@ _POOLING = 0.3
 # A smoother kernel costs more and can overshoot in gaps. It must lower the mean squared error by
 # this share, after this many standard errors are taken off its gain.
 _LEAST_GAIN, _STANDARD_ERRORS = 0.005, 1.5
+# In a small cloud, a few sites at the edge can hide the smooth kernel's gain in that doubt. It is
+# taken anyway if it is no worse on average, and leaves this share of a typical squared error.
+_TYPICAL_GAIN = 2 / 3
 # The kernel between suits errors of order 1, and the smooth one those of order 1.5. Where they fall
 # that fast, a coarse level's cusps would outlast the finer levels, which its trials cannot see.
 _SMOOTH_ORDER = 1.25
@@ -96,6 +99,11 @@ def _best_kernels(samples: Samples, nesting: Nesting) -> tuple[Indices, Mask]:
     typical_orders = _orders(nesting, typical.min(axis=1) / 2)[1:]  # the first set is one site
     # Trials at all sites have seen every spot, and are surer than a few folds of them.
     is_sample = reduce_sum(sites.comm, len(rows)) < sites.size
+    if not is_sample and (fine := counts * (tried >= half_level(nesting))).any():
+        gains = np.tensordot([typical, logarithms], fine / fine.sum(), (1, 0))
+        of_typical, of_mean = gains[:, KERNELS.index(SMOOTH)] - gains[:, 0]
+        is_hidden = (of_typical < np.log(_TYPICAL_GAIN)) & (of_mean < 0)
+        best[:, is_hidden & (best[half_level(nesting)] == 0)] = KERNELS.index(SMOOTH)
     is_mostly_smooth = is_sample & (typical_orders.min(axis=0) > _TYPICAL_ORDER)
     return best[np.maximum(every - leads, 0)], is_mostly_smooth
 
