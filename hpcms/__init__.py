@@ -27,6 +27,8 @@ Tools
 -----
 load
     Read a model that an estimator's `save` has written.
+Transfer
+    Map fields from one distributed point set to another at every time step, and loads back.
 reconstruct_surface
     Build a triangle mesh from points with normals, as the zero set of an RBF interpolant.
 FastSum
@@ -91,6 +93,7 @@ _MODULE_OF = {
     "MultiscaleInterpolator": "methods.multiscale",
     "QuasiInterpolator": "methods.quasi",
     "SparseGridInterpolator": "methods.sparse_grid",
+    "Transfer": "methods.transfer",
     "Wendland": "kernels",
     "halton": "halton_points",
     "load": "methods.loading",
@@ -118,6 +121,7 @@ if TYPE_CHECKING:
     from .methods.sparse_grid import Factor as Factor
     from .methods.sparse_grid import SparseGridInterpolator as SparseGridInterpolator
     from .methods.surface import reconstruct_surface as reconstruct_surface
+    from .methods.transfer import Transfer as Transfer
     from .plots.anomalies import write_anomalies as write_anomalies
 
 

@@ -30,21 +30,24 @@ def checked_samples(comm: Comm, points: Any, values: Any) -> tuple[Floats, Float
     return points, *checked_rows(comm, values, len(points), "values")
 
 
-def checked_points(comm: Comm, points: Any, may_be_masked: bool = False) -> Floats:
+def checked_points(
+    comm: Comm, points: Any, may_be_masked: bool = False, name: str = "points"
+) -> Floats:
     """Return the points as a finite (n, d) array. Some rank must have a point. Collective.
 
-    With `may_be_masked`, the masked entries of a masked array are allowed and become NaN.
+    With `may_be_masked`, the masked entries of a masked array are allowed and become NaN. Error
+    messages call the points `name`.
     """
     with collectively(comm):
         is_masked = may_be_masked and np.ma.is_masked(points)
-        unmasked = _as_points(points.filled(0) if is_masked else points, "points")
-        _require_finite(comm, unmasked, "points", _LARGEST_COORDINATE)
-        points = _as_points(points, "points") if is_masked else unmasked
+        unmasked = _as_points(points.filled(0) if is_masked else points, name)
+        _require_finite(comm, unmasked, name, _LARGEST_COORDINATE)
+        points = _as_points(points, name) if is_masked else unmasked
     if not reduce_max(comm, len(points)):
-        raise ValueError("there are no points")
-    (dim,) = _agreed_shape(comm, points, "the points' dimension")
+        raise ValueError(f"there are no {name}")
+    (dim,) = _agreed_shape(comm, points, f"the {name}' dimension")
     if not 1 <= dim <= LARGEST_DIMENSION:
-        raise ValueError(f"points must have 1 to {LARGEST_DIMENSION} coordinates, not {dim}")
+        raise ValueError(f"{name} must have 1 to {LARGEST_DIMENSION} coordinates, not {dim}")
     return points.reshape(-1, dim)
 
 
@@ -59,7 +62,8 @@ def checked_rows(
     with collectively(comm):
         rows = _as_floats(rows, name)
         if len(rows) != count:
-            raise ValueError(f"there are {len(rows)} {name} for {count} {of}")
+            where = f" on rank {comm.rank}" * (comm.size > 1)
+            raise ValueError(f"there are {len(rows)} {name} for {count} {of}{where}")
         _require_finite(comm, rows, name, _LARGEST_VALUE, may_miss)
     shape = _agreed_shape(comm, rows, f"the {name}' shape")
     if not prod(shape):
@@ -96,19 +100,22 @@ def require_same(comm: Comm, settings: Any) -> None:
         raise ValueError("the ranks have been given different settings")
 
 
-def checked_queries(comm: Comm, queries: Any, dim: int, may_miss: bool = True) -> Floats:
+def checked_queries(
+    comm: Comm, queries: Any, dim: int, may_miss: bool = True, name: str = "queries"
+) -> Floats:
     """Return the query points as an (n, dim) array. Collective.
 
-    With `may_miss`, a coordinate may be missing, and is then NaN.
+    With `may_miss`, a coordinate may be missing, and is then NaN. Error messages call the points
+    `name`.
     """
     with collectively(comm):
-        points = _as_points(queries, "queries")
+        points = _as_points(queries, name)
         if len(points) and points.shape[1] != dim:
             shape = np.shape(queries)
             row = "frame.iloc[[i]] of a data frame" if hasattr(queries, "iloc") else "[point]"
             advice = f": for a single point, pass {row}" * (len(shape) == 1)
-            raise ValueError(f"queries must have shape (n, {dim}), not {shape}{advice}")
-        _require_finite(comm, points, "queries", _LARGEST_COORDINATE, may_miss)
+            raise ValueError(f"{name} must have shape (n, {dim}), not {shape}{advice}")
+        _require_finite(comm, points, name, _LARGEST_COORDINATE, may_miss)
     return points.reshape(-1, dim)
 
 

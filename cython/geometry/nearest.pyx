@@ -8,7 +8,8 @@ from libcpp.utility cimport pair
 from libcpp.vector cimport vector
 
 from common.views cimport (
-    Index, Node, Tree, box_of, comes_before, distance2, is_leaf, point_gap2, tree_view,
+    Index, Node, Tree, box_of, comes_before, distance2, is_leaf, mapped_distance2, mapped_gap2,
+    point_gap2, tree_view,
 )
 
 import numpy as np
@@ -128,12 +129,13 @@ cdef class KNearestSearch:
     """A search for the k nearest neighbours among the sources whose key is below a limit.
 
     A key is a source's position in an ordering, such as that of the Vecchia approximation. Among
-    sources at equal distances, the earlier key wins.
+    sources at equal distances, the earlier key wins. With a `metric` M, the distance is |M (y - x)|.
     """
 
     cdef Tree tree
     cdef const uint64_t[::1] keys
     cdef vector[uint64_t] first_keys  # the earliest key in each node
+    cdef const double* metric
     cdef size_t count
     cdef double bound2
     cdef vector[Candidate] found
@@ -173,7 +175,15 @@ cdef class KNearestSearch:
         return 0
 
     cdef inline double gap2(self, const double* x, Index node) noexcept nogil:
+        if self.metric:
+            return mapped_gap2(self.tree.dim, self.metric, x, box_of(&self.tree, node))
         return point_gap2(self.tree.dim, x, box_of(&self.tree, node))
+
+    cdef inline double distance2(self, const double* x, Index row) noexcept nogil:
+        cdef const double* y = self.tree.points + row * self.tree.dim
+        if self.metric:
+            return mapped_distance2(self.tree.dim, self.metric, x, y)
+        return distance2(self.tree.dim, x, y)
 
     cdef int visit(self, const double* x, uint64_t limit, Index node, double gap2) except -1 nogil:
         if gap2 > self.bound2 or self.first_keys[node] >= limit:
@@ -192,8 +202,7 @@ cdef class KNearestSearch:
         cdef Candidate candidate
         self.found.resize(size + end - begin)
         for j in range(begin, end):
-            candidate = Candidate(
-                distance2(self.tree.dim, x, self.tree.points + j * self.tree.dim), self.keys[j], j)
+            candidate = Candidate(self.distance2(x, j), self.keys[j], j)
             self.found[size] = candidate
             size += (candidate.distance2 <= self.bound2) & (candidate.key < limit)
         self.found.resize(size)
@@ -212,13 +221,18 @@ cdef class KNearestSearch:
 
 
 def k_nearest(const double[:, ::1] targets, const uint64_t[::1] limits, const double[::1] radii,
-                  object sources, const uint64_t[::1] keys, Index count):
+              object sources, const uint64_t[::1] keys, Index count,
+              const double[:, :, ::1] metrics):
+    if not targets.shape[0]:  # a search begins with a pass over all sources
+        return np.empty((0, count), np.intp), np.empty(0)
     cdef KNearestSearch search = KNearestSearch(sources, keys, count)
     cdef Index[:, ::1] rows = np.full((targets.shape[0], count), -1, np.intp)
     cdef double[::1] found_radii = np.empty(targets.shape[0])
     cdef Index i, j
     with nogil:
         for i in range(targets.shape[0]):
+            if metrics is not None:
+                search.metric = &metrics[i, 0, 0]
             search.run(&targets[i, 0], limits[i], radii[i] * radii[i])
             # A margin of a few ulps keeps the farthest inside when the radius is squared again.
             found_radii[i] = sqrt(search.bound2) * (1 + 1e-15)

@@ -62,6 +62,36 @@ inline double point_gap2(int dimension, const double* x, const double* box) {
     return with_dimension(dimension, [=](auto dim) { return squared_gap(dim, x, x, box, box + dim); });
 }
 
+// Returns |M (y - x)|² for the square matrix M.
+inline double mapped_distance2(int dimension, const double* metric, const double* x, const double* y) {
+    return with_dimension(dimension, [=](auto dim) {
+        double sum = 0;
+        for (int row = 0; row < dim; ++row) {
+            double mapped = 0;
+            for (int k = 0; k < dim; ++k) mapped += metric[row * dim + k] * (y[k] - x[k]);
+            sum += mapped * mapped;
+        }
+        return sum;
+    });
+}
+
+// Returns a lower bound of |M (y - x)|² over the points y of a box, by interval arithmetic.
+inline double mapped_gap2(int dimension, const double* metric, const double* x, const double* box) {
+    return with_dimension(dimension, [=](auto dim) {
+        double sum = 0;
+        for (int row = 0; row < dim; ++row) {
+            double least = 0, most = 0;
+            for (int k = 0; k < dim; ++k) {
+                const double a = metric[row * dim + k] * (box[k] - x[k]), b = metric[row * dim + k] * (box[dim + k] - x[k]);
+                least += std::min(a, b), most += std::max(a, b);
+            }
+            const double gap = std::max(std::max(least, -most), 0.0);
+            sum += gap * gap;
+        }
+        return sum * (1 - 1e-9);  // these sums round differently from those of the distance
+    });
+}
+
 // Copies the rows in [begin, end) that lie within the radius of the box to columns, and counts them.
 VECTORISED Index gather_near_box(int dimension, const double* __restrict rows, Index begin, Index end,
                                  const double* __restrict box, double radius2,

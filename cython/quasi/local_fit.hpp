@@ -7,21 +7,9 @@
 #include <cmath>
 #include <vector>
 
-#include "common/dispatch.hpp"
+#include "common/small_algebra.hpp"
 
 namespace hpcms {
-
-inline double dot(const double* a, const double* b, Index count) {
-    double sum = 0;
-#pragma omp simd reduction(+ : sum)
-    for (Index i = 0; i < count; ++i) sum += a[i] * b[i];
-    return sum;
-}
-
-inline void add_multiple(double factor, const double* x, double* out, Index count) {
-#pragma omp simd
-    for (Index i = 0; i < count; ++i) out[i] += factor * x[i];
-}
 
 // A smoothstep from 0 at `start` to 1 at twice that. A hard threshold would leave a jump in the
 // approximation, which no later level could remove.

@@ -9,6 +9,7 @@ An ordering is an array of 64-bit keys, one for each owned point: smaller keys c
 The functions are collective, except `ordering_keys` and `in_tree_order`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import log
 
@@ -17,6 +18,7 @@ import numpy as np
 from .._native.nearest import k_nearest
 from ..arrays import Array, Floats, Indices, offsets_of, scramble
 from ..parallel import Exchange, reduce_max, require_memory
+from .box_tree import BoxTree
 from .cluster_tree import ClusterTree
 from .halo import Halo
 from .nesting import Nesting, nest
@@ -148,16 +150,33 @@ def nearest_others(tree: ClusterTree, count: int, rows: Indices | None = None) -
     return Footprints(found.targets, found.halo, starts, members[is_kept])
 
 
-def nearest_to(tree: ClusterTree, targets: Floats, count: int) -> Footprints:
+def nearest_to(
+    tree: ClusterTree, targets: Floats, count: int, metrics: Floats | None = None
+) -> Footprints:
     """Return the `count` nearest neighbours of arbitrary target points.
 
+    `metrics` may give each target x a matrix M, and the distance to y is then |M (y - x)|.
     Communication is least if the targets lie in this rank's cells.
     """
-    return _nearest(tree, targets, count, in_tree_order(tree), np.full(len(targets), EXCLUDED_KEY))
+    limits = np.full(len(targets), EXCLUDED_KEY)
+    return _nearest(tree, targets, count, in_tree_order(tree), limits, metrics)
+
+
+def nearest_in_levels(
+    tree: ClusterTree, targets: Floats, count: int, nesting: Nesting, levels: Indices
+) -> Footprints:
+    """Return each target's `count` nearest points in its own level of the nesting, if it has as many."""
+    limits = (levels + 1).astype(np.uint64) << np.uint64(_NUMBER_BITS)
+    return _nearest(tree, targets, count, ordering_keys(tree, nesting), limits)
 
 
 def _nearest(
-    tree: ClusterTree, targets: Floats, count: int, keys: Array, limits: Array
+    tree: ClusterTree,
+    targets: Floats,
+    count: int,
+    keys: Array,
+    limits: Array,
+    metrics: Floats | None = None,
 ) -> Footprints:
     """Find each target's `count` nearest neighbours among the points with keys below its limit.
 
@@ -167,17 +186,26 @@ def _nearest(
     """
     count = min(count, tree.size)
     unbounded = np.full(len(targets), np.inf)
-    rows, reaches = k_nearest(targets, limits, unbounded, tree.local, keys, count)
+    rows, reaches = k_nearest(targets, limits, unbounded, tree.local, keys, count, metrics)
 
-    exchange = tree.partition.halo_exchange(targets, reaches)
-    arrivals, arrived_limits, radii = map(exchange.forward, (targets, limits, reaches))
-    candidates, _ = k_nearest(arrivals, arrived_limits, radii, tree.local, keys, count)
+    # The Frobenius norm of a metric's inverse bounds the long axis of its unit ball.
+    stretches = 1 if metrics is None else np.linalg.norm(np.linalg.inv(metrics), axis=(1, 2))
+    exchange = tree.partition.halo_exchange(targets, reaches * stretches)
+
+    def search(select: Callable[[Array], Array], sources: BoxTree, keys: Array) -> Indices:
+        asked = select(targets), select(limits), select(reaches)
+        selected_metrics = None if metrics is None else select(metrics)
+        return k_nearest(*asked, sources, keys, count, selected_metrics)[0]
+
+    candidates = search(exchange.forward, tree.local, keys)
     stride = max(1, len(tree.local))
     wanted = np.unique((exchange.senders[:, None] * stride + candidates)[candidates >= 0])
     halo = Halo(tree, 0.0, Exchange(tree.comm, *np.divmod(wanted, stride)))
 
-    sent, keys = np.unique(exchange.rows), halo.extend(keys)
-    rows[sent], _ = k_nearest(targets[sent], limits[sent], reaches[sent], halo.points, keys, count)
+    sent = np.unique(exchange.rows)
+    rows[sent] = search(lambda array: array[sent], halo.points, halo.extend(keys))
+    if rows[:, -1:].min(initial=0) >= 0:
+        return Footprints(targets, halo, np.arange(len(rows) + 1) * count, rows.ravel())
     is_found = rows >= 0
     return Footprints(targets, halo, offsets_of(is_found.sum(axis=1)), rows[is_found])
 

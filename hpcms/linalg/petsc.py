@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Floats
-from ..parallel import Comm, reduce_max
+from ..parallel import Comm, reduce_max, reduce_sum
 from ..parallel.traffic import TOTAL
 from .startup import start_once
 
@@ -46,12 +46,18 @@ def too_large(what: str) -> ValueError:
     return ValueError(f"{what} is too large for 32-bit indices: use a PETSc with 64-bit indices")
 
 
-def aij_from(comm: Comm, rows: "csr_matrix") -> PETSc.Mat:
-    """Return a new square AIJ matrix, given this rank's rows with global columns. Collective."""
-    require_indexable(reduce_max(comm, max(rows.nnz, rows.shape[1])), "a sparse matrix")
+def aij_from(comm: Comm, rows: "csr_matrix", own_columns: int | None = None) -> PETSc.Mat:
+    """Return a new AIJ matrix, given this rank's rows with global columns. Collective.
+
+    The matrix is square, unless `own_columns` says how many columns belong to this rank.
+    """
+    height = reduce_sum(comm, rows.shape[0])
+    require_indexable(reduce_max(comm, max(rows.nnz, rows.shape[1], height)), "a sparse matrix")
     rows = rows.sorted_indices()
     arrays = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=arrays, comm=comm)
+    columns = rows.shape[0] if own_columns is None else own_columns
+    sizes = (rows.shape[0], height), (columns, rows.shape[1])
+    return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
 
 
 def rows_of(matrix: PETSc.Mat) -> "csr_matrix":

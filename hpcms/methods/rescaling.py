@@ -29,32 +29,38 @@ def embedding_for(
     An embedding that is learned, for `rescale="fit"`, is stored in the checkpoint and is read
     from there on a restart.
     """
-    comm, dim = kept.comm, table.points.shape[1]
-    if lonlat and dim < 2:
-        raise ValueError("lonlat needs two coordinates: longitude and latitude")
-    if lonlat and (names := table.names[0]):
+    comm = kept.comm
+    if lonlat and table.points.shape[1] > 1 and (names := table.names[0]):
         require_lonlat_first(names)
-    plain = Embedding(lonlat, [1.0] * dim)
-    with collectively(comm):
-        plain.require_valid(table.points)
-    if rescale is None:
-        return plain
-    if not isinstance(rescale, str):
-        if len(rescale) != dim:
-            raise ValueError(f"rescale has {len(rescale)} numbers for {dim} coordinates")
-        if lonlat and rescale[0] != rescale[1]:
-            raise ValueError("with lonlat, longitude and latitude must be rescaled alike")
-        return Embedding(lonlat, list(rescale))
-    points = plain(table.points)
-    if rescale == "auto":
-        extents = extents_of(bounds_of(comm, points), lonlat)
-        return Embedding(lonlat, extents[lonlat:].tolist())
+    if rescale != "fit":
+        return embedding_of_points(comm, table.points, lonlat, rescale)
+    plain = embedding_of_points(comm, table.points, lonlat, None)
 
     def learned() -> Embedding:
-        metric = _metric(comm, points, table.values, plain.tied, manifold)
+        metric = _metric(comm, plain(table.points), table.values, plain.tied, manifold)
         return Embedding.with_metric(lonlat, metric)
 
     return Embedding(**kept.remembered("embedding", lambda: asdict(learned())))
+
+
+def embedding_of_points(comm: Comm, points: Floats, lonlat: bool, rescale: Rescale) -> Embedding:
+    """Return the embedding for a `rescale` that needs no values, which is any but "fit". Collective."""
+    dim = points.shape[1]
+    if lonlat and dim < 2:
+        raise ValueError("lonlat needs two coordinates: longitude and latitude")
+    plain = Embedding(lonlat, [1.0] * dim)
+    with collectively(comm):
+        plain.require_valid(points)
+    if rescale is None:
+        return plain
+    if isinstance(rescale, str):
+        extents = extents_of(bounds_of(comm, plain(points)), lonlat)
+        return Embedding(lonlat, extents[lonlat:].tolist())
+    if len(rescale) != dim:
+        raise ValueError(f"rescale has {len(rescale)} numbers for {dim} coordinates")
+    if lonlat and rescale[0] != rescale[1]:
+        raise ValueError("with lonlat, longitude and latitude must be rescaled alike")
+    return Embedding(lonlat, list(rescale))
 
 
 def extents_of(bounds: Floats, lonlat: bool) -> Floats:

@@ -18,6 +18,7 @@ from .collective import (
 )
 from .entry import collective_call, local_call
 from .exchange import Exchange, allgather_rows, in_batches, redistributed, stream_to_root
+from .gather import Gather
 from .jobs import run_in_turns, run_jobs
 from .memory import gigabytes, has_room, memory_per_rank, require_memory
 from .phases import PhaseReport, Phases

@@ -6,7 +6,8 @@ from math import prod
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array, Floats, Indices, group_by, offsets_of, ranges
+from .._native.runs import take_runs
+from ..arrays import Array, Floats, Indices, group_by, offsets_of
 from .collective import Comm, first_row, reduce_sum
 from .messages import PrivateComm, RankCounts
 from .traffic import counted_traffic
@@ -56,7 +57,7 @@ class Exchange:
         Return the rows of the items received, and the items' lengths.
         """
         sends, receives = lengths[self.rows], self.forward(lengths)
-        outgoing = array.take(ranges(starts[self.rows], sends), axis=0)
+        outgoing = take_runs(array, starts[self.rows].astype(np.intp), sends.astype(np.intp))
         runs = self._sends.expanded(sends), self._receives.expanded(receives)
         return self._private.alltoallv(outgoing, *runs), receives
 

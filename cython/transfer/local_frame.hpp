@@ -1,0 +1,124 @@
+// The principal axes of a target's neighbours. They split into tangential axes, along which the neighbours
+// spread, and normal ones, as across a surface or a line.
+#pragma once
+
+#include "transfer/polynomial_fit.hpp"
+
+#ifndef WINDOW
+#define WINDOW(w) ((w)*(w))
+#endif
+#ifndef POLE
+#define POLE(r) (r)
+#endif
+namespace hpcms {
+
+class LocalFrame {
+    // The deviation along a thin axis is below this share of the largest. Half a ball has 0.55, and a
+    // spherical cap stays thin up to an opening of 100 degrees.
+    static constexpr double THIN = 0.25;
+    static constexpr double FLAT = 1e-4;  // below this share, an axis shows only how coordinates were rounded
+    static constexpr double NEAR_SLAB = 4;  // deviations from the mean: layers reach to 1 to √3 of them
+    static constexpr double REACH = 1.1;  // where the weights vanish, over the distance of the farthest point
+
+    std::vector<double> centred, mean, covariance, axes, deviations, radii2, scaled2;
+    std::vector<int> order;
+    int wide = 0;  // how many axes are not thin
+
+  public:
+    int dim, tangents = 0;
+    Index count = 0, stride = 0;
+    double spread = 0;  // the root mean square distance from the mean
+    std::vector<double> coordinates, root_weights, target;
+
+    explicit LocalFrame(int dim) : mean(dim), covariance(dim * dim), deviations(dim), order(dim), dim(dim), target(dim) {}
+
+    // Takes the offsets from the target, one coordinate after the other, and padded with zeros.
+    inline void find(const double* offsets, Index points, Index padded_points) {
+        count = points, stride = padded_points;
+        centred.assign(dim * stride, 0.0);
+        for (int k = 0; k < dim; ++k) {
+            const double* from = offsets + k * stride;
+            double sum = 0, *own = &centred[k * stride];
+#pragma omp simd reduction(+ : sum)
+            for (Index i = 0; i < stride; ++i) sum += from[i];
+            const double middle = mean[k] = sum / count;
+            for (Index i = 0; i < count; ++i) own[i] = from[i] - middle;
+            for (int j = 0; j <= k; ++j)
+                covariance[k * dim + j] = covariance[j * dim + k] = dot(own, &centred[j * stride], stride) / count;
+        }
+        diagonalise(dim, covariance.data(), axes, order);
+        for (int k = 0; k < dim; ++k) deviations[k] = std::sqrt(std::max(covariance[order[k] * (dim + 1)], 0.0));
+        spread = std::sqrt(dot(deviations.data(), deviations.data(), dim));
+        for (wide = 0; wide < dim && deviations[wide] > THIN * deviations[0];) ++wide;
+        tangents = wide;
+    }
+
+    inline int normals() const { return dim - tangents; }
+
+    // Returns whether a normal axis could be the thin side of a volume that holds the target.
+    inline bool may_be_slab(int normal) const {
+        const int k = tangents + normal;
+        return deviations[k] > FLAT * deviations[0] && std::abs(dot(axis(k), mean.data(), dim)) < NEAR_SLAB * deviations[k];
+    }
+
+    inline void make_tangential(int normal) {
+        std::swap(order[tangents], order[tangents + normal]);
+        std::swap(deviations[tangents], deviations[tangents + normal]);
+        ++tangents;
+    }
+
+    // Sets the coordinates and the weights. The weights grow as 1/r² towards the target, so that the fit
+    // interpolates. A thin tangential axis is stretched to the width of the others.
+    inline Samples sample(const double* offsets) {
+        coordinates.assign(dim * stride, 0.0), radii2.assign(stride, 0.0), scaled2.assign(stride, 0.0);
+        for (int k = 0; k < dim; ++k) {
+            double* own = &coordinates[k * stride];
+            const double stretch = k >= wide && k < tangents ? deviations[0] / deviations[k] : 1;
+            for (int j = 0; j < dim; ++j) add_multiple(stretch * axis(k)[j], offsets + j * stride, own, stride);
+            if (k < wide) add_squares(own, radii2.data());
+            if (k < tangents) add_squares(own, scaled2.data());
+        }
+        const double reach2 = REACH * REACH * largest(radii2), scale2 = largest(scaled2);
+        const double inverse_reach2 = reach2 > 0 ? 1 / reach2 : 0, inverse_scale2 = scale2 > 0 ? 1 / scale2 : 1;
+
+        root_weights.assign(stride, 0.0);
+        double typical_total = 0;  // leaves out the pole, which would otherwise dominate
+#pragma omp simd reduction(+ : typical_total)
+        for (Index i = 0; i < count; ++i) {
+            const double window = 1 - radii2[i] * inverse_reach2, r2 = scaled2[i] * inverse_scale2;
+            root_weights[i] = WINDOW(window) / std::sqrt(POLE(r2) + 1e-20);
+            typical_total += WINDOW(window) * WINDOW(window) / POLE(r2 + 0.1);
+        }
+        const double norm = 1 / std::sqrt(typical_total), inverse_scale = std::sqrt(inverse_scale2);
+        for (double& weight : root_weights) weight *= norm;
+        for (double& coordinate : coordinates) coordinate *= inverse_scale;
+
+        // Heights count from the heaviest point, or its weight would swamp their variance.
+        std::fill(target.begin(), target.end(), 0.0);
+        if (tangents < dim) {
+            const Index heaviest = std::min_element(scaled2.begin(), scaled2.begin() + count) - scaled2.begin();
+            for (int k = tangents; k < dim; ++k) {
+                const double shift = target[k] = -coordinates[k * stride + heaviest];
+                for (Index i = 0; i < count; ++i) coordinates[k * stride + i] += shift;
+            }
+        }
+        return {stride, coordinates.data(), root_weights.data(), target.data()};
+    }
+
+  private:
+    inline const double* axis(int k) const { return &axes[order[k] * dim]; }
+
+    inline void add_squares(const double* numbers, double* out) const {
+#pragma omp simd
+        for (Index i = 0; i < stride; ++i) out[i] += numbers[i] * numbers[i];
+    }
+
+    inline double largest(const std::vector<double>& numbers) const {
+        double most = 0;
+#pragma omp simd reduction(max : most)
+        for (Index i = 0; i < stride; ++i) most = std::max(most, numbers[i]);
+        return most;
+    }
+};
+
+}  // namespace hpcms

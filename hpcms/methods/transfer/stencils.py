@@ -1,0 +1,146 @@
+"""The stencils of some targets: their weights on the sites, and how good those are."""
+
+from dataclasses import dataclass, fields
+from math import comb
+
+import numpy as np
+
+from ..._native import stencils as native
+from ..._native.runs import take_runs
+from ...arrays import Floats, Indices, Mask, offsets_of
+from ...geometry.footprints import Footprints
+from ...parallel import collectively
+
+import os
+_POINTS_PER_TERM = float(os.environ.get("PPT", 2))  # with fewer the weights grow quickly, and with more the error does
+_POINTS_PER_AXIS = 6  # the least size, with which few targets fall outside their neighbours' hull
+# The amplification is the sum of a stencil's absolute weights, the Lebesgue function. It is about
+# 2 among evenly spread sites. Above the first bound a better stencil is looked for. Above the
+# second the degree falls: extrapolating a quartic by half a cell at a cube's corner stays below it.
+_GOOD_AMPLIFICATION, _MOST_AMPLIFICATION = float(os.environ.get("GOOD", 6)), float(os.environ.get("MOST", 30))
+_CLEAR_GAIN = 0.7  # a wider stencil must lower the amplification by this factor to be worth it
+_WIDE_GAP = 0.01  # over the spread; from here on, a defect errs more than a low degree does
+_FAR = 2  # spreads, which is about one and a half radii of the stencil
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The kind of weights. Order 0 stands for convex weights, which aim at linear fields."""
+
+    order: int
+
+    @property
+    def degree(self) -> int:
+        return max(1, self.order)
+
+    def size(self, tangents: int) -> int:
+        """Return the usual number of sites in a stencil that spreads along so many axes."""
+        terms = comb(self.degree + tangents, tangents)
+        return max(int(_POINTS_PER_TERM * terms), _POINTS_PER_AXIS * tangents)
+
+    def weigh(self, near: Footprints, metrics: Floats | None = None) -> "Stencils":
+        """Return the stencils of the targets on their footprints. Collective."""
+        numbers = near.halo.extend(near.halo.tree.numbers)
+        with collectively(near.halo.tree.comm):
+            rows, degrees, tangents, nearest, amplifications, distances, spreads, defects = (
+                native.weigh(
+                    near, numbers, metrics, self.degree, not self.order, _MOST_AMPLIFICATION
+                )
+            )
+        starts, sites, weights = rows
+        return Stencils(
+            sites,
+            weights,
+            starts[:-1],
+            np.diff(starts),
+            degrees,
+            tangents,
+            amplifications,
+            defects,
+            spreads,
+            near.halo.points.points[nearest],
+            distances > _FAR * spreads,
+        )
+
+
+@dataclass(eq=False)
+class Stencils:
+    """A sparse row for each target. All attributes but the first two have one entry for each.
+
+    Attributes
+    ----------
+    sites, weights : ndarray
+        The global numbers of sites, and their weights. A row has `sizes[i]` of them, from
+        `starts[i]` on.
+    degrees : ndarray of int
+        The degree of the polynomials along the tangential axes that the weights reproduce.
+    tangents : ndarray of int
+        The number of axes along which the sites spread, such as 2 on a surface. It is 0 for a
+        target that coincides with a site.
+    amplifications : ndarray
+        The sum of the absolute weights.
+    defects : ndarray, shape (n, d)
+        The target minus the weighted sum of the sites. Linear fields err by their gradient times it.
+    spreads : ndarray
+        The sites' root mean square distance from their mean, in the metric of the search.
+    nearest : ndarray, shape (n, d)
+        The nearest site.
+    is_far : ndarray of bool
+        Whether that site is farther away than the stencil is wide.
+    """
+
+    sites: Indices
+    weights: Floats
+    starts: Indices
+    sizes: Indices
+    degrees: Indices
+    tangents: Indices
+    amplifications: Floats
+    defects: Floats
+    spreads: Floats
+    nearest: Floats
+    is_far: Mask
+
+    @property
+    def gaps(self) -> Floats:
+        """The lengths of the defects."""
+        return np.sqrt(np.einsum("ij,ij->i", self.defects, self.defects))
+
+    def are_poor(self, degree: int) -> Mask:
+        return (self.degrees < degree) | (self.amplifications > _GOOD_AMPLIFICATION)
+
+    def are_far_off_sheet(self) -> Mask:
+        return self.gaps > _WIDE_GAP * self.spreads
+
+    def __getitem__(self, rows: Indices | Mask) -> "Stencils":
+        """Return some of the rows. They share their entries with these."""
+        per_target = (getattr(self, name)[rows] for name in _PER_TARGET)
+        return Stencils(self.sites, self.weights, *per_target)
+
+    def improve(self, rows: Indices, others: "Stencils") -> None:
+        """Replace each of the given rows by its counterpart in `others`, if that is better."""
+        is_better = others._beat(self[rows])
+        rows, others = rows[is_better], others[is_better]
+        for name in _PER_TARGET:
+            getattr(self, name)[rows] = getattr(others, name)
+        if len(rows):
+            self.starts[rows] = len(self.sites) + offsets_of(others.sizes)[:-1]
+            added = others.starts, others.sizes
+            self.sites = np.concatenate([self.sites, take_runs(others.sites, *added)])
+            self.weights = np.concatenate([self.weights, take_runs(others.weights, *added)])
+
+    def _beat(self, old: "Stencils") -> Mask:
+        """Prefer a further axis, then a higher degree, and then clearly smaller weights."""
+        is_calmer = (old.amplifications > _GOOD_AMPLIFICATION) & (
+            self.amplifications < _CLEAR_GAIN * old.amplifications
+        )
+        is_finer = np.where(self.degrees == old.degrees, is_calmer, self.degrees > old.degrees)
+        least_degree = np.where(old.are_far_off_sheet(), 1, np.maximum(1, old.degrees))
+        return np.where(
+            self.tangents > old.tangents,
+            self.degrees >= least_degree,
+            is_finer & ((self.tangents == old.tangents) | (old.degrees == 0)),
+        )
+
+
+_PER_TARGET = [field.name for field in fields(Stencils)[2:]]
