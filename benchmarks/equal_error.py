@@ -26,7 +26,7 @@ from harness import (
     start_hpcms,
 )
 from precice_peer import with_precice
-from smooth_problems import PROBLEMS
+from smooth_problems import PROBLEMS, Surface
 
 
 class Mapping(NamedTuple):
@@ -106,18 +106,21 @@ def for_the_curve(bench: Bench, settings: list) -> list:
     return [] if bench.targets_only else bench.size(settings, settings[1:2])
 
 
-def precice_runs(bench: Bench, name: str, count: int) -> Runs:
+def precice_runs(
+    bench: Bench, name: str, count: int, job: Callable = with_precice, lean: list = LEAN_MAPPINGS
+) -> Runs:
     library = PRECICE / "lib" / "libprecice.so"
     if not library.exists():
         bench.go_on_without("preCICE", library)
         return {}
     problem, runs = PROBLEMS[name], {}
-    radii = {key: wide * problem.spacing(count) for key, wide in WIDEST_RADII[problem.dim].items()}
-    accurate = bench.size(ACCURATE_MAPPINGS[problem.dim], [])
-    for mapping in USUAL_MAPPING, *for_the_curve(bench, LEAN_MAPPINGS), *accurate:
+    dim = 2 if isinstance(problem, Surface) else problem.dim
+    radii = {key: wide * problem.spacing(count) for key, wide in WIDEST_RADII[dim].items()}
+    accurate = bench.size(ACCURATE_MAPPINGS[dim], [])
+    for mapping in USUAL_MAPPING, *for_the_curve(bench, lean), *accurate:
         radius = radii[mapping.smoothness]
         for _ in range(ATTEMPTS):
-            if run := try_precice(bench, name, count, mapping, radius):
+            if run := try_precice(bench, job, mapping, name=name, count=count, radius=radius):
                 runs[f"{mapping}, radius {radius:.2g}"] = run
                 radii[mapping.smoothness] = radius
                 break
@@ -127,15 +130,13 @@ def precice_runs(bench: Bench, name: str, count: int) -> Runs:
     return runs
 
 
-def try_precice(bench: Bench, name: str, count: int, mapping: Mapping, radius: float) -> Run | None:
-    arguments = {"name": name, "count": count, "radius": radius, **mapping._asdict()}
+def try_precice(bench: Bench, job: Callable, mapping: Mapping, **case: object) -> Run | None:
     with TemporaryDirectory() as folder:
         try:
-            return bench.on_one_core(
-                with_precice, PRECICE / "bin" / "python", folder=folder, **arguments
-            )
+            python = PRECICE / "bin" / "python"
+            return bench.on_one_core(job, python, folder=folder, **case, **mapping._asdict())
         except CalledProcessError:
-            print(f"preCICE stopped with {mapping}, radius {radius:.2g}", flush=True)
+            print(f"preCICE stopped with {mapping}, radius {case['radius']:.2g}", flush=True)
             return None
 
 

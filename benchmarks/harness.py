@@ -240,7 +240,7 @@ def start_hpcms():
     import hpcms.linalg.petsc
 
     for name in hpcms.__all__:
-        if name.endswith("Interpolator"):
+        if name.endswith(("Interpolator", "Transfer")):
             getattr(hpcms, name)
     return hpcms
 

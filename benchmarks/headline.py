@@ -5,6 +5,7 @@ import limits
 import main_job
 import samplet_matrix
 import sparse_grid_scale
+import transfer
 from harness import main
 
 if __name__ == "__main__":
@@ -13,6 +14,7 @@ if __name__ == "__main__":
         [
             *(main_job.plane, main_job.space, main_job.survey),
             *equal_error.CASES,
+            *transfer.CASES,
             *(samplet_matrix.plane, samplet_matrix.space, samplet_matrix.million),
             sparse_grid_scale.tasmanian,
             *limits.CASES,

@@ -8,22 +8,29 @@ counted.
 import multiprocessing
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from ctypes import CDLL, RTLD_GLOBAL, Array, c_double
 from pathlib import Path
+from signal import SIGKILL
+from statistics import median
 
 import numpy as np
 from curves import Run
 from harness import Timer, relative_error
 from numpy.ctypeslib import as_ctypes
-from smooth_problems import PROBLEMS, Problem
+from smooth_problems import PROBLEMS, Problem, Surface
 
-# The field travels as initial data, so that it is mapped once and no time step is needed.
-# Projecting the clusters' centres to the sites is for shells: in a volume it gains nothing.
+PR_SET_PDEATHSIG = 1  # Linux: the signal that a process gets when its parent ends
+STEPS = 5  # of a coupled run; the first two map nothing or fill the caches
+
+# Projecting the clusters' centres to the sites gains nothing in a volume. On a surface, it leaves
+# some queries in no cluster.
 COUPLING = """<?xml version="1.0"?>
 <precice-configuration experimental="true">
   <log><sink filter="%Severity% >= error" output="stderr"/></log>
   <profiling mode="off"/>
-  <data:scalar name="field"/>
+  <data:scalar name="field" waveform-degree="0"/>
   <mesh name="sites" dimensions="{dim}"><use-data name="field"/></mesh>
   <mesh name="queries" dimensions="{dim}"><use-data name="field"/></mesh>
   <participant name="donor">
@@ -41,8 +48,8 @@ COUPLING = """<?xml version="1.0"?>
   <coupling-scheme:parallel-explicit>
     <participants first="donor" second="mapper"/>
     <time-window-size value="1"/>
-    <max-time-windows value="1"/>
-    <exchange data="field" mesh="sites" from="donor" to="mapper" initialize="true"/>
+    <max-time-windows value="{steps}"/>
+    <exchange data="field" mesh="sites" from="donor" to="mapper" initialize="{initialize}"/>
   </coupling-scheme:parallel-explicit>
 </precice-configuration>
 """
@@ -71,20 +78,51 @@ def define_mesh(library: CDLL, mesh: bytes, points: np.ndarray) -> Array:
     return ids
 
 
-def donate(configuration: Path, problem: Problem, count: int) -> None:
+def donate(configuration: Path, problem: Problem | Surface, count: int, steps: int) -> None:
+    CDLL(None).prctl(PR_SET_PDEATHSIG, SIGKILL)  # it would wait for ever for a mapper that has failed
     sites = problem.sites(count)
     library = join(b"donor", configuration)
     ids = define_mesh(library, b"sites", sites)
-    library.precicec_requiresInitialData()
-    library.precicec_writeData(b"sites", b"field", count, ids, as_ctypes(problem.field(sites)))
+    field = b"sites", b"field", count, ids, as_ctypes(problem.field(sites))
+    if library.precicec_requiresInitialData():
+        library.precicec_writeData(*field)
     library.precicec_initialize()
+    for _ in range(steps):
+        library.precicec_writeData(*field)
+        library.precicec_advance(c_double(1))
     library.precicec_finalize()
+
+
+@contextmanager
+def coupled(name: str, count: int, folder: str, steps: int, **settings: object) -> Iterator[CDLL]:
+    """Start the donor, and join it as the mapper. `settings` has the other fields of `COUPLING`.
+
+    Without `steps`, the field travels as initial data, so that it is mapped once. The caller owns
+    `folder`, since preCICE ends the process at an error.
+    """
+    problem, configuration = PROBLEMS[name], Path(folder, "coupling.xml")
+    settings["initialize"] = "false" if steps else "true"
+    text = COUPLING.format(dim=problem.dim, folder=folder, steps=max(1, steps), **settings)
+    configuration.write_text(text)
+    os.environ["PATH"] = f"{sys.prefix}/bin:{os.environ['PATH']}"  # preCICE starts its own MPI
+    donor = multiprocessing.get_context("fork").Process(
+        target=donate, args=(configuration, problem, count, steps), daemon=True
+    )
+    donor.start()
+    library = join(b"mapper", configuration)
+    yield library
+    library.precicec_finalize()
+    donor.join()
+
+
+def read_field(library: CDLL, ids: Array, found: np.ndarray) -> None:
+    library.precicec_readData(b"queries", b"field", len(ids), ids, c_double(0), as_ctypes(found))
 
 
 def map_stored(library: CDLL, queries: np.ndarray, found: np.ndarray) -> None:
     ids = define_mesh(library, b"queries", queries)
     library.precicec_initialize()
-    library.precicec_readData(b"queries", b"field", len(ids), ids, c_double(0), as_ctypes(found))
+    read_field(library, ids, found)
 
 
 def map_just_in_time(library: CDLL, queries: np.ndarray, found: np.ndarray) -> None:
@@ -97,22 +135,27 @@ def map_just_in_time(library: CDLL, queries: np.ndarray, found: np.ndarray) -> N
 
 
 def with_precice(name: str, count: int, folder: str, just_in_time: bool, **mapping: float) -> Run:
-    """`mapping` has the rest of the fields of `COUPLING`.
-
-    The caller owns `folder`, since preCICE ends the process at an error.
-    """
-    problem, configuration = PROBLEMS[name], Path(folder, "coupling.xml")
-    meshes = JUST_IN_TIME if just_in_time else STORED
-    configuration.write_text(COUPLING.format(dim=problem.dim, folder=folder, **meshes, **mapping))
-    os.environ["PATH"] = f"{sys.prefix}/bin:{os.environ['PATH']}"  # preCICE starts its own MPI
-    donor = multiprocessing.get_context("fork").Process(
-        target=donate, args=(configuration, problem, count), daemon=True
-    )
-    donor.start()
-    queries, found = problem.queries(count), np.empty(count)
-    library = join(b"mapper", configuration)
-    with Timer() as timer:
-        (map_just_in_time if just_in_time else map_stored)(library, queries, found)
-    library.precicec_finalize()
-    donor.join()
+    """Map one field."""
+    problem, meshes = PROBLEMS[name], JUST_IN_TIME if just_in_time else STORED
+    with coupled(name, count, folder, 0, **meshes, **mapping) as library:
+        queries, found = problem.queries(count), np.empty(count)
+        with Timer() as timer:
+            (map_just_in_time if just_in_time else map_stored)(library, queries, found)
     return {"seconds": timer.cpu_seconds, "error": relative_error(found, problem.field(queries))}
+
+
+def stepping_precice(name: str, count: int, folder: str, **mapping: float) -> Run:
+    """Set a mapping up, and map a field at each time step. A step includes receiving the field."""
+    problem, steps = PROBLEMS[name], []
+    with coupled(name, count, folder, STEPS, **STORED, **mapping) as library:
+        queries, found = problem.queries(count), np.empty(count)
+        with Timer() as set_up:
+            ids = define_mesh(library, b"queries", queries)
+            library.precicec_initialize()
+        for _ in range(STEPS):
+            with Timer() as step:
+                read_field(library, ids, found)
+                library.precicec_advance(c_double(1))
+            steps.append(step.cpu_seconds)
+    error = relative_error(found, problem.field(queries))
+    return {"seconds": set_up.cpu_seconds, "step": median(steps[2:]), "error": error}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 MOST_WAVES = 6
+RING, TUBE = 0.35, 0.12  # the radii of a torus
 
 
 def long_waves(points: np.ndarray) -> np.ndarray:
@@ -90,11 +91,38 @@ class Problem(NamedTuple):
         return points
 
 
-PROBLEMS = {
+class Surface(NamedTuple):
+    """A torus whose tube swells and narrows. The queries lie up to `gap` spacings off it."""
+
+    field: Callable[[np.ndarray], np.ndarray]
+    gap: float = 0
+    dim: int = 3
+
+    def sites(self, count: int) -> np.ndarray:
+        return self._points(count, seed=0, gap=0)
+
+    def queries(self, count: int) -> np.ndarray:
+        return self._points(count, seed=1, gap=self.gap * self.spacing(count))
+
+    def spacing(self, count: int) -> float:
+        return (4 * np.pi**2 * RING * TUBE / count) ** 0.5
+
+    def _points(self, count: int, seed: int, gap: float) -> np.ndarray:
+        along, around, off = np.random.default_rng(seed).uniform(-1, 1, (3, count))
+        along, around = np.pi * along, np.pi * around
+        tube = TUBE * (1 + 0.2 * np.cos(3 * along)) + gap * off
+        radius = RING + tube * np.cos(around)
+        x, y, z = radius * np.cos(along), radius * np.sin(along), tube * np.sin(around)
+        return 0.5 + np.column_stack([x, y, z])
+
+
+PROBLEMS: dict[str, Problem | Surface] = {
     "square": Problem(2, long_waves),
     "cube": Problem(3, long_waves),
     "L-shape": Problem(2, seeded_waves, in_l_shape),
     "drilled block": Problem(3, seeded_waves, in_drilled_block),
+    "torus": Surface(seeded_waves),
+    "torus with a gap": Surface(seeded_waves, gap=0.01),
     "Friedman": Problem(5, friedman),
     "product peak": Problem(8, product_peak),
     "oscillatory": Problem(12, oscillatory),

@@ -2,17 +2,20 @@
 
 cimport cython
 from libc.math cimport INFINITY, sqrt
-from libc.stdint cimport uint8_t, uint64_t
-from libcpp.algorithm cimport min_element, nth_element
+from libc.stdint cimport UINT64_MAX, uint8_t, uint64_t
+from libcpp.algorithm cimport min_element
 from libcpp.utility cimport pair
 from libcpp.vector cimport vector
 
 from common.views cimport (
-    Index, Node, Tree, box_of, comes_before, distance2, is_leaf, mapped_distance2, mapped_gap2,
-    point_gap2, tree_view,
+    Index, Node, Tree, box_of, comes_before, distance2, is_leaf, mapped_gap2, point_gap2,
+    tree_view,
 )
 
 import numpy as np
+
+cdef enum:
+    MOST_SURPLUS = 4  # a guessed ball with this many times the neighbours wanted is given up
 
 
 @cython.final
@@ -114,14 +117,14 @@ cdef inline double farthest_corner2(int dim, const double* x, const double* box)
     return total
 
 
-cdef struct Candidate:
-    double distance2
-    uint64_t key
-    Index row
-
-
-cdef inline bint is_nearer(const Candidate& a, const Candidate& b) noexcept nogil:
-    return a.distance2 < b.distance2 or (a.distance2 == b.distance2 and a.key < b.key)
+cdef extern from "geometry/candidates.hpp" namespace "hpcms" nogil:
+    cdef cppclass Candidates:
+        const uint64_t* keys
+        vector[Index] rows
+        Index size
+        void add(int dim, const double* points, Index begin, Index end, const double* x,
+                 const double* metric, double bound2, uint64_t limit) except +
+        double trim(Index count) except +
 
 
 @cython.final
@@ -133,32 +136,33 @@ cdef class KNearestSearch:
     """
 
     cdef Tree tree
-    cdef const uint64_t[::1] keys
-    cdef vector[uint64_t] first_keys  # the earliest key in each node
+    cdef vector[uint64_t] first_keys  # the earliest key in each node, once a limit needs them
     cdef const double* metric
-    cdef size_t count
+    cdef Index count
     cdef double bound2
-    cdef vector[Candidate] found
+    cdef Candidates found
 
-    def __init__(self, sources, const uint64_t[::1] keys, size_t count):
+    def __init__(self, sources, const uint64_t[::1] keys, Index count):
+        self.tree, self.found.keys, self.count = tree_view(sources), &keys[0], count
+
+    cdef void find_first_keys(self) except *:
         cdef Index node
-        cdef const Node* nodes
-        self.tree, self.keys, self.count = tree_view(sources), keys, count
+        cdef const Node* nodes = self.tree.nodes
+        cdef uint64_t* keys = <uint64_t*>self.found.keys
         self.first_keys.resize(self.tree.size)
-        nodes = self.tree.nodes
         for node in range(self.tree.size - 1, -1, -1):
             if is_leaf(&self.tree, node):
                 self.first_keys[node] = min_element(
-                    &keys[0] + nodes[node].begin, &keys[0] + nodes[node].end)[0]
+                    keys + nodes[node].begin, keys + nodes[node].end)[0]
             else:
                 self.first_keys[node] = min(
                     self.first_keys[node + 1], self.first_keys[nodes[node + 1].skip])
 
     cdef int run(self, const double* x, uint64_t limit, double bound2) except -1 nogil:
+        """Search the nearer branches first, so that the bound shrinks early."""
         cdef Index root = 0, nearest_root = 0
         cdef double gap2, least2 = INFINITY
-        self.found.clear()
-        self.bound2 = bound2
+        self.found.size, self.bound2 = 0, bound2
         while root < self.tree.size:
             gap2 = self.gap2(x, root)
             if gap2 < least2:
@@ -171,25 +175,38 @@ cdef class KNearestSearch:
             if root != nearest_root:
                 self.visit(x, limit, root, self.gap2(x, root))
             root = self.tree.nodes[root].skip
+        return self.trim()
+
+    cdef int try_within(self, const double* x, uint64_t limit, double bound2) except -1 nogil:
+        """Search in tree order within a guessed bound, and return whether that was a good guess."""
+        cdef Index node = 0
+        self.found.size, self.bound2 = 0, bound2
+        while node < self.tree.size:
+            if self.gap2(x, node) > bound2:
+                node = self.tree.nodes[node].skip
+                continue
+            if is_leaf(&self.tree, node):
+                self.scan(x, limit, node)
+                if self.found.size > MOST_SURPLUS * self.count:
+                    return False
+            node += 1
         self.trim()
-        return 0
+        return self.found.size == self.count
 
     cdef inline double gap2(self, const double* x, Index node) noexcept nogil:
         if self.metric:
             return mapped_gap2(self.tree.dim, self.metric, x, box_of(&self.tree, node))
         return point_gap2(self.tree.dim, x, box_of(&self.tree, node))
 
-    cdef inline double distance2(self, const double* x, Index row) noexcept nogil:
-        cdef const double* y = self.tree.points + row * self.tree.dim
-        if self.metric:
-            return mapped_distance2(self.tree.dim, self.metric, x, y)
-        return distance2(self.tree.dim, x, y)
-
     cdef int visit(self, const double* x, uint64_t limit, Index node, double gap2) except -1 nogil:
-        if gap2 > self.bound2 or self.first_keys[node] >= limit:
+        if gap2 > self.bound2 or (not self.first_keys.empty() and self.first_keys[node] >= limit):
             return 0
         if is_leaf(&self.tree, node):
-            return self.scan(x, limit, self.tree.nodes[node].begin, self.tree.nodes[node].end)
+            self.scan(x, limit, node)
+            # Once there is a bound, trimming at twice the count keeps the cost per candidate constant.
+            if self.found.size >= 2 * self.count or self.bound2 == INFINITY:
+                self.trim()
+            return 0
         cdef Index near = node + 1, far = self.tree.nodes[node + 1].skip
         cdef double near2 = self.gap2(x, near), far2 = self.gap2(x, far)
         if far2 < near2:
@@ -197,45 +214,43 @@ cdef class KNearestSearch:
         self.visit(x, limit, near, near2)
         return self.visit(x, limit, far, far2)
 
-    cdef inline int scan(self, const double* x, uint64_t limit, Index begin, Index end) except -1 nogil:
-        cdef Index j, size = self.found.size()
-        cdef Candidate candidate
-        self.found.resize(size + end - begin)
-        for j in range(begin, end):
-            candidate = Candidate(self.distance2(x, j), self.keys[j], j)
-            self.found[size] = candidate
-            size += (candidate.distance2 <= self.bound2) & (candidate.key < limit)
-        self.found.resize(size)
-        # Once there is a bound, trimming at twice the count keeps the cost per candidate constant.
-        if self.found.size() >= (2 * self.count if self.bound2 < INFINITY else self.count):
-            self.trim()
+    cdef inline int scan(self, const double* x, uint64_t limit, Index node) except -1 nogil:
+        self.found.add(self.tree.dim, self.tree.points, self.tree.nodes[node].begin,
+                       self.tree.nodes[node].end, x, self.metric, self.bound2, limit)
         return 0
 
-    cdef inline void trim(self) noexcept nogil:
+    cdef inline int trim(self) except -1 nogil:
         """Keep the `count` nearest candidates, and shrink the bound to the farthest of them."""
-        if self.found.size() >= self.count:
-            nth_element(self.found.begin(), self.found.begin() + self.count - 1, self.found.end(),
-                        is_nearer)
-            self.found.resize(self.count)
-            self.bound2 = self.found.back().distance2
+        if self.count and self.found.size >= self.count:
+            self.bound2 = self.found.trim(self.count)
+        return 0
 
 
 def k_nearest(const double[:, ::1] targets, const uint64_t[::1] limits, const double[::1] radii,
               object sources, const uint64_t[::1] keys, Index count,
               const double[:, :, ::1] metrics):
-    if not targets.shape[0]:  # a search begins with a pass over all sources
-        return np.empty((0, count), np.intp), np.empty(0)
+    if not targets.shape[0] or not count:
+        return np.empty((targets.shape[0], count), np.intp), np.zeros(targets.shape[0])
     cdef KNearestSearch search = KNearestSearch(sources, keys, count)
-    cdef Index[:, ::1] rows = np.full((targets.shape[0], count), -1, np.intp)
+    cdef Index[:, ::1] rows = np.empty((targets.shape[0], count), np.intp)
     cdef double[::1] found_radii = np.empty(targets.shape[0])
     cdef Index i, j
+    cdef bint has_limits = np.min(limits) < UINT64_MAX
+    # Targets come in tree order, so the last ball is a good guess. The count in a ball varies by its
+    # root, and the guess leaves room for three such deviations.
+    cdef double guess2 = INFINITY, widening2 = (1 + 3 / sqrt(count)) ** (2.0 / min(targets.shape[1], 3))
+    if has_limits:
+        search.find_first_keys()
     with nogil:
         for i in range(targets.shape[0]):
             if metrics is not None:
                 search.metric = &metrics[i, 0, 0]
-            search.run(&targets[i, 0], limits[i], radii[i] * radii[i])
+            if not (guess2 < radii[i] * radii[i] and search.try_within(&targets[i, 0], limits[i], guess2)):
+                search.run(&targets[i, 0], limits[i], radii[i] * radii[i])
+            if not has_limits and metrics is None:
+                guess2 = widening2 * search.bound2
             # A margin of a few ulps keeps the farthest inside when the radius is squared again.
             found_radii[i] = sqrt(search.bound2) * (1 + 1e-15)
-            for j in range(<Index>search.found.size()):
-                rows[i, j] = search.found[j].row
+            for j in range(count):
+                rows[i, j] = search.found.rows[j] if j < search.found.size else -1
     return np.asarray(rows), np.asarray(found_radii)

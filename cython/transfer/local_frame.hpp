@@ -16,7 +16,9 @@ class LocalFrame {
     // The deviation along a thin axis is below this share of the largest. Half a ball has 0.55, and a
     // spherical cap stays thin up to an opening of 100 degrees.
     static constexpr double THIN = 0.25;
-    static constexpr double FLAT = 1e-4;  // below this share, an axis shows only how coordinates were rounded
+    // A deviation below both this share of the largest, and that share of the coordinates' size, may be no
+    // more than their rounding to single precision.
+    static constexpr double FLAT = 1e-4, SINGLE_ROUNDING = 3e-7;
     static constexpr double NEAR_SLAB = 4;  // deviations from the mean: layers reach to 1 to √3 of them
     static constexpr double REACH = 1.1;  // where the weights vanish, over the distance of the farthest point
 
@@ -28,6 +30,7 @@ class LocalFrame {
     int dim, tangents = 0;
     Index count = 0, stride = 0;
     double spread = 0;  // the root mean square distance from the mean
+    double nearest_r2 = 0;  // on a sheet, the least squared distance along it, in the unit ball
     std::vector<double> coordinates, root_weights, target;
 
     explicit LocalFrame(int dim) : mean(dim), covariance(dim * dim), deviations(dim), order(dim), dim(dim), target(dim) {}
@@ -56,9 +59,10 @@ class LocalFrame {
     inline int normals() const { return dim - tangents; }
 
     // Returns whether a normal axis could be the thin side of a volume that holds the target.
-    inline bool may_be_slab(int normal) const {
+    inline bool may_be_slab(int normal, double coordinates_size) const {
         const int k = tangents + normal;
-        return deviations[k] > FLAT * deviations[0] && std::abs(dot(axis(k), mean.data(), dim)) < NEAR_SLAB * deviations[k];
+        const double noise = std::min(FLAT * deviations[0], SINGLE_ROUNDING * (coordinates_size + deviations[0]));
+        return deviations[k] > noise && std::abs(dot(axis(k), mean.data(), dim)) < NEAR_SLAB * deviations[k];
     }
 
     inline void make_tangential(int normal) {
@@ -67,9 +71,9 @@ class LocalFrame {
         ++tangents;
     }
 
-    // Sets the coordinates and the weights. The weights grow as 1/r² towards the target, so that the fit
-    // interpolates. A thin tangential axis is stretched to the width of the others.
-    inline Samples sample(const double* offsets) {
+    // Sets the coordinates and the weights. The weights grow as 1/r² towards the target, down to `least_r2`, so that
+    // the fit interpolates. A thin tangential axis is stretched to the width of the others.
+    inline Samples sample(const double* offsets, double least_r2 = 1e-20) {
         coordinates.assign(dim * stride, 0.0), radii2.assign(stride, 0.0), scaled2.assign(stride, 0.0);
         for (int k = 0; k < dim; ++k) {
             double* own = &coordinates[k * stride];
@@ -86,7 +90,7 @@ class LocalFrame {
 #pragma omp simd reduction(+ : typical_total)
         for (Index i = 0; i < count; ++i) {
             const double window = 1 - radii2[i] * inverse_reach2, r2 = scaled2[i] * inverse_scale2;
-            root_weights[i] = WINDOW(window) / std::sqrt(POLE(r2) + 1e-20);
+            root_weights[i] = WINDOW(window) / std::sqrt(POLE(std::max(r2, least_r2)));
             typical_total += WINDOW(window) * WINDOW(window) / POLE(r2 + 0.1);
         }
         const double norm = 1 / std::sqrt(typical_total), inverse_scale = std::sqrt(inverse_scale2);
@@ -97,6 +101,7 @@ class LocalFrame {
         std::fill(target.begin(), target.end(), 0.0);
         if (tangents < dim) {
             const Index heaviest = std::min_element(scaled2.begin(), scaled2.begin() + count) - scaled2.begin();
+            nearest_r2 = scaled2[heaviest] * inverse_scale2;
             for (int k = tangents; k < dim; ++k) {
                 const double shift = target[k] = -coordinates[k * stride + heaviest];
                 for (Index i = 0; i < count; ++i) coordinates[k * stride + i] += shift;

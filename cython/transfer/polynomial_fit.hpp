@@ -58,16 +58,17 @@ struct Samples {
 class PolynomialFit {
     // A term whose squared pivot falls below this share of its squared norm depends on the earlier ones, as far
     // as normal equations can tell. Leaving it out is no loss if its remainder at the target is below CONSISTENT.
-    static constexpr double DEPENDENT = 1e-12, CONSISTENT = 1e-7;
+    static constexpr double DEPENDENT = 1e-10, CONSISTENT = 1e-7;
     // A term's remainder at the target, over its pivot, is about what it adds to the sum of absolute weights.
     // A normal coordinate only removes a small defect, so it may add less than a term that gives an order.
     static constexpr double DEAREST_TERM = 30, DEAREST_NORMAL = 2;
-    static constexpr double ROUNDING = 4e-15;  // a residual above this is worth a step of iterative refinement
+    static constexpr double ROUNDING = 1e-14;
+    static constexpr int REFINEMENTS = 4;  // a factor that needs more has lost nearly all its digits
 
     const Monomials* monomials = nullptr;
     Samples samples{};
     Index size = 0, height = 0;
-    std::vector<double> basis, moments, lower, inverse_pivots, at_target, solution, correction, pivots2;
+    std::vector<double> basis, moments, lower, inverse_pivots, at_target, solution, pivots2;
 
   public:
     int carried = 0;  // the highest degree up to which no term that matters has been left out
@@ -91,28 +92,27 @@ class PolynomialFit {
         return variance > 0 ? pivots2[j] / variance : 0;
     }
 
-    // Writes a weight for each point, with the padding.
-    inline void write_weights(double* out) {
+    // Writes a weight for each point, with the padding. Returns whether iterative refinement has converged.
+    inline bool write_weights(double* out) {
         solution.resize(size);
         for (Index j = 0; j < size; ++j) solution[j] = lower[j * height + size];
         std::fill_n(out, samples.stride, 0.0);
-        add_polynomial(solution, out);
-
-        correction.assign(height, 0.0);
-        double largest = 0;
-        for (Index j = 0; j < size; ++j)
-            if (inverse_pivots[j]) {
-                correction[j] = at_target[j] - padded_dot(values_of(j), out);
-                largest = std::max(largest, std::abs(correction[j]));
-            }
-        if (largest > ROUNDING) {
+        double residual = 0;
+        for (int step = 0; step <= REFINEMENTS; ++step) {
+            add_polynomial(solution, out);
+            residual = 0;
             for (Index j = 0; j < size; ++j) {
-                correction[j] *= inverse_pivots[j];
-                add_multiple(-correction[j], &lower[j * height + j + 1], &correction[j + 1], size - j - 1);
+                solution[j] = inverse_pivots[j] ? at_target[j] - padded_dot(values_of(j), out) : 0;
+                residual = std::max(residual, std::abs(solution[j]));
             }
-            add_polynomial(correction, out);
+            if (residual < ROUNDING) break;
+            for (Index j = 0; j < size; ++j) {
+                solution[j] *= inverse_pivots[j];
+                add_multiple(-solution[j], &lower[j * height + j + 1], solution.data() + j + 1, size - j - 1);
+            }
         }
         for (Index i = 0; i < samples.stride; ++i) out[i] *= samples.root_weights[i];
+        return residual < 100 * ROUNDING;
     }
 
   private:

@@ -34,6 +34,7 @@ class StencilBuilder {
     // A thin axis belongs to a volume if this share of its variance is no smooth function of the other axes.
     // Layers or noise leave a third or more, and the height of a surface that the points resolve far less.
     static constexpr double ROUGH = 0.04;
+    static constexpr double TAMED_POLE = 1e-3;  // larger weights would let a few points decide that alone
     static constexpr double COINCIDENT = 1e-15;  // relative to the coordinates: a few units of rounding
 
     const StencilInput in;
@@ -59,7 +60,8 @@ class StencilBuilder {
             out.degrees[row] = in.degree, out.tangents[row] = 0, out.spreads[row] = 0, out.distances[row] = 0;
         } else {
             frame.find(offsets, count, stride);
-            out.degrees[row] = weigh(nearest), out.tangents[row] = frame.tangents, out.spreads[row] = frame.spread;
+            out.degrees[row] = weigh(in.targets + row * in.dim, nearest);
+            out.tangents[row] = frame.tangents, out.spreads[row] = frame.spread;
         }
         store(row, out);
     }
@@ -100,15 +102,17 @@ class StencilBuilder {
     }
 
     // Sets the weights, and returns the degree that they reproduce along the tangential axes.
-    inline int weigh(Index nearest) {
+    inline int weigh(const double* target, Index nearest) {
         if (frame.tangents) {
             Samples samples = frame.sample(offsets);
-            int factored = find_slab(samples);
+            int factored = find_slab(samples, std::sqrt(dot(target, target, in.dim)));
             if (in.is_convex) return convex.find(frame.tangents, samples.coordinates, stride, count, weights.data());
             for (int degree = in.degree; degree; --degree) {
                 if (degree != factored) fit.factor(space(factored = degree), samples);
-                fit.write_weights(weights.data());
-                if (amplification() <= in.most_amplification) return fit.carried;
+                if (fit.write_weights(weights.data()) && amplification() <= in.most_amplification) {
+                    weights[nearest] += 1 - std::accumulate(weights.begin(), weights.end(), 0.0);
+                    return fit.carried;
+                }
             }
         }
         weights.assign(stride, 0.0), weights[nearest] = 1;
@@ -117,18 +121,23 @@ class StencilBuilder {
 
     // Makes those thin axes tangential across which there are layers or scattered points, and not one surface.
     // Returns the degree for which `fit` is left factored, or 0.
-    inline int find_slab(Samples& samples) {
+    inline int find_slab(Samples& samples, double coordinates_size) {
         const int degree = std::max(in.degree, 2);  // curvature must not pass for roughness
-        int factored = 0;
+        bool is_factored = false, is_tamed = false;
         for (int normal = 0; normal < frame.normals(); ++normal) {
-            if (!frame.may_be_slab(normal) || (in.degree < 2 && 2 * count < (frame.tangents + 1) * (frame.tangents + 2))) continue;
-            if (!factored) fit.factor(space(factored = degree), samples);
+            const bool is_quadratic_dear = in.degree < 2 && 2 * count < (frame.tangents + 1) * (frame.tangents + 2);
+            if (is_quadratic_dear || !frame.may_be_slab(normal, coordinates_size)) continue;
+            if (!is_factored) {
+                if ((is_tamed = frame.nearest_r2 < TAMED_POLE)) samples = frame.sample(offsets, TAMED_POLE);
+                fit.factor(space(degree), samples), is_factored = true;
+            }
             if (fit.unexplained(normal) > ROUGH) {
                 frame.make_tangential(normal);
-                samples = frame.sample(offsets), factored = 0, normal = -1;
+                samples = frame.sample(offsets), is_factored = is_tamed = false, normal = -1;
             }
         }
-        return factored;
+        if (is_tamed) samples = frame.sample(offsets);
+        return is_factored && !is_tamed ? degree : 0;
     }
 
     inline double amplification() const {

@@ -19,7 +19,7 @@ _FLAT = 1e-10  # an extent below this share of the largest is rounding
 # Along an axis, a correction adds weights of about the defect over the anchors' extent. They may never
 # exceed 1. Across a source that is shallower than the second figure, they must be below the third,
 # or the field's own curvature would be mistaken for a steep slope.
-_LARGEST_WEIGHTS, _SHALLOW, _SLIGHT_WEIGHTS = 1.0, 0.01, 1e-4
+_LARGEST_WEIGHTS, _SHALLOW, _SLIGHT_WEIGHTS = 1.0, 0.01, 1e-3
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,7 +52,7 @@ class _Rows:
     """The finished rows of this rank's own targets, and a few figures on each."""
 
     def __init__(self, comm: Comm, shape: tuple[int, ...], rounding: float) -> None:
-        self._comm, self._rounding = comm, rounding
+        self._comm, self.rounding = comm, rounding
         self.blocks: list[tuple[RowBlock, Indices]] = []
         self.sizes = np.zeros(shape[0], np.intp)
         self.amplifications, self.defects = np.zeros(shape[0]), np.zeros(shape)
@@ -66,7 +66,7 @@ class _Rows:
         rows = plan.forward(rows)
         self.blocks.append((RowBlock(rows, offsets_of(sizes), columns, weights), sites))
         self.sizes[rows], self.amplifications[rows] = sizes, plan.forward(stencils.amplifications)
-        has_defect = stencils.gaps > self._rounding
+        has_defect = stencils.gaps > self.rounding
         self.defects[rows] = plan.forward(stencils.defects * has_defect[:, None])
 
 
@@ -87,10 +87,10 @@ def assemble(
     require_memory(comm, needed, "the transfer matrix", "use a lower order or more nodes")
 
     rows, lowered, far = _Rows(comm, target.shape, rounding), 0, 0
-    for batch, stencils in selection.batches():
+    for batch, stencils, is_far in selection.batches():
         rows.deliver(stencils, owners[batch], places[batch])
         lowered += np.count_nonzero(stencils.degrees < scheme.degree)
-        far += np.count_nonzero(stencils.is_far)
+        far += np.count_nonzero(is_far)
 
     correction = _anchored(tree, rows) if scheme.order else None
     gaps = np.linalg.norm(rows.defects, axis=1)
@@ -121,6 +121,7 @@ def _anchored(tree: ClusterTree, rows: _Rows) -> Correction | None:
         return None
     anchors = Anchors.among(tree)
     steps = anchors.steps_for(rows.defects)
+    steps[np.linalg.norm(steps, axis=1) <= rows.rounding] = 0
     if not steps.any():
         return None
     rows.defects -= steps @ anchors.axes

@@ -20,7 +20,7 @@ _POINTS_PER_AXIS = 6  # the least size, with which few targets fall outside thei
 _GOOD_AMPLIFICATION, _MOST_AMPLIFICATION = float(os.environ.get("GOOD", 6)), float(os.environ.get("MOST", 30))
 _CLEAR_GAIN = 0.7  # a wider stencil must lower the amplification by this factor to be worth it
 _WIDE_GAP = 0.01  # over the spread; from here on, a defect errs more than a low degree does
-_FAR = 2  # spreads, which is about one and a half radii of the stencil
+_REMOTE = 0.8  # spreads; a target among even sites has a third at most, and one in a wide hole 1
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,15 @@ class Scheme:
         terms = comb(self.degree + tangents, tangents)
         return max(int(_POINTS_PER_TERM * terms), _POINTS_PER_AXIS * tangents)
 
+    def sizes(self, dim: int) -> Indices:
+        """Return the usual size for each number of axes up to `dim`."""
+        return np.array([self.size(tangents) for tangents in range(dim + 1)])
+
     def weigh(self, near: Footprints, metrics: Floats | None = None) -> "Stencils":
         """Return the stencils of the targets on their footprints. Collective."""
-        numbers = near.halo.extend(near.halo.tree.numbers)
-        with collectively(near.halo.tree.comm):
+        tree = near.halo.tree
+        numbers = near.halo.extend(tree.numbers)
+        with collectively(tree.comm):
             rows, degrees, tangents, nearest, amplifications, distances, spreads, defects = (
                 native.weigh(
                     near, numbers, metrics, self.degree, not self.order, _MOST_AMPLIFICATION
@@ -59,7 +64,8 @@ class Scheme:
             defects,
             spreads,
             near.halo.points.points[nearest],
-            distances > _FAR * spreads,
+            distances > _REMOTE * spreads,
+            np.diff(near.starts) < np.minimum(self.sizes(near.targets.shape[1]), tree.size)[tangents],
         )
 
 
@@ -85,8 +91,10 @@ class Stencils:
         The sites' root mean square distance from their mean, in the metric of the search.
     nearest : ndarray, shape (n, d)
         The nearest site.
-    is_far : ndarray of bool
-        Whether that site is farther away than the stencil is wide.
+    is_remote : ndarray of bool
+        Whether that site is about as far away as the stencil spreads, or farther.
+    is_cramped : ndarray of bool
+        Whether the stencil was chosen from fewer sites than is usual for its number of axes.
     """
 
     sites: Indices
@@ -99,15 +107,18 @@ class Stencils:
     defects: Floats
     spreads: Floats
     nearest: Floats
-    is_far: Mask
+    is_remote: Mask
+    is_cramped: Mask
 
     @property
     def gaps(self) -> Floats:
         """The lengths of the defects."""
         return np.sqrt(np.einsum("ij,ij->i", self.defects, self.defects))
 
-    def are_poor(self, degree: int) -> Mask:
-        return (self.degrees < degree) | (self.amplifications > _GOOD_AMPLIFICATION)
+    def are_poor(self, goals: Indices) -> Mask:
+        """Mark the stencils worth improving, given the degree to aim at for each number of axes."""
+        is_lowered = self.degrees < goals[self.tangents]
+        return is_lowered | self.is_cramped | (self.amplifications > _GOOD_AMPLIFICATION)
 
     def are_far_off_sheet(self) -> Mask:
         return self.gaps > _WIDE_GAP * self.spreads
@@ -134,6 +145,7 @@ class Stencils:
         is_calmer = (old.amplifications > _GOOD_AMPLIFICATION) & (
             self.amplifications < _CLEAR_GAIN * old.amplifications
         )
+        is_calmer |= old.is_cramped & ~self.is_cramped
         is_finer = np.where(self.degrees == old.degrees, is_calmer, self.degrees > old.degrees)
         least_degree = np.where(old.are_far_off_sheet(), 1, np.maximum(1, old.degrees))
         return np.where(

@@ -13,11 +13,16 @@ from ...geometry.footprints import nearest_to
 from ...parallel import reduce_max
 
 _THIN = 0.25  # the neighbours' extent across a sheet, over that along it, is below this
+_LONG = 1.2  # the least length of a cell, over its width, for which a metric is worth a search
+_UNEVEN = 0.75  # on a line, the nearest site is within this share of the farthest, unlike in a clump
 _STEP = 4  # longer steps would often pass the next sheet, and measure the distance to a later one
 _STEPS = 9  # they reach cells of about 500,000 : 1, as in the boundary layer of a ship
 _STEEP = 0.5  # the sine of the angle under which another sheet is seen, and a curved one is not
 _BETWEEN = 0.05  # the share of the way to the next sheet from which on a target needs both
 _THIRD_SHEET = 0.3  # its least distance from either of two sheets, over theirs
+# The third line along an arc lies 6 times as far from the first chord as the second does. With twice
+# that room, a stencil is still thin in the metric.
+_BEND_ROOM = 12
 
 
 class CellShapes:
@@ -44,23 +49,31 @@ class CellShapes:
         """
         rows, across, spacings = self._sheets(rows)
         steps = self._steps_to_next_sheet(rows, across)
-        is_found = steps.any(axis=1)
+        is_found = np.linalg.norm(steps, axis=1) > _LONG * spacings
         rows, across, spacings, steps = (a[is_found] for a in (rows, across, spacings, steps))
         lengths = np.linalg.norm(steps, axis=1)
-        shrinkage = np.minimum(1, spacings / lengths)
+        shrinkage = spacings / lengths
+        along = steps[:, :, None] * steps[:, None, :] / lengths[:, None, None] ** 2
 
         def progress(offsets: Floats) -> Floats:
             return np.einsum("nkd,nd->nk", offsets, steps / lengths[:, None] ** 2)
 
-        heights = progress(self._neighbours(rows, _squeezing(across, shrinkage / _STEP)))
-        is_stack = (np.minimum(np.abs(heights), np.abs(heights - 1)) > _THIRD_SHEET).any(axis=1)
+        # At a corner of the mesh, a few sites do not reach a third sheet.
+        beyond = self._neighbours(rows, _squeezing(across, shrinkage / _STEP), 3) @ across
+        heights = progress(beyond)
+        is_third = np.minimum(np.abs(heights), np.abs(heights - 1)) > _THIRD_SHEET
+        is_stack = is_third.any(axis=1)
         own = progress(self._mapped(rows, self._targets[rows, None]))[:, 0]
         counts = is_stack | (own > _BETWEEN)
-
-        along = steps[:, :, None] * steps[:, None, :] / lengths[:, None, None] ** 2
         self._refused[rows[~counts]] += along[~counts]
+
+        # Lines that wrap round a body are not in one plane, so the search must widen sideways too.
+        third = np.where(is_third, _lengths(beyond), np.inf).argmin(axis=1)
+        bends = _lengths(beyond @ (across - along))[np.arange(len(rows)), third] * is_stack
+        sideways = np.maximum(shrinkage, spacings / np.maximum(spacings, _BEND_ROOM * bends))
+        squeezing = _squeezing(along, shrinkage) @ _squeezing(across - along, sideways)
         rows = rows[counts]
-        self.metrics[rows] = _squeezing(along[counts], shrinkage[counts]) @ self.metrics[rows]
+        self.metrics[rows] = squeezing[counts] @ self.metrics[rows]
         return rows
 
     def _sheets(self, rows: Indices) -> tuple[Indices, Floats, Floats]:
@@ -73,8 +86,10 @@ class CellShapes:
         across = (axes * is_thin[:, None, :]) @ axes.transpose(0, 2, 1)
         refused = np.einsum("nkk->n", self._refused[rows]).round()
         tangents = np.maximum(1, self._dim - is_thin.sum(axis=1) - refused)
-        spacings = 2 * _lengths(offsets).max(axis=1, initial=0) / self._count ** (1 / tangents)
-        is_sheet: Mask = is_thin.any(axis=1)
+        distances = _lengths(offsets)
+        radii, nearest = distances.max(axis=1), np.where(distances > 0, distances, np.inf).min(axis=1)
+        spacings = 2 * radii / self._count ** (1 / tangents)
+        is_sheet: Mask = is_thin.any(axis=1) & ((tangents > 1) | (nearest < _UNEVEN * radii))
         return rows[is_sheet], across[is_sheet], spacings[is_sheet]
 
     def _steps_to_next_sheet(self, rows: Indices, across: Floats) -> Floats:
@@ -93,11 +108,12 @@ class CellShapes:
             left = left[~is_met]
         return steps
 
-    def _neighbours(self, rows: Indices, squeezing: Floats | None = None) -> Floats:
+    def _neighbours(self, rows: Indices, squeezing: Floats | None = None, times: int = 1) -> Floats:
         """Return the offsets, in the present metric, of the nearest sites after a `squeezing`."""
         metrics = self.metrics[rows] if squeezing is None else squeezing @ self.metrics[rows]
-        near = nearest_to(self._tree, self._sites[rows], self._count, metrics)
-        members = near.members.reshape(len(rows), min(self._count, self._tree.size))
+        count = min(times * self._count, self._tree.size)
+        near = nearest_to(self._tree, self._sites[rows], count, metrics)
+        members = near.members.reshape(len(rows), count)
         # The order of the sites decides ties, so it must not depend on the ranks.
         order = near.halo.extend(self._tree.numbers)[members].argsort(axis=1)
         return self._mapped(rows, near.halo.points.points[np.take_along_axis(members, order, 1)])

@@ -1,0 +1,73 @@
+"""Seeded pairs of meshes, as simulations bring them. Each function returns source and target points."""
+
+import numpy as np
+from scipy.stats import special_ortho_group
+
+
+def lattice(*axes):
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def midpoints(axis):
+    return (axis[1:] + axis[:-1]) / 2
+
+
+def rotation(dim, seed):
+    return special_ortho_group.rvs(dim, random_state=seed)
+
+
+def layers(first, count, height):
+    """Distances from a wall that grow geometrically, from `first` to `height`."""
+    return np.concatenate([[0], np.geomspace(first, height, count - 1)])
+
+
+def wall_layers(first, growth, count):
+    return first * (growth ** np.arange(count) - 1) / (growth - 1)
+
+
+def triangular(count, random):
+    """The nodes of an unstructured triangulation of the unit square."""
+    nodes = lattice(np.linspace(0, 1, count), np.linspace(0, 1, count))
+    is_inner = (nodes > 0) & (nodes < 1)
+    return nodes + is_inner * random.uniform(-0.3, 0.3, nodes.shape) / count
+
+
+def sphere(count, seed=0):
+    """Evenly spread nodes on the unit sphere: a Fibonacci lattice."""
+    z, angles = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
+    ring = np.sqrt(1 - z**2)
+    return np.column_stack([ring * np.cos(angles), ring * np.sin(angles), z]) @ rotation(3, seed)
+
+
+def cylinder(angles, lengths, radius=1.0):
+    angle, length = lattice(angles, lengths).T
+    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), length])
+
+
+def circle(count, shift=0.0):
+    return (np.arange(count) + shift) * 2 * np.pi / count
+
+
+def boundary_layer(dim, seed, aspect=1000, prisms=False):
+    """Cells on the wall x_d = 0 are `aspect` times as long as they are high."""
+    random = np.random.default_rng(seed)
+    growth, count = random.uniform(1.15, 1.3), {2: 41, 3: 13}[dim]
+
+    def mesh(count, growth, layer_count):
+        along = [np.linspace(0, 1, count)] * (dim - 1)
+        wall = triangular(count, random) if prisms else lattice(*along)
+        heights = wall_layers(1 / (count - 1) / aspect, growth, layer_count)
+        return np.column_stack([wall.repeat(layer_count, axis=0), np.tile(heights, len(wall))])
+
+    source, target = mesh(count, growth, 24), mesh(count - 3, 0.95 * growth, 30)
+    return source, target[target[:, -1] < source[:, -1].max()]
+
+
+def graded(dim, seed, ratio=100):
+    """A coarse grid with a box in which the spacing is abruptly `ratio` times finer."""
+    random, count = np.random.default_rng(seed), {2: 25, 3: 13}[dim]
+    coarse = lattice(*[np.linspace(0, 1, count)] * dim)
+    centre = random.uniform(0.3, 0.7, dim)
+    fine = centre + (lattice(*[np.linspace(0, 1, count + 5)] * dim) - 0.5) / ratio
+    scales = np.geomspace(0.1 / ratio, 0.25, 800)[:, None]
+    return np.vstack([coarse, fine]), centre + scales * random.uniform(-1, 1, (800, dim))
