@@ -1,4 +1,4 @@
-"""Seeded pairs of meshes, as simulations bring them. Each function returns source and target points."""
+"""Seeded pairs of meshes, as simulations bring them."""
 
 import numpy as np
 from scipy.stats import special_ortho_group
@@ -14,11 +14,6 @@ def midpoints(axis):
 
 def rotation(dim, seed):
     return special_ortho_group.rvs(dim, random_state=seed)
-
-
-def layers(first, count, height):
-    """Distances from a wall that grow geometrically, from `first` to `height`."""
-    return np.concatenate([[0], np.geomspace(first, height, count - 1)])
 
 
 def wall_layers(first, growth, count):
@@ -71,3 +66,15 @@ def graded(dim, seed, ratio=100):
     fine = centre + (lattice(*[np.linspace(0, 1, count + 5)] * dim) - 0.5) / ratio
     scales = np.geomspace(0.1 / ratio, 0.25, 800)[:, None]
     return np.vstack([coarse, fine]), centre + scales * random.uniform(-1, 1, (800, dim))
+
+
+def in_plane(nodes, heights=0.0, seed=0):
+    """Lift nodes to an oblique plane in space."""
+    return np.column_stack([nodes, np.zeros(len(nodes)) + heights]) @ rotation(3, seed)
+
+
+def annulus(count, growth, layers, shift=0.0):
+    """A boundary layer around the unit circle, whose first cells are 1000 : 1."""
+    heights = wall_layers(2 * np.pi / count / 1000, growth, layers)
+    angles, radii = lattice(circle(count, shift), 1 + heights).T
+    return np.column_stack([radii * np.cos(angles), radii * np.sin(angles)])

@@ -4,12 +4,6 @@
 
 #include "transfer/polynomial_fit.hpp"
 
-#ifndef WINDOW
-#define WINDOW(w) ((w)*(w))
-#endif
-#ifndef POLE
-#define POLE(r) (r)
-#endif
 namespace hpcms {
 
 class LocalFrame {
@@ -20,17 +14,18 @@ class LocalFrame {
     // more than their rounding to single precision.
     static constexpr double FLAT = 1e-4, SINGLE_ROUNDING = 3e-7;
     static constexpr double NEAR_SLAB = 4;  // deviations from the mean: layers reach to 1 to √3 of them
+    static constexpr double STEEP = 3;  // a slope that no thin cap has
     static constexpr double REACH = 1.1;  // where the weights vanish, over the distance of the farthest point
 
     std::vector<double> centred, mean, covariance, axes, deviations, radii2, scaled2;
     std::vector<int> order;
     int wide = 0;  // how many axes are not thin
+    double inverse_scale = 1;  // from offsets to coordinates
 
   public:
     int dim, tangents = 0;
     Index count = 0, stride = 0;
     double spread = 0;  // the root mean square distance from the mean
-    double nearest_r2 = 0;  // on a sheet, the least squared distance along it, in the unit ball
     std::vector<double> coordinates, root_weights, target;
 
     explicit LocalFrame(int dim) : mean(dim), covariance(dim * dim), deviations(dim), order(dim), dim(dim), target(dim) {}
@@ -57,12 +52,30 @@ class LocalFrame {
     }
 
     inline int normals() const { return dim - tangents; }
+    inline bool is_slab() const { return tangents > wide; }
+
+    // Returns the deviation along a normal axis that rounding could explain.
+    inline double noise(double coordinates_size) const {
+        return std::min(FLAT * deviations[0], SINGLE_ROUNDING * (coordinates_size + deviations[0]));
+    }
 
     // Returns whether a normal axis could be the thin side of a volume that holds the target.
-    inline bool may_be_slab(int normal, double coordinates_size) const {
+    inline bool may_be_slab(int normal, double noise) const {
         const int k = tangents + normal;
-        const double noise = std::min(FLAT * deviations[0], SINGLE_ROUNDING * (coordinates_size + deviations[0]));
         return deviations[k] > noise && std::abs(dot(axis(k), mean.data(), dim)) < NEAR_SLAB * deviations[k];
+    }
+
+    // Returns whether another point lies above or below the given one along a normal axis, as in layers.
+    inline bool is_stacked(int normal, Index point, double noise) const {
+        const double* heights = &coordinates[(tangents + normal) * stride];
+        const double least = noise * inverse_scale;
+        bool has_steep_pair = false;
+        for (Index i = 0; i < count; ++i) {
+            double run2 = least * least;
+            for (int k = 0; k < tangents; ++k) run2 += std::pow(coordinates[k * stride + i] - coordinates[k * stride + point], 2);
+            has_steep_pair |= std::pow(heights[i] - heights[point], 2) > STEEP * STEEP * run2;
+        }
+        return has_steep_pair;
     }
 
     inline void make_tangential(int normal) {
@@ -71,9 +84,9 @@ class LocalFrame {
         ++tangents;
     }
 
-    // Sets the coordinates and the weights. The weights grow as 1/r² towards the target, down to `least_r2`, so that
-    // the fit interpolates. A thin tangential axis is stretched to the width of the others.
-    inline Samples sample(const double* offsets, double least_r2 = 1e-20) {
+    // Sets the coordinates and the weights. The weights grow as 1/r² towards the target, so that the fit
+    // interpolates. A thin tangential axis is stretched to the width of the others.
+    inline Samples sample(const double* offsets) {
         coordinates.assign(dim * stride, 0.0), radii2.assign(stride, 0.0), scaled2.assign(stride, 0.0);
         for (int k = 0; k < dim; ++k) {
             double* own = &coordinates[k * stride];
@@ -89,11 +102,12 @@ class LocalFrame {
         double typical_total = 0;  // leaves out the pole, which would otherwise dominate
 #pragma omp simd reduction(+ : typical_total)
         for (Index i = 0; i < count; ++i) {
-            const double window = 1 - radii2[i] * inverse_reach2, r2 = scaled2[i] * inverse_scale2;
-            root_weights[i] = WINDOW(window) / std::sqrt(POLE(std::max(r2, least_r2)));
-            typical_total += WINDOW(window) * WINDOW(window) / POLE(r2 + 0.1);
+            const double bump = 1 - radii2[i] * inverse_reach2, root_window = bump * bump, r2 = scaled2[i] * inverse_scale2;
+            root_weights[i] = root_window / std::sqrt(r2 + 1e-20);
+            typical_total += root_window * root_window / (r2 + 0.1);
         }
-        const double norm = 1 / std::sqrt(typical_total), inverse_scale = std::sqrt(inverse_scale2);
+        const double norm = 1 / std::sqrt(typical_total);
+        inverse_scale = std::sqrt(inverse_scale2);
         for (double& weight : root_weights) weight *= norm;
         for (double& coordinate : coordinates) coordinate *= inverse_scale;
 
@@ -101,7 +115,6 @@ class LocalFrame {
         std::fill(target.begin(), target.end(), 0.0);
         if (tangents < dim) {
             const Index heaviest = std::min_element(scaled2.begin(), scaled2.begin() + count) - scaled2.begin();
-            nearest_r2 = scaled2[heaviest] * inverse_scale2;
             for (int k = tangents; k < dim; ++k) {
                 const double shift = target[k] = -coordinates[k * stride + heaviest];
                 for (Index i = 0; i < count; ++i) coordinates[k * stride + i] += shift;

@@ -73,7 +73,7 @@ class PolynomialFit {
   public:
     int carried = 0;  // the highest degree up to which no term that matters has been left out
 
-    inline void factor(const Monomials& space, const Samples& points) {
+    inline void factor(const Monomials& space, const Samples& points, bool uses_normals) {
         monomials = &space, samples = points;
         size = space.terms.size(), height = padded(size + 1, BLOCK);
         evaluate_basis();
@@ -82,7 +82,7 @@ class PolynomialFit {
             moments[k] = padded_dot(values_of(space.moments[k].first), values_of(space.moments[k].second));
         lower.assign(size * height, 0.0), inverse_pivots.resize(size), pivots2.resize(size);
         carried = space.degree;
-        for (Index j = 0; j < size; ++j) eliminate(j);
+        for (Index j = 0; j < size; ++j) eliminate(j, j < space.tangential ? DEAREST_TERM : uses_normals ? DEAREST_NORMAL : 0);
     }
 
     // Returns the share of a normal coordinate's variance that is no polynomial of the tangential ones.
@@ -148,7 +148,7 @@ class PolynomialFit {
 
     // Computes a column of the Cholesky factor. The terms' values at the target are its last row, and so the
     // forward substitution comes with it. A term that is left out gets a column of zeros.
-    inline void eliminate(Index j) {
+    inline void eliminate(Index j, double dearest) {
         double* column = &lower[j * height];
         for (Index i = j; i < size; ++i) column[i] = gram(j, i);
         column[size] = at_target[j];
@@ -162,8 +162,7 @@ class PolynomialFit {
         }
         const double pivot2 = pivots2[j] = column[j], remainder = column[size];
         const bool is_normal = j >= monomials->tangential;
-        const double dearest = is_normal ? DEAREST_NORMAL : DEAREST_TERM;
-        const bool is_kept = !j || (pivot2 > DEPENDENT * gram(j, j) && remainder * remainder <= dearest * dearest * pivot2);
+        const bool is_kept = !j || (pivot2 > DEPENDENT * gram(j, j) && remainder * remainder < dearest * dearest * pivot2);
         if (!is_kept && !is_normal && std::abs(remainder) > CONSISTENT)
             carried = std::min(carried, monomials->terms[j].degree - 1);
         const double inverse = inverse_pivots[j] = is_kept ? 1 / std::sqrt(pivot2) : 0;

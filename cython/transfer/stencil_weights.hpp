@@ -10,7 +10,7 @@
 namespace hpcms {
 
 struct StencilInput {
-    int dim, degree;
+    int dim, degree, mesh_tangents;
     bool is_convex;
     double most_amplification;  // the degree falls until the sum of absolute weights is below this
     Index count;
@@ -26,7 +26,7 @@ struct StencilInput {
 struct StencilOutput {
     Index *starts, *sites;
     double* weights;
-    Index *degrees, *tangents, *nearest;
+    Index *degrees, *tangents, *nearest, *is_slab;
     double *amplifications, *distances, *spreads, *defects;
 };
 
@@ -34,7 +34,6 @@ class StencilBuilder {
     // A thin axis belongs to a volume if this share of its variance is no smooth function of the other axes.
     // Layers or noise leave a third or more, and the height of a surface that the points resolve far less.
     static constexpr double ROUGH = 0.04;
-    static constexpr double TAMED_POLE = 1e-3;  // larger weights would let a few points decide that alone
     static constexpr double COINCIDENT = 1e-15;  // relative to the coordinates: a few units of rounding
 
     const StencilInput in;
@@ -57,11 +56,12 @@ class StencilBuilder {
         weights.assign(stride, 0.0);
         if (coincides(row, nearest)) {
             weights[nearest] = 1;
-            out.degrees[row] = in.degree, out.tangents[row] = 0, out.spreads[row] = 0, out.distances[row] = 0;
+            out.degrees[row] = in.degree, out.tangents[row] = out.is_slab[row] = 0;
+            out.spreads[row] = out.distances[row] = 0;
         } else {
             frame.find(offsets, count, stride);
             out.degrees[row] = weigh(in.targets + row * in.dim, nearest);
-            out.tangents[row] = frame.tangents, out.spreads[row] = frame.spread;
+            out.tangents[row] = frame.tangents, out.is_slab[row] = frame.is_slab(), out.spreads[row] = frame.spread;
         }
         store(row, out);
     }
@@ -97,18 +97,20 @@ class StencilBuilder {
         return true;
     }
 
-    inline const Monomials& space(int degree) {
-        return spaces.try_emplace({frame.tangents, degree}, frame.tangents, frame.normals(), degree).first->second;
+    // A sheet with fewer axes than the mesh keeps its defect, which shows that it needs other sites.
+    inline void factor(int degree, const Samples& samples) {
+        const auto space = spaces.try_emplace({frame.tangents, degree}, frame.tangents, frame.normals(), degree).first;
+        fit.factor(space->second, samples, frame.tangents >= in.mesh_tangents);
     }
 
     // Sets the weights, and returns the degree that they reproduce along the tangential axes.
     inline int weigh(const double* target, Index nearest) {
         if (frame.tangents) {
             Samples samples = frame.sample(offsets);
-            int factored = find_slab(samples, std::sqrt(dot(target, target, in.dim)));
+            int factored = find_slab(samples, nearest, frame.noise(std::sqrt(dot(target, target, in.dim))));
             if (in.is_convex) return convex.find(frame.tangents, samples.coordinates, stride, count, weights.data());
             for (int degree = in.degree; degree; --degree) {
-                if (degree != factored) fit.factor(space(factored = degree), samples);
+                if (degree != factored) factor(factored = degree, samples);
                 if (fit.write_weights(weights.data()) && amplification() <= in.most_amplification) {
                     weights[nearest] += 1 - std::accumulate(weights.begin(), weights.end(), 0.0);
                     return fit.carried;
@@ -121,23 +123,20 @@ class StencilBuilder {
 
     // Makes those thin axes tangential across which there are layers or scattered points, and not one surface.
     // Returns the degree for which `fit` is left factored, or 0.
-    inline int find_slab(Samples& samples, double coordinates_size) {
+    inline int find_slab(Samples& samples, Index nearest, double noise) {
         const int degree = std::max(in.degree, 2);  // curvature must not pass for roughness
-        bool is_factored = false, is_tamed = false;
-        for (int normal = 0; normal < frame.normals(); ++normal) {
-            const bool is_quadratic_dear = in.degree < 2 && 2 * count < (frame.tangents + 1) * (frame.tangents + 2);
-            if (is_quadratic_dear || !frame.may_be_slab(normal, coordinates_size)) continue;
-            if (!is_factored) {
-                if ((is_tamed = frame.nearest_r2 < TAMED_POLE)) samples = frame.sample(offsets, TAMED_POLE);
-                fit.factor(space(degree), samples), is_factored = true;
-            }
-            if (fit.unexplained(normal) > ROUGH) {
+        int factored = 0;
+        const auto is_rough = [&](int normal) {
+            if (in.degree < 2 && 2 * count < (frame.tangents + 1) * (frame.tangents + 2)) return false;
+            if (!factored) factor(factored = degree, samples);
+            return fit.unexplained(normal) > ROUGH;
+        };
+        for (int normal = 0; normal < frame.normals(); ++normal)
+            if (frame.may_be_slab(normal, noise) && (frame.is_stacked(normal, nearest, noise) || is_rough(normal))) {
                 frame.make_tangential(normal);
-                samples = frame.sample(offsets), is_factored = is_tamed = false, normal = -1;
+                samples = frame.sample(offsets), factored = 0, normal = -1;
             }
-        }
-        if (is_tamed) samples = frame.sample(offsets);
-        return is_factored && !is_tamed ? degree : 0;
+        return factored;
     }
 
     inline double amplification() const {

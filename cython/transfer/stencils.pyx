@@ -10,7 +10,7 @@ import numpy as np
 
 cdef extern from "transfer/stencil_weights.hpp" namespace "hpcms" nogil:
     cdef struct StencilInput:
-        int dim, degree
+        int dim, degree, mesh_tangents
         bint is_convex
         double most_amplification
         Index count
@@ -28,6 +28,7 @@ cdef extern from "transfer/stencil_weights.hpp" namespace "hpcms" nogil:
         Index* degrees
         Index* tangents
         Index* nearest
+        Index* is_slab
         double* amplifications
         double* distances
         double* spreads
@@ -48,25 +49,25 @@ cdef extern from "transfer/row_products.hpp" namespace "hpcms" nogil:
 
 
 def weigh(footprints, const Index[::1] numbers, const double[:, :, ::1] metrics, int degree,
-          bint is_convex, double most_amplification):
+          int mesh_tangents, bint is_convex, double most_amplification):
     cdef const double[:, ::1] targets = footprints.targets, points = footprints.halo.points.points
     cdef const Index[::1] neighbour_starts = footprints.starts, members = footprints.members
     cdef Index count = targets.shape[0]
     cdef Index[::1] starts = np.empty(count + 1, np.intp), sites = np.empty_like(members)
     cdef double[::1] weights = np.empty(members.shape[0])
-    cdef Index[:, ::1] integers = np.empty((3, count), np.intp)
+    cdef Index[:, ::1] integers = np.empty((4, count), np.intp)
     cdef double[:, ::1] reals = np.empty((3, count)), defects = np.empty_like(targets)
     cdef StencilInput given = StencilInput(
-        targets.shape[1], degree, is_convex, most_amplification, count, &targets[0, 0], NULL,
-        &neighbour_starts[0], &members[0], &points[0, 0], &numbers[0])
+        targets.shape[1], degree, mesh_tangents, is_convex, most_amplification, count,
+        &targets[0, 0], NULL, &neighbour_starts[0], &members[0], &points[0, 0], &numbers[0])
     if metrics is not None:
         given.metrics = &metrics[0, 0, 0]
     with nogil:
         build_stencils(given, StencilOutput(
             &starts[0], &sites[0], &weights[0], &integers[0, 0], &integers[1, 0], &integers[2, 0],
-            &reals[0, 0], &reals[1, 0], &reals[2, 0], &defects[0, 0]))
-    rows = np.asarray(starts), np.asarray(sites)[:starts[count]], np.asarray(weights)[:starts[count]]
-    return rows, *np.asarray(integers), *np.asarray(reals), np.asarray(defects)
+            &integers[3, 0], &reals[0, 0], &reals[1, 0], &reals[2, 0], &defects[0, 0]))
+    entries = np.asarray(sites)[:starts[count]], np.asarray(weights)[:starts[count]]
+    return (np.asarray(starts), *entries), np.asarray(integers), np.asarray(reals), np.asarray(defects)
 
 
 def renumber(const Index[::1] numbers):

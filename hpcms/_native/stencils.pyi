@@ -7,16 +7,15 @@ def weigh(
     numbers: Indices,
     metrics: Floats | None,
     degree: int,
+    mesh_tangents: int,
     is_convex: bool,
     most_amplification: float,
-) -> tuple[
-    tuple[Indices, Indices, Floats], Indices, Indices, Indices, Floats, Floats, Floats, Floats
-]:
+) -> tuple[tuple[Indices, Indices, Floats], Indices, Floats, Floats]:
     """Return each target's weights, as the starts, global `numbers` and entries of a CSR matrix.
 
-    The other results have a row for each target. They are the degree that it reproduces, the number
-    of tangential axes, its nearest member, the sum of absolute weights, the distance to that member,
-    the members' spread, and the defect: see `Stencils`.
+    The other results describe the targets, as `Stencils` explains. The integers have four rows: the
+    degrees, the tangents, the nearest members, and 1 for a slab. The reals have three: the
+    amplifications, the distances to those members, and the spreads. The last are the defects.
     """
 
 def renumber(numbers: Indices) -> tuple[Indices, Array]:

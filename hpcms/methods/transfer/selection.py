@@ -5,16 +5,14 @@ metric for stretched cells, more sites near a boundary, and thinned sites where 
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask, scramble
 from ...geometry import ClusterTree
-from ...geometry.footprints import Footprints, nearest_in_levels, nearest_to
-from ...geometry.nesting import Nesting, nest
-from ...geometry.spacing import neighbour_distances
+from ...geometry.footprints import nearest_to
 from ...parallel import reduce_max, reduce_sum
+from .grading import Grading
 from .stencils import Scheme, Stencils
 from .stretching import CellShapes
 
@@ -22,8 +20,6 @@ _PILOT_TARGETS = 1000  # they show any kind of cell that holds half a per cent o
 _QUORUM = 100  # if none of so many pilots carries a degree, as in a mesh of two layers, no target tries
 _MOST_GROWTH = 4  # a stencil at a grid's face needs about three times the usual size in space
 _THINNINGS = 1, 4  # the spacings of thinned sites, over the distance to the nearest one
-_FAR = 1.5  # radii of a usual stencil around the nearest site: four or five spacings
-_COARSE_CELL = 3  # a target is not far if a site around it has a third of its distance to all others
 # A batch has at least this many entries. Each search passes over all sites once, so a rank with many
 # targets takes few batches, which still need far less memory than the matrix.
 _BATCH_ENTRIES, _MOST_BATCHES = 2**20, 24
@@ -39,25 +35,19 @@ class StencilSelection:
         self._tree, self._scheme, self._targets, self._rounding = tree, scheme, targets, rounding
         self._comm, self._dim = tree.comm, tree.local.dim
         self._usual_sizes = scheme.sizes(self._dim)
-        # At first every remedy is tried, and the pilot targets then show which are in vain.
+        # The pilot targets try every remedy, and show which are in vain on this mesh.
         self._tangents, self.size = self._dim, scheme.size(self._dim)
         self._goals = np.full(self._dim + 1, scheme.degree)
-        self._is_stacked = np.ones(self._dim + 1, bool)
-        self._learn_from(self._pilots())
-
-    def _learn_from(self, pilots: Floats) -> None:
-        """Find the mesh's usual number of axes, the degrees it carries, and if it has stacked sheets."""
+        pilots = self._pilots()
         stencils = self._nearest(pilots, self.size)
-        _, stacks = self._stretch(pilots, stencils, np.zeros(len(pilots), bool))
-        self._is_stacked = reduce_sum(self._comm, stacks) > 0
-        votes = reduce_sum(self._comm, np.bincount(stencils.tangents, minlength=self._dim + 1))
-        self._tangents = self._dim - int(votes[:0:-1].argmax())
-        self.size = self._scheme.size(self._tangents)
+        self._stretch(pilots, stencils, np.zeros(len(pilots), bool))
+        self._tangents = self._dim - int(self._count_by_tangents(stencils)[:0:-1].argmax())
+        self.size, self._grading = scheme.size(self._tangents), Grading(tree, self._tangents)
 
         stencils, reached = self._with_remedies(pilots)[0], np.ones_like(self._goals)
         np.maximum.at(reached, stencils.tangents, stencils.degrees)
-        votes = reduce_sum(self._comm, np.bincount(stencils.tangents, minlength=self._dim + 1))
-        self._goals = np.where(votes < _QUORUM, self._goals, reduce_max(self._comm, reached))
+        is_settled = self._count_by_tangents(stencils) >= _QUORUM
+        self._goals[is_settled] = reduce_max(self._comm, reached)[is_settled]
 
     def batches(self) -> Iterator[tuple[Indices, Stencils, Mask]]:
         """Yield rows of the targets, their stencils, and which of them are far from all sites.
@@ -67,27 +57,28 @@ class StencilSelection:
         deferred = [np.empty(0, np.intp)]
         for rows in self._in_batches(np.arange(len(self._targets))):
             stencils = self._nearest(self._targets[rows], self.size)
-            is_open = self._may_be_stretched(stencils) | stencils.is_remote
+            is_open = self._may_be_stretched(stencils) | stencils.are_poor(self._goals)
+            is_open |= stencils.is_remote
             deferred.append(rows[is_open])
             yield rows[~is_open], stencils[~is_open], is_open[~is_open]
         for rows in self._in_batches(np.concatenate(deferred)):
             yield rows, *self._with_remedies(self._targets[rows])
 
     def _with_remedies(self, targets: Floats) -> tuple[Stencils, Mask]:
+        """Return the targets' best stencils, and mark the targets that are far from all sites."""
         stencils = self._nearest(targets, self.size)
         distances = np.linalg.norm(targets - stencils.nearest, axis=1)
-        is_remote, is_far = stencils.is_remote.copy(), np.zeros(len(targets), bool)
-        is_far[is_remote] = distances[is_remote] > _FAR * self._radii(stencils.nearest[is_remote])
-        is_far &= ~self._stretch(targets, stencils, is_far)[0]
+        is_remote, is_far = stencils.is_remote.copy(), stencils.is_remote.copy()
+        is_far[is_far] = self._grading.are_beyond(targets[is_far], stencils.nearest[is_far])
+        is_far &= ~self._stretch(targets, stencils, is_far)
+        is_far[is_far] = ~self._grading.are_in_coarse_cells(targets[is_far], distances[is_far])
         self._grow(stencils, lambda some, size: self._nearest(targets[some], size))
-        is_far &= ~self._thin(targets, stencils, distances, is_remote, is_far)
+        self._thin(targets, stencils, distances, is_remote)
+        # Farther out than the source is wide, an extrapolation means nothing, so values stay in range.
+        is_lost = is_far & (distances > self._tree.partition.diameter)
+        near = nearest_to(self._tree, targets[is_lost], self.size)
+        stencils.replace(np.flatnonzero(is_lost), Scheme(0).weigh(near, self._tangents))
         return stencils, is_far
-
-    def _radii(self, sites: Floats) -> Floats:
-        """Return the radius of a usual stencil around each of the given sites."""
-        near = nearest_to(self._tree, sites, self.size)
-        members = near.members.reshape(len(sites), min(self.size, self._tree.size))
-        return np.linalg.norm(near.halo.points.points[members] - sites[:, None], axis=2).max(axis=1)
 
     def _pilots(self) -> Floats:
         """Return a sample of the targets that depends on neither their order nor their ranks."""
@@ -104,100 +95,89 @@ class StencilSelection:
         return np.array_split(rows, count) if count else []
 
     def _nearest(self, targets: Floats, size: int, metrics: Floats | None = None) -> Stencils:
-        return self._scheme.weigh(nearest_to(self._tree, targets, size, metrics), metrics)
+        near = nearest_to(self._tree, targets, size, metrics)
+        return self._scheme.weigh(near, self._tangents, metrics)
 
-    def _are_off_sheet(self, stencils: Stencils) -> Mask:
-        return (stencils.tangents < self._dim) & (stencils.gaps > self._rounding)
+    def _count_by_tangents(self, stencils: Stencils) -> Indices:
+        return reduce_sum(self._comm, np.bincount(stencils.tangents, minlength=self._dim + 1))
+
+    def _lack_an_axis(self, stencils: Stencils) -> Mask:
+        """Mark the targets off a sheet that has fewer axes than the mesh."""
+        return (stencils.tangents < self._tangents) & (stencils.gaps > self._rounding)
+
+    def _are_adrift(self, stencils: Stencils) -> Mask:
+        """Mark the targets that may lie between two sheets of sites."""
+        return self._lack_an_axis(stencils) | stencils.are_far_off_sheet()
 
     def _may_be_stretched(self, stencils: Stencils) -> Mask:
-        is_in_stack = self._are_off_sheet(stencils) & self._is_stacked[stencils.tangents]
-        is_stray = (stencils.tangents < self._tangents) & self._are_off_sheet(stencils)
-        return is_in_stack | is_stray | stencils.are_poor(self._goals)
+        return self._are_adrift(stencils) | stencils.are_lowered(self._goals) | stencils.is_slab
 
     def _may_be_graded(self, stencils: Stencils) -> Mask:
         """Mark the stencils that lie to one side of their targets, or have far too few places."""
-        lacks_axis = (stencils.tangents < self._tangents) & self._are_off_sheet(stencils)
         is_much_lowered = stencils.degrees < np.maximum(1, self._goals[stencils.tangents] - 1)
-        return (lacks_axis & stencils.are_far_off_sheet()) | is_much_lowered
+        return (self._lack_an_axis(stencils) & stencils.are_far_off_sheet()) | is_much_lowered
 
-    def _stretch(self, targets: Floats, stencils: Stencils, is_far: Mask) -> tuple[Mask, Indices]:
-        """Improve the stencils in stretched cells, and mark the targets that lie inside such cells.
-
-        Also count the targets off a sheet for which there is a next one, by their tangents.
-        """
-        shapes = CellShapes(self._tree, stencils.nearest, targets)
-        is_inside, stacks = np.zeros(len(targets), bool), np.zeros(self._dim + 1, np.intp)
+    def _stretch(self, targets: Floats, stencils: Stencils, is_far: Mask) -> Mask:
+        """Improve the stencils in stretched cells, and mark the targets that lie inside such cells."""
+        shapes = CellShapes(self._tree, stencils.nearest, targets, self._tangents)
+        is_inside = np.zeros(len(targets), bool)
         for _ in range(self._dim - 1):
-            rows = np.flatnonzero(self._may_be_stretched(stencils) | (is_far & ~is_inside))
+            is_adrift = self._are_adrift(stencils) | (is_far & ~is_inside)
+            rows = np.flatnonzero(self._may_be_stretched(stencils) | is_adrift)
             if not reduce_max(self._comm, len(rows)):
                 break
-            rows = shapes.stretch(rows)
-            is_off_sheet = self._are_off_sheet(stencils[rows])
-            stacks += np.bincount(stencils.tangents[rows[is_off_sheet]], minlength=len(stacks))
+            rows = shapes.stretch(rows, stencils.spreads, is_adrift)
             if reduce_max(self._comm, len(rows)):
                 stretched = self._in_metrics(targets[rows], shapes.metrics[rows])
                 stencils.improve(rows, stretched)
                 is_inside[rows] |= ~stretched.is_remote
-        return is_inside, stacks
+        return is_inside
 
     def _in_metrics(self, targets: Floats, metrics: Floats) -> Stencils:
         stencils = self._nearest(targets, self.size, metrics)
-        self._grow(stencils, lambda some, size: self._nearest(targets[some], size, metrics[some]))
+        self._grow(stencils, lambda some, size: self._nearest(targets[some], size, metrics[some]), False)
         return stencils
 
-    def _grow(self, stencils: Stencils, attempt: Callable[[Indices, int], Stencils]) -> None:
-        """Double the size of the poor stencils a few times. `attempt` takes rows and a size."""
+    def _grow(
+        self,
+        stencils: Stencils,
+        attempt: Callable[[Indices, int], Stencils],
+        is_last_resort: bool = True,
+    ) -> None:
+        """Double the size of the poor stencils a few times. `attempt` takes rows and a size.
+
+        Stencils that lack an axis are left to the next metric, unless this is their last resort.
+        """
         size = self.size
         while size < self._tree.size:
             has_room = size < _MOST_GROWTH * np.maximum(self._usual_sizes[stencils.tangents], self.size)
-            rows = np.flatnonzero(stencils.are_poor(self._goals) & has_room)
+            is_poor = stencils.are_poor(self._goals)
+            is_poor |= self._lack_an_axis(stencils) & is_last_resort
+            rows = np.flatnonzero(is_poor & has_room)
             if not reduce_max(self._comm, len(rows)):
                 return
             size *= 2
             stencils.improve(rows, attempt(rows, size))
 
-    def _thin(
-        self, targets: Floats, stencils: Stencils, distances: Floats, is_remote: Mask, is_far: Mask
-    ) -> Mask:
-        """Improve the stencils whose sites crowd into a fine region, at `distances` from the targets.
-
-        Mark those of the far targets that turn out to lie inside a coarse cell.
-        """
-        is_inside = np.zeros(len(targets), bool)
+    def _thin(self, targets: Floats, stencils: Stencils, distances: Floats, is_remote: Mask) -> None:
+        """Improve the stencils whose sites crowd into a fine region, at `distances` from the targets."""
         for thinning in _THINNINGS:
-            is_lowered = stencils.degrees < self._goals[stencils.tangents]
-            is_wanted = self._may_be_graded(stencils) | (is_remote & is_lowered)
-            rows = np.flatnonzero(is_wanted | (is_far & ~is_inside))
+            is_lowered = stencils.are_lowered(self._goals)
+            rows = np.flatnonzero(self._may_be_graded(stencils) | (is_remote & is_lowered))
             if not reduce_max(self._comm, len(rows)):
-                break
-            spacings, sizes = np.array(self._nesting.spacings), np.array(self._nesting.sizes)
-            coarsest = min(np.searchsorted(sizes, self.size), len(sizes) - 1)
-            levels = np.maximum(coarsest, np.searchsorted(-spacings, -thinning * distances[rows]))
-            is_thinned = levels < len(sizes) - 1
+                return
+            levels, is_thinned = self._grading.levels_for(thinning * distances[rows], self.size)
             rows = rows[is_thinned]
-            thinned, widest_cells = self._in_levels(targets[rows], levels[is_thinned])
-            is_inside[rows] |= distances[rows] < _COARSE_CELL * widest_cells
+            thinned = self._in_levels(targets[rows], levels[is_thinned])
             # Thinned far enough, a surface would pass for a volume.
-            is_usable = is_wanted[rows] & (thinned.tangents <= np.maximum(self._tangents, stencils.tangents[rows]))
+            is_usable = thinned.tangents <= np.maximum(self._tangents, stencils.tangents[rows])
             stencils.improve(rows[is_usable], thinned[is_usable])
-        return is_inside
 
-    def _in_levels(self, targets: Floats, levels: Indices) -> tuple[Stencils, Floats]:
-        """Return the stencils on thinned sites, and how far the loneliest of each is from all."""
+    def _in_levels(self, targets: Floats, levels: Indices) -> Stencils:
+        def attempt(rows: Indices, size: int) -> Stencils:
+            near = self._grading.nearest(targets[rows], size, levels[rows])
+            return self._scheme.weigh(near, self._tangents)
 
-        def search(rows: Indices, size: int) -> Footprints:
-            return nearest_in_levels(self._tree, targets[rows], size, self._nesting, levels[rows])
-
-        near = search(np.arange(len(targets)), self.size)
-        cells = near.halo.extend(self._neighbour_distances)[near.members]
-        stencils = self._scheme.weigh(near)
-        self._grow(stencils, lambda some, size: self._scheme.weigh(search(some, size)))
-        return stencils, np.maximum.reduceat(cells, near.starts[:-1])
-
-    @cached_property
-    def _nesting(self) -> Nesting:
-        return nest(self._tree)
-
-    @cached_property
-    def _neighbour_distances(self) -> Floats:
-        return neighbour_distances(self._tree)
+        stencils = attempt(np.arange(len(targets)), self.size)
+        self._grow(stencils, attempt)
+        return stencils

@@ -11,15 +11,16 @@ from ...arrays import Floats, Indices, Mask, offsets_of
 from ...geometry.footprints import Footprints
 from ...parallel import collectively
 
-import os
-_POINTS_PER_TERM = float(os.environ.get("PPT", 2))  # with fewer the weights grow quickly, and with more the error does
+_POINTS_PER_TERM = 2  # with fewer the weights grow quickly, and with more the error does
 _POINTS_PER_AXIS = 6  # the least size, with which few targets fall outside their neighbours' hull
 # The amplification is the sum of a stencil's absolute weights, the Lebesgue function. It is about
 # 2 among evenly spread sites. Above the first bound a better stencil is looked for. Above the
 # second the degree falls: extrapolating a quartic by half a cell at a cube's corner stays below it.
-_GOOD_AMPLIFICATION, _MOST_AMPLIFICATION = float(os.environ.get("GOOD", 6)), float(os.environ.get("MOST", 30))
+_GOOD_AMPLIFICATION, _MOST_AMPLIFICATION = 6, 30.0
 _CLEAR_GAIN = 0.7  # a wider stencil must lower the amplification by this factor to be worth it
-_WIDE_GAP = 0.01  # over the spread; from here on, a defect errs more than a low degree does
+# Two lengths of a defect, over the spread. Below the first, a target lies in its sheet. From the
+# second on, the defect errs more than a low degree does.
+_NO_GAP, _WIDE_GAP = 1e-9, 0.01
 _REMOTE = 0.8  # spreads; a target among even sites has a third at most, and one in a wide hole 1
 
 
@@ -36,36 +37,39 @@ class Scheme:
     def size(self, tangents: int) -> int:
         """Return the usual number of sites in a stencil that spreads along so many axes."""
         terms = comb(self.degree + tangents, tangents)
-        return max(int(_POINTS_PER_TERM * terms), _POINTS_PER_AXIS * tangents)
+        return max(_POINTS_PER_TERM * terms, _POINTS_PER_AXIS * tangents)
 
     def sizes(self, dim: int) -> Indices:
         """Return the usual size for each number of axes up to `dim`."""
         return np.array([self.size(tangents) for tangents in range(dim + 1)])
 
-    def weigh(self, near: Footprints, metrics: Floats | None = None) -> "Stencils":
-        """Return the stencils of the targets on their footprints. Collective."""
+    def weigh(self, near: Footprints, mesh_tangents: int, metrics: Floats | None = None) -> "Stencils":
+        """Return the stencils of the targets on their footprints. Collective.
+
+        `mesh_tangents` is the number of axes along which most of the mesh spreads.
+        """
         tree = near.halo.tree
         numbers = near.halo.extend(tree.numbers)
         with collectively(tree.comm):
-            rows, degrees, tangents, nearest, amplifications, distances, spreads, defects = (
-                native.weigh(
-                    near, numbers, metrics, self.degree, not self.order, _MOST_AMPLIFICATION
-                )
+            (starts, sites, weights), integers, reals, defects = native.weigh(
+                near, numbers, metrics, self.degree, mesh_tangents, not self.order, _MOST_AMPLIFICATION
             )
-        starts, sites, weights = rows
+        (degrees, tangents, nearest, is_slab), (amplifications, distances, spreads) = integers, reals
+        usual_sizes = np.minimum(self.sizes(tree.local.dim), tree.size)
         return Stencils(
-            sites,
-            weights,
-            starts[:-1],
-            np.diff(starts),
-            degrees,
-            tangents,
-            amplifications,
-            defects,
-            spreads,
-            near.halo.points.points[nearest],
-            distances > _REMOTE * spreads,
-            np.diff(near.starts) < np.minimum(self.sizes(near.targets.shape[1]), tree.size)[tangents],
+            sites=sites,
+            weights=weights,
+            starts=starts[:-1],
+            sizes=np.diff(starts),
+            degrees=degrees,
+            tangents=tangents,
+            amplifications=amplifications,
+            defects=defects,
+            spreads=spreads,
+            nearest=near.halo.points.points.take(nearest, axis=0),
+            is_remote=distances > _REMOTE * spreads,
+            is_cramped=np.diff(near.starts) < usual_sizes[tangents],
+            is_slab=is_slab > 0,
         )
 
 
@@ -95,6 +99,8 @@ class Stencils:
         Whether that site is about as far away as the stencil spreads, or farther.
     is_cramped : ndarray of bool
         Whether the stencil was chosen from fewer sites than is usual for its number of axes.
+    is_slab : ndarray of bool
+        Whether the sites fill a thin volume, which the stencil may cross from side to side.
     """
 
     sites: Indices
@@ -109,16 +115,21 @@ class Stencils:
     nearest: Floats
     is_remote: Mask
     is_cramped: Mask
+    is_slab: Mask
 
     @property
     def gaps(self) -> Floats:
         """The lengths of the defects."""
         return np.sqrt(np.einsum("ij,ij->i", self.defects, self.defects))
 
+    def are_lowered(self, goals: Indices) -> Mask:
+        """Mark the stencils below the degree to aim at, which `goals` has for each number of axes."""
+        return self.degrees < goals[self.tangents]
+
     def are_poor(self, goals: Indices) -> Mask:
-        """Mark the stencils worth improving, given the degree to aim at for each number of axes."""
-        is_lowered = self.degrees < goals[self.tangents]
-        return is_lowered | self.is_cramped | (self.amplifications > _GOOD_AMPLIFICATION)
+        """Mark the stencils that more sites may improve."""
+        is_amplifying = self.amplifications > _GOOD_AMPLIFICATION
+        return self.are_lowered(goals) | self.is_cramped | is_amplifying
 
     def are_far_off_sheet(self) -> Mask:
         return self.gaps > _WIDE_GAP * self.spreads
@@ -131,7 +142,9 @@ class Stencils:
     def improve(self, rows: Indices, others: "Stencils") -> None:
         """Replace each of the given rows by its counterpart in `others`, if that is better."""
         is_better = others._beat(self[rows])
-        rows, others = rows[is_better], others[is_better]
+        self.replace(rows[is_better], others[is_better])
+
+    def replace(self, rows: Indices, others: "Stencils") -> None:
         for name in _PER_TARGET:
             getattr(self, name)[rows] = getattr(others, name)
         if len(rows):
@@ -141,17 +154,20 @@ class Stencils:
             self.weights = np.concatenate([self.weights, take_runs(others.weights, *added)])
 
     def _beat(self, old: "Stencils") -> Mask:
-        """Prefer a further axis, then a higher degree, and then clearly smaller weights."""
-        is_calmer = (old.amplifications > _GOOD_AMPLIFICATION) & (
-            self.amplifications < _CLEAR_GAIN * old.amplifications
+        """Prefer a further axis, then a higher degree, and then a sounder shape or smaller weights."""
+        is_sounder = (old.is_cramped & ~self.is_cramped) | (old.is_slab & ~self.is_slab)
+        is_preferred = np.where(
+            old.amplifications > _GOOD_AMPLIFICATION,
+            self.amplifications < _CLEAR_GAIN * old.amplifications,
+            is_sounder & (self.amplifications <= _GOOD_AMPLIFICATION),
         )
-        is_calmer |= old.is_cramped & ~self.is_cramped
-        is_finer = np.where(self.degrees == old.degrees, is_calmer, self.degrees > old.degrees)
+        is_finer = np.where(self.degrees == old.degrees, is_preferred, self.degrees > old.degrees)
         least_degree = np.where(old.are_far_off_sheet(), 1, np.maximum(1, old.degrees))
-        return np.where(
-            self.tangents > old.tangents,
+        is_no_farther = self.gaps <= np.maximum(old.gaps, _WIDE_GAP * old.spreads)
+        return is_no_farther & np.where(
+            (self.tangents > old.tangents) & (old.gaps > _NO_GAP * old.spreads),
             self.degrees >= least_degree,
-            is_finer & ((self.tangents == old.tangents) | (old.degrees == 0)),
+            is_finer,
         )
 
 

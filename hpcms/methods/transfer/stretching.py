@@ -18,6 +18,7 @@ _UNEVEN = 0.75  # on a line, the nearest site is within this share of the farthe
 _STEP = 4  # longer steps would often pass the next sheet, and measure the distance to a later one
 _STEPS = 9  # they reach cells of about 500,000 : 1, as in the boundary layer of a ship
 _STEEP = 0.5  # the sine of the angle under which another sheet is seen, and a curved one is not
+_ACROSS = 4  # spreads; a stencil that has all axes of the mesh has met the next sheet within them
 _BETWEEN = 0.05  # the share of the way to the next sheet from which on a target needs both
 _THIRD_SHEET = 0.3  # its least distance from either of two sheets, over theirs
 # The third line along an arc lies 6 times as far from the first chord as the second does. With twice
@@ -28,30 +29,38 @@ _BEND_ROOM = 12
 class CellShapes:
     """The metrics at some sites, each of which is the nearest to one target.
 
+    `tangents` is the number of axes along which most of the mesh spreads.
+
     Attributes
     ----------
     metrics : ndarray, shape (n, d, d)
         For each site, the matrix M with which the distance between x and y is |M (y - x)|.
     """
 
-    def __init__(self, tree: ClusterTree, sites: Floats, targets: Floats) -> None:
+    def __init__(self, tree: ClusterTree, sites: Floats, targets: Floats, tangents: int) -> None:
+        self._mesh_tangents = tangents
         self._tree, self._sites, self._targets = tree, sites.copy(), targets
         self._dim = sites.shape[1]
         self._count = 2 * self._dim + 1  # in a grid of cubes, a site and one on each side
         self.metrics = np.tile(np.eye(self._dim), (len(sites), 1, 1))
         self._refused = np.zeros_like(self.metrics)  # projects on directions that lead nowhere
 
-    def stretch(self, rows: Indices) -> Indices:
+    def stretch(self, rows: Indices, spreads: Floats, is_adrift: Mask) -> Indices:
         """Find one more long axis of the cells, and return the rows that have one. Collective.
 
-        The next sheet counts if there is a third, or if the target lies between the two. Otherwise
-        it is the far side of a body, whose values have nothing to do with those on this side.
+        The other arguments describe all targets' present stencils. The next sheet counts if there is
+        a third, or if the target lies between the two. Otherwise it is the far side of a body, whose
+        values have nothing to do with those on this side.
         """
-        rows, across, spacings = self._sheets(rows)
-        steps = self._steps_to_next_sheet(rows, across)
-        is_found = np.linalg.norm(steps, axis=1) > _LONG * spacings
-        rows, across, spacings, steps = (a[is_found] for a in (rows, across, spacings, steps))
+        rows, across, spacings, tangents = self._sheets(rows)
+        offsets = self._mapped(rows, self._targets[rows, None])
+        reaches = np.maximum(_ACROSS * spreads[rows], _lengths(offsets @ across)[:, 0] / _BETWEEN)
+        reaches[is_adrift[rows] & (tangents < self._mesh_tangents)] = np.inf
+        steps = self._steps_to_next_sheet(rows, across, reaches / spacings)
         lengths = np.linalg.norm(steps, axis=1)
+        is_found = (lengths > _LONG * spacings) & (lengths < reaches)
+        rows, across, spacings = rows[is_found], across[is_found], spacings[is_found]
+        steps, lengths = steps[is_found], lengths[is_found]
         shrinkage = spacings / lengths
         along = steps[:, :, None] * steps[:, None, :] / lengths[:, None, None] ** 2
 
@@ -63,7 +72,7 @@ class CellShapes:
         heights = progress(beyond)
         is_third = np.minimum(np.abs(heights), np.abs(heights - 1)) > _THIRD_SHEET
         is_stack = is_third.any(axis=1)
-        own = progress(self._mapped(rows, self._targets[rows, None]))[:, 0]
+        own = progress(offsets[is_found])[:, 0]
         counts = is_stack | (own > _BETWEEN)
         self._refused[rows[~counts]] += along[~counts]
 
@@ -76,8 +85,8 @@ class CellShapes:
         self.metrics[rows] = squeezing[counts] @ self.metrics[rows]
         return rows
 
-    def _sheets(self, rows: Indices) -> tuple[Indices, Floats, Floats]:
-        """Return the rows that lie on sheets, the projections across those, and their spacings."""
+    def _sheets(self, rows: Indices) -> tuple[Indices, Floats, Floats, Floats]:
+        """Return the rows on sheets, with the projection across each, its spacing and its axes."""
         offsets = self._neighbours(rows)
         moments = offsets.transpose(0, 2, 1) @ offsets
         moments += self._refused[rows] * np.einsum("nkk->n", moments)[:, None, None] / self._dim
@@ -90,10 +99,10 @@ class CellShapes:
         radii, nearest = distances.max(axis=1), np.where(distances > 0, distances, np.inf).min(axis=1)
         spacings = 2 * radii / self._count ** (1 / tangents)
         is_sheet: Mask = is_thin.any(axis=1) & ((tangents > 1) | (nearest < _UNEVEN * radii))
-        return rows[is_sheet], across[is_sheet], spacings[is_sheet]
+        return rows[is_sheet], across[is_sheet], spacings[is_sheet], tangents[is_sheet]
 
-    def _steps_to_next_sheet(self, rows: Indices, across: Floats) -> Floats:
-        """Return the vector across each sheet to the next one, or zeros if there is none."""
+    def _steps_to_next_sheet(self, rows: Indices, across: Floats, aspects: Floats) -> Floats:
+        """Return the vector across each sheet to the next, or zeros if none is within the aspect."""
         steps, left = np.zeros((len(rows), self._dim)), np.arange(len(rows))
         for power in range(1, _STEPS + 1):
             if not reduce_max(self._tree.comm, len(left)):
@@ -105,7 +114,7 @@ class CellShapes:
             distances[_lengths(normal) <= _STEEP * distances] = np.inf
             is_met = np.isfinite(distances).any(axis=1)
             steps[left[is_met]] = normal[is_met, distances[is_met].argmin(axis=1)]
-            left = left[~is_met]
+            left = left[~is_met & (aspects[left] > _STEP**power)]
         return steps
 
     def _neighbours(self, rows: Indices, squeezing: Floats | None = None, times: int = 1) -> Floats:
