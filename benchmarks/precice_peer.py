@@ -79,7 +79,9 @@ def define_mesh(library: CDLL, mesh: bytes, points: np.ndarray) -> Array:
 
 
 def donate(configuration: Path, problem: Problem | Surface, count: int, steps: int) -> None:
-    CDLL(None).prctl(PR_SET_PDEATHSIG, SIGKILL)  # it would wait for ever for a mapper that has failed
+    CDLL(None).prctl(
+        PR_SET_PDEATHSIG, SIGKILL
+    )  # it would wait for ever for a mapper that has failed
     sites = problem.sites(count)
     library = join(b"donor", configuration)
     ids = define_mesh(library, b"sites", sites)

@@ -125,7 +125,9 @@ def step_bytes(count: int) -> Run:
     transfer @ sites[:, 0]
     sent = TOTAL.sent - before
     # A tile has up to four sides that meet another tile's.
-    sides = np.count_nonzero([np.array(corner), np.subtract(MPI.Compute_dims(world.size, 2), corner) - 1])
+    sides = np.count_nonzero(
+        [np.array(corner), np.subtract(MPI.Compute_dims(world.size, 2), corner) - 1]
+    )
     return {"bytes": largest(sent), "for each shared side": largest(sent / sides)}
 
 
@@ -136,8 +138,12 @@ def halos(bench: Bench) -> None:
         runs.append(bench.ours(step_bytes, ranks, 1, ["--oversubscribe"], count=count))
         bench.show(f"{ranks} ranks", runs[-1])
     per_side = [run["for each shared side"] for run in runs]
-    bench.target("for each shared side, most over least", max(per_side) / min(per_side), at_most=1.25)
-    bench.target("share of a rank's values", max(run["bytes"] for run in runs) / 8 / count, at_most=0.1)
+    bench.target(
+        "for each shared side, most over least", max(per_side) / min(per_side), at_most=1.25
+    )
+    bench.target(
+        "share of a rank's values", max(run["bytes"] for run in runs) / 8 / count, at_most=0.1
+    )
 
 
 CASES = [plane, space, surface, holes, two_ranks, halos]

@@ -11,6 +11,7 @@ namespace hpcms {
 
 class ConvexWeights {
     static constexpr double PENALTY = 1e-3;  // it moves the result by its square, which is still far above rounding
+    static constexpr double NEAR_HULL = 1e-4;  // a target this near errs less than it would in a wider simplex
     static constexpr double ROUNDING = 1e-14;
 
     int dim = 0, height = 0;
@@ -40,7 +41,7 @@ class ConvexWeights {
         for (std::size_t a = 0; a < active.size(); ++a)
             if (weights[a] > ROUNDING) left -= out[active[a]] = std::floor(weights[a] / total * 0x1p52) * 0x1p-52;
         *std::max_element(out, out + count) += left;
-        return dot(residual.data(), residual.data(), dim + 1) < 1e4 * ROUNDING * ROUNDING;
+        return dot(residual.data(), residual.data(), dim + 1) < NEAR_HULL * NEAR_HULL;
     }
 
   private:

@@ -7,19 +7,18 @@
 namespace hpcms {
 
 class LocalFrame {
-    // The deviation along a thin axis is below this share of the largest. Half a ball has 0.55, and a
-    // spherical cap stays thin up to an opening of 100 degrees.
-    static constexpr double THIN = 0.25;
+    // Two shares of the largest deviation. Below the first, an axis may be normal to a surface: half a ball has
+    // 0.55, and a spherical cap stays below it almost up to a hemisphere. Below the second, a volume is a slab.
+    static constexpr double NARROW = 0.45, THIN = 0.25;
     // A deviation below both this share of the largest, and that share of the coordinates' size, may be no
     // more than their rounding to single precision.
     static constexpr double FLAT = 1e-4, SINGLE_ROUNDING = 3e-7;
     static constexpr double NEAR_SLAB = 4;  // deviations from the mean: layers reach to 1 to √3 of them
-    static constexpr double STEEP = 3;  // a slope that no thin cap has
+    static constexpr double STEEP = 3;  // a slope that no cap has near its middle
     static constexpr double REACH = 1.1;  // where the weights vanish, over the distance of the farthest point
 
     std::vector<double> centred, mean, covariance, axes, deviations, radii2, scaled2;
     std::vector<int> order;
-    int wide = 0;  // how many axes are not thin
     double inverse_scale = 1;  // from offsets to coordinates
 
   public:
@@ -47,21 +46,25 @@ class LocalFrame {
         diagonalise(dim, covariance.data(), axes, order);
         for (int k = 0; k < dim; ++k) deviations[k] = std::sqrt(std::max(covariance[order[k] * (dim + 1)], 0.0));
         spread = std::sqrt(dot(deviations.data(), deviations.data(), dim));
-        for (wide = 0; wide < dim && deviations[wide] > THIN * deviations[0];) ++wide;
-        tangents = wide;
+        for (tangents = 0; tangents < dim && deviations[tangents] > NARROW * deviations[0];) ++tangents;
     }
 
     inline int normals() const { return dim - tangents; }
-    inline bool is_slab() const { return tangents > wide; }
+    inline bool is_slab() const {
+        bool has_thin_tangent = false;
+        for (int k = 0; k < tangents; ++k) has_thin_tangent |= is_thin(k);
+        return has_thin_tangent;
+    }
 
     // Returns the deviation along a normal axis that rounding could explain.
     inline double noise(double coordinates_size) const {
         return std::min(FLAT * deviations[0], SINGLE_ROUNDING * (coordinates_size + deviations[0]));
     }
 
-    // Returns whether a normal axis could be the thin side of a volume that holds the target.
+    // Returns whether a normal axis could belong to a volume, and if it is thin, to one that holds the target.
     inline bool may_be_slab(int normal, double noise) const {
         const int k = tangents + normal;
+        if (!is_thin(k)) return true;
         return deviations[k] > noise && std::abs(dot(axis(k), mean.data(), dim)) < NEAR_SLAB * deviations[k];
     }
 
@@ -90,9 +93,9 @@ class LocalFrame {
         coordinates.assign(dim * stride, 0.0), radii2.assign(stride, 0.0), scaled2.assign(stride, 0.0);
         for (int k = 0; k < dim; ++k) {
             double* own = &coordinates[k * stride];
-            const double stretch = k >= wide && k < tangents ? deviations[0] / deviations[k] : 1;
+            const double stretch = k < tangents && is_thin(k) ? deviations[0] / deviations[k] : 1;
             for (int j = 0; j < dim; ++j) add_multiple(stretch * axis(k)[j], offsets + j * stride, own, stride);
-            if (k < wide) add_squares(own, radii2.data());
+            if (k < tangents && !is_thin(k)) add_squares(own, radii2.data());
             if (k < tangents) add_squares(own, scaled2.data());
         }
         const double reach2 = REACH * REACH * largest(radii2), scale2 = largest(scaled2);
@@ -124,6 +127,7 @@ class LocalFrame {
     }
 
   private:
+    inline bool is_thin(int k) const { return deviations[k] <= THIN * deviations[0]; }
     inline const double* axis(int k) const { return &axes[order[k] * dim]; }
 
     inline void add_squares(const double* numbers, double* out) const {

@@ -136,7 +136,10 @@ def test_sources_and_targets_on_disjoint_ranks():
 
 def test_a_node_on_several_ranks_takes_the_mean_and_shares_its_load():
     source, target = uniform(300), uniform(100, seed=1)
-    alone, transfer = hpcms.Transfer(source, target, comm=SELF), hpcms.Transfer(source, mine(target))
+    alone, transfer = (
+        hpcms.Transfer(source, target, comm=SELF),
+        hpcms.Transfer(source, mine(target)),
+    )
     found = gathered(transfer @ (wave(source) + WORLD.rank))
     assert found == pytest.approx(alone @ wave(source) + (WORLD.size - 1) / 2, abs=1e-12)
     loads = transfer.T @ mine(wave(target))
@@ -204,7 +207,9 @@ def test_rescale_gives_the_result_of_square_units(rescale):
 @pytest.mark.parametrize(("count", "degree"), [(1, 0), (3, 1), (7, 2)])
 @pytest.mark.filterwarnings("ignore::hpcms.DataWarning")
 def test_too_few_points_carry_a_lower_order_and_are_counted(count, degree):
-    source = np.array([[0, 0], [1, 0], [0, 1], [1, 1.1], [0.5, 0.1], [0.1, 0.5], [0.6, 0.6]])[:count]
+    source = np.array([[0, 0], [1, 0], [0, 1], [1, 1.1], [0.5, 0.1], [0.1, 0.5], [0.6, 0.6]])[
+        :count
+    ]
     target = 0.2 + 0.2 * uniform(20)
     found, report = mapped(source, target, monomials(source, degree))
     assert found == pytest.approx(monomials(target, degree), abs=1e-12)

@@ -29,11 +29,13 @@ def checked(source, target, field, order=4):
     forces = np.random.default_rng(0).normal(1, 1, target.shape)
     loads = gathered(transfer.T @ mine(forces))
     # This matrix holds the total force and all first moments, and so the torque about any point.
-    before, after = (np.insert(x, 0, 1, axis=1).T @ f for x, f in ((target, forces), (source, loads)))
+    before, after = (
+        np.insert(x, 0, 1, axis=1).T @ f for x, f in ((target, forces), (source, loads))
+    )
     assert np.abs(after - before).max() < 1e-12 * np.abs(before).max()
     assert transfer.report_["inexact_targets"] == transfer.report_["far_targets"] == 0
 
-    error = np.abs(gathered(transfer @ mine(field(source))) - field(target)).max()
+    error = np.abs(gathered(transfer @ uneven(field(source))) - field(target)).max()
     nearest = field(source)[cKDTree(source).query(target)[1]]
     return error / np.abs(nearest - field(target)).max(), transfer.report_
 
@@ -135,7 +137,9 @@ def test_a_mesh_of_two_layers_is_linear_across_them(thickness, seed):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_from_cell_centres_to_nodes(dim, seed):
     axis, turn = np.linspace(0, 1, {2: 30, 3: 11}[dim]), rotation(dim, seed)
-    error, report = checked(lattice(*[midpoints(axis)] * dim) @ turn, lattice(*[axis] * dim) @ turn, wave)
+    error, report = checked(
+        lattice(*[midpoints(axis)] * dim) @ turn, lattice(*[axis] * dim) @ turn, wave
+    )
     assert error < 0.03
     assert report["lowered_targets"] == 0
 

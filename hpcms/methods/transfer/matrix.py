@@ -74,7 +74,10 @@ class TransferMatrix:
         )
         asked = len(self._halo.asked)
         self._returns = RowBlock(
-            np.arange(asked), np.arange(asked + 1), self._halo.asked.astype(np.int32), np.ones(asked)
+            np.arange(asked),
+            np.arange(asked + 1),
+            self._halo.asked.astype(np.int32),
+            np.ones(asked),
         )
 
     def multiply(self, values: Floats) -> Floats:

@@ -141,7 +141,9 @@ class Transfer(Destroyable):
         self._matrix: TransferMatrix | None
         with one_blas_thread():
             self._matrix, self.report_ = assemble(comm, embedded, embedding(targets), scheme)
-        self._warn(points, targets, float(np.linalg.norm(np.ptp(bounds_of(comm, embedded), axis=0))))
+        self._warn(
+            points, targets, float(np.linalg.norm(np.ptp(bounds_of(comm, embedded), axis=0)))
+        )
 
     @collective_call
     def __matmul__(self, values: ArrayLike) -> Floats:

@@ -17,7 +17,10 @@ from .stencils import Scheme, Stencils
 from .stretching import CellShapes
 
 _PILOT_TARGETS = 1000  # they show any kind of cell that holds half a per cent of the targets
-_QUORUM = 100  # if none of so many pilots carries a degree, as in a mesh of two layers, no target tries
+_PILOT_SIZE = 30  # sites; among fewer, those that nearly coincide could pass for a line
+_QUORUM = (
+    100  # if none of so many pilots carries a degree, as in a mesh of two layers, no target tries
+)
 _MOST_GROWTH = 4  # a stencil at a grid's face needs about three times the usual size in space
 _THINNINGS = 1, 4  # the spacings of thinned sites, over the distance to the nearest one
 # A batch has at least this many entries. Each search passes over all sites once, so a rank with many
@@ -36,7 +39,7 @@ class StencilSelection:
         self._comm, self._dim = tree.comm, tree.local.dim
         self._usual_sizes = scheme.sizes(self._dim)
         # The pilot targets try every remedy, and show which are in vain on this mesh.
-        self._tangents, self.size = self._dim, scheme.size(self._dim)
+        self._tangents, self.size = self._dim, max(scheme.size(self._dim), _PILOT_SIZE)
         self._goals = np.full(self._dim + 1, scheme.degree)
         pilots = self._pilots()
         stencils = self._nearest(pilots, self.size)
@@ -102,8 +105,9 @@ class StencilSelection:
         return reduce_sum(self._comm, np.bincount(stencils.tangents, minlength=self._dim + 1))
 
     def _lack_an_axis(self, stencils: Stencils) -> Mask:
-        """Mark the targets off a sheet that has fewer axes than the mesh."""
-        return (stencils.tangents < self._tangents) & (stencils.gaps > self._rounding)
+        """Mark the targets off a sheet that has fewer wide axes than the mesh."""
+        wide_axes = stencils.tangents - stencils.is_slab
+        return (wide_axes < self._tangents) & (stencils.gaps > self._rounding)
 
     def _are_adrift(self, stencils: Stencils) -> Mask:
         """Mark the targets that may lie between two sheets of sites."""
@@ -121,9 +125,9 @@ class StencilSelection:
         """Improve the stencils in stretched cells, and mark the targets that lie inside such cells."""
         shapes = CellShapes(self._tree, stencils.nearest, targets, self._tangents)
         is_inside = np.zeros(len(targets), bool)
-        for _ in range(self._dim - 1):
+        for _ in range(2 * (self._dim - 1)):  # among prisms, an axis may take two steps
             is_adrift = self._are_adrift(stencils) | (is_far & ~is_inside)
-            rows = np.flatnonzero(self._may_be_stretched(stencils) | is_adrift)
+            rows = np.flatnonzero((self._may_be_stretched(stencils) | is_adrift) & shapes.is_open)
             if not reduce_max(self._comm, len(rows)):
                 break
             rows = shapes.stretch(rows, stencils.spreads, is_adrift)
@@ -135,7 +139,9 @@ class StencilSelection:
 
     def _in_metrics(self, targets: Floats, metrics: Floats) -> Stencils:
         stencils = self._nearest(targets, self.size, metrics)
-        self._grow(stencils, lambda some, size: self._nearest(targets[some], size, metrics[some]), False)
+        self._grow(
+            stencils, lambda some, size: self._nearest(targets[some], size, metrics[some]), False
+        )
         return stencils
 
     def _grow(
@@ -150,7 +156,9 @@ class StencilSelection:
         """
         size = self.size
         while size < self._tree.size:
-            has_room = size < _MOST_GROWTH * np.maximum(self._usual_sizes[stencils.tangents], self.size)
+            has_room = size < _MOST_GROWTH * np.maximum(
+                self._usual_sizes[stencils.tangents], self.size
+            )
             is_poor = stencils.are_poor(self._goals)
             is_poor |= self._lack_an_axis(stencils) & is_last_resort
             rows = np.flatnonzero(is_poor & has_room)
@@ -159,7 +167,9 @@ class StencilSelection:
             size *= 2
             stencils.improve(rows, attempt(rows, size))
 
-    def _thin(self, targets: Floats, stencils: Stencils, distances: Floats, is_remote: Mask) -> None:
+    def _thin(
+        self, targets: Floats, stencils: Stencils, distances: Floats, is_remote: Mask
+    ) -> None:
         """Improve the stencils whose sites crowd into a fine region, at `distances` from the targets."""
         for thinning in _THINNINGS:
             is_lowered = stencils.are_lowered(self._goals)

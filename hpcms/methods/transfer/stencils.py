@@ -21,6 +21,7 @@ _CLEAR_GAIN = 0.7  # a wider stencil must lower the amplification by this factor
 # Two lengths of a defect, over the spread. Below the first, a target lies in its sheet. From the
 # second on, the defect errs more than a low degree does.
 _NO_GAP, _WIDE_GAP = 1e-9, 0.01
+_CLOSING = 0.1  # a stencil that leaves this share of a wide gap has found sites on its other side
 _REMOTE = 0.8  # spreads; a target among even sites has a third at most, and one in a wide hole 1
 
 
@@ -43,7 +44,9 @@ class Scheme:
         """Return the usual size for each number of axes up to `dim`."""
         return np.array([self.size(tangents) for tangents in range(dim + 1)])
 
-    def weigh(self, near: Footprints, mesh_tangents: int, metrics: Floats | None = None) -> "Stencils":
+    def weigh(
+        self, near: Footprints, mesh_tangents: int, metrics: Floats | None = None
+    ) -> "Stencils":
         """Return the stencils of the targets on their footprints. Collective.
 
         `mesh_tangents` is the number of axes along which most of the mesh spreads.
@@ -52,9 +55,18 @@ class Scheme:
         numbers = near.halo.extend(tree.numbers)
         with collectively(tree.comm):
             (starts, sites, weights), integers, reals, defects = native.weigh(
-                near, numbers, metrics, self.degree, mesh_tangents, not self.order, _MOST_AMPLIFICATION
+                near,
+                numbers,
+                metrics,
+                self.degree,
+                mesh_tangents,
+                not self.order,
+                _MOST_AMPLIFICATION,
             )
-        (degrees, tangents, nearest, is_slab), (amplifications, distances, spreads) = integers, reals
+        (degrees, tangents, nearest, is_slab), (amplifications, distances, spreads) = (
+            integers,
+            reals,
+        )
         usual_sizes = np.minimum(self.sizes(tree.local.dim), tree.size)
         return Stencils(
             sites=sites,
@@ -164,11 +176,9 @@ class Stencils:
         is_finer = np.where(self.degrees == old.degrees, is_preferred, self.degrees > old.degrees)
         least_degree = np.where(old.are_far_off_sheet(), 1, np.maximum(1, old.degrees))
         is_no_farther = self.gaps <= np.maximum(old.gaps, _WIDE_GAP * old.spreads)
-        return is_no_farther & np.where(
-            (self.tangents > old.tangents) & (old.gaps > _NO_GAP * old.spreads),
-            self.degrees >= least_degree,
-            is_finer,
-        )
+        gains_axis = (self.tangents > old.tangents) & (old.gaps > _NO_GAP * old.spreads)
+        gains_axis |= old.are_far_off_sheet() & (self.gaps < _CLOSING * old.gaps)
+        return is_no_farther & np.where(gains_axis, self.degrees >= least_degree, is_finer)
 
 
 _PER_TARGET = [field.name for field in fields(Stencils)[2:]]

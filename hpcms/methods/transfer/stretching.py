@@ -5,6 +5,8 @@ is then drawn out across that sheet, until it meets the next one. The metric in 
 near as the sheet's own sites makes the cells about square.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask
@@ -13,17 +15,31 @@ from ...geometry.footprints import nearest_to
 from ...parallel import reduce_max
 
 _THIN = 0.25  # the neighbours' extent across a sheet, over that along it, is below this
+_UNEVEN = 0.75  # on a line the nearest site is within this share of the farthest, unlike in a clump
 _LONG = 1.2  # the least length of a cell, over its width, for which a metric is worth a search
-_UNEVEN = 0.75  # on a line, the nearest site is within this share of the farthest, unlike in a clump
 _STEP = 4  # longer steps would often pass the next sheet, and measure the distance to a later one
 _STEPS = 9  # they reach cells of about 500,000 : 1, as in the boundary layer of a ship
 _STEEP = 0.5  # the sine of the angle under which another sheet is seen, and a curved one is not
 _ACROSS = 4  # spreads; a stencil that has all axes of the mesh has met the next sheet within them
 _BETWEEN = 0.05  # the share of the way to the next sheet from which on a target needs both
 _THIRD_SHEET = 0.3  # its least distance from either of two sheets, over theirs
-# The third line along an arc lies 6 times as far from the first chord as the second does. With twice
-# that room, a stencil is still thin in the metric.
-_BEND_ROOM = 12
+_MANY = 3  # times the usual neighbours: they reach a third sheet at a corner, and are never thin by chance
+
+
+@dataclass(frozen=True, eq=False)
+class _Sheets:
+    """The sites `rows`, each with the projection across its sheet and its spacing along it.
+
+    `tangents` counts the axes along which its wider surroundings spread.
+    """
+
+    rows: Indices
+    across: Floats
+    spacings: Floats
+    tangents: Indices
+
+    def __getitem__(self, some: Indices | Mask) -> "_Sheets":
+        return _Sheets(self.rows[some], self.across[some], self.spacings[some], self.tangents[some])
 
 
 class CellShapes:
@@ -35,86 +51,90 @@ class CellShapes:
     ----------
     metrics : ndarray, shape (n, d, d)
         For each site, the matrix M with which the distance between x and y is |M (y - x)|.
+    is_open : ndarray of bool
+        Whether a further call of `stretch` could change it.
     """
 
     def __init__(self, tree: ClusterTree, sites: Floats, targets: Floats, tangents: int) -> None:
-        self._mesh_tangents = tangents
         self._tree, self._sites, self._targets = tree, sites.copy(), targets
-        self._dim = sites.shape[1]
+        self._dim, self._mesh_tangents = sites.shape[1], tangents
         self._count = 2 * self._dim + 1  # in a grid of cubes, a site and one on each side
         self.metrics = np.tile(np.eye(self._dim), (len(sites), 1, 1))
+        self.is_open = np.ones(len(sites), bool)
         self._refused = np.zeros_like(self.metrics)  # projects on directions that lead nowhere
 
     def stretch(self, rows: Indices, spreads: Floats, is_adrift: Mask) -> Indices:
         """Find one more long axis of the cells, and return the rows that have one. Collective.
 
-        The other arguments describe all targets' present stencils. The next sheet counts if there is
-        a third, or if the target lies between the two. Otherwise it is the far side of a body, whose
-        values have nothing to do with those on this side.
+        The other arguments describe all targets' present stencils. The next sheet counts if there
+        is a third, or if the target lies between the two. Otherwise it is the far side of a body,
+        whose values have nothing to do with those on this side.
         """
-        rows, across, spacings, tangents = self._sheets(rows)
-        offsets = self._mapped(rows, self._targets[rows, None])
-        reaches = np.maximum(_ACROSS * spreads[rows], _lengths(offsets @ across)[:, 0] / _BETWEEN)
-        reaches[is_adrift[rows] & (tangents < self._mesh_tangents)] = np.inf
-        steps = self._steps_to_next_sheet(rows, across, reaches / spacings)
+        self.is_open[rows] = False
+        sheets = self._sheets(rows)
+        offsets = self._mapped(sheets.rows, self._targets[sheets.rows, None])
+        gaps = _lengths(offsets @ sheets.across)[:, 0]
+        reaches = np.maximum(_ACROSS * spreads[sheets.rows], gaps / _BETWEEN)
+        reaches[is_adrift[sheets.rows] & (sheets.tangents < self._mesh_tangents)] = np.inf
+        steps = self._steps_to_next(sheets, reaches)
+        is_met = steps.any(axis=1) & (np.linalg.norm(steps, axis=1) < reaches)
+        sheets, steps, offsets = sheets[is_met], steps[is_met], offsets[is_met]
+        self.is_open[sheets.rows] = True
+
         lengths = np.linalg.norm(steps, axis=1)
-        is_found = (lengths > _LONG * spacings) & (lengths < reaches)
-        rows, across, spacings = rows[is_found], across[is_found], spacings[is_found]
-        steps, lengths = steps[is_found], lengths[is_found]
-        shrinkage = spacings / lengths
         along = steps[:, :, None] * steps[:, None, :] / lengths[:, None, None] ** 2
+        squeezing = _squeezing(sheets.across, sheets.spacings / lengths / _STEP)
+        beyond = self._neighbours(sheets.rows, squeezing, _MANY) @ sheets.across
+        is_stack = _has_third_sheet(beyond, steps)
+        is_between = _progress(offsets, steps)[:, 0] > _BETWEEN
+        counts = (is_stack | is_between) & (lengths > _LONG * sheets.spacings)
+        self._refused[sheets.rows[~counts]] += along[~counts]
 
-        def progress(offsets: Floats) -> Floats:
-            return np.einsum("nkd,nd->nk", offsets, steps / lengths[:, None] ** 2)
-
-        # At a corner of the mesh, a few sites do not reach a third sheet.
-        beyond = self._neighbours(rows, _squeezing(across, shrinkage / _STEP), 3) @ across
-        heights = progress(beyond)
-        is_third = np.minimum(np.abs(heights), np.abs(heights - 1)) > _THIRD_SHEET
-        is_stack = is_third.any(axis=1)
-        own = progress(offsets[is_found])[:, 0]
-        counts = is_stack | (own > _BETWEEN)
-        self._refused[rows[~counts]] += along[~counts]
-
-        # Lines that wrap round a body are not in one plane, so the search must widen sideways too.
-        third = np.where(is_third, _lengths(beyond), np.inf).argmin(axis=1)
-        bends = _lengths(beyond @ (across - along))[np.arange(len(rows)), third] * is_stack
-        sideways = np.maximum(shrinkage, spacings / np.maximum(spacings, _BEND_ROOM * bends))
-        squeezing = _squeezing(along, shrinkage) @ _squeezing(across - along, sideways)
-        rows = rows[counts]
+        # Across a line, the other axes are taken to be as long, unless they too lead to a far side.
+        sideways = beyond @ (sheets.across - along)
+        widest = sideways[np.arange(len(steps)), _lengths(sideways).argmax(axis=1)]
+        is_two_sided = np.linalg.norm(widest, axis=1) > sheets.spacings
+        is_two_sided[is_two_sided] = ~_has_third_sheet(sideways[is_two_sided], widest[is_two_sided])
+        long_axes = np.where(is_two_sided[:, None, None], along, sheets.across)
+        squeezing = _squeezing(long_axes, sheets.spacings / lengths)
+        rows = sheets.rows[counts]
         self.metrics[rows] = squeezing[counts] @ self.metrics[rows]
         return rows
 
-    def _sheets(self, rows: Indices) -> tuple[Indices, Floats, Floats, Floats]:
-        """Return the rows on sheets, with the projection across each, its spacing and its axes."""
-        offsets = self._neighbours(rows)
+    def _sheets(self, rows: Indices) -> _Sheets:
+        """Return those of the sites whose neighbours lie on a line or a sheet."""
+        many, refused = self._neighbours(rows, times=_MANY), self._refused[rows]
+        nearest = _lengths(many).argsort(axis=1, kind="stable")[:, : self._count]
+        offsets = np.take_along_axis(many, nearest[:, :, None], axis=1)
         moments = offsets.transpose(0, 2, 1) @ offsets
-        moments += self._refused[rows] * np.einsum("nkk->n", moments)[:, None, None] / self._dim
+        moments += refused * np.einsum("nkk->n", moments)[:, None, None] / self._dim
         variances, axes = np.linalg.eigh(moments)
         is_thin = variances < _THIN**2 * variances[:, -1:]
         across = (axes * is_thin[:, None, :]) @ axes.transpose(0, 2, 1)
-        refused = np.einsum("nkk->n", self._refused[rows]).round()
-        tangents = np.maximum(1, self._dim - is_thin.sum(axis=1) - refused)
-        distances = _lengths(offsets)
-        radii, nearest = distances.max(axis=1), np.where(distances > 0, distances, np.inf).min(axis=1)
-        spacings = 2 * radii / self._count ** (1 / tangents)
-        is_sheet: Mask = is_thin.any(axis=1) & ((tangents > 1) | (nearest < _UNEVEN * radii))
-        return rows[is_sheet], across[is_sheet], spacings[is_sheet], tangents[is_sheet]
+        tangents = self._dim - is_thin.sum(axis=1) - np.einsum("nkk->n", refused).round()
 
-    def _steps_to_next_sheet(self, rows: Indices, across: Floats, aspects: Floats) -> Floats:
-        """Return the vector across each sheet to the next, or zeros if none is within the aspect."""
-        steps, left = np.zeros((len(rows), self._dim)), np.arange(len(rows))
+        distances = _lengths(offsets)
+        radii = distances.max(axis=1)
+        is_even = np.where(distances > 0, distances, np.inf).min(axis=1) < _UNEVEN * radii
+        spacings = 2 * radii / self._count ** (1 / np.maximum(1, tangents))
+        is_sheet = is_thin.any(axis=1) & ((tangents > 1) | is_even)
+        wider = np.linalg.eigvalsh(many.transpose(0, 2, 1) @ many)
+        wider_tangents = (wider >= _THIN**2 * wider[:, -1:]).sum(axis=1)
+        return _Sheets(rows, across, spacings, wider_tangents)[is_sheet]
+
+    def _steps_to_next(self, sheets: _Sheets, reaches: Floats) -> Floats:
+        """Return the vector across each sheet to the next, or zeros if none is within reach."""
+        steps, left = np.zeros((len(reaches), self._dim)), np.arange(len(reaches))
         for power in range(1, _STEPS + 1):
             if not reduce_max(self._tree.comm, len(left)):
                 break
-            squeezing = _squeezing(across[left], np.full(len(left), float(_STEP) ** -power))
-            offsets = self._neighbours(rows[left], squeezing)
-            normal = offsets @ across[left]
-            distances = _lengths(offsets)
+            some, aspect = sheets[left], np.full(len(left), float(_STEP**power))
+            offsets = self._neighbours(some.rows, _squeezing(some.across, 1 / aspect))
+            normal, distances = offsets @ some.across, _lengths(offsets)
             distances[_lengths(normal) <= _STEEP * distances] = np.inf
             is_met = np.isfinite(distances).any(axis=1)
             steps[left[is_met]] = normal[is_met, distances[is_met].argmin(axis=1)]
-            left = left[~is_met & (aspects[left] > _STEP**power)]
+            left = left[~is_met & (aspect * some.spacings < reaches[left])]
         return steps
 
     def _neighbours(self, rows: Indices, squeezing: Floats | None = None, times: int = 1) -> Floats:
@@ -134,6 +154,17 @@ class CellShapes:
 def _squeezing(projections: Floats, factors: Floats) -> Floats:
     """Return the matrices that multiply the ranges of the projections by the factors."""
     return np.eye(projections.shape[1]) - (1 - factors[:, None, None]) * projections
+
+
+def _progress(offsets: Floats, steps: Floats) -> Floats:
+    """Return how many of its row's steps each offset goes along them."""
+    return np.einsum("nkd,nd->nk", offsets, steps) / (steps**2).sum(axis=1)[:, None]
+
+
+def _has_third_sheet(offsets: Floats, steps: Floats) -> Mask:
+    """Mark the rows that have an offset which goes neither about no step nor about one."""
+    heights = _progress(offsets, steps)
+    return (np.minimum(np.abs(heights), np.abs(heights - 1)) > _THIRD_SHEET).any(axis=1)
 
 
 def _lengths(vectors: Floats) -> Floats:
