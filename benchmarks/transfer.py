@@ -51,7 +51,7 @@ def print_runs(title: str, ours: Runs, peer: Runs) -> None:
 
 
 def judge(bench: Bench, title: str, pairs: list[tuple[Run, Run]]) -> None:
-    """Hold the worst of the pairs, each of one of our runs and one of the peer's, to the targets."""
+    """Hold the worst of the pairs, each a run of ours and one of the peer's, to the targets."""
 
     def worst(key: str) -> float:
         return max(ours[key] / peer[key] for ours, peer in pairs)
@@ -132,7 +132,7 @@ def step_bytes(count: int) -> Run:
 
 
 def halos(bench: Bench) -> None:
-    """The bytes that the busiest rank sends in a step, with 50,000 points of each mesh on each rank"""
+    """The busiest rank's bytes in a step, with 50,000 points of each mesh on each rank"""
     count, runs = bench.size(50_000, 2000), []
     for ranks in bench.size(RANKS[2:], (2, 3)):
         runs.append(bench.ours(step_bytes, ranks, 1, ["--oversubscribe"], count=count))

@@ -78,3 +78,18 @@ def annulus(count, growth, layers, shift=0.0):
     heights = wall_layers(2 * np.pi / count / 1000, growth, layers)
     angles, radii = lattice(circle(count, shift), 1 + heights).T
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles)])
+
+
+def torus(count, seed):
+    """Random points, which now and then lie almost on a line by chance."""
+    along, around = 2 * np.pi * np.random.default_rng(seed).random((2, count))
+    radii = 3 + np.cos(around)
+    return np.column_stack([radii * np.cos(along), radii * np.sin(along), np.sin(around)])
+
+
+def wing(around, along):
+    """A NACA 0012 wing, whose sections have their nodes crowded at both edges."""
+    angles, span = lattice(circle(around, 0.5), np.linspace(0, 2, along)).T
+    x = (1 + np.cos(angles)) / 2
+    half = 0.6 * (0.2969 * x**0.5 - 0.126 * x - 0.3516 * x**2 + 0.2843 * x**3 - 0.1036 * x**4)
+    return np.column_stack([x, np.sign(np.sin(angles)) * half, span])

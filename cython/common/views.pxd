@@ -16,6 +16,7 @@ cdef extern from "geometry/points.hpp" namespace "hpcms" nogil:
     Index partition_rows(int dim, double* rows, Index* order, Index count, int axis, double plane)
     double box_gap2(int dim, const double* a, const double* b)
     double point_gap2(int dim, const double* x, const double* box)
+    void grade_rows(int dim, double* metric)
     double mapped_gap2(int dim, const double* metric, const double* x, const double* box)
     Index gather_near_box(int dim, const double* rows, Index begin, Index end, const double* box,
                           double radius2, double* columns, Index stride, Index* indices)

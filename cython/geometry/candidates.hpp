@@ -32,7 +32,8 @@ class Candidates {
     // Adds the points in [begin, end) that lie within the bound, and whose keys are below the limit.
     void add(int dimension, const double* points, Index begin, Index end, const double* x, const double* metric,
              double bound2, std::uint64_t limit) {
-        if (Index(rows.size()) < size + end - begin) rows.resize(2 * (size + end - begin)), distances2.resize(rows.size());
+        if (Index(rows.size()) < size + end - begin)
+            rows.resize(2 * (size + end - begin)), distances2.resize(rows.size());
         auto add_by = [&, filled = size, kept2 = distances2.data(), kept = rows.data()](auto distance2) mutable {
             for (Index j = begin; j < end; ++j) {
                 const double own2 = kept2[filled] = distance2(points + j * dimension);

@@ -8,8 +8,8 @@ from libcpp.utility cimport pair
 from libcpp.vector cimport vector
 
 from common.views cimport (
-    Index, Node, Tree, box_of, comes_before, distance2, is_leaf, mapped_gap2, point_gap2,
-    tree_view,
+    Index, Node, Tree, box_of, comes_before, distance2, grade_rows, is_leaf, mapped_gap2,
+    point_gap2, tree_view,
 )
 
 import numpy as np
@@ -137,6 +137,7 @@ cdef class KNearestSearch:
 
     cdef Tree tree
     cdef vector[uint64_t] first_keys  # the earliest key in each node, once a limit needs them
+    cdef vector[double] graded_metric
     cdef const double* metric
     cdef Index count
     cdef double bound2
@@ -157,6 +158,12 @@ cdef class KNearestSearch:
             else:
                 self.first_keys[node] = min(
                     self.first_keys[node + 1], self.first_keys[nodes[node + 1].skip])
+
+    cdef int use_metric(self, const double* metric) except -1 nogil:
+        self.graded_metric.assign(metric, metric + self.tree.dim * self.tree.dim)
+        grade_rows(self.tree.dim, self.graded_metric.data())
+        self.metric = self.graded_metric.data()
+        return 0
 
     cdef int run(self, const double* x, uint64_t limit, double bound2) except -1 nogil:
         """Search the nearer branches first, so that the bound shrinks early."""
@@ -198,6 +205,11 @@ cdef class KNearestSearch:
             return mapped_gap2(self.tree.dim, self.metric, x, box_of(&self.tree, node))
         return point_gap2(self.tree.dim, x, box_of(&self.tree, node))
 
+    cdef inline bint is_nearer(self, const double* x, Index node, Index other) noexcept nogil:
+        """Compare without the metric, whose bound is 0 for many boxes that lie oblique to it."""
+        return (point_gap2(self.tree.dim, x, box_of(&self.tree, node))
+                < point_gap2(self.tree.dim, x, box_of(&self.tree, other)))
+
     cdef int visit(self, const double* x, uint64_t limit, Index node, double gap2) except -1 nogil:
         if gap2 > self.bound2 or (not self.first_keys.empty() and self.first_keys[node] >= limit):
             return 0
@@ -209,7 +221,7 @@ cdef class KNearestSearch:
             return 0
         cdef Index near = node + 1, far = self.tree.nodes[node + 1].skip
         cdef double near2 = self.gap2(x, near), far2 = self.gap2(x, far)
-        if far2 < near2:
+        if far2 < near2 or (self.metric and far2 == near2 and self.is_nearer(x, far, near)):
             near, far, near2, far2 = far, near, far2, near2
         self.visit(x, limit, near, near2)
         return self.visit(x, limit, far, far2)
@@ -238,15 +250,17 @@ def k_nearest(const double[:, ::1] targets, const uint64_t[::1] limits, const do
     cdef bint has_limits = np.min(limits) < UINT64_MAX
     # Targets come in tree order, so the last ball is a good guess. The count in a ball varies by its
     # root, and the guess leaves room for three such deviations.
-    cdef double guess2 = INFINITY, widening2 = (1 + 3 / sqrt(count)) ** (2.0 / min(targets.shape[1], 3))
+    cdef double bound2, guess2 = INFINITY
+    cdef double widening2 = (1 + 3 / sqrt(count)) ** (2.0 / min(targets.shape[1], 3))
     if has_limits:
         search.find_first_keys()
     with nogil:
         for i in range(targets.shape[0]):
             if metrics is not None:
-                search.metric = &metrics[i, 0, 0]
-            if not (guess2 < radii[i] * radii[i] and search.try_within(&targets[i, 0], limits[i], guess2)):
-                search.run(&targets[i, 0], limits[i], radii[i] * radii[i])
+                search.use_metric(&metrics[i, 0, 0])
+            bound2 = radii[i] * radii[i]
+            if not (guess2 < bound2 and search.try_within(&targets[i, 0], limits[i], guess2)):
+                search.run(&targets[i, 0], limits[i], bound2)
             if not has_limits and metrics is None:
                 guess2 = widening2 * search.bound2
             # A margin of a few ulps keeps the farthest inside when the radius is squared again.

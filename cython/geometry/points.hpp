@@ -5,6 +5,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <limits>
 
@@ -75,6 +76,29 @@ inline double mapped_distance2(int dimension, const double* metric, const double
     });
 }
 
+// Replaces M by the factor R of its QR factorisation with column pivoting, which measures the same distances.
+// Its rows fall in size, so that the later ones bound a box along the long axes of the unit ball too.
+inline void grade_rows(int dim, double* metric) {
+    for (int row = 0; row + 1 < dim; ++row) {
+        int pivot = 0;
+        double largest2 = 0;
+        for (int k = 0; k < dim; ++k) {
+            double norm2 = 0;
+            for (int i = row; i < dim; ++i) norm2 += metric[i * dim + k] * metric[i * dim + k];
+            if (norm2 > largest2) pivot = k, largest2 = norm2;
+        }
+        for (double *upper = metric + row * dim, *lower = upper + dim; lower < metric + dim * dim; lower += dim) {
+            const double length = std::hypot(upper[pivot], lower[pivot]);
+            if (!(length > 0)) continue;
+            const double cosine = upper[pivot] / length, sine = lower[pivot] / length;  // a Givens rotation
+            for (int k = 0; k < dim; ++k) {
+                const double old = upper[k];
+                upper[k] = cosine * old + sine * lower[k], lower[k] = cosine * lower[k] - sine * old;
+            }
+        }
+    }
+}
+
 // Returns a lower bound of |M (y - x)|² over the points y of a box, by interval arithmetic.
 inline double mapped_gap2(int dimension, const double* metric, const double* x, const double* box) {
     return with_dimension(dimension, [=](auto dim) {
@@ -82,7 +106,8 @@ inline double mapped_gap2(int dimension, const double* metric, const double* x, 
         for (int row = 0; row < dim; ++row) {
             double least = 0, most = 0;
             for (int k = 0; k < dim; ++k) {
-                const double a = metric[row * dim + k] * (box[k] - x[k]), b = metric[row * dim + k] * (box[dim + k] - x[k]);
+                const double a = metric[row * dim + k] * (box[k] - x[k]);
+                const double b = metric[row * dim + k] * (box[dim + k] - x[k]);
                 least += std::min(a, b), most += std::max(a, b);
             }
             const double gap = std::max(std::max(least, -most), 0.0);

@@ -55,7 +55,8 @@ class ConvexWeights {
             for (Index i = 0; i < count; ++i) {
                 double slope = 0;
                 for (int k = 0; k < rows; ++k) slope += columns[i * height + k] * residual[k];
-                if (slope > steepest && std::find(active.begin(), active.end(), i) == active.end()) best = i, steepest = slope;
+                if (slope > steepest && std::find(active.begin(), active.end(), i) == active.end())
+                    best = i, steepest = slope;
             }
             if (best < 0) return;
             active.push_back(best), weights.push_back(0);

@@ -27,7 +27,8 @@ class LocalFrame {
     double spread = 0;  // the root mean square distance from the mean
     std::vector<double> coordinates, root_weights, target;
 
-    explicit LocalFrame(int dim) : mean(dim), covariance(dim * dim), deviations(dim), order(dim), dim(dim), target(dim) {}
+    explicit LocalFrame(int dim)
+        : mean(dim), covariance(dim * dim), deviations(dim), order(dim), dim(dim), target(dim) {}
 
     // Takes the offsets from the target, one coordinate after the other, and padded with zeros.
     inline void find(const double* offsets, Index points, Index padded_points) {
@@ -75,7 +76,8 @@ class LocalFrame {
         bool has_steep_pair = false;
         for (Index i = 0; i < count; ++i) {
             double run2 = least * least;
-            for (int k = 0; k < tangents; ++k) run2 += std::pow(coordinates[k * stride + i] - coordinates[k * stride + point], 2);
+            for (int k = 0; k < tangents; ++k)
+                run2 += std::pow(coordinates[k * stride + i] - coordinates[k * stride + point], 2);
             has_steep_pair |= std::pow(heights[i] - heights[point], 2) > STEEP * STEEP * run2;
         }
         return has_steep_pair;
@@ -105,7 +107,8 @@ class LocalFrame {
         double typical_total = 0;  // leaves out the pole, which would otherwise dominate
 #pragma omp simd reduction(+ : typical_total)
         for (Index i = 0; i < count; ++i) {
-            const double bump = 1 - radii2[i] * inverse_reach2, root_window = bump * bump, r2 = scaled2[i] * inverse_scale2;
+            const double bump = 1 - radii2[i] * inverse_reach2, root_window = bump * bump;
+            const double r2 = scaled2[i] * inverse_scale2;
             root_weights[i] = root_window / std::sqrt(r2 + 1e-20);
             typical_total += root_window * root_window / (r2 + 0.1);
         }

@@ -82,7 +82,8 @@ class PolynomialFit {
             moments[k] = padded_dot(values_of(space.moments[k].first), values_of(space.moments[k].second));
         lower.assign(size * height, 0.0), inverse_pivots.resize(size), pivots2.resize(size);
         carried = space.degree;
-        for (Index j = 0; j < size; ++j) eliminate(j, j < space.tangential ? DEAREST_TERM : uses_normals ? DEAREST_NORMAL : 0);
+        for (Index j = 0; j < space.tangential; ++j) eliminate(j, DEAREST_TERM);
+        for (Index j = space.tangential; j < size; ++j) eliminate(j, uses_normals ? DEAREST_NORMAL : 0);
     }
 
     // Returns the share of a normal coordinate's variance that is no polynomial of the tangential ones.
@@ -157,12 +158,14 @@ class PolynomialFit {
             std::memcpy(sums, column + first, sizeof sums);
             for (const double* other = lower.data(); other < column; other += height)
 #pragma GCC unroll 4
-                for (int q = 0; q < BLOCK / QUAD; ++q) load(earlier, other + first + q * QUAD), sums[q] -= other[j] * earlier;
+                for (int q = 0; q < BLOCK / QUAD; ++q)
+                    load(earlier, other + first + q * QUAD), sums[q] -= other[j] * earlier;
             std::memcpy(column + first, sums, sizeof sums);
         }
         const double pivot2 = pivots2[j] = column[j], remainder = column[size];
         const bool is_normal = j >= monomials->tangential;
-        const bool is_kept = !j || (pivot2 > DEPENDENT * gram(j, j) && remainder * remainder < dearest * dearest * pivot2);
+        const bool is_affordable = remainder * remainder < dearest * dearest * pivot2;
+        const bool is_kept = !j || (pivot2 > DEPENDENT * gram(j, j) && is_affordable);
         if (!is_kept && !is_normal && std::abs(remainder) > CONSISTENT)
             carried = std::min(carried, monomials->terms[j].degree - 1);
         const double inverse = inverse_pivots[j] = is_kept ? 1 / std::sqrt(pivot2) : 0;

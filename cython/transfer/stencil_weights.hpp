@@ -72,7 +72,8 @@ class StencilBuilder {
         const int dim = in.dim;
         members.assign(in.members + in.starts[row], in.members + in.starts[row + 1]);
         const auto is_earlier = [this](Index a, Index b) { return in.numbers[a] < in.numbers[b]; };
-        if (!std::is_sorted(members.begin(), members.end(), is_earlier)) std::sort(members.begin(), members.end(), is_earlier);
+        if (!std::is_sorted(members.begin(), members.end(), is_earlier))
+            std::sort(members.begin(), members.end(), is_earlier);
         count = members.size(), stride = padded(count, 2 * QUAD);
         plain_offsets.assign(dim * stride, 0.0), distances2.assign(stride, 0.0);
         for (int k = 0; k < dim; ++k) {
@@ -81,10 +82,11 @@ class StencilBuilder {
         }
         offsets = plain_offsets.data();
         if (in.metrics) {
+            const double* metric = in.metrics + row * dim * dim;
             mapped_offsets.assign(dim * stride, 0.0);
             for (int k = 0; k < dim; ++k)
                 for (int j = 0; j < dim; ++j)
-                    add_multiple(in.metrics[(row * dim + k) * dim + j], offsets + j * stride, &mapped_offsets[k * stride], stride);
+                    add_multiple(metric[k * dim + j], offsets + j * stride, &mapped_offsets[k * stride], stride);
             offsets = mapped_offsets.data();
         }
         for (int k = 0; k < dim; ++k)
@@ -93,7 +95,8 @@ class StencilBuilder {
 
     inline bool coincides(Index row, Index member) const {
         for (int k = 0; k < in.dim; ++k)
-            if (std::abs(plain_offsets[k * stride + member]) > COINCIDENT * std::abs(in.targets[row * in.dim + k])) return false;
+            if (std::abs(plain_offsets[k * stride + member]) > COINCIDENT * std::abs(in.targets[row * in.dim + k]))
+                return false;
         return true;
     }
 
@@ -148,7 +151,8 @@ class StencilBuilder {
 
     inline void store(Index row, const StencilOutput& out) {
         out.amplifications[row] = amplification();
-        for (int k = 0; k < in.dim; ++k) out.defects[row * in.dim + k] = -dot(weights.data(), &plain_offsets[k * stride], stride);
+        for (int k = 0; k < in.dim; ++k)
+            out.defects[row * in.dim + k] = -dot(weights.data(), &plain_offsets[k * stride], stride);
         Index end = out.starts[row];
         for (Index i = 0; i < count; ++i) {
             out.sites[end] = in.numbers[members[i]], out.weights[end] = weights[i];

@@ -19,7 +19,7 @@ def weigh(
     """
 
 def renumber(numbers: Indices) -> tuple[Indices, Array]:
-    """Return the distinct numbers as they first occur, and each number's 32-bit place among them."""
+    """Return the distinct numbers as they first occur, and each one's 32-bit place among them."""
 
 def multiply(block: RowBlock, x: Floats, out: Floats) -> None:
     """Write the block's rows of A x to those rows of `out`."""

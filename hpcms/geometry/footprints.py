@@ -165,7 +165,7 @@ def nearest_to(
 def nearest_in_levels(
     tree: ClusterTree, targets: Floats, count: int, nesting: Nesting, levels: Indices
 ) -> Footprints:
-    """Return each target's `count` nearest points in its own level of the nesting, if it has as many."""
+    """Return each target's `count` nearest neighbours within the level given for it."""
     limits = (levels + 1).astype(np.uint64) << np.uint64(_NUMBER_BITS)
     return _nearest(tree, targets, count, ordering_keys(tree, nesting), limits)
 

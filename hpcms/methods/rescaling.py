@@ -44,7 +44,7 @@ def embedding_for(
 
 
 def embedding_of_points(comm: Comm, points: Floats, lonlat: bool, rescale: Rescale) -> Embedding:
-    """Return the embedding for a `rescale` that needs no values, which is any but "fit". Collective."""
+    """Return the embedding for any `rescale` but "fit", which needs values. Collective."""
     dim = points.shape[1]
     if lonlat and dim < 2:
         raise ValueError("lonlat needs two coordinates: longitude and latitude")

@@ -36,5 +36,5 @@ class Gather:
         return self._requests.backward(owned.take(self.asked, axis=0))
 
     def scatter_reverse(self, of_wanted: Array) -> Array:
-        """Send a row for each entry of `wanted` to its owner, and return one for each of `asked`."""
+        """Send the owners a row for each entry of `wanted`, and return those for `asked`."""
         return self._requests.forward(of_wanted)

@@ -13,7 +13,9 @@ from meshes import (
     midpoints,
     rotation,
     sphere,
+    torus,
     triangular,
+    wing,
 )
 from scipy.spatial import cKDTree
 from support import gathered, mine, uneven, wave
@@ -24,7 +26,7 @@ pytestmark = pytest.mark.parametrize("seed", range(2))
 
 
 def checked(source, target, field, order=4):
-    """Check conservation, and return the largest error over that of nearest neighbours, and the report."""
+    """Check conservation. Return the largest error over the nearest neighbour's, and the report."""
     transfer = hpcms.Transfer(uneven(source), mine(target), order=order)
     forces = np.random.default_rng(0).normal(1, 1, target.shape)
     loads = gathered(transfer.T @ mine(forces))
@@ -52,11 +54,17 @@ def test_spheres_that_do_not_quite_coincide(gap, order, seed):
     assert report["lowered_targets"] == 0
 
 
-def test_the_far_side_of_a_body_is_left_out(seed):
-    source, target = sphere(6000, seed) * [1, 1, 0.25], 0.995 * sphere(600, 9) * [1, 1, 0.25]
-    target = target[target[:, 2] > 0.2]
-    found = gathered(hpcms.Transfer(mine(source), mine(target), order=0) @ mine(source[:, 2] > 0))
-    assert (found == 1).all()
+@pytest.mark.parametrize("order", [0, 2])
+def test_no_stencil_reaches_the_far_side_of_a_body(order, seed):
+    source, target = torus(20_000, seed), 1.001 * torus(20_000, 9)
+    transfer = hpcms.Transfer(mine(source), mine(target), order=order)
+    assert np.abs(gathered(transfer @ mine(wave(source))) - wave(target)).max() < 0.1
+
+
+def test_a_wing_with_long_cells_along_its_span(seed):
+    turn = rotation(3, seed)
+    error, _ = checked(wing(200, 30) @ turn, wing(70, 23) @ turn, wave)
+    assert error < 0.1
 
 
 @pytest.mark.parametrize(("around", "along"), [(80, 30), (1500, 10), (40, 600)])

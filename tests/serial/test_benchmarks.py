@@ -29,6 +29,9 @@ def output_of(script):
         ("headline", "equal-error:gridding", "hpcms, default +", 0.01),
         ("headline", "equal-error:dimensions", "hpcms, default +", 0.2),
         ("headline", "equal-error:dimensions", "SciPy, default +", 0.2),
+        ("headline", "transfer:plane", "hpcms, default +", 1e-4),
+        ("headline", "transfer:surface", "hpcms, default +", 0.01),
+        ("headline", "transfer:halos", "share of a rank's values", 0.5),
         ("headline", "samplet-matrix:plane", r"two ranks .* error", 1e-3),
         ("headline", "sparse-grid-scale:tasmanian", r"two ranks .* error", 0.01),
         ("headline", "limits:profile", "the rest", 35),
@@ -60,7 +63,7 @@ def test_the_quick_surface():
 
 
 @pytest.mark.parametrize(
-    ("case", "peer"), [("equal-error:plane", "preCICE"), ("equal-error:gridding", "GMT")]
+    ("case", "peer"), [("equal-error:plane", "preCICE"), ("transfer:plane", "preCICE"), ("equal-error:gridding", "GMT")]
 )
 @pytest.mark.timeout(450)
 def test_an_installed_peer_solves_the_same_problem(case: str, peer: str) -> None:

@@ -1,8 +1,8 @@
 """A correction that keeps linear fields exact where the stencils alone cannot.
 
-A target that lies off a curved surface needs the field's slope across it. A stencil could infer that
-only from its own slight curvature, and would err by the field's second derivative over that. The
-slope of the affine fit to a few anchors, which span the whole surface, costs far smaller weights.
+A target that lies off a curved surface needs the field's slope across it. A stencil could infer
+that only from its own slight curvature, and would err by the field's second derivative over it. The
+slope of an affine fit to a few anchors, which span the whole surface, costs far smaller weights.
 """
 
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ from ...parallel import allgather_rows
 _ANCHORS_PER_AXIS = 8  # more spread the correcting loads more widely, but lengthen the matrix rows
 _CANDIDATES = 4096  # sampled sites, among which a part of a thousandth is unlikely to be missing
 _FLAT = 1e-10  # an extent below this share of the largest is rounding
-# Along an axis, a correction adds weights of about the defect over the anchors' extent. They may never
-# exceed 1. Across a source that is shallower than the second figure, they must be below the third,
-# or the field's own curvature would be mistaken for a steep slope.
+# Along an axis, a correction adds weights of about the defect over the anchors' extent. They may
+# never exceed 1. Across a source that is shallower than the second figure, they must be below the
+# third, or the field's own curvature would be mistaken for a steep slope.
 _LARGEST_WEIGHTS, _SHALLOW, _SLIGHT_WEIGHTS = 1.0, 0.01, 1e-3
 
 

@@ -1,4 +1,4 @@
-"""The set-up of a transfer: stencils are made where the sites are, and kept where the targets are."""
+"""The set-up of a transfer, whose stencils are made at the sites and kept at the targets."""
 
 from typing import TypedDict
 
@@ -21,7 +21,7 @@ from .selection import StencilSelection
 from .sites import SourceSites
 from .stencils import Scheme, Stencils
 
-# A defect below this share of the source's diameter, plus that of the coordinates' size, is rounding.
+# A defect is rounding below these shares of the source's diameter and of its coordinates' size.
 _ROUNDING_OF_DIAMETER, _ROUNDING_OF_COORDINATES = 1e-14, 4e-15
 _BYTES_PER_ENTRY = 14  # a weight and a column, and a share of the batch that is being made
 
@@ -73,7 +73,7 @@ class _Rows:
 def assemble(
     comm: Comm, source: Floats, target: Floats, scheme: Scheme
 ) -> tuple[TransferMatrix, TransferReport]:
-    """Return the matrix from values at the source points to the targets, and its report. Collective."""
+    """Return the matrix from the source points to the targets, and its report. Collective."""
     sites = SourceSites.of(comm, source)
     tree = sites.tree
     rounding = _ROUNDING_OF_DIAMETER * tree.partition.diameter

@@ -33,7 +33,7 @@ class Grading:
         Also mark those that leave any site out.
         """
         nesting = self._nesting
-        coarsest = min(np.searchsorted(nesting.sizes, size), len(nesting.sizes) - 1)
+        coarsest = min(int(np.searchsorted(nesting.sizes, size)), len(nesting.sizes) - 1)
         levels = np.maximum(coarsest, np.searchsorted(-np.array(nesting.spacings), -spacings))
         return np.minimum(levels, len(nesting.sizes) - 1), levels < len(nesting.sizes) - 1
 

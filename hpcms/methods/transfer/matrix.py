@@ -43,7 +43,7 @@ class Correction:
 
 
 class TransferMatrix:
-    """This rank's rows of the matrix. The constructor and the products are collective.
+    """The rows of this rank's targets. The constructor and the products are collective.
 
     Each block comes with the global numbers of the sites that its columns stand for. The blocks
     are renumbered in place.

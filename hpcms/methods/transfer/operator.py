@@ -147,7 +147,7 @@ class Transfer(Destroyable):
 
     @collective_call
     def __matmul__(self, values: ArrayLike) -> Floats:
-        """Return the field at this rank's targets, given its values at this rank's source points."""
+        """Return the field at this rank's targets, given it at this rank's source points."""
         matrix = self._live_matrix()
         columns, shape = checked_rows(self.comm, values, matrix.shape[1], "values", "source points")
         return matrix.multiply(columns).reshape(matrix.shape[0], *shape)

@@ -18,13 +18,11 @@ from .stretching import CellShapes
 
 _PILOT_TARGETS = 1000  # they show any kind of cell that holds half a per cent of the targets
 _PILOT_SIZE = 30  # sites; among fewer, those that nearly coincide could pass for a line
-_QUORUM = (
-    100  # if none of so many pilots carries a degree, as in a mesh of two layers, no target tries
-)
+_QUORUM = 100  # a degree that none of so many pilots carries, as across two layers, is given up
 _MOST_GROWTH = 4  # a stencil at a grid's face needs about three times the usual size in space
 _THINNINGS = 1, 4  # the spacings of thinned sites, over the distance to the nearest one
-# A batch has at least this many entries. Each search passes over all sites once, so a rank with many
-# targets takes few batches, which still need far less memory than the matrix.
+# A batch has at least this many entries. Each search passes over all sites once, so a rank with
+# many targets takes few batches, which still need far less memory than the matrix.
 _BATCH_ENTRIES, _MOST_BATCHES = 2**20, 24
 
 
@@ -63,7 +61,8 @@ class StencilSelection:
             is_open = self._may_be_stretched(stencils) | stencils.are_poor(self._goals)
             is_open |= stencils.is_remote
             deferred.append(rows[is_open])
-            yield rows[~is_open], stencils[~is_open], is_open[~is_open]
+            done = rows[~is_open]
+            yield done, stencils[~is_open], np.zeros(len(done), bool)
         for rows in self._in_batches(np.concatenate(deferred)):
             yield rows, *self._with_remedies(self._targets[rows])
 
@@ -77,7 +76,7 @@ class StencilSelection:
         is_far[is_far] = ~self._grading.are_in_coarse_cells(targets[is_far], distances[is_far])
         self._grow(stencils, lambda some, size: self._nearest(targets[some], size))
         self._thin(targets, stencils, distances, is_remote)
-        # Farther out than the source is wide, an extrapolation means nothing, so values stay in range.
+        # Farther out than the source is wide, extrapolating is futile, so values stay in range.
         is_lost = is_far & (distances > self._tree.partition.diameter)
         near = nearest_to(self._tree, targets[is_lost], self.size)
         stencils.replace(np.flatnonzero(is_lost), Scheme(0).weigh(near, self._tangents))
@@ -122,7 +121,7 @@ class StencilSelection:
         return (self._lack_an_axis(stencils) & stencils.are_far_off_sheet()) | is_much_lowered
 
     def _stretch(self, targets: Floats, stencils: Stencils, is_far: Mask) -> Mask:
-        """Improve the stencils in stretched cells, and mark the targets that lie inside such cells."""
+        """Improve the stencils in stretched cells, and mark the targets inside such cells."""
         shapes = CellShapes(self._tree, stencils.nearest, targets, self._tangents)
         is_inside = np.zeros(len(targets), bool)
         for _ in range(2 * (self._dim - 1)):  # among prisms, an axis may take two steps
@@ -138,10 +137,11 @@ class StencilSelection:
         return is_inside
 
     def _in_metrics(self, targets: Floats, metrics: Floats) -> Stencils:
-        stencils = self._nearest(targets, self.size, metrics)
-        self._grow(
-            stencils, lambda some, size: self._nearest(targets[some], size, metrics[some]), False
-        )
+        def attempt(rows: Indices, size: int) -> Stencils:
+            return self._nearest(targets[rows], size, metrics[rows])
+
+        stencils = attempt(np.arange(len(targets)), self.size)
+        self._grow(stencils, attempt, is_last_resort=False)
         return stencils
 
     def _grow(
@@ -156,12 +156,10 @@ class StencilSelection:
         """
         size = self.size
         while size < self._tree.size:
-            has_room = size < _MOST_GROWTH * np.maximum(
-                self._usual_sizes[stencils.tangents], self.size
-            )
+            usual = self._usual_sizes[np.maximum(stencils.tangents, self._tangents)]
             is_poor = stencils.are_poor(self._goals)
             is_poor |= self._lack_an_axis(stencils) & is_last_resort
-            rows = np.flatnonzero(is_poor & has_room)
+            rows = np.flatnonzero(is_poor & (size < _MOST_GROWTH * usual))
             if not reduce_max(self._comm, len(rows)):
                 return
             size *= 2
@@ -170,7 +168,7 @@ class StencilSelection:
     def _thin(
         self, targets: Floats, stencils: Stencils, distances: Floats, is_remote: Mask
     ) -> None:
-        """Improve the stencils whose sites crowd into a fine region, at `distances` from the targets."""
+        """Improve the stencils whose sites crowd into a fine region, `distances` away."""
         for thinning in _THINNINGS:
             is_lowered = stencils.are_lowered(self._goals)
             rows = np.flatnonzero(self._may_be_graded(stencils) | (is_remote & is_lowered))

@@ -102,7 +102,7 @@ class Stencils:
     amplifications : ndarray
         The sum of the absolute weights.
     defects : ndarray, shape (n, d)
-        The target minus the weighted sum of the sites. Linear fields err by their gradient times it.
+        The target minus the weighted sum of the sites. A linear field errs by its slope times it.
     spreads : ndarray
         The sites' root mean square distance from their mean, in the metric of the search.
     nearest : ndarray, shape (n, d)
@@ -135,7 +135,7 @@ class Stencils:
         return np.sqrt(np.einsum("ij,ij->i", self.defects, self.defects))
 
     def are_lowered(self, goals: Indices) -> Mask:
-        """Mark the stencils below the degree to aim at, which `goals` has for each number of axes."""
+        """Mark the stencils below the degree that `goals` has for their number of axes."""
         return self.degrees < goals[self.tangents]
 
     def are_poor(self, goals: Indices) -> Mask:
@@ -166,7 +166,7 @@ class Stencils:
             self.weights = np.concatenate([self.weights, take_runs(others.weights, *added)])
 
     def _beat(self, old: "Stencils") -> Mask:
-        """Prefer a further axis, then a higher degree, and then a sounder shape or smaller weights."""
+        """Prefer a further axis, then a higher degree, then a sounder shape or smaller weights."""
         is_sounder = (old.is_cramped & ~self.is_cramped) | (old.is_slab & ~self.is_slab)
         is_preferred = np.where(
             old.amplifications > _GOOD_AMPLIFICATION,

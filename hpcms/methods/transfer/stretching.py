@@ -23,7 +23,8 @@ _STEEP = 0.5  # the sine of the angle under which another sheet is seen, and a c
 _ACROSS = 4  # spreads; a stencil that has all axes of the mesh has met the next sheet within them
 _BETWEEN = 0.05  # the share of the way to the next sheet from which on a target needs both
 _THIRD_SHEET = 0.3  # its least distance from either of two sheets, over theirs
-_MANY = 3  # times the usual neighbours: they reach a third sheet at a corner, and are never thin by chance
+# Three times the usual neighbours reach a third sheet even at a corner, and are not thin by chance.
+_MANY = 3
 
 
 @dataclass(frozen=True, eq=False)
