@@ -2,7 +2,7 @@
 //
 // Among all such weights, the barycentric coordinates in the Delaunay simplex have the least second moment:
 // Rajan, "Optimality of the Delaunay triangulation in R^d" (1994). They are found by the active-set method for
-// non-negative least squares of Lawson and Hanson, first with a small penalty on that moment and then without it.
+// non-negative least squares of Lawson and Hanson, with a penalty on that moment, which is then taken away.
 #pragma once
 
 #include "common/small_algebra.hpp"
@@ -10,15 +10,20 @@
 namespace hpcms {
 
 class ConvexWeights {
-    static constexpr double PENALTY = 1e-3;  // it moves the result by its square, which is still far above rounding
+    // A penalty moves the result by about its square. The first keeps the simplex small, even if it then misses
+    // the origin slightly. The second finds the simplex that holds it, and is still far above rounding.
+    static constexpr double FIRM_PENALTY = 0.03, SLIGHT_PENALTY = 1e-3;
+    // That simplex is taken unless its second moment is larger by this many times the miss. The two errors are
+    // equal for a field that bends on a scale of 50 radii, as a sliver along the hull or across noise never is.
+    static constexpr double MOMENT_PER_MISS = 100;
     static constexpr double NEAR_HULL = 1e-4;  // a target this near errs less than it would in a wider simplex
     static constexpr double ROUNDING = 1e-14;
 
     int dim = 0, height = 0;
     Index count = 0;
     std::vector<double> columns;  // for each point: 1, its coordinates, and its penalty
-    std::vector<Index> active;
-    std::vector<double> weights, trial, residual, orthonormal, upper;
+    std::vector<Index> active, small_active;
+    std::vector<double> weights, small_weights, trial, residual, orthonormal, upper;
 
   public:
     // Writes the weights, and returns whether the origin lies in the hull. The points lie in the unit ball.
@@ -28,11 +33,19 @@ class ConvexWeights {
         for (Index i = 0; i < count; ++i) {
             double* column = &columns[i * height];
             for (int k = 0; k < dim; ++k) column[1 + k] = coordinates[k * stride + i];
-            column[0] = 1, column[dim + 1] = PENALTY * (1 + dot(column + 1, column + 1, dim));
+            column[0] = 1;
         }
         active.clear(), weights.clear();
-        minimise(dim + 2);
-        minimise(dim + 1);
+        penalise(FIRM_PENALTY);
+        double miss = residual_norm();
+        if (miss > 100 * ROUNDING) {
+            const double small_moment = second_moment();
+            small_active = active, small_weights = weights;
+            penalise(SLIGHT_PENALTY);
+            minimise(dim + 1);
+            if (second_moment() - small_moment < MOMENT_PER_MISS * (miss - residual_norm())) miss = residual_norm();
+            else active = small_active, weights = small_weights;
+        }
 
         // Multiples of 2^-52 that sum to exactly 1 keep fractions within [0, 1], in spite of rounding.
         const double total = std::accumulate(weights.begin(), weights.end(), 0.0);
@@ -41,10 +54,29 @@ class ConvexWeights {
         for (std::size_t a = 0; a < active.size(); ++a)
             if (weights[a] > ROUNDING) left -= out[active[a]] = std::floor(weights[a] / total * 0x1p52) * 0x1p-52;
         *std::max_element(out, out + count) += left;
-        return dot(residual.data(), residual.data(), dim + 1) < NEAR_HULL * NEAR_HULL;
+        return miss < NEAR_HULL;
     }
 
   private:
+    // Chooses the points with a penalty, and then their weights without it.
+    inline void penalise(double penalty) {
+        for (double* column = columns.data(); column < columns.data() + columns.size(); column += height)
+            column[dim + 1] = penalty * (1 + dot(column + 1, column + 1, dim));
+        minimise(dim + 2);
+        restore_feasibility(dim + 1);
+    }
+
+    inline double residual_norm() const { return std::sqrt(dot(residual.data(), residual.data(), dim + 1)); }
+
+    inline double second_moment() const {
+        double moment = 0;
+        for (std::size_t a = 0; a < active.size(); ++a) {
+            const double* x = &columns[active[a] * height + 1];
+            moment += weights[a] * dot(x, x, dim);
+        }
+        return moment;
+    }
+
     // Fits (1, 0, ..., 0) with the first `rows` entries of the columns, from the present active set on.
     inline void minimise(int rows) {
         restore_feasibility(rows);

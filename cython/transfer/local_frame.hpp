@@ -13,6 +13,7 @@ class LocalFrame {
     // A deviation below both this share of the largest, and that share of the coordinates' size, may be no
     // more than their rounding to single precision.
     static constexpr double FLAT = 1e-4, SINGLE_ROUNDING = 3e-7;
+    static constexpr double THICK = 3e-3;  // rounding to a hundredth of the spacing stays below this share
     static constexpr double NEAR_SLAB = 4;  // deviations from the mean: layers reach to 1 to √3 of them
     static constexpr double STEEP = 3;  // a slope that no cap has near its middle
     static constexpr double REACH = 1.1;  // where the weights vanish, over the distance of the farthest point
@@ -68,6 +69,9 @@ class LocalFrame {
         if (!is_thin(k)) return true;
         return deviations[k] > noise && std::abs(dot(axis(k), mean.data(), dim)) < NEAR_SLAB * deviations[k];
     }
+
+    // Returns whether scatter along a normal axis is too large to be the inaccuracy of a mesh file or a scan.
+    inline bool is_thick(int normal) const { return deviations[tangents + normal] > THICK * deviations[0]; }
 
     // Returns whether another point lies above or below the given one along a normal axis, as in layers.
     inline bool is_stacked(int normal, Index point, double noise) const {

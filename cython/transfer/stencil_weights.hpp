@@ -130,6 +130,7 @@ class StencilBuilder {
         const int degree = std::max(in.degree, 2);  // curvature must not pass for roughness
         int factored = 0;
         const auto is_rough = [&](int normal) {
+            if (!frame.is_thick(normal)) return false;
             if (in.degree < 2 && 2 * count < (frame.tangents + 1) * (frame.tangents + 2)) return false;
             if (!factored) factor(factored = degree, samples);
             return fit.unexplained(normal) > ROUGH;

@@ -81,7 +81,7 @@ def test_a_flat_interface_in_space(seed):
     source, target = (5 + in_plane(triangular(count, random), 0, seed) for count in (40, 27))
     error, report = checked(source, target, wave)
     assert error < 1e-4
-    assert report["lowered_targets"] == report["anchored_targets"] == 0
+    assert report["lowered_targets"] == report["largest_correction"] == 0
 
 
 def test_a_gap_across_a_flat_interface_is_projected_away_with_a_warning(seed):

@@ -16,10 +16,10 @@ from ...parallel import allgather_rows
 _ANCHORS_PER_AXIS = 8  # more spread the correcting loads more widely, but lengthen the matrix rows
 _CANDIDATES = 4096  # sampled sites, among which a part of a thousandth is unlikely to be missing
 _FLAT = 1e-10  # an extent below this share of the largest is rounding
-# Along an axis, a correction adds weights of about the defect over the anchors' extent. They may
-# never exceed 1. Across a source that is shallower than the second figure, they must be below the
-# third, or the field's own curvature would be mistaken for a steep slope.
-_LARGEST_WEIGHTS, _SHALLOW, _SLIGHT_WEIGHTS = 1.0, 0.01, 1e-3
+# Along an axis, a correction adds weights of about the defect over the anchors' extent, and on a
+# shallow shell mistakes a bending for a steep slope. So those weights may not exceed the extent over
+# the largest one, unless they are as slight as this.
+_SLIGHT_WEIGHTS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +57,9 @@ class Anchors:
     def steps_for(self, defects: Floats) -> Floats:
         """Return the parts of the defects along the axes, or 0 where they cannot be corrected."""
         steps = defects @ self.axes.T
-        is_shallow = self.extents < _SHALLOW * self.extents[:1]
-        longest = np.where(is_shallow, _SLIGHT_WEIGHTS, _LARGEST_WEIGHTS) * self.extents
-        return np.where(np.abs(steps) <= longest, steps, 0.0)
+        longest = self.extents * np.maximum(_SLIGHT_WEIGHTS, self.extents / self.extents[:1])
+        is_near = np.linalg.norm(defects, axis=1) <= self.extents.max(initial=0)
+        return np.where((np.abs(steps) <= longest) & is_near[:, None], steps, 0.0)
 
 
 def _principal_components(points: Floats) -> tuple[Floats, Floats, Floats]:

@@ -17,7 +17,7 @@ from ...parallel import (
 )
 from .anchors import Anchors
 from .matrix import Correction, RowBlock, TransferMatrix
-from .selection import StencilSelection
+from .selection import StencilSelection, pilots_among
 from .sites import SourceSites
 from .stencils import Scheme, Stencils
 
@@ -43,7 +43,7 @@ class TransferReport(TypedDict):
     largest_weight_sum: float
     lowered_targets: int
     far_targets: int
-    anchored_targets: int
+    largest_correction: float
     inexact_targets: int
     largest_defect: float
 
@@ -82,17 +82,18 @@ def assemble(
     route = tree.partition.route(target)
     arrived, order = BoxTree.build(route.forward(target))
     owners, places = route.senders[order], route.forward(np.arange(len(target)))[order]
-    selection = StencilSelection(tree, scheme, arrived.points, rounding)
+    selection = StencilSelection(tree, scheme, pilots_among(comm, arrived.points), rounding)
     needed = _BYTES_PER_ENTRY * len(target) * min(selection.size, tree.size)
     require_memory(comm, needed, "the transfer matrix", "use a lower order or more nodes")
 
     rows, lowered, far = _Rows(comm, target.shape, rounding), 0, 0
-    for batch, stencils, is_far in selection.batches():
+    for batch, stencils, is_far in selection.batches(arrived.points):
         rows.deliver(stencils, owners[batch], places[batch])
         lowered += np.count_nonzero(stencils.degrees < scheme.degree)
         far += np.count_nonzero(is_far)
 
     correction = _anchored(tree, rows) if scheme.order else None
+    corrections = correction.amplifications() if correction else np.zeros(len(target))
     gaps = np.linalg.norm(rows.defects, axis=1)
     sources, targets = reduce_sum(comm, len(source)), reduce_sum(comm, len(target))
     report = TransferReport(
@@ -105,10 +106,10 @@ def assemble(
             mean=reduce_sum(comm, rows.sizes.sum()) / max(1, targets),
             most=reduce_max(comm, rows.sizes.max(initial=0)),
         ),
-        largest_weight_sum=reduce_max(comm, rows.amplifications.max(initial=0.0)),
+        largest_weight_sum=reduce_max(comm, (rows.amplifications + corrections).max(initial=0.0)),
         lowered_targets=reduce_sum(comm, lowered),
         far_targets=reduce_sum(comm, far),
-        anchored_targets=reduce_sum(comm, correction.steps.any(axis=1).sum() if correction else 0),
+        largest_correction=reduce_max(comm, corrections.max(initial=0.0)),
         inexact_targets=reduce_sum(comm, np.count_nonzero(gaps > rounding)),
         largest_defect=reduce_max(comm, gaps.max(initial=0.0)),
     )
@@ -116,7 +117,7 @@ def assemble(
 
 
 def _anchored(tree: ClusterTree, rows: _Rows) -> Correction | None:
-    """Return the correction of this rank's defects, if any, and update the rows. Collective."""
+    """Return the correction of this rank's defects, if any, and take it off them. Collective."""
     if not reduce_max(tree.comm, rows.defects.any()):
         return None
     anchors = Anchors.among(tree)
@@ -125,5 +126,4 @@ def _anchored(tree: ClusterTree, rows: _Rows) -> Correction | None:
     if not steps.any():
         return None
     rows.defects -= steps @ anchors.axes
-    rows.amplifications += np.abs(steps) @ np.abs(anchors.slopes).sum(axis=1)
     return Correction(steps, anchors.slopes, anchors.sites)

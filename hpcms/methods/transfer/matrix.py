@@ -41,6 +41,10 @@ class Correction:
     slopes: Floats
     sites: Indices
 
+    def amplifications(self) -> Floats:
+        """Return a bound on each row's sum of absolute weights."""
+        return np.abs(self.steps) @ np.abs(self.slopes).sum(axis=1)
+
 
 class TransferMatrix:
     """The rows of this rank's targets. The constructor and the products are collective.

@@ -35,6 +35,7 @@ from .stencils import Scheme
 
 _HIGHEST_ORDER = 8  # beyond it, normal equations in monomials are singular in double precision
 _LARGEST_STENCIL = 1000  # sites; such a stencil takes about a millisecond to make
+_NOTABLE_CORRECTION = 0.1  # its bound, which a sphere reaches at a gap of 4 % of its radius
 _NOTABLE_DEFECT = 1e-6  # of the source's diameter: more than single precision leaves in a mesh
 
 
@@ -89,7 +90,8 @@ class Transfer(Destroyable):
     Warns
     -----
     DataWarning
-        If targets lie far from the source, or if linear fields cannot be reproduced.
+        If targets lie far from the source, or so far off its surface that linear fields are not
+        reproduced or other fields suffer.
 
     References
     ----------
@@ -202,8 +204,15 @@ class Transfer(Destroyable):
         elif report["order"] and report["largest_defect"] > _NOTABLE_DEFECT * diameter:
             warn(
                 f"{report['inexact_targets']:,} {share} lie up to {report['largest_defect']:.3g} "
-                "off a source that is flat in that direction. They take the values at their "
+                "off a source that is flat or shallow there. They take the values at their "
                 "projections, so the transpose conserves the force but not the whole moment",
+                DataWarning,
+            )
+        elif report["largest_correction"] > _NOTABLE_CORRECTION:
+            warn(
+                "the targets lie so far off the source's surface that keeping linear fields exact may "
+                f"change other fields by up to {report['largest_correction']:.0%} of their size, and "
+                "concentrates loads. Order 0 only projects the targets",
                 DataWarning,
             )
 

@@ -1,7 +1,8 @@
 """The choice of each target's stencil.
 
-Most targets take their nearest sites. For the others there are three remedies, in this order: a
-metric for stretched cells, more sites near a boundary, and thinned sites where the mesh is graded.
+Most targets take their nearest sites. For the others there are four remedies, in this order: the
+layers along a wall, a metric for other stretched cells, more sites near a boundary, and thinned
+sites where the mesh is graded.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,10 +12,11 @@ import numpy as np
 from ...arrays import Floats, Indices, Mask, scramble
 from ...geometry import ClusterTree
 from ...geometry.footprints import nearest_to
-from ...parallel import reduce_max, reduce_sum
+from ...parallel import Comm, reduce_max, reduce_sum
 from .grading import Grading
 from .stencils import Scheme, Stencils
 from .stretching import CellShapes
+from .walls import WallLayers, Weigher
 
 _PILOT_TARGETS = 1000  # they show any kind of cell that holds half a per cent of the targets
 _PILOT_SIZE = 30  # sites; among fewer, those that nearly coincide could pass for a line
@@ -26,49 +28,79 @@ _THINNINGS = 1, 4  # the spacings of thinned sites, over the distance to the nea
 _BATCH_ENTRIES, _MOST_BATCHES = 2**20, 24
 
 
-class StencilSelection:
-    """The stencils of targets that lie in this rank's cells. Everything here is collective.
+def pilots_among(comm: Comm, targets: Floats) -> Floats:
+    """Return a sample that depends on neither the targets' order nor their ranks. Collective."""
+    hashes = np.zeros(len(targets), np.uint64)
+    for coordinate in targets.T:
+        hashes = scramble(hashes ^ coordinate.view(np.uint64))
+    return targets[hashes / 2.0**64 <= _PILOT_TARGETS / max(1, reduce_sum(comm, len(targets)))]
 
-    A defect that is no longer than `rounding` counts as none.
+
+class StencilSelection:
+    """The stencils of targets on the sites of a tree. Everything here is collective.
+
+    The `pilots` are some typical targets. They try every remedy, and show which are in vain on this
+    mesh. A defect that is no longer than `rounding` counts as none.
     """
 
-    def __init__(self, tree: ClusterTree, scheme: Scheme, targets: Floats, rounding: float) -> None:
-        self._tree, self._scheme, self._targets, self._rounding = tree, scheme, targets, rounding
+    def __init__(self, tree: ClusterTree, scheme: Scheme, pilots: Floats, rounding: float, has_walls: bool = True) -> None:
+        self._tree, self._scheme, self._rounding = tree, scheme, rounding
         self._comm, self._dim = tree.comm, tree.local.dim
         self._usual_sizes = scheme.sizes(self._dim)
-        # The pilot targets try every remedy, and show which are in vain on this mesh.
         self._tangents, self.size = self._dim, max(scheme.size(self._dim), _PILOT_SIZE)
         self._goals = np.full(self._dim + 1, scheme.degree)
-        pilots = self._pilots()
         stencils = self._nearest(pilots, self.size)
+        wide_axes = stencils.tangents - stencils.is_slab
         self._stretch(pilots, stencils, np.zeros(len(pilots), bool))
         self._tangents = self._dim - int(self._count_by_tangents(stencils)[:0:-1].argmax())
         self.size, self._grading = scheme.size(self._tangents), Grading(tree, self._tangents)
 
-        stencils, reached = self._with_remedies(pilots)[0], np.ones_like(self._goals)
+        self._walls = None
+        is_in_long_cell = (stencils.tangents > 0) & (wide_axes < self._tangents)
+        if has_walls and self._tangents > 1 and reduce_max(self._comm, is_in_long_cell.any()) and tree.size > _PILOT_SIZE:
+
+            def select(wall: ClusterTree, scheme: Scheme, pilots: Floats) -> Weigher:
+                return StencilSelection(wall, scheme, pilots, rounding, has_walls=False).weigh
+
+            self._walls = WallLayers(tree, scheme, self._tangents, select, stencils, pilots)
+
+        stencils, reached = self.weigh(pilots)[0], np.ones_like(self._goals)
         np.maximum.at(reached, stencils.tangents, stencils.degrees)
         is_settled = self._count_by_tangents(stencils) >= _QUORUM
         self._goals[is_settled] = reduce_max(self._comm, reached)[is_settled]
 
-    def batches(self) -> Iterator[tuple[Indices, Stencils, Mask]]:
-        """Yield rows of the targets, their stencils, and which of them are far from all sites.
+    def batches(self, targets: Floats) -> Iterator[tuple[Indices, Stencils, Mask]]:
+        """Yield rows of the targets with what `weigh` returns, equally often on all ranks.
 
-        All ranks yield the same number of times.
+        The targets that need remedies are put off, so that few batches go through those.
         """
+        most = reduce_max(self._comm, len(targets))
+        length = max(_BATCH_ENTRIES // self.size, most // _MOST_BATCHES) + 1
         deferred = [np.empty(0, np.intp)]
-        for rows in self._in_batches(np.arange(len(self._targets))):
-            stencils = self._nearest(self._targets[rows], self.size)
-            is_open = self._may_be_stretched(stencils) | stencils.are_poor(self._goals)
-            is_open |= stencils.is_remote
+        for rows in self._in_batches(np.arange(len(targets)), length):
+            stencils = self._nearest(targets[rows], self.size)
+            is_open = self._need_remedies(stencils)
             deferred.append(rows[is_open])
             done = rows[~is_open]
             yield done, stencils[~is_open], np.zeros(len(done), bool)
-        for rows in self._in_batches(np.concatenate(deferred)):
-            yield rows, *self._with_remedies(self._targets[rows])
+        for rows in self._in_batches(np.concatenate(deferred), length):
+            yield rows, *self.weigh(targets[rows])
 
-    def _with_remedies(self, targets: Floats) -> tuple[Stencils, Mask]:
+    def weigh(self, targets: Floats) -> tuple[Stencils, Mask]:
         """Return the targets' best stencils, and mark the targets that are far from all sites."""
-        stencils = self._nearest(targets, self.size)
+        stencils, is_far = self._nearest(targets, self.size), np.zeros(len(targets), bool)
+        rows = np.flatnonzero(self._need_remedies(stencils))
+        if self._walls and (layered := self._walls.weigh(targets[rows], stencils.nearest[rows])):
+            stencils.replace(rows[layered[0]], layered[1])
+            rows = np.delete(rows, layered[0])
+        if reduce_max(self._comm, len(rows)):
+            remedied = stencils[rows]
+            is_far[rows] = self._remedy(targets[rows], remedied)
+            stencils.replace(rows, remedied)
+        return stencils, is_far
+
+    def _remedy(self, targets: Floats, stencils: Stencils) -> Mask:
+        """Improve the stencils in place, and mark the targets that are far from all sites."""
         distances = np.linalg.norm(targets - stencils.nearest, axis=1)
         is_remote, is_far = stencils.is_remote.copy(), stencils.is_remote.copy()
         is_far[is_far] = self._grading.are_beyond(targets[is_far], stencils.nearest[is_far])
@@ -80,19 +112,9 @@ class StencilSelection:
         is_lost = is_far & (distances > self._tree.partition.diameter)
         near = nearest_to(self._tree, targets[is_lost], self.size)
         stencils.replace(np.flatnonzero(is_lost), Scheme(0).weigh(near, self._tangents))
-        return stencils, is_far
+        return is_far
 
-    def _pilots(self) -> Floats:
-        """Return a sample of the targets that depends on neither their order nor their ranks."""
-        hashes = np.zeros(len(self._targets), np.uint64)
-        for coordinate in self._targets.T:
-            hashes = scramble(hashes ^ coordinate.view(np.uint64))
-        share = _PILOT_TARGETS / max(1, reduce_sum(self._comm, len(hashes)))
-        return self._targets[hashes / 2.0**64 <= share]
-
-    def _in_batches(self, rows: Indices) -> list[Indices]:
-        most = reduce_max(self._comm, len(self._targets))
-        length = max(_BATCH_ENTRIES // self.size, most // _MOST_BATCHES) + 1
+    def _in_batches(self, rows: Indices, length: int) -> list[Indices]:
         count = -(-reduce_max(self._comm, len(rows)) // length)
         return np.array_split(rows, count) if count else []
 
@@ -114,6 +136,10 @@ class StencilSelection:
 
     def _may_be_stretched(self, stencils: Stencils) -> Mask:
         return self._are_adrift(stencils) | stencils.are_lowered(self._goals) | stencils.is_slab
+
+    def _need_remedies(self, stencils: Stencils) -> Mask:
+        is_poor = stencils.are_poor(self._goals)
+        return self._may_be_stretched(stencils) | is_poor | stencils.is_remote
 
     def _may_be_graded(self, stencils: Stencils) -> Mask:
         """Mark the stencils that lie to one side of their targets, or have far too few places."""

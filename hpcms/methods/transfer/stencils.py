@@ -173,7 +173,9 @@ class Stencils:
             self.amplifications < _CLEAR_GAIN * old.amplifications,
             is_sounder & (self.amplifications <= _GOOD_AMPLIFICATION),
         )
-        is_finer = np.where(self.degrees == old.degrees, is_preferred, self.degrees > old.degrees)
+        is_tame = self.amplifications < 2 * np.maximum(_GOOD_AMPLIFICATION, old.amplifications)
+        is_higher = (self.degrees > old.degrees) & (is_tame | (old.degrees == 0))
+        is_finer = np.where(self.degrees == old.degrees, is_preferred, is_higher)
         least_degree = np.where(old.are_far_off_sheet(), 1, np.maximum(1, old.degrees))
         is_no_farther = self.gaps <= np.maximum(old.gaps, _WIDE_GAP * old.spreads)
         gains_axis = (self.tangents > old.tangents) & (old.gaps > _NO_GAP * old.spreads)
