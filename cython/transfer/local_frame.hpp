@@ -18,7 +18,7 @@ class LocalFrame {
     static constexpr double STEEP = 3;  // a slope that no cap has near its middle
     static constexpr double REACH = 1.1;  // where the weights vanish, over the distance of the farthest point
 
-    std::vector<double> centred, mean, covariance, axes, deviations, radii2, scaled2;
+    std::vector<double> centred, mean, covariance, axes, deviations, radii2, scaled2, sorted2;
     std::vector<int> order;
     double inverse_scale = 1;  // from offsets to coordinates
 
@@ -93,25 +93,31 @@ class LocalFrame {
         ++tangents;
     }
 
-    // Sets the coordinates and the weights. The weights grow as 1/r² towards the target, so that the fit
-    // interpolates. A thin tangential axis is stretched to the width of the others.
-    inline Samples sample(const double* offsets) {
+    // Sets the coordinates and the weights, which vanish just beyond the `kept` nearest points. They grow as
+    // 1/r² towards the target, so that the fit interpolates. With `widens_slabs`, a thin tangential axis is
+    // stretched to the width of the others.
+    inline Samples sample(const double* offsets, Index kept, bool widens_slabs) {
         coordinates.assign(dim * stride, 0.0), radii2.assign(stride, 0.0), scaled2.assign(stride, 0.0);
         for (int k = 0; k < dim; ++k) {
             double* own = &coordinates[k * stride];
-            const double stretch = k < tangents && is_thin(k) ? deviations[0] / deviations[k] : 1;
+            const double stretch = widens_slabs && k < tangents && is_thin(k) ? deviations[0] / deviations[k] : 1;
             for (int j = 0; j < dim; ++j) add_multiple(stretch * axis(k)[j], offsets + j * stride, own, stride);
             if (k < tangents && !is_thin(k)) add_squares(own, radii2.data());
             if (k < tangents) add_squares(own, scaled2.data());
         }
-        const double reach2 = REACH * REACH * largest(radii2), scale2 = largest(scaled2);
+        double reach2 = REACH * REACH * largest(radii2), scale2 = largest(scaled2);
+        if (kept < count && !is_slab()) {
+            sorted2.assign(radii2.begin(), radii2.begin() + count);
+            std::nth_element(sorted2.begin(), sorted2.begin() + kept - 1, sorted2.end());
+            scale2 = sorted2[kept - 1], reach2 = REACH * REACH * scale2;
+        }
         const double inverse_reach2 = reach2 > 0 ? 1 / reach2 : 0, inverse_scale2 = scale2 > 0 ? 1 / scale2 : 1;
 
         root_weights.assign(stride, 0.0);
         double typical_total = 0;  // leaves out the pole, which would otherwise dominate
 #pragma omp simd reduction(+ : typical_total)
         for (Index i = 0; i < count; ++i) {
-            const double bump = 1 - radii2[i] * inverse_reach2, root_window = bump * bump;
+            const double bump = std::max(0.0, 1 - radii2[i] * inverse_reach2), root_window = bump * bump;
             const double r2 = scaled2[i] * inverse_scale2;
             root_weights[i] = root_window / std::sqrt(r2 + 1e-20);
             typical_total += root_window * root_window / (r2 + 0.1);

@@ -13,6 +13,7 @@ struct StencilInput {
     int dim, degree, mesh_tangents;
     bool is_convex;
     double most_amplification;  // the degree falls until the sum of absolute weights is below this
+    const Index* usual_sizes;  // of a stencil, for each number of tangential axes
     Index count;
     const double* targets;
     const double* metrics;  // a matrix for each target, or null
@@ -100,6 +101,9 @@ class StencilBuilder {
         return true;
     }
 
+    // A polynomial needs coordinates of like size, but the nearest point of a hull needs the true distances.
+    inline Samples sample(Index kept) { return frame.sample(offsets, kept, !in.is_convex); }
+
     // A sheet with fewer axes than the mesh keeps its defect, which shows that it needs other sites.
     inline void factor(int degree, const Samples& samples) {
         const auto space = spaces.try_emplace({frame.tangents, degree}, frame.tangents, frame.normals(), degree).first;
@@ -109,12 +113,14 @@ class StencilBuilder {
     // Sets the weights, and returns the degree that they reproduce along the tangential axes.
     inline int weigh(const double* target, Index nearest) {
         if (frame.tangents) {
-            Samples samples = frame.sample(offsets);
+            Samples samples = sample(count);
             int factored = find_slab(samples, nearest, frame.noise(std::sqrt(dot(target, target, in.dim))));
             if (in.is_convex) return convex.find(frame.tangents, samples.coordinates, stride, count, weights.data());
+            // On a line or a sheet within the mesh, all these points would reach much too far.
+            if (frame.tangents < in.mesh_tangents) samples = sample(in.usual_sizes[frame.tangents]), factored = 0;
             for (int degree = in.degree; degree; --degree) {
                 if (degree != factored) factor(factored = degree, samples);
-                if (fit.write_weights(weights.data()) && amplification() <= in.most_amplification) {
+                if (fit.write_weights(weights.data()) && amplification() <= in.most_amplification && !strays(nearest)) {
                     weights[nearest] += 1 - std::accumulate(weights.begin(), weights.end(), 0.0);
                     return fit.carried;
                 }
@@ -138,9 +144,16 @@ class StencilBuilder {
         for (int normal = 0; normal < frame.normals(); ++normal)
             if (frame.may_be_slab(normal, noise) && (frame.is_stacked(normal, nearest, noise) || is_rough(normal))) {
                 frame.make_tangential(normal);
-                samples = frame.sample(offsets), factored = 0, normal = -1;
+                samples = sample(count), factored = 0, normal = -1;
             }
         return factored;
+    }
+
+    // Returns whether a sheet has been extrapolated to a place much farther from the target than its nearest point.
+    inline bool strays(Index nearest) const {
+        double gap2 = 0;
+        for (int k = 0; frame.normals() && k < in.dim; ++k) gap2 += std::pow(dot(weights.data(), offsets + k * stride, stride), 2);
+        return gap2 > 2 * distances2[nearest];
     }
 
     inline double amplification() const {

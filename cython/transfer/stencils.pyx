@@ -13,6 +13,7 @@ cdef extern from "transfer/stencil_weights.hpp" namespace "hpcms" nogil:
         int dim, degree, mesh_tangents
         bint is_convex
         double most_amplification
+        const Index* usual_sizes
         Index count
         const double* targets
         const double* metrics
@@ -49,7 +50,7 @@ cdef extern from "transfer/row_products.hpp" namespace "hpcms" nogil:
 
 
 def weigh(footprints, const Index[::1] numbers, const double[:, :, ::1] metrics, int degree,
-          int mesh_tangents, bint is_convex, double most_amplification):
+          int mesh_tangents, bint is_convex, double most_amplification, const Index[::1] usual_sizes):
     cdef const double[:, ::1] targets = footprints.targets, points = footprints.halo.points.points
     cdef const Index[::1] neighbour_starts = footprints.starts, members = footprints.members
     cdef Index count = targets.shape[0]
@@ -58,8 +59,8 @@ def weigh(footprints, const Index[::1] numbers, const double[:, :, ::1] metrics,
     cdef Index[:, ::1] integers = np.empty((4, count), np.intp)
     cdef double[:, ::1] reals = np.empty((3, count)), defects = np.empty_like(targets)
     cdef StencilInput given = StencilInput(
-        targets.shape[1], degree, mesh_tangents, is_convex, most_amplification, count,
-        &targets[0, 0], NULL, &neighbour_starts[0], &members[0], &points[0, 0], &numbers[0])
+        targets.shape[1], degree, mesh_tangents, is_convex, most_amplification, &usual_sizes[0],
+        count, &targets[0, 0], NULL, &neighbour_starts[0], &members[0], &points[0, 0], &numbers[0])
     if metrics is not None:
         given.metrics = &metrics[0, 0, 0]
     with nogil:

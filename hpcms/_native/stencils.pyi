@@ -10,6 +10,7 @@ def weigh(
     mesh_tangents: int,
     is_convex: bool,
     most_amplification: float,
+    usual_sizes: Indices,
 ) -> tuple[tuple[Indices, Indices, Floats], Indices, Floats, Floats]:
     """Return each target's weights, as the starts, global `numbers` and entries of a CSR matrix.
 

@@ -22,6 +22,7 @@ _PILOT_TARGETS = 1000  # they show any kind of cell that holds half a per cent o
 _PILOT_SIZE = 30  # sites; among fewer, those that nearly coincide could pass for a line
 _QUORUM = 100  # a degree that none of so many pilots carries, as across two layers, is given up
 _MOST_GROWTH = 4  # a stencil at a grid's face needs about three times the usual size in space
+_LEAST_WIDENING = 1.3  # of the volume that a stencil spreads over, when its size doubles
 _THINNINGS = 1, 4  # the spacings of thinned sites, over the distance to the nearest one
 # A batch has at least this many entries. Each search passes over all sites once, so a rank with
 # many targets takes few batches, which still need far less memory than the matrix.
@@ -104,10 +105,13 @@ class StencilSelection:
         distances = np.linalg.norm(targets - stencils.nearest, axis=1)
         is_remote, is_far = stencils.is_remote.copy(), stencils.is_remote.copy()
         is_far[is_far] = self._grading.are_beyond(targets[is_far], stencils.nearest[is_far])
-        is_far &= ~self._stretch(targets, stencils, is_far)
+        is_stretched = self._stretch(targets, stencils, is_far)
+        is_far &= ~is_stretched
         is_far[is_far] = ~self._grading.are_in_coarse_cells(targets[is_far], distances[is_far])
-        self._grow(stencils, lambda some, size: self._nearest(targets[some], size))
-        self._thin(targets, stencils, distances, is_remote)
+        # In a stretched cell, more or fewer of the nearest sites are no match for its metric.
+        is_open = ~is_stretched | self._lack_an_axis(stencils)
+        self._grow(stencils, lambda some, size: self._nearest(targets[some], size), is_open)
+        self._thin(targets, stencils, distances, is_open & (is_remote | self._are_crude(stencils)))
         # Farther out than the source is wide, extrapolating is futile, so values stay in range.
         is_lost = is_far & (distances > self._tree.partition.diameter)
         near = nearest_to(self._tree, targets[is_lost], self.size)
@@ -137,14 +141,13 @@ class StencilSelection:
     def _may_be_stretched(self, stencils: Stencils) -> Mask:
         return self._are_adrift(stencils) | stencils.are_lowered(self._goals) | stencils.is_slab
 
+    def _are_crude(self, stencils: Stencils) -> Mask:
+        """Mark the stencils that lack an axis, or more than one degree."""
+        return self._lack_an_axis(stencils) | stencils.are_lowered(self._goals - 1)
+
     def _need_remedies(self, stencils: Stencils) -> Mask:
         is_poor = stencils.are_poor(self._goals)
         return self._may_be_stretched(stencils) | is_poor | stencils.is_remote
-
-    def _may_be_graded(self, stencils: Stencils) -> Mask:
-        """Mark the stencils that lie to one side of their targets, or have far too few places."""
-        is_much_lowered = stencils.degrees < np.maximum(1, self._goals[stencils.tangents] - 1)
-        return (self._lack_an_axis(stencils) & stencils.are_far_off_sheet()) | is_much_lowered
 
     def _stretch(self, targets: Floats, stencils: Stencils, is_far: Mask) -> Mask:
         """Improve the stencils in stretched cells, and mark the targets inside such cells."""
@@ -167,44 +170,44 @@ class StencilSelection:
             return self._nearest(targets[rows], size, metrics[rows])
 
         stencils = attempt(np.arange(len(targets)), self.size)
-        self._grow(stencils, attempt, is_last_resort=False)
+        # Those that still lack an axis are left to the next metric.
+        self._grow(stencils, attempt, ~self._lack_an_axis(stencils) | stencils.is_slab)
         return stencils
 
     def _grow(
-        self,
-        stencils: Stencils,
-        attempt: Callable[[Indices, int], Stencils],
-        is_last_resort: bool = True,
+        self, stencils: Stencils, attempt: Callable[[Indices, int], Stencils], is_open: Mask
     ) -> None:
-        """Double the size of the poor stencils a few times. `attempt` takes rows and a size.
-
-        Stencils that lack an axis are left to the next metric, unless this is their last resort.
-        """
+        """Double the size of the open, poor stencils a few times. `attempt` takes rows and a size."""
         size = self.size
         while size < self._tree.size:
             usual = self._usual_sizes[np.maximum(stencils.tangents, self._tangents)]
-            is_poor = stencils.are_poor(self._goals)
-            is_poor |= self._lack_an_axis(stencils) & is_last_resort
-            rows = np.flatnonzero(is_poor & (size < _MOST_GROWTH * usual))
+            is_poor = stencils.are_poor(self._goals) | self._lack_an_axis(stencils)
+            rows = np.flatnonzero(is_open & is_poor & (size < _MOST_GROWTH * usual))
             if not reduce_max(self._comm, len(rows)):
                 return
             size *= 2
-            stencils.improve(rows, attempt(rows, size))
+            grown = attempt(rows, size)
+            # Sites that do not widen a fair stencil crowd in finer cells, and pull the fit there.
+            old = stencils[rows]
+            is_wider = grown.spreads > _LEAST_WIDENING ** (1 / self._tangents) * old.spreads
+            is_usable = is_wider | self._are_crude(old) | old.is_remote
+            stencils.improve(rows[is_usable], grown[is_usable])
 
     def _thin(
-        self, targets: Floats, stencils: Stencils, distances: Floats, is_remote: Mask
+        self, targets: Floats, stencils: Stencils, distances: Floats, is_open: Mask
     ) -> None:
-        """Improve the stencils whose sites crowd into a fine region, `distances` away."""
+        """Improve the open stencils, whose sites may crowd into a fine region `distances` away."""
         for thinning in _THINNINGS:
-            is_lowered = stencils.are_lowered(self._goals)
-            rows = np.flatnonzero(self._may_be_graded(stencils) | (is_remote & is_lowered))
+            is_poor = stencils.are_lowered(self._goals) | self._lack_an_axis(stencils)
+            rows = np.flatnonzero(is_open & is_poor)
             if not reduce_max(self._comm, len(rows)):
                 return
             levels, is_thinned = self._grading.levels_for(thinning * distances[rows], self.size)
             rows = rows[is_thinned]
             thinned = self._in_levels(targets[rows], levels[is_thinned])
-            # Thinned far enough, a surface would pass for a volume.
+            # Thinned far enough, a surface would pass for a volume, and a boundary layer for a slab.
             is_usable = thinned.tangents <= np.maximum(self._tangents, stencils.tangents[rows])
+            is_usable &= ~thinned.is_slab
             stencils.improve(rows[is_usable], thinned[is_usable])
 
     def _in_levels(self, targets: Floats, levels: Indices) -> Stencils:
@@ -213,5 +216,5 @@ class StencilSelection:
             return self._scheme.weigh(near, self._tangents)
 
         stencils = attempt(np.arange(len(targets)), self.size)
-        self._grow(stencils, attempt)
+        self._grow(stencils, attempt, np.ones(len(targets), bool))
         return stencils

@@ -53,6 +53,7 @@ class Scheme:
         """
         tree = near.halo.tree
         numbers = near.halo.extend(tree.numbers)
+        usual_sizes = np.minimum(self.sizes(tree.local.dim), tree.size)
         with collectively(tree.comm):
             (starts, sites, weights), integers, reals, defects = native.weigh(
                 near,
@@ -61,13 +62,12 @@ class Scheme:
                 self.degree,
                 mesh_tangents,
                 not self.order,
-                _MOST_AMPLIFICATION,
+                _MOST_AMPLIFICATION, usual_sizes
             )
         (degrees, tangents, nearest, is_slab), (amplifications, distances, spreads) = (
             integers,
             reals,
         )
-        usual_sizes = np.minimum(self.sizes(tree.local.dim), tree.size)
         return Stencils(
             sites=sites,
             weights=weights,
@@ -179,8 +179,9 @@ class Stencils:
         least_degree = np.where(old.are_far_off_sheet(), 1, np.maximum(1, old.degrees))
         is_no_farther = self.gaps <= np.maximum(old.gaps, _WIDE_GAP * old.spreads)
         gains_axis = (self.tangents > old.tangents) & (old.gaps > _NO_GAP * old.spreads)
-        gains_axis |= old.are_far_off_sheet() & (self.gaps < _CLOSING * old.gaps)
-        return is_no_farther & np.where(gains_axis, self.degrees >= least_degree, is_finer)
+        closes_gap = old.are_far_off_sheet() & (self.gaps < _CLOSING * old.gaps)
+        is_better = np.where(gains_axis, self.degrees >= least_degree, is_finer)
+        return closes_gap | (is_no_farther & is_better)
 
 
 _PER_TARGET = [field.name for field in fields(Stencils)[2:]]
