@@ -74,7 +74,8 @@ def checked_rows(
 def checked_comm(comm: Any) -> Comm:
     """Return the intracommunicator, or `COMM_WORLD` for None."""
     if not isinstance(comm, Comm | None) or (comm is not None and not comm):
-        raise ValueError(f"comm must be an mpi4py communicator, not {comm!r}")
+        advice = ": convert it with comm.tompi4py()" * hasattr(comm, "tompi4py")
+        raise ValueError(f"comm must be an mpi4py communicator, not {comm!r}{advice}")
     return world() if comm is None else comm
 
 

@@ -87,9 +87,10 @@ def torus(count, seed):
     return np.column_stack([radii * np.cos(along), radii * np.sin(along), np.sin(around)])
 
 
-def wing(around, along):
+def wing(around, along, sweep=0.0, taper=0.0):
     """A NACA 0012 wing, whose sections have their nodes crowded at both edges."""
     angles, span = lattice(circle(around, 0.5), np.linspace(0, 2, along)).T
     x = (1 + np.cos(angles)) / 2
     half = 0.6 * (0.2969 * x**0.5 - 0.126 * x - 0.3516 * x**2 + 0.2843 * x**3 - 0.1036 * x**4)
-    return np.column_stack([x, np.sign(np.sin(angles)) * half, span])
+    chords = 1 - taper * span
+    return np.column_stack([x * chords + sweep * span, np.sign(np.sin(angles)) * half * chords, span])

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Floats, Indices
 from ..parallel import collectively, reduce_max, reduce_sum
 from .cluster_tree import ClusterTree
+from .halo import Halo
 
 Merge = Callable[[Floats, Indices, Indices], tuple[Floats, Floats]]
 """Maps the values, and each site's first row and number of rows, to its mean and its spread."""
@@ -59,11 +60,7 @@ def merge_repeats(
     points and the leaves are sorted. With `rebalance`, the remaining sites get a new partition.
     """
     comm, points = tree.comm, tree.points
-    is_new = np.zeros(len(points), bool)
-    is_new[:1] = True
-    for coordinate in points.T:
-        is_new[1:] |= coordinate[1:] != coordinate[:-1]
-    firsts = np.flatnonzero(is_new)
+    firsts = _first_rows(points)
     merged_rows = reduce_sum(comm, len(points) - len(firsts))
     if not merged_rows:
         return tree, values, Repeats()
@@ -77,3 +74,30 @@ def merge_repeats(
     )
     partition = None if rebalance else tree.partition
     return *ClusterTree.build(comm, points[firsts], means, partition), repeats
+
+
+def snapped(tree: ClusterTree, tolerance: float) -> Floats | None:
+    """Return the points, with each moved onto the first one within the tolerance. Collective.
+
+    The result is None if no point on any rank moves.
+    """
+    firsts = _first_rows(tree.points)
+    distinct = tree.subset(firsts)
+    halo = Halo(distinct, tolerance)
+    close = distinct.local.pairs(halo.points, tolerance)
+    if not reduce_max(tree.comm, len(close.columns) > len(firsts)):
+        return None
+    numbers = halo.extend(distinct.numbers)
+    by_number = np.argsort(numbers)
+    least = np.minimum.reduceat(numbers[close.columns], close.starts[:-1])
+    moved = halo.points.points[by_number[np.searchsorted(numbers[by_number], least)]]
+    return moved.repeat(np.diff(firsts, append=len(tree.points)), axis=0)
+
+
+def _first_rows(points: Floats) -> Indices:
+    """Return the rows that differ from the row before."""
+    is_new = np.zeros(len(points), bool)
+    is_new[:1] = True
+    for coordinate in points.T:
+        is_new[1:] |= coordinate[1:] != coordinate[:-1]
+    return np.flatnonzero(is_new)

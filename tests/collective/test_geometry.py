@@ -7,6 +7,7 @@ from support import CLOUDS, SELF, WORLD, cloud, gathered, mine, uniform
 
 from hpcms.geometry import ClusterTree, Halo, nest
 from hpcms.geometry.crowding import radius_holding
+from hpcms.geometry.footprints import nearest_to
 from hpcms.geometry.reach import connected_to
 from hpcms.geometry.spacing import fill_distance, is_within, neighbour_distances, separation_radius
 
@@ -111,3 +112,22 @@ def test_queries_go_to_their_owners_in_bounded_chunks(share):
     tree.partition.ask_owners(queries, answer, answers, chunk=50)
     assert_array_equal(answers, 2 * queries)
     assert max(arrivals) <= 50 + WORLD.size
+
+
+@pytest.mark.parametrize("kind", ["1d", "2d", "3d", "5d", "tracks", "clusters", "grid"])
+@pytest.mark.parametrize("aspect", [None, 3, 1e4])
+@pytest.mark.parametrize("count", [1, 7, 60])
+def test_nearest_neighbours_in_a_metric_are_those_of_a_full_search(kind, aspect, count, share):
+    points, random = cloud(kind), np.random.default_rng(0)
+    dim, tree = points.shape[1], tree_of(share(points))
+    targets = np.vstack([gathered(tree.points)[:60], random.random((40, dim))])
+    turns = np.linalg.qr(random.normal(size=(100, dim, dim)))[0]
+    metrics = (aspect or 1) ** -random.random((100, dim, 1)) * turns
+    near = nearest_to(tree, mine(targets), count, mine(metrics) if aspect else None)
+    found = gathered(near.halo.points.points[near.members]).reshape(100, count, dim)
+
+    def sorted_distances(sources):
+        offsets = (sources - targets[:, None]) @ metrics.transpose(0, 2, 1)
+        return np.sort(np.linalg.norm(offsets, axis=2), axis=1)
+
+    assert_allclose(sorted_distances(found), sorted_distances(points)[:, :count], rtol=1e-9)

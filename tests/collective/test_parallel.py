@@ -5,6 +5,7 @@ from support import WORLD, gathered, uniform
 
 from hpcms.parallel import (
     Exchange,
+    Gather,
     allgather_rows,
     bounds_of,
     collectively,
@@ -80,3 +81,10 @@ def test_one_ranks_error_is_raised_on_all():
     with pytest.raises(ZeroDivisionError):
         on_root(WORLD, lambda: 1 / 0)
     assert on_root(WORLD, lambda: WORLD.rank) == 0
+
+
+def test_rows_are_gathered_by_their_global_numbers(share):
+    rows, wanted = uniform(40, 3), np.random.default_rng(WORLD.rank).integers(40, size=25)
+    gather = Gather(WORLD, len(share(rows)), wanted)
+    assert_array_equal(gather(share(rows)), rows[wanted])
+    assert_array_equal(gather.scatter_reverse(rows[wanted]), share(rows)[gather.asked])

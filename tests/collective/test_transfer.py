@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import pytest
-from meshes import boundary_layer, graded, lattice, sphere
+from meshes import annulus, boundary_layer, graded, lattice, sphere
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import cKDTree
 from support import SELF, WORLD, dense_of, gathered, mine, uneven, uniform, wave
@@ -100,6 +100,7 @@ MESHES = {
     "sphere": lambda: (sphere(2000), 0.99 * sphere(700, 1)),
     "layers": lambda: boundary_layer(2, 0),
     "prisms": lambda: boundary_layer(3, 0, prisms=True),
+    "curved wall": lambda: (annulus(100, 1.2, 40), annulus(37, 1.15, 45, 0.3)),
     "graded": lambda: graded(2, 0),
 }
 

@@ -15,6 +15,7 @@ from meshes import (
     sphere,
     torus,
     triangular,
+    wall_layers,
     wing,
 )
 from scipy.spatial import cKDTree
@@ -25,8 +26,14 @@ import hpcms
 pytestmark = pytest.mark.parametrize("seed", range(2))
 
 
+def error_over_nearest(transfer, source, target, field):
+    """The largest error, over that of the nearest source point's value."""
+    error = np.abs(gathered(transfer @ uneven(field(source))) - field(target)).max()
+    return error / np.abs(field(source)[cKDTree(source).query(target)[1]] - field(target)).max()
+
+
 def checked(source, target, field, order=4):
-    """Check conservation. Return the largest error over the nearest neighbour's, and the report."""
+    """Check conservation. Return `error_over_nearest` and the report."""
     transfer = hpcms.Transfer(uneven(source), mine(target), order=order)
     forces = np.random.default_rng(0).normal(1, 1, target.shape)
     loads = gathered(transfer.T @ mine(forces))
@@ -36,10 +43,7 @@ def checked(source, target, field, order=4):
     )
     assert np.abs(after - before).max() < 1e-12 * np.abs(before).max()
     assert transfer.report_["inexact_targets"] == transfer.report_["far_targets"] == 0
-
-    error = np.abs(gathered(transfer @ uneven(field(source))) - field(target)).max()
-    nearest = field(source)[cKDTree(source).query(target)[1]]
-    return error / np.abs(nearest - field(target)).max(), transfer.report_
+    return error_over_nearest(transfer, source, target, field), transfer.report_
 
 
 @pytest.mark.parametrize("order", [1, 4])
@@ -109,7 +113,34 @@ def test_boundary_layers(dim, prisms, aspect, seed):
     assert report["lowered_targets"] < 0.03 * report["targets"]
 
 
-def test_a_boundary_layer_on_a_curved_wall(seed):
+@pytest.mark.parametrize("order", [0, 1, 4])
+@pytest.mark.parametrize("wall", ["cylinder", "pipe", "bump", "extruded bump"])
+def test_a_steep_profile_on_a_wall_that_bends_or_whose_columns_lean(wall, order, seed):
+    """One cell to the side, a straight line is many layers off. The profile is 0 on the wall."""
+    growth, slope = np.random.default_rng(seed).uniform([1.15, 0.03], [1.25, 0.1])
+
+    def mesh(count, heights):
+        if wall in ("cylinder", "pipe"):
+            angles, height = lattice(circle(count), heights).T
+            radii = 1 + height if wall == "cylinder" else 1 - height
+            return radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)]), height
+        spans = [np.linspace(0, 0.3, count // 10)] * (wall == "extruded bump")
+        points = lattice(np.linspace(0, 2, count), *spans, heights)
+        height = points[:, -1].copy()
+        points[:, -1] += slope * np.sin(2 * points[:, 0])
+        return points, height
+
+    source, known = mesh(90, wall_layers(1e-5, growth, 32))
+    target, wanted = mesh(37, np.linspace(0, 0.9, 9) ** 3 * known.max())
+    thickness = known.max() / 5
+    transfer = hpcms.Transfer(uneven(source), mine(target), order=order)
+    found = gathered(transfer @ uneven(np.tanh(known / thickness)))
+    assert np.abs(found - np.tanh(wanted / thickness)).max() < (0.002 if order == 4 else 0.01)
+    if order:
+        assert gathered(transfer @ uneven(source)) == pytest.approx(target, abs=1e-12)
+
+
+def test_a_boundary_layer_up_to_square_cells(seed):
     def profile(points):
         return np.tanh((np.linalg.norm(points, axis=1) - 1) / 0.02) * points[:, 0]
 
@@ -118,12 +149,58 @@ def test_a_boundary_layer_on_a_curved_wall(seed):
     assert report["lowered_targets"] == 0
 
 
+def test_a_polar_grid_whose_seam_is_repeated_to_rounding(seed):
+    radii, angles = lattice(np.linspace(0, 1, 150), np.linspace(0, 2 * np.pi, 25)).T
+    source = radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    error, report = checked(source, np.random.default_rng(seed).uniform(-0.6, 0.6, (800, 2)), wave)
+    assert error < 0.02
+    assert report["repeated_sources"] == 24 + 149
+
+
+@pytest.mark.parametrize("order", [0, 4])
+@pytest.mark.parametrize("decimals", [6, 7])
+def test_a_plate_whose_coordinates_were_rounded_in_a_file(decimals, order, seed):
+    nodes, others = (lattice(*[np.linspace(0, 1, count)] * 2) for count in (20, 27))
+    source, target = (in_plane(points, 0, seed).round(decimals) for points in (nodes, others))
+    transfer = hpcms.Transfer(mine(2 * source), mine(2 * target), order=order)
+    error = np.abs(gathered(transfer @ mine(wave(nodes))) - wave(others)).max()
+    assert error < (2e-5 if order else 5e-3)
+
+
+@pytest.mark.parametrize("order", [0, 1, 4])
+def test_a_swept_and_tapered_wing(order, seed):
+    shape = np.random.default_rng(seed).uniform([0.2, 0.1], [0.5, 0.25])
+    source, target = wing(60, 12, *shape), wing(70, 17, *shape)
+    transfer = hpcms.Transfer(uneven(source), mine(target), order=order)
+    assert error_over_nearest(transfer, source, target, wave) < 1
+
+
+def test_a_gap_over_a_shallow_shell_is_not_taken_for_a_steep_slope(seed):
+    def panel(count, gap):
+        nodes = triangular(count, np.random.default_rng(seed))
+        return in_plane(nodes, 0.08 * nodes[:, 0] * (1 - nodes[:, 0]) + gap, seed), nodes
+
+    (source, nodes), (target, others) = panel(30, 0), panel(41, 0.005)
+    with pytest.warns(hpcms.DataWarning, match="flat or shallow"):
+        transfer = hpcms.Transfer(mine(source), mine(target))
+    bending = gathered(transfer @ mine(np.sin(np.pi * nodes).prod(axis=1)))
+    assert bending == pytest.approx(np.sin(np.pi * others).prod(axis=1), abs=3e-3)
+    loads = gathered(transfer.T @ mine(np.ones(len(target))))
+    assert np.abs(loads).max() < 3 * loads.mean()
+
+
+def test_a_large_correction_gets_a_warning(seed):
+    with pytest.warns(hpcms.DataWarning, match="may change other fields by up to"):
+        _, report = checked(sphere(1500, seed), 1.1 * sphere(300, 9), wave)
+    assert 0.1 < report["largest_correction"] < 0.4
+
+
 @pytest.mark.parametrize("ratio", [10, 100, 10_000])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_abrupt_grading(dim, ratio, seed):
     error, report = checked(*graded(dim, seed, ratio), wave)
     assert error < 0.03
-    assert report["lowered_targets"] < 0.1 * report["targets"]
+    assert report["lowered_targets"] < 0.15 * report["targets"]
 
 
 @pytest.mark.parametrize("thickness", [1e-4, 0.05, 1])

@@ -21,8 +21,6 @@ from .selection import StencilSelection, pilots_among
 from .sites import SourceSites
 from .stencils import Scheme, Stencils
 
-# A defect is rounding below these shares of the source's diameter and of its coordinates' size.
-_ROUNDING_OF_DIAMETER, _ROUNDING_OF_COORDINATES = 1e-14, 4e-15
 _BYTES_PER_ENTRY = 14  # a weight and a column, and a share of the batch that is being made
 
 
@@ -75,9 +73,7 @@ def assemble(
 ) -> tuple[TransferMatrix, TransferReport]:
     """Return the matrix from the source points to the targets, and its report. Collective."""
     sites = SourceSites.of(comm, source)
-    tree = sites.tree
-    rounding = _ROUNDING_OF_DIAMETER * tree.partition.diameter
-    rounding += _ROUNDING_OF_COORDINATES * np.abs(tree.partition.bounds).max()
+    tree, rounding = sites.tree, sites.rounding
 
     route = tree.partition.route(target)
     arrived, order = BoxTree.build(route.forward(target))

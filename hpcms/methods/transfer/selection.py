@@ -19,7 +19,9 @@ from .stretching import CellShapes
 from .walls import WallLayers, Weigher
 
 _PILOT_TARGETS = 1000  # they show any kind of cell that holds half a per cent of the targets
-_PILOT_SIZE = 30  # sites; among fewer, those that nearly coincide could pass for a line
+# A pilot stencil wants 30 sites, since among fewer those that nearly coincide could pass for a line.
+# But it takes at most an eighth of all, or a coarse ring or shell would pass for a volume.
+_PILOT_SIZE, _PILOT_SHARE = 30, 8
 _QUORUM = 100  # a degree that none of so many pilots carries, as across two layers, is given up
 _MOST_GROWTH = 4  # a stencil at a grid's face needs about three times the usual size in space
 _LEAST_WIDENING = 1.3  # of the volume that a stencil spreads over, when its size doubles
@@ -48,22 +50,19 @@ class StencilSelection:
         self._tree, self._scheme, self._rounding = tree, scheme, rounding
         self._comm, self._dim = tree.comm, tree.local.dim
         self._usual_sizes = scheme.sizes(self._dim)
-        self._tangents, self.size = self._dim, max(scheme.size(self._dim), _PILOT_SIZE)
+        self._tangents, wanted = self._dim, max(scheme.size(self._dim), _PILOT_SIZE)
+        self.size = min(wanted, max(tree.size // _PILOT_SHARE, Scheme(1).size(self._dim)))
         self._goals = np.full(self._dim + 1, scheme.degree)
         stencils = self._nearest(pilots, self.size)
-        wide_axes = stencils.tangents - stencils.is_slab
-        self._stretch(pilots, stencils, np.zeros(len(pilots), bool))
+        self._walls = None
+        if has_walls:
+            self._walls = WallLayers.find(tree, scheme, stencils.nearest, self._weigher_on_wall)
+        rows = self._follow_walls(pilots, stencils, np.arange(len(pilots)))
+        others = stencils[rows]
+        self._stretch(pilots[rows], others, np.zeros(len(rows), bool))
+        stencils.replace(rows, others)
         self._tangents = self._dim - int(self._count_by_tangents(stencils)[:0:-1].argmax())
         self.size, self._grading = scheme.size(self._tangents), Grading(tree, self._tangents)
-
-        self._walls = None
-        is_in_long_cell = (stencils.tangents > 0) & (wide_axes < self._tangents)
-        if has_walls and self._tangents > 1 and reduce_max(self._comm, is_in_long_cell.any()) and tree.size > _PILOT_SIZE:
-
-            def select(wall: ClusterTree, scheme: Scheme, pilots: Floats) -> Weigher:
-                return StencilSelection(wall, scheme, pilots, rounding, has_walls=False).weigh
-
-            self._walls = WallLayers(tree, scheme, self._tangents, select, stencils, pilots)
 
         stencils, reached = self.weigh(pilots)[0], np.ones_like(self._goals)
         np.maximum.at(reached, stencils.tangents, stencils.degrees)
@@ -90,15 +89,23 @@ class StencilSelection:
     def weigh(self, targets: Floats) -> tuple[Stencils, Mask]:
         """Return the targets' best stencils, and mark the targets that are far from all sites."""
         stencils, is_far = self._nearest(targets, self.size), np.zeros(len(targets), bool)
-        rows = np.flatnonzero(self._need_remedies(stencils))
-        if self._walls and (layered := self._walls.weigh(targets[rows], stencils.nearest[rows])):
-            stencils.replace(rows[layered[0]], layered[1])
-            rows = np.delete(rows, layered[0])
+        rows = self._follow_walls(targets, stencils, np.flatnonzero(self._need_remedies(stencils)))
         if reduce_max(self._comm, len(rows)):
             remedied = stencils[rows]
             is_far[rows] = self._remedy(targets[rows], remedied)
             stencils.replace(rows, remedied)
         return stencils, is_far
+
+    def _follow_walls(self, targets: Floats, stencils: Stencils, rows: Indices) -> Indices:
+        """Replace those of the rows that lie in the layers of a wall, and return the others."""
+        if not (self._walls and reduce_max(self._comm, len(rows))):
+            return rows
+        in_layers, layered = self._walls.weigh(targets[rows], stencils.nearest[rows])
+        stencils.replace(rows[in_layers], layered)
+        return np.delete(rows, in_layers)
+
+    def _weigher_on_wall(self, feet: ClusterTree, scheme: Scheme, pilots: Floats) -> Weigher:
+        return StencilSelection(feet, scheme, pilots, self._rounding, has_walls=False).weigh
 
     def _remedy(self, targets: Floats, stencils: Stencils) -> Mask:
         """Improve the stencils in place, and mark the targets that are far from all sites."""
@@ -162,7 +169,7 @@ class StencilSelection:
             if reduce_max(self._comm, len(rows)):
                 stretched = self._in_metrics(targets[rows], shapes.metrics[rows])
                 stencils.improve(rows, stretched)
-                is_inside[rows] |= ~stretched.is_remote
+                is_inside[rows] |= ~(stretched.is_remote | self._lack_an_axis(stretched))
         return is_inside
 
     def _in_metrics(self, targets: Floats, metrics: Floats) -> Stencils:
