@@ -235,3 +235,9 @@ def test_nodes_that_are_repeated_with_rounding_errors(seed):
     source += 1e-12 * random.normal(size=source.shape)
     error, _ = checked(source, triangular(21, random), wave)
     assert error < 1e-3
+
+
+def test_uneven_nodes_on_a_beam(seed):
+    along = np.random.default_rng(seed).random((500, 1))
+    error, _ = checked(along * [1, 2, 3], np.linspace(0.01, 0.99, 300)[:, None] * [1, 2, 3], wave)
+    assert error < 1e-4

@@ -16,7 +16,7 @@ from ...parallel import Comm, reduce_max, reduce_sum
 from .grading import Grading
 from .stencils import Scheme, Stencils
 from .stretching import CellShapes
-from .walls import WallLayers, Weigher
+from .walls import Walls, Weigher
 
 _PILOT_TARGETS = 1000  # they show any kind of cell that holds half a per cent of the targets
 # A pilot stencil wants 30 sites, since among fewer those that nearly coincide could pass for a line.
@@ -56,7 +56,7 @@ class StencilSelection:
         stencils = self._nearest(pilots, self.size)
         self._walls = None
         if has_walls:
-            self._walls = WallLayers.find(tree, scheme, stencils.nearest, self._weigher_on_wall)
+            self._walls = Walls.find(tree, scheme, stencils.nearest, self._weigher_on_wall)
         rows = self._follow_walls(pilots, stencils, np.arange(len(pilots)))
         others = stencils[rows]
         self._stretch(pilots[rows], others, np.zeros(len(rows), bool))
@@ -98,11 +98,7 @@ class StencilSelection:
 
     def _follow_walls(self, targets: Floats, stencils: Stencils, rows: Indices) -> Indices:
         """Replace those of the rows that lie in the layers of a wall, and return the others."""
-        if not (self._walls and reduce_max(self._comm, len(rows))):
-            return rows
-        in_layers, layered = self._walls.weigh(targets[rows], stencils.nearest[rows])
-        stencils.replace(rows[in_layers], layered)
-        return np.delete(rows, in_layers)
+        return self._walls.follow(targets, stencils, rows) if self._walls else rows
 
     def _weigher_on_wall(self, feet: ClusterTree, scheme: Scheme, pilots: Floats) -> Weigher:
         return StencilSelection(feet, scheme, pilots, self._rounding, has_walls=False).weigh
@@ -112,8 +108,8 @@ class StencilSelection:
         distances = np.linalg.norm(targets - stencils.nearest, axis=1)
         is_remote, is_far = stencils.is_remote.copy(), stencils.is_remote.copy()
         is_far[is_far] = self._grading.are_beyond(targets[is_far], stencils.nearest[is_far])
-        is_stretched = self._stretch(targets, stencils, is_far)
-        is_far &= ~is_stretched
+        is_stretched, cell_lengths = self._stretch(targets, stencils, is_far)
+        is_far &= ~is_stretched & (distances > cell_lengths)
         is_far[is_far] = ~self._grading.are_in_coarse_cells(targets[is_far], distances[is_far])
         # In a stretched cell, more or fewer of the nearest sites are no match for its metric.
         is_open = ~is_stretched | self._lack_an_axis(stencils)
@@ -156,8 +152,11 @@ class StencilSelection:
         is_poor = stencils.are_poor(self._goals)
         return self._may_be_stretched(stencils) | is_poor | stencils.is_remote
 
-    def _stretch(self, targets: Floats, stencils: Stencils, is_far: Mask) -> Mask:
-        """Improve the stencils in stretched cells, and mark the targets inside such cells."""
+    def _stretch(self, targets: Floats, stencils: Stencils, is_far: Mask) -> tuple[Mask, Floats]:
+        """Improve the stencils in stretched cells.
+
+        Return which targets lie inside such cells, and the length of the cells near each, or 0.
+        """
         shapes = CellShapes(self._tree, stencils.nearest, targets, self._tangents)
         is_inside = np.zeros(len(targets), bool)
         for _ in range(2 * (self._dim - 1)):  # among prisms, an axis may take two steps
@@ -170,7 +169,7 @@ class StencilSelection:
                 stretched = self._in_metrics(targets[rows], shapes.metrics[rows])
                 stencils.improve(rows, stretched)
                 is_inside[rows] |= ~(stretched.is_remote | self._lack_an_axis(stretched))
-        return is_inside
+        return is_inside, shapes.lengths
 
     def _in_metrics(self, targets: Floats, metrics: Floats) -> Stencils:
         def attempt(rows: Indices, size: int) -> Stencils:

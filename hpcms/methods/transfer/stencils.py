@@ -180,7 +180,7 @@ class Stencils:
         is_no_farther = self.gaps <= np.maximum(old.gaps, _WIDE_GAP * old.spreads)
         gains_axis = (self.tangents > old.tangents) & (old.gaps > _NO_GAP * old.spreads)
         loses_axis = (self.tangents < old.tangents) & (self.gaps > _NO_GAP * old.spreads)
-        is_finer &= ~loses_axis | (old.degrees == 0)
+        is_finer &= ~(loses_axis & old.is_slab) | (old.degrees == 0)
         closes_gap = old.are_far_off_sheet() & (self.gaps < _CLOSING * old.gaps)
         is_better = np.where(gains_axis, self.degrees >= least_degree, is_finer)
         return closes_gap | (is_no_farther & is_better)

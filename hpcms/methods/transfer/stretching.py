@@ -52,6 +52,8 @@ class CellShapes:
     ----------
     metrics : ndarray, shape (n, d, d)
         For each site, the matrix M with which the distance between x and y is |M (y - x)|.
+    lengths : ndarray
+        The longest side of its cells that has been found, or 0.
     is_open : ndarray of bool
         Whether a further call of `stretch` could change it.
     """
@@ -61,7 +63,7 @@ class CellShapes:
         self._dim, self._mesh_tangents = sites.shape[1], tangents
         self._count = 2 * self._dim + 1  # in a grid of cubes, a site and one on each side
         self.metrics = np.tile(np.eye(self._dim), (len(sites), 1, 1))
-        self.is_open = np.ones(len(sites), bool)
+        self.lengths, self.is_open = np.zeros(len(sites)), np.ones(len(sites), bool)
         self._refused = np.zeros_like(self.metrics)  # projects on directions that lead nowhere
 
     def stretch(self, rows: Indices, spreads: Floats, is_adrift: Mask) -> Indices:
@@ -99,6 +101,7 @@ class CellShapes:
         long_axes = np.where(is_two_sided[:, None, None], along, sheets.across)
         squeezing = _squeezing(long_axes, sheets.spacings / lengths)
         rows = sheets.rows[counts]
+        self.lengths[rows] = np.maximum(self.lengths[rows], lengths[counts])
         self.metrics[rows] = squeezing[counts] @ self.metrics[rows]
         return rows
 

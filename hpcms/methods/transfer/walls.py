@@ -1,8 +1,8 @@
 """Stencils that follow the layers along a wall.
 
 In a boundary layer, the sites stand in columns on the wall, and a field depends steeply on the
-distance from it. Where the wall bends or the columns lean, one cell to the side is many layers up or
-down, and no straight stencil stays in its layer. So the target's height above the wall is found
+distance from it. Where the wall bends or the columns lean, one cell to the side is many layers up
+or down, and no straight stencil stays in its layer. So the target's height above the wall is found
 first. The field is interpolated in each nearby column to that height, and then across the columns.
 """
 
@@ -15,55 +15,162 @@ from ..._native.runs import take_runs
 from ..._native.stencils import renumber
 from ...arrays import Array, Floats, Indices, Mask, offsets_of
 from ...geometry import ClusterTree
-from ...geometry.footprints import nearest_others, nearest_to
-from ...geometry.spacing import neighbour_distances
-from ...parallel import Gather, reduce_sum
+from ...geometry.footprints import nearest_to
+from ...parallel import Gather, reduce_max, reduce_sum
+from .feet import IN_LINE, Feet, lines_at, unit
 from .stencils import Scheme, Stencils
 
 Weigher = Callable[[Floats], tuple[Stencils, Mask]]
 """A collective map from targets to their stencils, and to which of them are far from the sites."""
+Select = Callable[[ClusterTree, Scheme, Floats], Weigher]
+"""Makes the weigher for a tree and a scheme, from some typical targets."""
 
-_IN_LINE = 6  # a site and its neighbours that must lie on one line
-_FEWEST_IN_LINE = 2  # among a thousand typical sites, which chance does not give
-_STRAIGHT = 0.995  # the cosine of 6 degrees, by which they may deviate
-_GROWING = 0.98  # from a wall the layers grow or stay equal, unlike from a column's outer end
+_FEWEST_IN_LINE = 2  # among a thousand typical sites, which chance hardly gives
+_LONG = 6  # the least length of a cell over its height; in shorter ones a straight stencil serves
 _WALL_ORDER = 4  # it places a wall that the mesh resolves to well within the first layer
-_PILOT_FEET = 1000  # the midpoints to their neighbours stand for the targets on the wall
 _AROUND = 4  # sites of a column, two of which enclose a height if the layers grow by less than 2
-_SAME_SIDE = 0.5  # the cosine of the angle beyond which a column stands on another face of the body
-# Three shares of the spread of the columns. A stencil may miss its target by the first, since
-# columns bend. A target may lie below the wall by the second, as on a chord, and takes the wall's
-# values. Above the third, which is about a cell's length, a straight stencil stays in its layers.
-_MISS, _SUNK, _HIGHEST = 1e-4, 0.05, 0.5
+_FACING = 0.1  # the least cosine between a column and the axis that its side of the body faces
+_SAME_SIDE = 0.5  # the cosine of the angle beyond which a column stands round a corner
+# Two shares of the spread of a stencil's columns. It may miss its target by the first, since columns
+# bend. Above the second, which is about a cell's length, a straight stencil stays in its layers.
+_MISS, _HIGHEST = 1e-4, 0.5
+_SUNK = 0.05  # of a cell's width; a target so far below the wall, as on a chord, takes its values
 
 
-@dataclass(frozen=True, eq=False)
-class _Feet:
-    """The feet of the columns in a tree, each with its column's direction and first spacing.
+class Walls:
+    """The walls of a mesh. Everything here is collective.
 
-    `widths` are the distances between neighbouring feet.
+    The two sides of a thin body must not mix. So for each direction along each coordinate axis, the
+    feet whose columns face that way form a side of their own.
     """
 
-    tree: ClusterTree
-    directions: Floats
-    spacings: Floats
-    widths: Floats
+    def __init__(self, tree: ClusterTree, scheme: Scheme, feet: Feet, select: Select) -> None:
+        self._tree, self._scheme, self._feet, self._select = tree, scheme, feet, select
+        self._axes = np.vstack([np.eye(tree.local.dim), -np.eye(tree.local.dim)])
+        self._sides: dict[int, _Side | None] = {}
 
     @classmethod
-    def among(cls, sites: ClusterTree) -> "_Feet":
-        offsets, is_line = _lines(sites, sites.points)
-        heights = np.einsum("nkd,nd->nk", offsets, _unit(offsets[:, -1]))
-        is_growing = heights[:, 2] - heights[:, 1] > _GROWING * heights[:, 1]
-        rows = np.flatnonzero(is_line & is_growing & (heights[:, 1:] > 0).all(axis=1))
-        tree = sites.subset(rows)
-        return cls(tree, _unit(offsets[rows, -1]), heights[rows, 1], neighbour_distances(tree))
+    def find(
+        cls, tree: ClusterTree, scheme: Scheme, typical_sites: Floats, select: Select
+    ) -> "Walls | None":
+        """Return the walls, unless there are none or no typical site stands in a column."""
+        if tree.local.dim == 1 or tree.size <= IN_LINE:
+            return None
+        if reduce_sum(tree.comm, lines_at(tree, typical_sites)[1].sum()) < _FEWEST_IN_LINE:
+            return None
+        feet = Feet.among(tree)
+        return cls(tree, scheme, feet, select) if feet else None
 
-    def entries_of(self, stencils: Stencils) -> "_Entries":
-        runs = stencils.starts, stencils.sizes
-        numbers, places = renumber(take_runs(stencils.sites, *runs))
-        fetch = Gather(self.tree.comm, len(self.directions), numbers)
-        feet, directions = fetch(self.tree.points)[places], fetch(self.directions)[places]
-        return _Entries(stencils, take_runs(stencils.weights, *runs), feet, directions)
+    def follow(self, targets: Floats, stencils: Stencils, rows: Indices) -> Indices:
+        """Replace those of the given stencils that lie among straight columns. Return the others."""
+        if not reduce_max(self._tree.comm, len(rows)):
+            return rows
+        left, (rows, directions) = rows, self._in_long_cells(stencils.nearest, rows)
+        facing = (directions @ self._axes.T).argmax(axis=1)
+        counts = reduce_sum(self._tree.comm, np.bincount(facing, minlength=len(self._axes)))
+        for axis in np.flatnonzero(counts):
+            if side := self._side(int(axis)):
+                some = rows[facing == axis]
+                found, layered = side.weigh(targets[some], stencils.nearest[some])
+                stencils.replace(some[found], layered)
+                left = np.setdiff1d(left, some[found], assume_unique=True)
+        return left
+
+    def _in_long_cells(self, sites: Floats, rows: Indices) -> tuple[Indices, Floats]:
+        """Return the rows of the sites in a column of long cells, and the columns' directions."""
+        offsets, is_line = lines_at(self._tree, sites[rows])
+        rows, layers = rows[is_line], np.linalg.norm(offsets[is_line, 1], axis=1)
+        feet, own = self._feet, nearest_to(self._feet.tree, sites[rows], 1)
+        directions, widths, is_complete = (
+            own.halo.extend(per_foot)[own.members]
+            for per_foot in (feet.directions, feet.widths, feet.is_complete)
+        )
+        rises = sites[rows] - own.halo.points.points[own.members]
+        asides = rises - (rises * directions).sum(axis=1)[:, None] * directions
+        is_above = np.linalg.norm(asides, axis=1) < _SUNK * widths
+        is_kept = is_complete & is_above & (widths > _LONG * layers)
+        return rows[is_kept], directions[is_kept]
+
+    def _side(self, axis: int) -> "_Side | None":
+        if axis not in self._sides:
+            is_facing = self._feet.directions @ self._axes[axis] > _FACING
+            feet = self._feet.subset(np.flatnonzero(is_facing))
+            pilots = feet.points_on_wall()
+            arguments = self._tree, self._scheme, feet, self._select
+            self._sides[axis] = None if pilots is None else _Side(*arguments, pilots)
+        return self._sides[axis]
+
+
+class _Side:
+    """One side of the walls, above which the mesh spreads along `tangents` axes."""
+
+    def __init__(
+        self, tree: ClusterTree, scheme: Scheme, feet: Feet, select: Select, pilots: Floats
+    ) -> None:
+        self._tree, self._scheme, self._feet = tree, scheme, feet
+        self._on_wall = select(feet.tree, Scheme(max(scheme.order, _WALL_ORDER)), pilots)
+        self._across = select(feet.tree, scheme, pilots) if scheme.order < _WALL_ORDER else None
+        votes = np.bincount(self._on_wall(pilots)[0].tangents, minlength=tree.local.dim + 1)
+        self.tangents = min(int(reduce_sum(tree.comm, votes).argmax()) + 1, tree.local.dim)
+
+    def weigh(self, targets: Floats, nearest: Floats) -> tuple[Indices, Stencils]:
+        """Return the rows of the targets that get a stencil along the layers, and those."""
+        own = nearest_to(self._feet.tree, nearest, 1)
+        directions, first_layers, widths = (
+            own.halo.extend(per_foot)[own.members]
+            for per_foot in (self._feet.directions, self._feet.first_layers, self._feet.widths)
+        )
+        heights = ((targets - own.halo.points.points[own.members]) * directions).sum(axis=1)
+        for _ in range(3):  # each step gains a factor of the height times the wall's curvature
+            bases = targets - heights[:, None] * directions
+            on_wall, is_far = self._on_wall(bases)
+            entries = _Entries.of(on_wall, self._feet)
+            directions = entries.weighted_sums(entries.directions)
+            heights = heights + _rise(on_wall.defects, directions)
+        misses = targets - (bases - on_wall.defects) - heights[:, None] * directions
+        squares = ((entries.feet - entries.repeated(bases)) ** 2).sum(axis=1)
+        spreads = np.maximum(widths, np.sqrt(entries.reduced(np.add, squares) / on_wall.sizes))
+        is_valid = ~is_far & (heights > -_SUNK * widths) & (heights < _HIGHEST * spreads)
+        rows = np.flatnonzero(is_valid & (np.linalg.norm(misses, axis=1) <= _MISS * spreads))
+
+        # The wall itself lies half a layer below the feet if the sites are the centres of cells.
+        heights = np.maximum(heights, -first_layers / 2)[rows]
+        across = self._across(bases[rows])[0] if self._across else on_wall[rows]
+        tolerances = (_MISS * spreads + (not self._scheme.order) * first_layers / 2)[rows]
+        entries = _Entries.of(across, self._feet)
+        stencils, is_sound = self._in_columns(targets[rows], entries, heights, tolerances)
+        is_sound &= stencils.gaps < _SUNK * spreads[rows]
+        return rows[is_sound], stencils[is_sound]
+
+    def _in_columns(
+        self, targets: Floats, entries: "_Entries", heights: Floats, tolerances: Floats
+    ) -> tuple[Stencils, Mask]:
+        """Return the stencils that interpolate in each entry's column, and which are sound."""
+        scheme, across = self._scheme, entries.stencils
+        lifted = entries.feet + entries.repeated(heights)[:, None] * entries.directions
+        near = nearest_to(self._tree, lifted, max(scheme.degree + 1, _AROUND))
+        along = scheme.weigh(near, self.tangents)
+        middles = entries.repeated(unit(entries.weighted_sums(entries.directions)))
+        is_stray = (along.tangents > 1) | along.is_remote | (along.degrees < scheme.order)
+        is_stray |= (entries.directions * middles).sum(axis=1) < _SAME_SIDE
+        is_sound = ~entries.reduced(np.logical_or, is_stray) & (across.tangents < self.tangents)
+        is_sound &= np.linalg.norm(entries.weighted_sums(along.defects), axis=1) <= tolerances
+        is_sound &= across.degrees >= min(1, scheme.order)
+
+        sizes = entries.reduced(np.add, along.sizes)
+        weights = along.weights * entries.weights.repeat(along.sizes)
+        stencils = replace(
+            across,
+            sites=along.sites,
+            weights=weights if scheme.order else _summing_to_one(weights, sizes),
+            starts=offsets_of(sizes)[:-1],
+            sizes=sizes,
+            degrees=np.minimum(across.degrees, entries.reduced(np.minimum, along.degrees)),
+            tangents=np.full(len(sizes), self.tangents),
+            amplifications=entries.reduced(np.add, np.abs(entries.weights) * along.amplifications),
+            defects=entries.weighted_sums(entries.repeated(targets) - lifted + along.defects),
+        )
+        return stencils, is_sound
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +182,15 @@ class _Entries:
     feet: Floats
     directions: Floats
 
+    @classmethod
+    def of(cls, stencils: Stencils, feet: Feet) -> "_Entries":
+        """Fetch the feet from their owners. Collective."""
+        runs = stencils.starts, stencils.sizes
+        numbers, places = renumber(take_runs(stencils.sites, *runs))
+        fetch = Gather(feet.tree.comm, len(feet.directions), numbers)
+        points, directions = fetch(feet.tree.points)[places], fetch(feet.directions)[places]
+        return cls(stencils, take_runs(stencils.weights, *runs), points, directions)
+
     def repeated(self, of_stencils: Array) -> Array:
         return of_stencils.repeat(self.stencils.sizes, axis=0)
 
@@ -83,123 +199,6 @@ class _Entries:
 
     def weighted_sums(self, vectors: Floats) -> Floats:
         return self.reduced(np.add, self.weights[:, None] * vectors)
-
-
-@dataclass(frozen=True, eq=False)
-class WallLayers:
-    """The walls of a mesh that spreads along `tangents` axes. Everything here is collective.
-
-    `on_wall` weighs the feet at a high order, and `across` at that of the scheme if it is lower.
-    """
-
-    tree: ClusterTree
-    scheme: Scheme
-    tangents: int
-    feet: _Feet
-    on_wall: Weigher
-    across: Weigher | None
-
-    @classmethod
-    def find(
-        cls,
-        tree: ClusterTree,
-        scheme: Scheme,
-        typical_sites: Floats,
-        select: Callable[[ClusterTree, Scheme, Floats], Weigher],
-    ) -> "WallLayers | None":
-        """Return the walls, unless there are none or no typical site stands in a column.
-
-        `select` makes the weigher for a tree and a scheme, from some typical targets.
-        """
-        if tree.local.dim == 1 or tree.size <= _IN_LINE:
-            return None
-        if reduce_sum(tree.comm, _lines(tree, typical_sites)[1].sum()) < _FEWEST_IN_LINE:
-            return None
-        if (feet := _Feet.among(tree)).tree.size < _IN_LINE:
-            return None
-        pairs = nearest_others(feet.tree, 1, feet.tree.sample(_PILOT_FEET))
-        pilots = (pairs.targets + pairs.halo.points.points[pairs.members]) / 2
-        on_wall = select(feet.tree, Scheme(max(scheme.order, _WALL_ORDER)), pilots)
-        across = select(feet.tree, scheme, pilots) if scheme.order < _WALL_ORDER else None
-        votes = np.bincount(on_wall(pilots)[0].tangents, minlength=tree.local.dim + 1)
-        tangents = min(int(reduce_sum(tree.comm, votes).argmax()) + 1, tree.local.dim)
-        return cls(tree, scheme, tangents, feet, on_wall, across)
-
-    def weigh(self, targets: Floats, nearest: Floats) -> tuple[Indices, Stencils]:
-        """Return the rows of the targets that lie among straight columns, and their stencils."""
-        rows = np.flatnonzero(_lines(self.tree, nearest)[1])
-        targets, own = targets[rows], nearest_to(self.feet.tree, nearest[rows], 1)
-        directions = own.halo.extend(self.feet.directions)[own.members]
-        first_layers = own.halo.extend(self.feet.spacings)[own.members]
-        heights = ((targets - own.halo.points.points[own.members]) * directions).sum(axis=1)
-        for _ in range(3):  # each step gains a factor of the height times the wall's curvature
-            bases = targets - heights[:, None] * directions
-            on_wall, is_far = self.on_wall(bases)
-            entries = self.feet.entries_of(on_wall)
-            directions = entries.weighted_sums(entries.directions)
-            heights = heights + _rise(on_wall.defects, directions)
-        misses = targets - (bases - on_wall.defects) - heights[:, None] * directions
-        squares = ((entries.feet - entries.repeated(bases)) ** 2).sum(axis=1)
-        spreads = np.sqrt(entries.reduced(np.add, squares) / on_wall.sizes)
-        spreads = np.maximum(spreads, own.halo.extend(self.feet.widths)[own.members])
-        is_valid = ~is_far & (heights > -_SUNK * spreads) & (heights < _HIGHEST * spreads)
-        is_valid &= np.linalg.norm(misses, axis=1) <= _MISS * spreads
-
-        # The wall itself lies half a layer below the feet if the sites are the centres of cells.
-        heights = np.maximum(heights, -first_layers / 2)[is_valid]
-        if self.across:
-            entries = self.feet.entries_of(self.across(bases[is_valid])[0])
-        else:
-            entries = self.feet.entries_of(on_wall[is_valid])
-        stencils, is_sound = self._in_columns(
-            targets[is_valid], entries, heights, _MISS * spreads[is_valid]
-        )
-        return rows[is_valid][is_sound], stencils[is_sound]
-
-    def _in_columns(
-        self, targets: Floats, entries: _Entries, heights: Floats, tolerances: Floats
-    ) -> tuple[Stencils, Mask]:
-        """Return the stencils that interpolate in each entry's column, and which are sound."""
-        scheme, wall = self.scheme, entries.stencils
-        lifted = entries.feet + entries.repeated(heights)[:, None] * entries.directions
-        size = max(scheme.degree + 1, _AROUND)
-        along = scheme.weigh(nearest_to(self.tree, lifted, size), self.tangents)
-        middles = entries.repeated(_unit(entries.weighted_sums(entries.directions)))
-        is_stray = (along.tangents > 1) | along.is_remote | (along.degrees < scheme.order)
-        is_stray |= (entries.directions * middles).sum(axis=1) < _SAME_SIDE
-        is_sound = ~entries.reduced(np.logical_or, is_stray) & (wall.tangents < self.tangents)
-
-        sizes = entries.reduced(np.add, along.sizes)
-        weights = along.weights * entries.weights.repeat(along.sizes)
-        if scheme.order:
-            is_sound &= np.linalg.norm(entries.weighted_sums(along.defects), axis=1) <= tolerances
-            is_sound &= wall.degrees > 0
-        else:
-            weights = _summing_to_one(weights, sizes)
-        stencils = replace(
-            wall,
-            sites=along.sites,
-            weights=weights,
-            starts=offsets_of(sizes)[:-1],
-            sizes=sizes,
-            degrees=np.minimum(wall.degrees, entries.reduced(np.minimum, along.degrees)),
-            tangents=np.full(len(sizes), self.tangents),
-            amplifications=entries.reduced(np.add, np.abs(entries.weights) * along.amplifications),
-            defects=entries.weighted_sums(entries.repeated(targets) - lifted + along.defects),
-        )
-        return stencils, is_sound
-
-
-def _lines(tree: ClusterTree, sites: Floats) -> tuple[Floats, Mask]:
-    """Return the offsets of each site's neighbours by distance, and whether they form a line."""
-    near = nearest_to(tree, sites, _IN_LINE)
-    members = near.members.reshape(len(sites), _IN_LINE)
-    offsets = near.halo.points.points[members] - sites[:, None]
-    distances = np.linalg.norm(offsets, axis=2)
-    order = np.lexsort((near.halo.extend(tree.numbers)[members], distances))
-    offsets = np.take_along_axis(offsets, order[:, :, None], axis=1)
-    heights = np.abs(np.einsum("nkd,nd->nk", offsets, _unit(offsets[:, -1])))
-    return offsets, (heights >= _STRAIGHT * np.sort(distances, axis=1)).all(axis=1)
 
 
 def _rise(defects: Floats, directions: Floats) -> Floats:
@@ -215,8 +214,3 @@ def _summing_to_one(weights: Floats, sizes: Indices) -> Floats:
     rounded, starts = np.floor(weights * 2.0**52) / 2.0**52, offsets_of(sizes)[:-1]
     rounded[starts] += 1 - np.add.reduceat(rounded, starts)
     return rounded
-
-
-def _unit(vectors: Floats) -> Floats:
-    lengths = np.linalg.norm(vectors, axis=1)[:, None]
-    return np.divide(vectors, lengths, out=np.zeros_like(vectors), where=lengths > 0)
