@@ -93,4 +93,26 @@ def wing(around, along, sweep=0.0, taper=0.0):
     x = (1 + np.cos(angles)) / 2
     half = 0.6 * (0.2969 * x**0.5 - 0.126 * x - 0.3516 * x**2 + 0.2843 * x**3 - 0.1036 * x**4)
     chords = 1 - taper * span
-    return np.column_stack([x * chords + sweep * span, np.sign(np.sin(angles)) * half * chords, span])
+    return np.column_stack(
+        [x * chords + sweep * span, np.sign(np.sin(angles)) * half * chords, span]
+    )
+
+
+def airfoil(around, layers, first):
+    """An O-grid about a Joukowski airfoil, and each node's distance from the mapped circle."""
+    angles, heights = lattice(circle(around), np.geomspace(first, 1, layers) - first).T
+    z = 1.1 * (1 + heights) * np.exp(1j * angles) - 0.08 + 0.05j
+    return np.column_stack([(z + 1 / z).real, (z + 1 / z).imag]) / 2, heights
+
+
+def warped_box(dim, seed):
+    """Two grids of a bent box, whose axes are crowded at one end, at both or at none."""
+    random = np.random.default_rng(seed)
+    laws = [np.asarray, np.square, lambda u: (1 - np.cos(np.pi * u)) / 2]
+    chosen, (fewest, most) = random.choice(laws, dim), {2: (20, 70), 3: (9, 18)}[dim]
+
+    def mesh():
+        nodes = lattice(*[law(np.linspace(0, 1, random.integers(fewest, most))) for law in chosen])
+        return (nodes + 0.05 * np.sin(3 * np.roll(nodes, 1, axis=1))) @ rotation(dim, seed)
+
+    return mesh(), mesh()

@@ -152,7 +152,8 @@ class StencilBuilder {
     // Returns whether a sheet has been extrapolated to a place much farther from the target than its nearest point.
     inline bool strays(Index nearest) const {
         double gap2 = 0;
-        for (int k = 0; frame.normals() && k < in.dim; ++k) gap2 += std::pow(dot(weights.data(), offsets + k * stride, stride), 2);
+        for (int k = 0; frame.normals() && k < in.dim; ++k)
+            gap2 += std::pow(dot(weights.data(), offsets + k * stride, stride), 2);
         return gap2 > 2 * distances2[nearest];
     }
 

@@ -278,6 +278,7 @@ def test_bad_values_are_named_on_all_ranks_and_the_transfer_still_works():
         ({"rescale": [1.0]}, "1 numbers for 2 coordinates"),
         ({"lonlat": True, "target": [[0, 100]]}, "latitude of 100"),
         ({"target": uniform(5, 3)}, r"target points must have shape \(n, 2\)"),
+        ({"source": 1e-200 * uniform(30)}, "spans only"),
         ({"source": None}, "there are no source points"),
     ],
 )

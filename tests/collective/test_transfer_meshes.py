@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from meshes import (
+    airfoil,
     annulus,
     boundary_layer,
     circle,
@@ -16,6 +17,7 @@ from meshes import (
     torus,
     triangular,
     wall_layers,
+    warped_box,
     wing,
 )
 from scipy.spatial import cKDTree
@@ -138,6 +140,22 @@ def test_a_steep_profile_on_a_wall_that_bends_or_whose_columns_lean(wall, order,
     assert np.abs(found - np.tanh(wanted / thickness)).max() < (0.002 if order == 4 else 0.01)
     if order:
         assert gathered(transfer @ uneven(source)) == pytest.approx(target, abs=1e-12)
+
+
+def test_the_layers_on_both_sides_of_a_thin_airfoil(seed):
+    (source, known), (target, wanted) = airfoil(160 + seed, 55, 1e-5), airfoil(47, 25, 1e-4)
+    transfer = hpcms.Transfer(uneven(source), mine(target))
+    errors = gathered(transfer @ uneven(np.tanh(known / 2e-3))) - np.tanh(wanted / 2e-3)
+    is_between_edges = np.abs(target[:, 0]) < 0.9
+    assert np.abs(errors[is_between_edges]).max() < 0.02
+
+
+@pytest.mark.parametrize("draw", range(3))
+@pytest.mark.parametrize("dim", [2, 3])
+def test_bent_boxes_with_crowded_sides(dim, draw, seed):
+    source, target = warped_box(dim, 3 * seed + draw)
+    error, _ = checked(source, target[:: len(target) // 400], wave)
+    assert error < 0.1
 
 
 def test_a_boundary_layer_up_to_square_cells(seed):

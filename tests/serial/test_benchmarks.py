@@ -63,7 +63,12 @@ def test_the_quick_surface():
 
 
 @pytest.mark.parametrize(
-    ("case", "peer"), [("equal-error:plane", "preCICE"), ("transfer:plane", "preCICE"), ("equal-error:gridding", "GMT")]
+    ("case", "peer"),
+    [
+        ("equal-error:plane", "preCICE"),
+        ("transfer:plane", "preCICE"),
+        ("equal-error:gridding", "GMT"),
+    ],
 )
 @pytest.mark.timeout(450)
 def test_an_installed_peer_solves_the_same_problem(case: str, peer: str) -> None:

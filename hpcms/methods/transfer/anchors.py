@@ -17,8 +17,8 @@ _ANCHORS_PER_AXIS = 8  # more spread the correcting loads more widely, but lengt
 _CANDIDATES = 4096  # sampled sites, among which a part of a thousandth is unlikely to be missing
 _FLAT = 1e-10  # an extent below this share of the largest is rounding
 # Along an axis, a correction adds weights of about the defect over the anchors' extent, and on a
-# shallow shell mistakes a bending for a steep slope. So those weights may not exceed the extent over
-# the largest one, unless they are as slight as this.
+# shallow shell mistakes a bending for a steep slope. So those weights may not exceed the extent
+# over the largest one, unless they are as slight as this.
 _SLIGHT_WEIGHTS = 1e-3
 
 

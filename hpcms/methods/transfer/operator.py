@@ -35,6 +35,7 @@ from .stencils import Scheme
 
 _HIGHEST_ORDER = 8  # beyond it, normal equations in monomials are singular in double precision
 _LARGEST_STENCIL = 1000  # sites; such a stencil takes about a millisecond to make
+_LEAST_EXTENT = 1e-100  # squares of the smallest distances must stay above the underflow at 1e-308
 _NOTABLE_CORRECTION = 0.1  # its bound, which a sphere reaches at a gap of 4 % of its radius
 _NOTABLE_DEFECT = 1e-6  # of the source's diameter: more than single precision leaves in a mesh
 
@@ -140,12 +141,13 @@ class Transfer(Destroyable):
             embedding.require_valid(targets)
 
         embedded = embedding(points)
+        extents = np.ptp(bounds_of(comm, embedded), axis=0)
+        if 0 < extents.max() < _LEAST_EXTENT:
+            raise ValueError(f"the source spans only {extents.max():g}: rescale the points")
         self._matrix: TransferMatrix | None
         with one_blas_thread():
             self._matrix, self.report_ = assemble(comm, embedded, embedding(targets), scheme)
-        self._warn(
-            points, targets, float(np.linalg.norm(np.ptp(bounds_of(comm, embedded), axis=0)))
-        )
+        self._warn(points, targets, float(np.linalg.norm(extents)))
 
     @collective_call
     def __matmul__(self, values: ArrayLike) -> Floats:
@@ -210,9 +212,9 @@ class Transfer(Destroyable):
             )
         elif report["largest_correction"] > _NOTABLE_CORRECTION:
             warn(
-                "the targets lie so far off the source's surface that keeping linear fields exact may "
-                f"change other fields by up to {report['largest_correction']:.0%} of their size, and "
-                "concentrates loads. Order 0 only projects the targets",
+                "the targets lie so far off the source's surface that keeping linear fields exact "
+                f"may change other fields by up to {report['largest_correction']:.0%} of their "
+                "size, and concentrates loads. Order 0 only projects the targets",
                 DataWarning,
             )
 

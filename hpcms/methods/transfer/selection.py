@@ -19,7 +19,7 @@ from .stretching import CellShapes
 from .walls import Walls, Weigher
 
 _PILOT_TARGETS = 1000  # they show any kind of cell that holds half a per cent of the targets
-# A pilot stencil wants 30 sites, since among fewer those that nearly coincide could pass for a line.
+# A pilot stencil wants 30 sites, since among fewer some that nearly coincide may pass for a line.
 # But it takes at most an eighth of all, or a coarse ring or shell would pass for a volume.
 _PILOT_SIZE, _PILOT_SHARE = 30, 8
 _QUORUM = 100  # a degree that none of so many pilots carries, as across two layers, is given up
@@ -46,7 +46,14 @@ class StencilSelection:
     mesh. A defect that is no longer than `rounding` counts as none.
     """
 
-    def __init__(self, tree: ClusterTree, scheme: Scheme, pilots: Floats, rounding: float, has_walls: bool = True) -> None:
+    def __init__(
+        self,
+        tree: ClusterTree,
+        scheme: Scheme,
+        pilots: Floats,
+        rounding: float,
+        has_walls: bool = True,
+    ) -> None:
         self._tree, self._scheme, self._rounding = tree, scheme, rounding
         self._comm, self._dim = tree.comm, tree.local.dim
         self._usual_sizes = scheme.sizes(self._dim)
@@ -110,6 +117,8 @@ class StencilSelection:
         is_far[is_far] = self._grading.are_beyond(targets[is_far], stencils.nearest[is_far])
         is_stretched, cell_lengths = self._stretch(targets, stencils, is_far)
         is_far &= ~is_stretched & (distances > cell_lengths)
+        if self._walls:
+            is_far[is_far] = ~self._walls.are_near(targets[is_far])
         is_far[is_far] = ~self._grading.are_in_coarse_cells(targets[is_far], distances[is_far])
         # In a stretched cell, more or fewer of the nearest sites are no match for its metric.
         is_open = ~is_stretched | self._lack_an_axis(stencils)
@@ -183,7 +192,7 @@ class StencilSelection:
     def _grow(
         self, stencils: Stencils, attempt: Callable[[Indices, int], Stencils], is_open: Mask
     ) -> None:
-        """Double the size of the open, poor stencils a few times. `attempt` takes rows and a size."""
+        """Double the size of open, poor stencils a few times, by `attempt(rows, size)`."""
         size = self.size
         while size < self._tree.size:
             usual = self._usual_sizes[np.maximum(stencils.tangents, self._tangents)]
@@ -199,9 +208,7 @@ class StencilSelection:
             is_usable = is_wider | self._are_crude(old) | old.is_remote
             stencils.improve(rows[is_usable], grown[is_usable])
 
-    def _thin(
-        self, targets: Floats, stencils: Stencils, distances: Floats, is_open: Mask
-    ) -> None:
+    def _thin(self, targets: Floats, stencils: Stencils, distances: Floats, is_open: Mask) -> None:
         """Improve the open stencils, whose sites may crowd into a fine region `distances` away."""
         for thinning in _THINNINGS:
             is_poor = stencils.are_lowered(self._goals) | self._lack_an_axis(stencils)
@@ -211,7 +218,7 @@ class StencilSelection:
             levels, is_thinned = self._grading.levels_for(thinning * distances[rows], self.size)
             rows = rows[is_thinned]
             thinned = self._in_levels(targets[rows], levels[is_thinned])
-            # Thinned far enough, a surface would pass for a volume, and a boundary layer for a slab.
+            # Thinned far enough, a surface would pass for a volume, and layers for a slab.
             is_usable = thinned.tangents <= np.maximum(self._tangents, stencils.tangents[rows])
             is_usable &= ~thinned.is_slab
             stencils.improve(rows[is_usable], thinned[is_usable])

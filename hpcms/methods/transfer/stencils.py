@@ -62,7 +62,8 @@ class Scheme:
                 self.degree,
                 mesh_tangents,
                 not self.order,
-                _MOST_AMPLIFICATION, usual_sizes
+                _MOST_AMPLIFICATION,
+                usual_sizes,
             )
         (degrees, tangents, nearest, is_slab), (amplifications, distances, spreads) = (
             integers,

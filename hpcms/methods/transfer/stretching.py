@@ -19,6 +19,7 @@ _UNEVEN = 0.75  # on a line the nearest site is within this share of the farthes
 _LONG = 1.2  # the least length of a cell, over its width, for which a metric is worth a search
 _STEP = 4  # longer steps would often pass the next sheet, and measure the distance to a later one
 _STEPS = 9  # they reach cells of about 500,000 : 1, as in the boundary layer of a ship
+_FINE_STEPS = 5  # after them the search is thicker, or it could slip between a bent wall's layers
 _STEEP = 0.5  # the sine of the angle under which another sheet is seen, and a curved one is not
 _ACROSS = 4  # spreads; a stencil that has all axes of the mesh has met the next sheet within them
 _BETWEEN = 0.05  # the share of the way to the next sheet from which on a target needs both
@@ -133,7 +134,8 @@ class CellShapes:
             if not reduce_max(self._tree.comm, len(left)):
                 break
             some, aspect = sheets[left], np.full(len(left), float(_STEP**power))
-            offsets = self._neighbours(some.rows, _squeezing(some.across, 1 / aspect))
+            times = 1 if power < _FINE_STEPS else _MANY
+            offsets = self._neighbours(some.rows, _squeezing(some.across, 1 / aspect), times)
             normal, distances = offsets @ some.across, _lengths(offsets)
             distances[_lengths(normal) <= _STEEP * distances] = np.inf
             is_met = np.isfinite(distances).any(axis=1)

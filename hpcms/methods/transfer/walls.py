@@ -8,6 +8,7 @@ first. The field is interpolated in each nearby column to that height, and then 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ...arrays import Array, Floats, Indices, Mask, offsets_of
 from ...geometry import ClusterTree
 from ...geometry.footprints import nearest_to
 from ...parallel import Gather, reduce_max, reduce_sum
-from .feet import IN_LINE, Feet, lines_at, unit
+from .feet import IN_LINE, Feet, lines_at
 from .stencils import Scheme, Stencils
 
 Weigher = Callable[[Floats], tuple[Stencils, Mask]]
@@ -30,9 +31,9 @@ _LONG = 6  # the least length of a cell over its height; in shorter ones a strai
 _WALL_ORDER = 4  # it places a wall that the mesh resolves to well within the first layer
 _AROUND = 4  # sites of a column, two of which enclose a height if the layers grow by less than 2
 _FACING = 0.1  # the least cosine between a column and the axis that its side of the body faces
-_SAME_SIDE = 0.5  # the cosine of the angle beyond which a column stands round a corner
-# Two shares of the spread of a stencil's columns. It may miss its target by the first, since columns
-# bend. Above the second, which is about a cell's length, a straight stencil stays in its layers.
+_UPRIGHT = 0.25  # the least cosine between a column and the wall's normal
+# Two shares of the spread of a stencil's columns. It may miss its target by the first, since
+# columns bend. Above the second, about a cell's length, a straight stencil stays in its layers.
 _MISS, _HIGHEST = 1e-4, 0.5
 _SUNK = 0.05  # of a cell's width; a target so far below the wall, as on a chord, takes its values
 
@@ -62,7 +63,7 @@ class Walls:
         return cls(tree, scheme, feet, select) if feet else None
 
     def follow(self, targets: Floats, stencils: Stencils, rows: Indices) -> Indices:
-        """Replace those of the given stencils that lie among straight columns. Return the others."""
+        """Replace those of the rows that lie among straight columns, and return the others."""
         if not reduce_max(self._tree.comm, len(rows)):
             return rows
         left, (rows, directions) = rows, self._in_long_cells(stencils.nearest, rows)
@@ -75,6 +76,12 @@ class Walls:
                 stencils.replace(some[found], layered)
                 left = np.setdiff1d(left, some[found], assume_unique=True)
         return left
+
+    def are_near(self, targets: Floats) -> Mask:
+        """Mark the targets that are within a cell's length of a foot."""
+        own = nearest_to(self._feet.tree, targets, 1)
+        distances = np.linalg.norm(own.halo.points.points[own.members] - targets, axis=1)
+        return distances < own.halo.extend(self._feet.widths)[own.members]
 
     def _in_long_cells(self, sites: Floats, rows: Indices) -> tuple[Indices, Floats]:
         """Return the rows of the sites in a column of long cells, and the columns' directions."""
@@ -150,9 +157,7 @@ class _Side:
         lifted = entries.feet + entries.repeated(heights)[:, None] * entries.directions
         near = nearest_to(self._tree, lifted, max(scheme.degree + 1, _AROUND))
         along = scheme.weigh(near, self.tangents)
-        middles = entries.repeated(unit(entries.weighted_sums(entries.directions)))
         is_stray = (along.tangents > 1) | along.is_remote | (along.degrees < scheme.order)
-        is_stray |= (entries.directions * middles).sum(axis=1) < _SAME_SIDE
         is_sound = ~entries.reduced(np.logical_or, is_stray) & (across.tangents < self.tangents)
         is_sound &= np.linalg.norm(entries.weighted_sums(along.defects), axis=1) <= tolerances
         is_sound &= across.degrees >= min(1, scheme.order)
@@ -194,7 +199,7 @@ class _Entries:
     def repeated(self, of_stencils: Array) -> Array:
         return of_stencils.repeat(self.stencils.sizes, axis=0)
 
-    def reduced(self, operation: np.ufunc, of_entries: Array) -> Array:
+    def reduced(self, operation: Any, of_entries: Array) -> Array:
         return operation.reduceat(of_entries, offsets_of(self.stencils.sizes)[:-1])
 
     def weighted_sums(self, vectors: Floats) -> Floats:
@@ -205,7 +210,7 @@ def _rise(defects: Floats, directions: Floats) -> Floats:
     """Return how far to go along each direction to cover a defect, which is normal to the wall."""
     squares, products = (defects**2).sum(axis=1), (defects * directions).sum(axis=1)
     # A defect almost across the column is rounding, or the wall ends there.
-    is_steep = products**2 > (_SAME_SIDE / 2) ** 2 * squares
+    is_steep = products**2 > _UPRIGHT**2 * squares
     return np.divide(squares, products, out=products.copy(), where=is_steep)
 
 
