@@ -19,6 +19,7 @@ _UNEVEN = 0.75  # on a line the nearest site is within this share of the farthes
 _LONG = 1.2  # the least length of a cell, over its width, for which a metric is worth a search
 _STEP = 4  # longer steps would often pass the next sheet, and measure the distance to a later one
 _STEPS = 9  # they reach cells of about 500,000 : 1, as in the boundary layer of a ship
+_MOST_ASPECT = 1e8  # of all steps together; sites closer than that are one, and no sheet
 _FINE_STEPS = 5  # after them the search is thicker, or it could slip between a bent wall's layers
 _STEEP = 0.5  # the sine of the angle under which another sheet is seen, and a curved one is not
 _ACROSS = 4  # spreads; a stencil that has all axes of the mesh has met the next sheet within them
@@ -65,6 +66,7 @@ class CellShapes:
         self._count = 2 * self._dim + 1  # in a grid of cubes, a site and one on each side
         self.metrics = np.tile(np.eye(self._dim), (len(sites), 1, 1))
         self.lengths, self.is_open = np.zeros(len(sites)), np.ones(len(sites), bool)
+        self._aspects = np.ones(len(sites))  # bounds on the metrics' condition numbers
         self._refused = np.zeros_like(self.metrics)  # projects on directions that lead nowhere
 
     def stretch(self, rows: Indices, spreads: Floats, is_adrift: Mask) -> Indices:
@@ -80,6 +82,7 @@ class CellShapes:
         gaps = _lengths(offsets @ sheets.across)[:, 0]
         reaches = np.maximum(_ACROSS * spreads[sheets.rows], gaps / _BETWEEN)
         reaches[is_adrift[sheets.rows] & (sheets.tangents < self._mesh_tangents)] = np.inf
+        reaches = np.minimum(reaches, sheets.spacings * _MOST_ASPECT / self._aspects[sheets.rows])
         steps = self._steps_to_next(sheets, reaches)
         is_met = steps.any(axis=1) & (np.linalg.norm(steps, axis=1) < reaches)
         sheets, steps, offsets = sheets[is_met], steps[is_met], offsets[is_met]
@@ -103,6 +106,7 @@ class CellShapes:
         squeezing = _squeezing(long_axes, sheets.spacings / lengths)
         rows = sheets.rows[counts]
         self.lengths[rows] = np.maximum(self.lengths[rows], lengths[counts])
+        self._aspects[rows] *= (lengths / sheets.spacings)[counts]
         self.metrics[rows] = squeezing[counts] @ self.metrics[rows]
         return rows
 
