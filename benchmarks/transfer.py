@@ -26,12 +26,17 @@ def own_strip(points: np.ndarray) -> np.ndarray:
     return points[(points[:, 1] * COMM_WORLD.size).astype(int) == COMM_WORLD.rank]
 
 
-def stepping_hpcms(name: str, count: int, order: int | None = None, clock: str = "cpu_seconds"):
+def stepping_hpcms(
+    name: str, count: int, order: int | None = None, clock: str = "cpu_seconds", apart: bool = False
+) -> Run:
+    """With `apart`, each rank maps its own strip alone, which shows what the machine allows."""
     hpcms, problem, steps = start_hpcms(), PROBLEMS[name], []
+    from mpi4py.MPI import COMM_SELF
+
     sites, queries = own_strip(problem.sites(count)), own_strip(problem.queries(count))
-    values = problem.field(sites)
+    values, options = problem.field(sites), {"order": order} if order else {}
     with Timer() as set_up:
-        transfer = hpcms.Transfer(sites, queries, **({"order": order} if order else {}))
+        transfer = hpcms.Transfer(sites, queries, comm=COMM_SELF if apart else None, **options)
     for _ in range(STEPS):
         with Timer() as step:
             found = transfer @ values
@@ -108,6 +113,8 @@ def two_ranks(bench: Bench) -> None:
         one, two = (bench.ours(stepping_hpcms, ranks, **case) for ranks in (1, 2))
         bench.show(f"{name}, one rank", one)
         bench.show(f"{name}, two ranks", two)
+        apart = bench.ours(stepping_hpcms, 2, apart=True, **case)
+        print(f"  {name}: efficiency of two ranks that do not talk: {efficiency(one, apart):.2f}")
         bench.target(f"{name}: efficiency of the set-up", efficiency(one, two), at_least=0.85)
 
 

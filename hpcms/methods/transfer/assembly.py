@@ -5,6 +5,7 @@ from typing import TypedDict
 import numpy as np
 
 from ..._native import stencils as native
+from ..._native.runs import take_runs
 from ...arrays import Floats, Indices, offsets_of
 from ...geometry import BoxTree, ClusterTree
 from ...parallel import (
@@ -57,15 +58,39 @@ class _Rows:
 
     def deliver(self, stencils: Stencils, ranks: Indices, rows: Indices) -> None:
         """Send each stencil to the rank that has its target in the given row. Collective."""
-        plan = Exchange(self._comm, ranks)
-        sites, sizes = plan.forward_runs(stencils.sites, stencils.starts, stencils.sizes)
-        weights, _ = plan.forward_runs(stencils.weights, stencils.starts, stencils.sizes)
-        sites, columns = native.renumber(sites)
-        rows = plan.forward(rows)
-        self.blocks.append((RowBlock(rows, offsets_of(sizes), columns, weights), sites))
-        self.sizes[rows], self.amplifications[rows] = sizes, plan.forward(stencils.amplifications)
         has_defect = stencils.gaps > self.rounding
-        self.defects[rows] = plan.forward(stencils.defects * has_defect[:, None])
+        defects = stencils.defects * has_defect[:, None]
+        per_row = rows, stencils.sizes, stencils.amplifications, defects
+        # An exchange would copy this rank's own entries twice, and they are most of the memory.
+        own = np.flatnonzero(ranks == self._comm.rank)
+        runs = stencils.starts[own], stencils.sizes[own]
+        entries = take_runs(stencils.sites, *runs), take_runs(stencils.weights, *runs)
+        self._keep(*entries, *(array[own] for array in per_row))
+
+        foreign = np.flatnonzero(ranks != self._comm.rank)
+        plan, runs = (
+            Exchange(self._comm, ranks[foreign], foreign),
+            (stencils.starts, stencils.sizes),
+        )
+        sites, weights = (
+            plan.forward_runs(a, *runs)[0] for a in (stencils.sites, stencils.weights)
+        )
+        self._keep(sites, weights, *map(plan.forward, per_row))
+
+    def _keep(
+        self,
+        sites: Indices,
+        weights: Floats,
+        rows: Indices,
+        sizes: Indices,
+        amplifications: Floats,
+        defects: Floats,
+    ) -> None:
+        if len(rows):
+            sites, columns = native.renumber(sites)
+            self.blocks.append((RowBlock(rows, offsets_of(sizes), columns, weights), sites))
+            self.sizes[rows], self.amplifications[rows] = sizes, amplifications
+            self.defects[rows] = defects
 
 
 def assemble(
