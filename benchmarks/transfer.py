@@ -1,7 +1,7 @@
 """`Transfer` beside preCICE's partition of unity on one core, and on several ranks.
 
 A run sets up a map from random sites to as many other random points, and then maps a smooth field
-several times. Each setting of preCICE is set against our lowest order that errs no more.
+several times. Each setting of preCICE is set against our fastest order that errs no more.
 """
 
 from statistics import median
