@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._native import stencils as native
 from ..._native.runs import take_runs
-from ...arrays import Floats, Indices, offsets_of
+from ...arrays import Array, Floats, Indices, offsets_of
 from ...geometry import BoxTree, ClusterTree
 from ...parallel import (
     Comm,
@@ -60,7 +60,7 @@ class _Rows:
         """Send each stencil to the rank that has its target in the given row. Collective."""
         has_defect = stencils.gaps > self.rounding
         defects = stencils.defects * has_defect[:, None]
-        per_row = rows, stencils.sizes, stencils.amplifications, defects
+        per_row: tuple[Array, ...] = rows, stencils.sizes, stencils.amplifications, defects
         # An exchange would copy this rank's own entries twice, and they are most of the memory.
         own = np.flatnonzero(ranks == self._comm.rank)
         runs = stencils.starts[own], stencils.sizes[own]
