@@ -43,12 +43,20 @@ class Footprints:
     starts: Indices
     members: Indices
 
+    def offsets(self) -> Floats:
+        """Return the vector to each entry of `members` from its target."""
+        return self.halo.points.points[self.members] - self.targets.repeat(np.diff(self.starts), 0)
+
+    def of_members(self, own: Array) -> Array:
+        """Return each member's entry, given one for each owned point. Collective."""
+        return self.halo.extend(own)[self.members]
+
     def spread(self, own: Array, rows: Indices | slice = slice(None)) -> Array:
         """Gather the entries of each footprint's members, followed by its target's. Collective.
 
         `own` has an entry for each owned point, and the targets must be the owned points `rows`.
         """
-        return np.insert(self.halo.extend(own)[self.members], self.starts[1:], own[rows], axis=0)
+        return np.insert(self.of_members(own), self.starts[1:], own[rows], axis=0)
 
 
 def coarse_to_fine(tree: ClusterTree) -> Array:

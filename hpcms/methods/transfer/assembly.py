@@ -68,13 +68,9 @@ class _Rows:
         self._keep(*entries, *(array[own] for array in per_row))
 
         foreign = np.flatnonzero(ranks != self._comm.rank)
-        plan, runs = (
-            Exchange(self._comm, ranks[foreign], foreign),
-            (stencils.starts, stencils.sizes),
-        )
-        sites, weights = (
-            plan.forward_runs(a, *runs)[0] for a in (stencils.sites, stencils.weights)
-        )
+        plan = Exchange(self._comm, ranks[foreign], foreign)
+        sites, _ = plan.forward_runs(stencils.sites, stencils.starts, stencils.sizes)
+        weights, _ = plan.forward_runs(stencils.weights, stencils.starts, stencils.sizes)
         self._keep(sites, weights, *map(plan.forward, per_row))
 
     def _keep(

@@ -41,7 +41,7 @@ class Feet:
     @classmethod
     def among(cls, sites: ClusterTree) -> "Feet | None":
         offsets, is_line = lines_at(sites, sites.points)
-        directions = unit(offsets[:, -1])
+        directions = _unit(offsets[:, -1])
         heights = np.einsum("nkd,nd->nk", offsets[:, 1:], directions)
         is_growing = heights[:, 1] - heights[:, 0] > _GROWING * heights[:, 0]
         rows = np.flatnonzero(is_line & is_growing & (heights > 0).all(axis=1))
@@ -64,8 +64,8 @@ class Feet:
             return None
         rows = self.tree.sample(_SAMPLED_FEET)
         pairs = nearest_others(self.tree, 1, rows)
-        steps = pairs.halo.points.points[pairs.members] - pairs.targets
-        is_beside = np.abs((unit(steps) * self.directions[rows]).sum(axis=1)) < _STRAIGHT
+        steps = pairs.offsets()
+        is_beside = np.abs((_unit(steps) * self.directions[rows]).sum(axis=1)) < _STRAIGHT
         is_wall = reduce_sum(self.tree.comm, 2 * is_beside.sum() - len(rows)) > 0
         return pairs.targets + steps / 2 if is_wall else None
 
@@ -73,29 +73,26 @@ class Feet:
 def _are_complete(feet: ClusterTree, sites: ClusterTree) -> Mask:
     """Mark the feet that have no other sites halfway to the feet around them."""
     count = min(_FEWEST_FEET * (sites.local.dim - 1), feet.size - 1)
-    around = nearest_others(feet, count)
-    starts, ends = feet.points.repeat(count, axis=0), around.halo.points.points[around.members]
-    middles = (starts + ends) / 2
+    steps = nearest_others(feet, count).offsets()
+    middles = feet.points.repeat(count, axis=0) + steps / 2
     to_foot, to_site = (
-        np.linalg.norm(near.halo.points.points[near.members] - middles, axis=1)
-        for near in (nearest_to(feet, middles, 1), nearest_to(sites, middles, 1))
+        np.linalg.norm(nearest_to(tree, middles, 1).offsets(), axis=1) for tree in (feet, sites)
     )
-    is_clear = to_foot <= 2 * to_site + _SAGITTA * np.linalg.norm(ends - starts, axis=1)
+    is_clear = to_foot <= 2 * to_site + _SAGITTA * np.linalg.norm(steps, axis=1)
     return is_clear.reshape(-1, count).all(axis=1)
 
 
 def lines_at(tree: ClusterTree, sites: Floats) -> tuple[Floats, Mask]:
     """Return the offsets of each site's neighbours by distance, and whether they form a line."""
     near = nearest_to(tree, sites, IN_LINE)
-    members = near.members.reshape(len(sites), IN_LINE)
-    offsets = near.halo.points.points[members] - sites[:, None]
+    offsets = near.offsets().reshape(len(sites), IN_LINE, tree.local.dim)
     distances = np.linalg.norm(offsets, axis=2)
-    order = np.lexsort((near.halo.extend(tree.numbers)[members], distances))
+    order = np.lexsort((near.of_members(tree.numbers).reshape(distances.shape), distances))
     offsets = np.take_along_axis(offsets, order[:, :, None], axis=1)
-    heights = np.abs(np.einsum("nkd,nd->nk", offsets, unit(offsets[:, -1])))
+    heights = np.abs(np.einsum("nkd,nd->nk", offsets, _unit(offsets[:, -1])))
     return offsets, (heights >= _STRAIGHT * np.sort(distances, axis=1)).all(axis=1)
 
 
-def unit(vectors: Floats) -> Floats:
+def _unit(vectors: Floats) -> Floats:
     lengths = np.linalg.norm(vectors, axis=1)[:, None]
     return np.divide(vectors, lengths, out=np.zeros_like(vectors), where=lengths > 0)

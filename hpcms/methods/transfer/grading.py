@@ -42,9 +42,8 @@ class Grading:
 
     def are_beyond(self, targets: Floats, nearest: Floats) -> Mask:
         """Mark the targets that are several spacings away from their `nearest` sites."""
-        near = nearest_to(self._tree, nearest, self._count)
-        around = near.halo.points.points[near.members.reshape(len(nearest), self._count)]
-        radii = np.linalg.norm(around - nearest[:, None], axis=2).max(axis=1)
+        around = nearest_to(self._tree, nearest, self._count).offsets()
+        radii = np.linalg.norm(around, axis=1).reshape(-1, self._count).max(axis=1)
         return np.linalg.norm(targets - nearest, axis=1) > _FAR * radii
 
     def are_in_coarse_cells(self, targets: Floats, distances: Floats) -> Mask:
@@ -56,11 +55,9 @@ class Grading:
         while reduce_max(self._tree.comm, len(rows)):
             levels, _ = self.levels_for(distances[rows], self._count)
             near = self.nearest(targets[rows], self._count, levels)
-            members = near.members.reshape(len(rows), self._count)
-            offsets = near.halo.points.points[members] - targets[rows, None]
-            cells = near.halo.extend(self._neighbour_distances)[members]
-            covers = np.linalg.norm(offsets, axis=2) < _CELL_REACH * cells
-            is_inside[rows] = covers.sum(axis=1) > self._tangents
+            cells = near.of_members(self._neighbour_distances)
+            covers = np.linalg.norm(near.offsets(), axis=1) < _CELL_REACH * cells
+            is_inside[rows] = covers.reshape(-1, self._count).sum(axis=1) > self._tangents
             coarsest, _ = self.levels_for(np.array([np.inf]), self._count)
             rows, distances = rows[~is_inside[rows] & (levels > coarsest)], 4 * distances
         return is_inside

@@ -44,7 +44,7 @@ class SourceSites:
         rounding = _ROUNDING_OF_DIAMETER * tree.partition.diameter
         rounding += _ROUNDING_OF_COORDINATES * np.abs(tree.partition.bounds).max()
         # The two ends of a seam, as at the angles 0 and 2π, differ by rounding.
-        if rounding**2 and (moved := snapped(tree, rounding)) is not None:
+        if (moved := snapped(tree, rounding)) is not None:
             tree, sorting = ClusterTree.sort(comm, moved)
             origins = sorting.forward(origins)
 

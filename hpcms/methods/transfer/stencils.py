@@ -65,10 +65,8 @@ class Scheme:
                 _MOST_AMPLIFICATION,
                 usual_sizes,
             )
-        (degrees, tangents, nearest, is_slab), (amplifications, distances, spreads) = (
-            integers,
-            reals,
-        )
+        degrees, tangents, nearest, is_slab = integers
+        amplifications, distances, spreads = reals
         return Stencils(
             sites=sites,
             weights=weights,

@@ -61,7 +61,7 @@ class CellShapes:
     """
 
     def __init__(self, tree: ClusterTree, sites: Floats, targets: Floats, tangents: int) -> None:
-        self._tree, self._sites, self._targets = tree, sites.copy(), targets
+        self._tree, self._sites, self._to_targets = tree, sites.copy(), targets - sites
         self._dim, self._mesh_tangents = sites.shape[1], tangents
         self._count = 2 * self._dim + 1  # in a grid of cubes, a site and one on each side
         self.metrics = np.tile(np.eye(self._dim), (len(sites), 1, 1))
@@ -78,7 +78,7 @@ class CellShapes:
         """
         self.is_open[rows] = False
         sheets = self._sheets(rows)
-        offsets = self._mapped(sheets.rows, self._targets[sheets.rows, None])
+        offsets = self._mapped(sheets.rows, self._to_targets[sheets.rows, None])
         gaps = _lengths(offsets @ sheets.across)[:, 0]
         reaches = np.maximum(_ACROSS * spreads[sheets.rows], gaps / _BETWEEN)
         reaches[is_adrift[sheets.rows] & (sheets.tangents < self._mesh_tangents)] = np.inf
@@ -152,13 +152,13 @@ class CellShapes:
         metrics = self.metrics[rows] if squeezing is None else squeezing @ self.metrics[rows]
         count = min(times * self._count, self._tree.size)
         near = nearest_to(self._tree, self._sites[rows], count, metrics)
-        members = near.members.reshape(len(rows), count)
+        offsets = near.offsets().reshape(len(rows), count, self._dim)
         # The order of the sites decides ties, so it must not depend on the ranks.
-        order = near.halo.extend(self._tree.numbers)[members].argsort(axis=1)
-        return self._mapped(rows, near.halo.points.points[np.take_along_axis(members, order, 1)])
+        order = near.of_members(self._tree.numbers).reshape(-1, count, 1).argsort(axis=1)
+        return self._mapped(rows, np.take_along_axis(offsets, order, axis=1))
 
-    def _mapped(self, rows: Indices, points: Floats) -> Floats:
-        return (points - self._sites[rows, None]) @ self.metrics[rows].transpose(0, 2, 1)
+    def _mapped(self, rows: Indices, offsets: Floats) -> Floats:
+        return offsets @ self.metrics[rows].transpose(0, 2, 1)
 
 
 def _squeezing(projections: Floats, factors: Floats) -> Floats:

@@ -80,22 +80,18 @@ class Walls:
     def are_near(self, targets: Floats) -> Mask:
         """Mark the targets that are within a cell's length of a foot."""
         own = nearest_to(self._feet.tree, targets, 1)
-        distances = np.linalg.norm(own.halo.points.points[own.members] - targets, axis=1)
-        return distances < own.halo.extend(self._feet.widths)[own.members]
+        return np.linalg.norm(own.offsets(), axis=1) < own.of_members(self._feet.widths)
 
     def _in_long_cells(self, sites: Floats, rows: Indices) -> tuple[Indices, Floats]:
         """Return the rows of the sites in a column of long cells, and the columns' directions."""
         offsets, is_line = lines_at(self._tree, sites[rows])
         rows, layers = rows[is_line], np.linalg.norm(offsets[is_line, 1], axis=1)
         feet, own = self._feet, nearest_to(self._feet.tree, sites[rows], 1)
-        directions, widths, is_complete = (
-            own.halo.extend(per_foot)[own.members]
-            for per_foot in (feet.directions, feet.widths, feet.is_complete)
-        )
-        rises = sites[rows] - own.halo.points.points[own.members]
+        directions, widths = own.of_members(feet.directions), own.of_members(feet.widths)
+        rises = -own.offsets()
         asides = rises - (rises * directions).sum(axis=1)[:, None] * directions
         is_above = np.linalg.norm(asides, axis=1) < _SUNK * widths
-        is_kept = is_complete & is_above & (widths > _LONG * layers)
+        is_kept = own.of_members(feet.is_complete) & is_above & (widths > _LONG * layers)
         return rows[is_kept], directions[is_kept]
 
     def _side(self, axis: int) -> "_Side | None":
@@ -122,11 +118,9 @@ class _Side:
 
     def weigh(self, targets: Floats, nearest: Floats) -> tuple[Indices, Stencils]:
         """Return the rows of the targets that get a stencil along the layers, and those."""
-        own = nearest_to(self._feet.tree, nearest, 1)
-        directions, first_layers, widths = (
-            own.halo.extend(per_foot)[own.members]
-            for per_foot in (self._feet.directions, self._feet.first_layers, self._feet.widths)
-        )
+        feet, own = self._feet, nearest_to(self._feet.tree, nearest, 1)
+        directions, widths = own.of_members(feet.directions), own.of_members(feet.widths)
+        first_layers = own.of_members(feet.first_layers)
         heights = ((targets - own.halo.points.points[own.members]) * directions).sum(axis=1)
         for _ in range(3):  # each step gains a factor of the height times the wall's curvature
             bases = targets - heights[:, None] * directions
