@@ -5,6 +5,7 @@ PEERS ?= .venv-peers
 PRECICE ?= .venv-precice
 CONDA ?= $(shell command -v micromamba || command -v mamba || command -v conda || true)
 LATEST ?= .venv-latest
+MPICH ?= .venv-mpich
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cython/* cython/*/*)
 
@@ -17,7 +18,7 @@ export OPENBLAS_NUM_THREADS := 1
 # Packages are installed uncompiled; without a cache each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-serial test-slurm test-latest test-64 lint bench peers papers clean
+.PHONY: demo test test-serial test-slurm test-hosts test-mpich test-latest test-64 lint bench peers papers clean
 
 demo: $(VENV)/.installed
 	mkdir -p demo
@@ -40,6 +41,17 @@ test-slurm: $(VENV)/.test
 	@[ -x /usr/sbin/slurmctld ] || command -v slurmctld >/dev/null || \
 		scripts/apt-install munge slurm-client slurmctld slurmd
 	timeout 900 $(BIN)/pytest -q tests/slurm
+
+# It makes two network namespaces, which reach each other and nothing else.
+test-hosts: $(VENV)/.test
+	timeout 900 $(BIN)/pytest -q -rs tests/hosts
+
+test-mpich:
+	@if [ -z "$(CONDA)" ]; then echo "Skipped: MPICH needs micromamba, mamba or conda."; exit 0; fi; \
+	[ -e $(MPICH)/conda/bin/mpirun ] || $(CONDA) create --yes --quiet \
+		--prefix $(abspath $(MPICH))/conda --override-channels --channel conda-forge \
+		python=3.12 'petsc=*=*real*' petsc4py mpi4py mpich scipy h5py && \
+	PATH="$(abspath $(MPICH))/conda/bin:$$PATH" $(MAKE) --no-print-directory test VENV=$(MPICH)/venv
 
 test-latest: $(LATEST)/constraints.txt
 	@$(MAKE) --no-print-directory test VENV=$(LATEST)
@@ -70,7 +82,7 @@ papers: $(VENV)/.test
 	$(BIN)/python benchmarks/papers.py $(OPTIONS)
 
 clean:
-	rm -rf $(VENV) $(PEERS) $(PRECICE) $(LATEST) build demo dist *.egg-info hpcms/_native/*.so
+	rm -rf $(VENV) $(PEERS) $(PRECICE) $(LATEST) $(MPICH) build demo dist *.egg-info hpcms/_native/*.so
 
 $(VENV)/.installed: $(BUILD_INPUTS)
 	scripts/setup-env $(VENV)

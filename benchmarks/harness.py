@@ -157,6 +157,9 @@ class Bench:
         environment = os.environ | dict.fromkeys(names, str(threads))
         runs = []
         repeats = repeats or self.repeats
+        # Only Open MPI refuses more ranks than cores, and only it reads these settings.
+        environment["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
+        environment["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
         for _ in range(repeats or 3):
             done = subprocess.run(
                 command, env=environment, stdout=subprocess.PIPE, text=True, timeout=_TIME_LIMIT

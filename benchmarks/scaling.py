@@ -77,7 +77,7 @@ def monitored(bench, job, ranks, **arguments):
     with tempfile.TemporaryDirectory() as folder:
         settings = {"enable": "1", "enable_output": "3", "filename": f"{folder}/rank"}
         options = [w for k, v in settings.items() for w in ("--mca", f"pml_monitoring_{k}", v)]
-        found = bench.ours(job, ranks, 1, ["--oversubscribe", *options], **arguments)
+        found = bench.ours(job, ranks, 1, options, **arguments)
         counts = [
             np.array(re.findall(r"^E\t\d+\t\d+\t(\d+) bytes\t(\d+)", path.read_text(), re.M), int)
             for path in Path(folder).iterdir()

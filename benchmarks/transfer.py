@@ -142,7 +142,7 @@ def halos(bench: Bench) -> None:
     """The busiest rank's bytes in a step, with 50,000 points of each mesh on each rank"""
     count, runs = bench.size(50_000, 2000), []
     for ranks in bench.size(RANKS[2:], (2, 3)):
-        runs.append(bench.ours(step_bytes, ranks, 1, ["--oversubscribe"], count=count))
+        runs.append(bench.ours(step_bytes, ranks, 1, count=count))
         bench.show(f"{ranks} ranks", runs[-1])
     per_side = [run["for each shared side"] for run in runs]
     bench.target(

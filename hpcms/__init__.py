@@ -25,6 +25,8 @@ Wendland, Matern, Gaussian
 
 Tools
 -----
+read
+    Read points and values from a table, a grid or a mesh, with their units and reference system.
 load
     Read a model that an estimator's `save` has written.
 Transfer
@@ -97,6 +99,7 @@ _MODULE_OF = {
     "Wendland": "kernels",
     "halton": "halton_points",
     "load": "methods.loading",
+    "read": "io.read",
     "reconstruct_surface": "methods.surface",
     "write_anomalies": "plots.anomalies",
 }
@@ -110,6 +113,7 @@ if TYPE_CHECKING:
     from .errors import DataWarning as DataWarning
     from .errors import FitWarning as FitWarning
     from .halton_points import halton as halton
+    from .io.read import read as read
     from .kernels import Gaussian as Gaussian
     from .kernels import Matern as Matern
     from .kernels import Wendland as Wendland

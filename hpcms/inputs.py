@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
 from datetime import date, timedelta
 from math import prod
 from numbers import Integral, Real
@@ -14,6 +13,7 @@ import numpy as np
 
 from .arrays import Floats
 from .kernels import Kernel
+from .labels import LabelledArray
 from .parallel import Comm, collectively, reduce_max, reduce_min, world
 
 LARGEST_DIMENSION = 64  # a chosen limit, which also catches most transposed (d, n) arrays
@@ -120,17 +120,6 @@ def checked_queries(
     return points.reshape(-1, dim)
 
 
-@dataclass(frozen=True, eq=False)
-class NamedArray:
-    """An array with optional column names, which it offers as a data frame does."""
-
-    rows: Floats
-    columns: list[str] | None
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
-        return self.rows
-
-
 def column_labels(table: Any) -> list[Any]:
     """Return the labels of a data frame's columns or of a `DataArray`'s second axis, if any."""
     if getattr(table, "ndim", 2) != 2 or isinstance(table, Mapping):
@@ -145,6 +134,8 @@ def column_labels(table: Any) -> list[Any]:
 
 def column_names(table: Any) -> list[str] | None:
     """Return the column labels, or else the name of a series; None unless all are strings."""
+    if isinstance(table, LabelledArray):
+        return table.columns
     names = column_labels(table) or [getattr(table, "name", None)]
     return list(map(str, names)) if all(isinstance(n, str) for n in names) else None
 
@@ -154,7 +145,7 @@ def selected_columns(table: Any, places: list[int]) -> Any:
     labels = column_labels(table)
     if places == list(range(len(labels))):
         return table
-    if hasattr(type(table), "dims"):
+    if hasattr(type(table), "dims") or isinstance(table, np.ndarray):
         return table[:, places]
     if hasattr(type(table), "column_names"):
         return table.select(places)

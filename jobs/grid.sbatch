@@ -1,8 +1,8 @@
 #!/bin/bash
-# sbatch [--dependency=afterok:FIT] jobs/grid.sbatch MODEL.h5 8000x6000 OUT [options of hpcms eval]
+# sbatch --ntasks=64 [--dependency=afterok:FIT] jobs/grid.sbatch MODEL.h5 8000x6000 OUT [options of hpcms eval]
 #SBATCH --job-name=hpcms-grid
 #SBATCH --output=%x-%j.log
-#SBATCH --ntasks=2
+#SBATCH --requeue
 #SBATCH --time=0:30:00
 
 set -eu

@@ -73,6 +73,18 @@ def cli(capfd):
     return run
 
 
+@pytest.fixture(scope="module")
+def plane_model(tmp_path_factory):
+    """The file of a model of the plane that most files in the cases hold."""
+    from files import CASES
+
+    from hpcms.cli import main
+
+    path = MPI.COMM_WORLD.bcast(tmp_path_factory.mktemp("plane")) / "plane.h5"
+    assert main(["fit", str(CASES / "plane.csv"), "-o", str(path)]) == 0
+    return path
+
+
 @pytest.fixture
 def always_multipoles(monkeypatch):
     """Sums as small as a test's would go term by term."""

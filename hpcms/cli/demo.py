@@ -4,7 +4,8 @@ from argparse import ArgumentParser, Namespace
 
 import numpy as np
 
-from ..inputs import NamedArray, checked_suffix
+from ..inputs import checked_suffix
+from ..labels import LabelledArray
 from ..methods.holdout import held_out_errors
 from ..methods.inspection import layout_of
 from ..methods.multiscale import MultiscaleInterpolator
@@ -42,8 +43,8 @@ def run(arguments: Namespace) -> None:
     order = np.random.default_rng(0).permutation(heights.size)
     seen, unseen = (rows[share_of(comm, len(rows))] for rows in np.split(order, [_SITES]))
     model = MultiscaleInterpolator(lonlat=True, verbose=True).fit(
-        NamedArray(points[seen], ["longitude", "latitude"]),
-        NamedArray(heights.flat[seen], ["height (m)"]),
+        LabelledArray(points[seen], ["longitude", "latitude"]),
+        LabelledArray(heights.flat[seen], ["height (m)"]),
     )
     say(str(estimate_line(model.report_)))
     errors = held_out_errors(model, points[unseen], heights.flat[unseen])

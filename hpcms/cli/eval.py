@@ -1,21 +1,17 @@
-"""`hpcms eval`: evaluate a stored model at the points of a table or on a grid."""
+"""`hpcms eval`: evaluate a stored model on a grid, or at the points of a file."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from ..arrays import Floats
-from ..io.grid import Grid
+from ..io.atomic import remove_drafts_of
 from ..io.model_file import damage_explained, read_header
-from ..io.outputs import SUFFIXES, Opener, Results, opener_for
+from ..io.outputs import SUFFIXES, Opener, Results, opener_for, suffixes_of
 from ..io.outputs.sink import opened_sink
-from ..io.tables import select_for_queries
 from ..methods.evaluation import result_rows
+from ..methods.gridding import piece_numbers
 from ..methods.inspection import layout_of
 from ..methods.kernel import KernelInterpolator
 from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
@@ -23,19 +19,16 @@ from ..methods.layout import Layout
 from ..methods.loading import load
 from ..methods.memory import evaluation_bytes
 from ..methods.report import estimate_line
-from ..parallel import Comm, Phases, on_root, reduce_sum, share_of, world
+from ..parallel import Comm, Phases, collectively, on_root, reduce_sum, world
 from . import parsing
 from .dry_run import add_dry_run_arguments, memory_lines, planned_ranks
 from .files import require_outputs, write_report
-from .gridding import add_region_arguments, grid_for
+from .gridding import add_region_arguments
 from .progress import progress_bar
-from .reading import add_table_arguments, read_selected, table_at
+from .reading import add_crs_argument, add_table_arguments
 from .session import say, show
-
-_NUMBERS_PER_RANK = 2**23  # in one piece of a grid: 64 MiB of doubles, whatever the grid's size
-# A piece must be that long to reach the cells of all ranks. A single rank is faster on short ones,
-# whose arrays reuse the same memory.
-_NUMBERS_ALONE = 2**19
+from .targets import Targets, own_grid, selected_targets, targets_for
+from .termination import drafts_removed_on_termination
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -43,7 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("model", metavar="MODEL.h5", help="the stored model")
     add("-o", "--output", required=True, metavar="OUT", help=f"{', '.join(SUFFIXES)} or .png")
     where = parser.add_mutually_exclusive_group(required=True).add_argument
-    where("--at", metavar="POINTS", help="a table of points, in any format that fit reads")
+    where("--at", metavar="POINTS", help="a table, grid or mesh, in any format that fit reads")
     where(
         "--grid",
         type=parsing.list_of(parsing.count, "xX×,/"),
@@ -58,6 +51,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add_region_arguments(parser)
     add("--coords", type=parsing.names, metavar="A,B", help="the coordinate columns of POINTS")
+    add("--keep", type=parsing.names, metavar="A,B|all", help="copy these columns of POINTS too")
+    add_crs_argument(parser, "that of POINTS, or of the grid; by default the file's or the model's")
     what = parser.add_mutually_exclusive_group().add_argument
     what("--gradient", action="store_true", help="also write the first partial derivatives")
     what("--deviation", action="store_true", help="write the kriging standard deviation instead")
@@ -90,35 +85,33 @@ def run(arguments: Namespace) -> None:
         if not isinstance(model, KernelInterpolator):
             raise ValueError(f"{arguments.model} has no deviation: fit it with --method kernel")
         quantity = partial(model.standard_deviation, neighbours=AMPLE_NEIGHBOURS)
-    if arguments.at:
-        grid, points = None, _read_queries(comm, arguments, layout)
-        count, pieces = reduce_sum(comm, len(points)), iter([points])
-    else:
-        grid = grid_for(arguments, layout)
-        say(f"grid: {grid}")
-        count, pieces = grid.size, _grid_pieces(comm, grid, _row_width(layout, arguments))
-    results = Results(
-        count,
-        grid,
-        layout.coordinate_labels,
-        [label + "_deviation" * arguments.deviation for label in layout.value_labels],
-        layout.value_shape,
-        arguments.gradient,
-        layout.embedding.lonlat,
-    )
+    targets = targets_for(comm, arguments, layout, output.suffix.lower())
+    results = _results(comm, arguments, layout, targets)
+    count = results.count
+    is_assumed = results.axes.map_crs and not results.axes.crs
+    if is_assumed and output.suffix.lower() in suffixes_of("netcdf", "geotiff"):
+        say(f"{output}: the degrees are stated to be on WGS 84, since no --crs names a datum")
     files = {output: results}
     if gradient_file:
-        files = {output: replace(results, has_gradient=False), gradient_file: results}
+        files = {output: replace(results, gradient_axes=()), gradient_file: results}
     phases.end("read")
 
-    with ExitStack() as stack, progress_bar(count, "points") as advance:
+    for path in files:
+        on_root(comm, partial(remove_drafts_of, path))
+    with (
+        drafts_removed_on_termination(),
+        ExitStack() as stack,
+        progress_bar(count, "points") as advance,
+    ):
         sinks = [
             stack.enter_context(opened_sink(comm, path, opener, contents))
             for path, contents in files.items()
         ]
-        for piece in pieces:
-            rows = result_rows(model, piece, arguments.gradient, arguments.mask, quantity)
-            rows = rows if grid else np.hstack([piece, rows])
+        for piece in targets.pieces(comm, _row_width(layout, arguments)):
+            with collectively(comm):
+                queries = targets.as_queries(piece)
+            found = result_rows(model, queries, arguments.gradient, arguments.mask, quantity)
+            rows = targets.rows(piece, found)
             phases.end("evaluate")
             for sink in sinks:
                 sink.append(rows)
@@ -127,6 +120,29 @@ def run(arguments: Namespace) -> None:
     phases.end("write")
     write_report(comm, arguments.report, {"points": count, **phases.summary()})
     say(f"{' and '.join(map(str, files))}: {count:,} points")
+
+
+def _results(comm: Comm, arguments: Namespace, layout: Layout, targets: Targets) -> Results:
+    """Describe the output, in which the targets' own fields keep their names. Collective."""
+    names = [label + "_deviation" * arguments.deviation for label in layout.value_labels]
+    taken = {column.name for column in targets.kept}
+    taken |= on_root(comm, lambda: set(targets.mesh.point_fields if targets.mesh else ()))
+    for name in filter(taken.__contains__, names):
+        say(f"{arguments.at} has its own {name}, so the model's is written as {name}_fitted")
+    attributes = layout.value_attributes
+    if arguments.deviation:
+        attributes = [{key: own[key] for key in own if key == "units"} for own in attributes]
+    return Results(
+        targets.count(comm),
+        targets.grid,
+        targets.axes,
+        [name + "_fitted" * (name in taken) for name in names],
+        layout.value_shape,
+        layout.coordinate_labels * arguments.gradient,
+        attributes,
+        targets.kept,
+        targets.mesh,
+    )
 
 
 def _row_width(layout: Layout, arguments: Namespace) -> int:
@@ -142,10 +158,10 @@ def _bytes_per_rank(comm: Comm, arguments: Namespace, ranks: int) -> float:
         layout = Layout.from_description(header["layout"])
     width = _row_width(layout, arguments)
     if arguments.at:
-        table = table_at(comm, arguments.at, arguments)
+        table = selected_targets(comm, arguments, layout).table
         numbers = on_root(comm, table.estimate_rows) * width / ranks
     else:
-        numbers = min(grid_for(arguments, layout).size * width / ranks, _NUMBERS_PER_RANK)
+        numbers = piece_numbers(own_grid(arguments, layout)[1].size * width / ranks)
     return evaluation_bytes(header["method"], stored / ranks, numbers)
 
 
@@ -158,24 +174,3 @@ def _opener(output: Path) -> Opener:
     if suffix not in SUFFIXES:
         raise ValueError(f"the name {output} must end in one of {', '.join(SUFFIXES)} and .png")
     return opener_for(suffix)
-
-
-def _read_queries(comm: Comm, arguments: Namespace, layout: Layout) -> Floats:
-    """Return this rank's points of --at, with NaN for a missing coordinate. Collective."""
-    table = table_at(comm, arguments.at, arguments)
-    selection = select_for_queries(
-        table, arguments.coords, layout.coordinate_names, layout.dim, layout.embedding.lonlat
-    )
-    points = read_selected(comm, selection)
-    if incomplete := reduce_sum(comm, np.count_nonzero(np.isnan(points).any(axis=1))):
-        say(f"{table.path}: {incomplete:,} rows lack a coordinate; their results are NaN")
-    return points
-
-
-def _grid_pieces(comm: Comm, grid: Grid, row_width: int) -> Iterator[Floats]:
-    """Cut the grid into runs of consecutive nodes, and yield this rank's share of each."""
-    numbers = _NUMBERS_PER_RANK if comm.size > 1 else min(_NUMBERS_PER_RANK, _NUMBERS_ALONE)
-    step = max(1, numbers // row_width) * comm.size
-    for start in range(0, grid.size, step):
-        share = share_of(comm, min(step, grid.size - start))
-        yield grid.nodes(start + share.start, start + share.stop)

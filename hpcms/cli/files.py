@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..io.atomic import PathLike, replacing, require_writable
+from ..io.tables import files_named
 from ..methods.report import phase_table
 from ..parallel import Comm, on_root
 from .session import say
@@ -20,7 +21,9 @@ def require_outputs(
     """Check that each output is writable, and is no other file of this command. Collective."""
 
     def check() -> None:
-        taken = {Path(path).resolve(): "an input" for path in inputs if path}
+        taken = {
+            file.resolve(): "an input" for path in inputs if path for file in files_named(path)
+        }
         taken |= {checkpoint.resolve(): "the checkpoint"} if checkpoint else {}
         for path in filter(None, outputs):
             require_writable(path)

@@ -6,21 +6,21 @@ from typing import Any, TypedDict
 import numpy as np
 
 from ..arrays import Floats
-from ..inputs import NamedArray
-from ..io.tables import Selection, select_for_fit
+from ..io.crs import crs_name
+from ..io.tables import Selection, labelled, select_for_fit
 from ..methods.holdout import held_out_errors, is_held_out, summarise_errors
 from ..methods.kernel import KernelInterpolator
 from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
 from ..methods.memory import MemoryEstimate
 from ..methods.quasi import QuasiInterpolator
 from ..methods.report import estimate_line
-from ..parallel import Comm, Phases, gigabytes, on_root, reduce_sum, require_memory, world
+from ..parallel import Comm, Phases, gigabytes, on_root, reduce_sum, world
 from . import parsing
 from .dry_run import add_dry_run_arguments, memory_lines, planned_ranks
 from .files import require_outputs, write_report
 from .manifolds import require_on, select_on, settled_for
 from .methods import add_method_arguments, estimator_for
-from .reading import add_table_arguments, read_selected, table_at
+from .reading import add_crs_argument, add_table_arguments, read_selected, table_at
 from .restart import add_restart_arguments, checkpoint_of, restartable
 from .session import say, show
 
@@ -39,7 +39,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.set_defaults(takes_petsc_options=True)
     add = parser.add_argument
     add(
-        "data", metavar="DATA", help="a text table (also .gz, .xz), .npy, HDF5, Parquet, LAS or PLY"
+        "data",
+        nargs="+",
+        metavar="DATA",
+        help="tables, grids or meshes, such as CSV, NetCDF, LAS or VTK",
     )
     add("-o", "--output", required=True, metavar="MODEL.h5", help="where to store the model")
     add(
@@ -60,6 +63,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="FRACTION",
         help="leave this fraction of the sites out of the fit, and report the error there",
     )
+    add_crs_argument(parser, "that of the coordinates; by default the file's own")
     add("--report", metavar="FILE.json", help="write the fit's report, with each phase's cost")
     add_method_arguments(parser)
     add_restart_arguments(parser)
@@ -71,7 +75,7 @@ def run(arguments: Namespace) -> None:
     comm = world()
     phases, model, ranks = Phases(comm), estimator_for(arguments), planned_ranks(comm, arguments)
     outputs = [arguments.output, arguments.report]
-    require_outputs(comm, outputs, [arguments.data], checkpoint_of(arguments))
+    require_outputs(comm, outputs, arguments.data, checkpoint_of(arguments))
     table = table_at(comm, arguments.data, arguments)
     if isinstance(model, QuasiInterpolator) and model.manifold:
         selection = select_on(model.manifold, table, arguments)
@@ -80,14 +84,12 @@ def run(arguments: Namespace) -> None:
     else:
         selection = select_for_fit(table, arguments.coords, arguments.values, arguments.lonlat)
     dim, columns = len(selection.coordinates), len(selection.values)
-    count = on_root(comm, table.estimate_rows)
     if arguments.dry_run:
+        count = on_root(comm, selection.table.estimate_rows)
         estimate = MemoryEstimate.of(model, count, dim, columns, ranks)
         _show_estimate(comm, arguments, selection, count, estimate)
         return
 
-    if not arguments.classes:  # a number takes 8 bytes; --classes might keep only a few rows
-        require_memory(comm, 8 * (dim + columns) * count / ranks, str(table.path), "use more nodes")
     rows = read_selected(comm, selection)
     if manifold := getattr(model, "manifold", None):
         require_on(comm, manifold, selection, rows)
@@ -100,18 +102,18 @@ def run(arguments: Namespace) -> None:
         rows, unseen = rows[~is_unseen], rows[is_unseen]
     phases.end("read")
 
-    points, values = rows[:, :dim], rows[:, dim] if columns == 1 else rows[:, dim:]
+    points, values = labelled(selection, rows, arguments.lonlat)
+    if crs := points.attrs.get("crs"):
+        say(f"{table.path}: the coordinates are in {crs_name(crs)}")
     with restartable(comm, arguments) as checkpoint:
-        named_points = NamedArray(points, selection.names(selection.coordinates))
-        named_values = NamedArray(values, selection.names(selection.values))
-        model.fit(named_points, named_values, checkpoint=checkpoint)
+        model.fit(points, values, checkpoint=checkpoint)
         report = model.report_
         phases.adopt(report["phases"])
         report["input"] = summary
         if unseen is not None:
             report["holdout"] = held_out_errors(model, *np.hsplit(unseen, [dim]))
         if arguments.leave_one_out and isinstance(model, KernelInterpolator):
-            errors = np.abs(model.leave_one_out(points, AMPLE_NEIGHBOURS))
+            errors = np.abs(model.leave_one_out(rows[:, :dim], AMPLE_NEIGHBOURS))
             report["leave_one_out"] = summarise_errors(comm, errors.reshape(-1, columns))
         if lines := validation_lines(report):
             show("\n".join(lines))

@@ -5,7 +5,10 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import Any
 
+from ..io.crs import crs_name
 from ..io.model_file import damage_explained, read_header
+from ..labels import with_units
+from ..methods.bounds import limits_of
 from ..methods.layout import Layout
 from ..methods.report import OPENINGS, estimate_line, kernel_line, level_table, listed
 from ..parallel import on_root, world
@@ -29,14 +32,21 @@ def _model_lines(header: dict[str, Any]) -> Iterator[str]:
     layout, report = Layout.from_description(header["layout"]), header["report"]
     yield f"method       {header['method']} (hpcms {header['hpcms_version']})"
     yield f"sites        {report['points']:,}" + " on the sphere" * layout.embedding.lonlat
-    ranges = zip(layout.coordinate_labels, *layout.bounds, layout.embedding.units, strict=True)
+    axes = layout.axes
+    ranges = zip(
+        with_units(axes.names, axes.attributes), *layout.bounds, layout.embedding.units, strict=True
+    )
     for name, low, high, unit in ranges:
         yield f"coordinate   {name}: {low:.10g} to {high:.10g}" + f", unit {unit:g}" * (unit != 1)
-    labels = layout.value_labels  # a dozen of them fill a line
+    if layout.crs:
+        yield f"system       {crs_name(layout.crs)}"
+    labels = with_units(layout.value_labels, layout.value_attributes)  # a dozen of them fill a line
     yield f"values       {', '.join(labels[:12])}" + f", … ({len(labels):,})" * (len(labels) > 12)
+    if bounds := header["settings"].get("bounds"):
+        yield "bounds       {:g} to {:g}".format(*limits_of(bounds))
     if layout.embedding.mixing:
-        axes = layout.embedding.principal_axes()
-        for length, direction in zip(axes["lengths"], axes["directions"], strict=True):
+        found = layout.embedding.principal_axes()
+        for length, direction in zip(found["lengths"], found["directions"], strict=True):
             along = ", ".join(f"{entry:.4g}" for entry in direction)
             yield f"axis         length {length:.4g} along ({along})"
     if line := estimate_line(report):

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..inputs import LARGEST_DIMENSION, require_integer
-from ..io.tables import ReadOptions, open_table, select_coordinates
+from ..io.tables import ReadOptions, open_table, read_rows, select_coordinates
 from ..methods.sparse_grid import Factor
 from ..methods.sparse_grid.commands import coordinate_count
 from ..parallel import Comm, allgather_rows, collectively, on_root
@@ -167,8 +167,8 @@ def _factor(comm: Comm, entry: dict[str, Any], folder: Path) -> Factor:
         bounds, boundary = entry.get("bounds", (0, 1)), entry.get("boundary", False)
         return Factor.dyadic(kernel, bounds, boundary=boundary)
     table = open_table(comm, folder / entry["cloud"], ReadOptions())
-    columns = select_coordinates(table, list(map(str, entry.get("coords", []))))
-    points = allgather_rows(comm, table.read(comm, columns))
+    selection = select_coordinates(table, list(map(str, entry.get("coords", []))))
+    points = allgather_rows(comm, read_rows(comm, selection))
     if incomplete := np.count_nonzero(np.isnan(points).any(axis=1)):
         raise ValueError(f"{incomplete:,} rows of {table.path} lack a coordinate")
     dimension = entry.get("dimension")

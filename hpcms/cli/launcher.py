@@ -15,3 +15,9 @@ def slurm_tasks() -> int | None:
     """Return the number of tasks in this SLURM step, which need not form one MPI job."""
     tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "")
     return int(tasks) if tasks.isdigit() else None
+
+
+def is_requeued() -> bool:
+    """Return whether SLURM has started this job again, after a preemption or a node's failure."""
+    restarts = os.environ.get("SLURM_RESTART_COUNT", "")
+    return restarts.isdigit() and int(restarts) > 0

@@ -36,8 +36,10 @@ def select_on(manifold: Manifold, table: Table, arguments: Namespace) -> Selecti
     Without `--values`, the values are the columns named like the entries of a 2 × 2 or 3 × 3
     tensor, or else the last columns.
     """
-    entries = [str(n) for n, column in enumerate(table.columns, 1) if _tensor_axes(column.name)]
-    values = arguments.values or (entries if manifold == SPD() and len(entries) in (3, 6) else None)
+    values = arguments.values
+    if manifold == SPD() and not values:
+        entries = [column.name or "" for column in table.columns if _tensor_axes(column.name)]
+        values = entries if len(entries) in (3, 6) else None
     widths = _usual_widths(manifold)
     return select_for_fit(table, arguments.coords, values, arguments.lonlat, widths)
 

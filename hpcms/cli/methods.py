@@ -16,7 +16,7 @@ from ..methods.solver.operators import OPERATOR_CHOICES
 from . import parsing
 from .manifolds import manifold_for
 
-_SHARED_OPTIONS = ("kernel", "lonlat", "rescale")
+_SHARED_OPTIONS = ("kernel", "lonlat", "rescale", "bounds")
 _SOLVING_OPTIONS = (
     "smoothing", "trend", "operator", "preconditioner", "tolerance", "truncation", "compression",
     "solver",
@@ -50,6 +50,12 @@ def add_method_arguments(parser: ArgumentParser) -> None:
         help="multiscale RBF interpolation (the default), kriging, or quasi-interpolation",
     )
     add("--kernel", type=kernel_named, help="the RBF: wendland:K, matern:NU or gaussian")
+    add(
+        "--bounds",
+        type=parsing.list_of(_bound, "/,"),
+        metavar="LOW/HIGH",
+        help="the least and greatest value that the model may give, such as 0/inf for rain",
+    )
     add("--overlap", type=parsing.positive, help="a level's length scale divided by its spacing")
 
     add = parser.add_argument_group("with --method multiscale or kernel").add_argument
@@ -145,6 +151,14 @@ def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     """Return those of the named options that the command line sets. A given 0 counts."""
     values = {name: getattr(arguments, name) for name in names}
     return {name: v for name, v in values.items() if v is not None and v is not False}
+
+
+def _bound(text: str) -> float | None:
+    """Parse one end of --bounds, which is open if it is empty."""
+    try:
+        return float(text) if text else None
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a number") from None
 
 
 def kernel_named(text: str) -> Wendland | Matern | Gaussian:

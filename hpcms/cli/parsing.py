@@ -9,7 +9,7 @@ from math import isfinite
 from typing import Any, NoReturn
 
 _PETSC_OPTION = re.compile(r"-([a-zA-Z][a-zA-Z0-9]*(_[a-zA-Z0-9]+)+|info)")
-_FLAG = re.compile(r"--?[a-zA-Z]")
+_FLAG = re.compile(r"--?(?!inf\b)[a-zA-Z]")
 
 Converter = Callable[[str], Any]
 

@@ -4,12 +4,13 @@ from argparse import ArgumentParser, Namespace
 
 from ..inputs import checked_suffix
 from ..methods.estimator import Estimator
+from ..methods.gridding import Domain
 from ..methods.inspection import layout_of, restrict_to_group
 from ..methods.loading import load
 from ..parallel import world
 from . import parsing
 from .files import require_outputs
-from .gridding import add_region_arguments, region_for
+from .gridding import add_region_arguments
 from .session import say
 
 
@@ -52,7 +53,12 @@ def run(arguments: Namespace) -> None:
     elif arguments.show == "matrix":
         draw = plots.matrix(model, arguments.level)
     else:
-        view = plots.View(model, *region_for(arguments, layout_of(model)), column, arguments.mask)
+        view = plots.View(
+            model,
+            *Domain.of(layout_of(model), None, "--").box(arguments.region),
+            column,
+            arguments.mask,
+        )
         draw = plots.surface(view) if arguments.show == "surface" else plots.levels(view)
     plots.save(comm, arguments.output, draw)
     say(f"{arguments.output}: {arguments.show}")

@@ -1,6 +1,5 @@
 """Checkpoint and restart: the options, and the preparation and removal of the folder."""
 
-import glob
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -8,8 +7,9 @@ from itertools import count
 from pathlib import Path
 
 from ..io import checkpoint
-from ..io.atomic import drafts_of
+from ..io.atomic import remove_drafts_of
 from ..parallel import Comm, on_root
+from .launcher import is_requeued
 from .session import is_root, say
 
 _EARLIER = "earlier"  # the prefix of the subfolders into which unfinished work is moved
@@ -36,7 +36,8 @@ def restartable(comm: Comm, arguments: Namespace) -> Iterator[Path | None]:
     if not (folder := checkpoint_of(arguments)):
         yield None
         return
-    is_new = on_root(comm, lambda: _prepare(folder, Path(arguments.output), arguments.resume))
+    resume = arguments.resume or is_requeued()
+    is_new = on_root(comm, lambda: _prepare(folder, Path(arguments.output), resume))
     try:
         yield folder
     except Exception:
@@ -55,7 +56,7 @@ def restartable(comm: Comm, arguments: Namespace) -> Iterator[Path | None]:
 
 def _prepare(folder: Path, output: Path, resume: bool) -> bool:
     """Clear the way for a fresh or a resumed run, and return whether the folder is new."""
-    has_work, output = checkpoint.holds_work(folder), output.resolve()
+    has_work = checkpoint.holds_work(folder)
     if has_work and not resume:
         names = (folder / f"{_EARLIER}-{number}" for number in count(1))
         checkpoint.move(folder, aside := next(name for name in names if not name.exists()))
@@ -68,6 +69,5 @@ def _prepare(folder: Path, output: Path, resume: bool) -> bool:
         if resume:
             say(f"{folder}: nothing to resume, so starting from the beginning")
     if resume:
-        for draft in drafts_of(output.parent, glob.escape(output.name)):
-            draft.unlink()
+        remove_drafts_of(output)
     return not folder.exists()

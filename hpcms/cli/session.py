@@ -61,7 +61,11 @@ class Session:
                 "MPI than mpi4py does. Run hpcms doctor"
             )
         if size == 1 and (tasks := slurm_tasks() or 1) > 1:
-            say(f"hpcms: warning: each of the {tasks} tasks runs alone; try srun --mpi=pmix")
+            raise SetupError(
+                f"each of srun's {tasks} tasks is alone, and they would overwrite each other's "
+                "output: try srun --mpi=pmix, or another plugin from srun --mpi=list. If each task "
+                "has its own files, unset SLURM_STEP_NUM_TASKS"
+            )
         if petsc_options:
             from ..linalg.startup import start_once
 

@@ -11,9 +11,9 @@ _PLAIN = re.compile(r"[\w%+,./:=@-]+", re.ASCII)
 def batch_script(
     directives: Mapping[str, object], modules: Sequence[str], command: Sequence[str]
 ) -> str:
-    """Return a script that runs `command`. The directives are sbatch's long options, or None."""
+    """Return a script that runs `command`. A directive's value is True for a flag, or None."""
     head = [
-        f"#SBATCH --{name}={_directive_value(name, str(value))}"
+        f"#SBATCH --{name}" + ("" if value is True else f"={_directive_value(name, str(value))}")
         for name, value in directives.items()
         if value is not None
     ]

@@ -11,9 +11,10 @@ import numpy as np
 from ..arrays import Mask
 from ..inputs import checked_suffix
 from ..io.checkpoint import files_in
+from ..io.coordinates import Axes
 from ..io.outputs import Results, opener_for
 from ..io.outputs.sink import opened_sink
-from ..io.tables import select_for_queries, select_values
+from ..io.tables import require_clear_queries, select_for_queries, select_values
 from ..methods.identity import digest_of_list
 from ..methods.inspection import name_columns
 from ..methods.memory import PROGRAM
@@ -98,7 +99,7 @@ def _points(comm: Comm, arguments: Namespace) -> None:
     opener = _table_opener(arguments.output)
     job, model = _prepared(comm, arguments, [arguments.output])
     grid = commands.checked_grid(model)
-    results = Results(grid.size, None, [], job.names, (grid.dim,))
+    results = Results(grid.size, None, Axes.named([]), job.names, (grid.dim,))
     step = comm.size * (1 + _NUMBERS_PER_RANK // grid.dim)
     with opened_sink(comm, arguments.output, opener, results) as sink:
         for start in range(0, grid.size, step):
@@ -144,11 +145,12 @@ def _stream(comm: Comm, arguments: Namespace) -> None:
     opener = _table_opener(arguments.output)
     job, model = _prepared(comm, arguments, [arguments.output])
     table = table_at(comm, arguments.at, arguments)
-    selection = select_for_queries(table, arguments.coords, job.names, len(job.names), False)
+    selection = select_for_queries(table, arguments.coords, axes := Axes.named(job.names), True)
+    require_clear_queries(comm, selection, commands.box_of(model))
     points = read_selected(comm, selection)
     source, source_name, value_names = _source(comm, job, model, arguments)
     commands.name_source(model, source_name)
-    results = Results(reduce_sum(comm, len(points)), None, job.names, value_names or ["value"], ())
+    results = Results(reduce_sum(comm, len(points)), None, axes, value_names or ["value"], ())
     with restartable(comm, arguments) as checkpoint:
         values, estimate = commands.stream_with_estimate(model, source, points, checkpoint)
         estimate.warn()

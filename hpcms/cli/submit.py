@@ -69,6 +69,7 @@ def _script(arguments: Namespace) -> str:
     directives = {
         "job-name": arguments.name or usual,
         "output": literal_log_name(arguments.log) if arguments.log else f"{usual}-%j.log",
+        "requeue": True,  # after preemption or a node's failure, whatever the site's default is
         "open-mode": "append",  # a job that is requeued keeps its log
         "nodes": arguments.nodes,
         "ntasks": arguments.tasks,

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..inputs import checked_suffix
-from ..io.meshes import SUFFIXES, is_mesh, read_scan, require_precision
+from ..io.meshes.scans import SUFFIXES, is_mesh, read_scan, require_precision
 from ..io.tables import select_for_scan
 from ..methods.surface import reconstruct_surface
 from ..parallel import Comm, Phases, reduce_sum, world

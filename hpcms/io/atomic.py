@@ -1,6 +1,7 @@
 """Atomic writing: a file is either replaced as a whole or left untouched."""
 
 import errno
+import glob
 import os
 import secrets
 import shutil
@@ -12,6 +13,7 @@ PathLike = str | os.PathLike[str]
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _MOST_NAME_BYTES = 255 - len("..01234567.partial")  # the usual limit, less what a draft adds
+_open_drafts: set[Path] = set()
 
 
 def require_writable(path: PathLike) -> None:
@@ -30,15 +32,26 @@ def drafts_of(folder: Path, pattern: str) -> list[Path]:
     return list(folder.glob(f".{pattern}.{'[0-9a-f]' * 8}.partial"))
 
 
+def remove_drafts_of(path: PathLike) -> None:
+    """Remove the temporary files that killed runs have left for this target."""
+    target = Path(path).resolve()
+    for draft in drafts_of(target.parent, glob.escape(_stem_of_drafts(target))):
+        draft.unlink(missing_ok=True)
+
+
+def remove_open_drafts() -> None:
+    """Remove the temporary files that this process is writing, since it is about to be ended."""
+    for draft in _open_drafts.copy():
+        draft.unlink(missing_ok=True)
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path beside `path`, and rename it to `path` if the block succeeds."""
     require_writable(path)
     target = Path(path).resolve()
-    name = target.name
-    while len(os.fsencode(name)) > _MOST_NAME_BYTES:
-        name = name[:-1]
-    draft = target.with_name(f".{name}.{secrets.token_hex(4)}.partial")
+    draft = target.with_name(f".{_stem_of_drafts(target)}.{secrets.token_hex(4)}.partial")
+    _open_drafts.add(draft)
     try:
         yield draft
         with draft.open("rb") as written:
@@ -52,3 +65,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise
     finally:
         draft.unlink(missing_ok=True)
+        _open_drafts.discard(draft)
+
+
+def _stem_of_drafts(target: Path) -> str:
+    name = target.name
+    while len(os.fsencode(name)) > _MOST_NAME_BYTES:
+        name = name[:-1]
+    return name

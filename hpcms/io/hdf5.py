@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -27,34 +26,39 @@ def open_hdf5(path: PathLike) -> h5py.File:
         raise ValueError(f"{path} is not an HDF5 file")
     try:
         return h5py.File(path, "r", locking=False)
+    except (OSError, ValueError) as error:
+        # HDF5 before 1.10.7 has no such option, or this process has the file open with locks.
+        if "locking" not in str(error):
+            raise ValueError(f"{path} is truncated or damaged ({error})") from None
+    try:
+        return h5py.File(path, "r")
     except OSError as error:
-        if "locking" in str(error):  # this process has it open already, with locks
-            return h5py.File(path, "r")
-        raise ValueError(f"{path} is truncated or damaged ({error})") from None
-
-
-@dataclass(frozen=True)
-class Hdf5Output:
-    """An HDF5 file that is being written.
-
-    Attributes
-    ----------
-    root : h5py.File or h5netcdf.File
-        The open file.
-    check : callable
-        A function that raises the error of any failed write. Call it after each large write.
-    """
-
-    root: Any
-    check: Callable[[], None]
+        advice = ": set HDF5_USE_FILE_LOCKING=FALSE" * ("lock" in str(error))
+        raise ValueError(f"{path} is truncated, damaged or locked ({error}){advice}") from None
 
 
 @contextmanager
-def create_hdf5(path: Path, opener: Callable[..., Any] = h5py.File) -> Iterator[Hdf5Output]:
-    with _DeferredErrorFile(path, "w+") as raw:
-        with opener(raw, "w") as root:
-            yield Hdf5Output(root, raw.check)
+def create_hdf5(
+    path: Path, opener: Callable[..., Any] = h5py.File, mode: str = "w"
+) -> Iterator[Any]:
+    """Yield a new file, or with the mode "r+" an old one. A failed write is raised at the end."""
+    with _DeferredErrorFile(path, "w+" if mode == "w" else mode) as raw:
+        with opener(raw, mode) as file:
+            yield file
         raw.check()
+
+
+def reserved() -> Any:
+    """Return the properties of a contiguous dataset that gets its place at once, and no filling."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    return properties
+
+
+def offset_of(dataset: h5py.Dataset) -> int:
+    """Return where a `reserved` dataset starts in its file. One without entries has no place."""
+    return dataset.id.get_offset() if dataset.size else 0
 
 
 class _DeferredErrorFile(FileIO):

@@ -1,41 +1,61 @@
 """The model file: a JSON header and named arrays in one HDF5 file. See docs/model-format.md."""
 
 import json
-from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
-from math import prod
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
-from ..arrays import Array
-from ..parallel import Comm, collectively, reduce_sum, share_of
-from .atomic import PathLike, replacing
-from .hdf5 import Hdf5Output, create_hdf5, open_hdf5
-from .root_writer import written_by_root
+from ..arrays import Array, offsets_of
+from ..parallel import Comm, collectively, first_row, on_root, reduce_sum, share_of
+from .atomic import PathLike
+from .hdf5 import create_hdf5, offset_of, open_hdf5, reserved
+from .shared_output import shared_output
+from .stored_arrays import CheckedArray, Rows, pieces_of, segment_count
 
 # The format version that is written for each kind of file. A checkpoint record has the same layout.
 VERSIONS = {"model": 2, "checkpoint": 1}
 
-_CHUNK_BYTES = 2**19  # fits in the default chunk cache of HDF5 1.x, which holds 1 MiB
-_PIECE_ROWS = 2**21  # bounds the memory for copying an array, to 16 MiB for each column
+_CHECKSUMS = "checksums/"
 
 
 def write_model(
     comm: Comm,
     path: PathLike,
     header: Mapping[str, Any],
-    arrays: Mapping[str, Array],
+    arrays: Mapping[str, Rows],
     kind: str = "model",
 ) -> None:
     """Write the header and the arrays, with their rows in rank order. Collective and atomic."""
-    with written_by_root(comm, path, create_hdf5) as writer:
-        writer.call(partial(_write_header, kind, header))
-        for name, rows in arrays.items():
-            writer.call(partial(_create, name, rows, reduce_sum(comm, len(rows))))
-            writer.stream(rows, partial(_write_rows, name))
+    counts = [(rows.shape[0], segment_count(rows)) for rows in arrays.values()]
+    totals = reduce_sum(comm, np.array(counts, int)).tolist()
+    firsts = [[first_row(comm, count) for count in pair] for pair in counts]
+
+    def lay_out(draft: Path) -> list[list[int]]:
+        with create_hdf5(draft) as file:
+            _write_header(kind, header, file)
+            return [
+                [
+                    offset_of(file.create_dataset(each, shape, "<f8", dcpl=reserved()))
+                    for each, shape in [
+                        (name, (total, *rows.shape[1:])),
+                        (_CHECKSUMS + name, (segments, 2)),
+                    ]
+                ]
+                for (name, rows), (total, segments) in zip(arrays.items(), totals, strict=True)
+            ]
+
+    with shared_output(comm, path, lay_out) as output:
+        places = zip(arrays.values(), firsts, output.layout, strict=True)
+        output.write(
+            piece
+            for rows, (row, segment), (offset, checksums) in places
+            for piece in pieces_of(rows, row, offset, checksums + 16 * segment)
+        )
 
 
 def read_header(path: PathLike, kind: str = "model") -> dict[str, Any]:
@@ -50,48 +70,70 @@ def read_shares(comm: Comm, path: PathLike, kind: str = "model") -> dict[str, Ar
 
 
 @contextmanager
-def opened_arrays(path: PathLike, kind: str = "model") -> Iterator[dict[str, h5py.Dataset]]:
-    arrays = {}
+def opened_arrays(path: PathLike, kind: str = "model") -> Iterator[dict[str, Any]]:
+    """Yield the arrays, of which slices of rows can be read. HDF5 itself checks older ones."""
+    found = {}
 
     def note(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and name != "header":
             if item.is_virtual or item.external or item.dtype.kind != "f":
                 raise ValueError(f"{path} is not an hpcms {kind}: {name} is not a plain array")
-            arrays[name] = item
+            found[name] = item
 
     with _opened(path, kind) as file:
         file.visititems(note)
-        yield arrays
+        yield {
+            name: CheckedArray(each, found[_CHECKSUMS + name][...])
+            if _CHECKSUMS + name in found
+            else each
+            for name, each in found.items()
+            if not name.startswith(_CHECKSUMS)
+        }
 
 
 def join_models(
-    paths: Sequence[PathLike], output: PathLike, header: Mapping[str, Any], joined: Collection[str]
+    comm: Comm,
+    paths: Sequence[PathLike],
+    output: PathLike,
+    header: Mapping[str, Any],
+    joined: Collection[str],
 ) -> None:
-    """Merge model files into one, atomically.
+    """Merge model files into one, of which each rank copies an equal share. Collective and atomic.
 
     The arrays named in `joined` are concatenated, and all others are copied from the first file.
     """
-    totals: Counter[str] = Counter()
-    for path in paths:
+
+    def shapes_in(path: PathLike) -> dict[str, tuple[int, ...]]:
         with damage_explained(path), opened_arrays(path) as arrays:
-            totals.update({name: len(arrays[name]) for name in joined})
-    with replacing(output) as draft, create_hdf5(draft) as file:
-        _write_header("model", header, file)
-        written: Counter[str] = Counter()
-        for number, path in enumerate(paths):
-            for name, length, rows in _pieces(path, joined if number else None):
-                if name not in file.root:
-                    _create(name, rows, totals.get(name, length), file)
-                _write_rows(name, file, written[name], rows)
-                written[name] += len(rows)
+            return {name: arrays[name].shape for name in [*arrays, *joined]}
+
+    shapes, shares = on_root(comm, lambda: list(map(shapes_in, paths))), {}
+    for name, (_, *row) in shapes[0].items():
+        starts = offsets_of([each[name][0] for each in (shapes if name in joined else shapes[:1])])
+        share = share_of(comm, int(starts[-1]))
+        shares[name] = _JoinedRows(
+            paths, name, starts - share.start, (share.stop - share.start, *row)
+        )
+    write_model(comm, output, header, shares)
 
 
-def _pieces(path: PathLike, names: Collection[str] | None) -> Iterator[tuple[str, int, Array]]:
-    """Yield the name, the full length and each piece of the named arrays, or of all for None."""
-    with opened_arrays(path) as arrays:
-        for name in names or arrays:
-            for start in range(0, max(1, len(arrays[name])), _PIECE_ROWS):
-                yield name, len(arrays[name]), arrays[name][start : start + _PIECE_ROWS]
+@dataclass(frozen=True)
+class _JoinedRows:
+    """A rank's share of an array that continues through files, each from its entry of `starts`."""
+
+    paths: Sequence[PathLike]
+    name: str
+    starts: Array
+    shape: tuple[int, ...]
+
+    def __getitem__(self, rows: slice) -> Array:
+        start, stop, _ = rows.indices(self.shape[0])
+        parts = []
+        for path, begin, end in zip(self.paths, self.starts, self.starts[1:], strict=False):
+            if begin < stop and start < end:
+                with opened_arrays(path) as arrays:
+                    parts.append(arrays[self.name][max(0, start - begin) : stop - begin])
+        return np.concatenate(parts)
 
 
 @contextmanager
@@ -119,22 +161,7 @@ def _opened(path: PathLike, kind: str) -> Iterator[h5py.File]:
             raise ValueError(f"{path} is truncated or damaged ({error})") from None
 
 
-def _write_header(kind: str, header: Mapping[str, Any], file: Hdf5Output) -> None:
-    file.root.attrs.update(format=f"hpcms {kind}", format_version=VERSIONS[kind])
+def _write_header(kind: str, header: Mapping[str, Any], file: h5py.File) -> None:
+    file.attrs.update(format=f"hpcms {kind}", format_version=VERSIONS[kind])
     text = bytearray(json.dumps(header).encode())
-    file.root.create_dataset("header", data=memoryview(text), fletcher32=True)
-
-
-def _create(name: str, like: Array, total: int, file: Hdf5Output) -> None:
-    row = like.shape[1:]
-    chunk = (max(1, min(total, _CHUNK_BYTES // (like.itemsize * prod(row)))), *row)
-    # HDF5 wants room for one chunk, also in an array without rows.
-    room = (max(total, 1), *row)
-    file.root.create_dataset(
-        name, (total, *row), like.dtype, maxshape=room, chunks=chunk, fletcher32=True
-    )
-
-
-def _write_rows(name: str, file: Hdf5Output, first: int, rows: Array) -> None:
-    file.root[name][first : first + len(rows)] = rows
-    file.check()
+    file.create_dataset("header", data=memoryview(text), fletcher32=True)

@@ -23,7 +23,9 @@ _ZERO_PIVOTS = (71, 81)  # PETSc's error codes, of LU and of Cholesky
 # The ordering is QAMD: on a samplet matrix, MUMPS's default takes three times as long as the
 # factorisation, for about the same fill. The extra workspace allows for unevenly shared fill.
 _MUMPS_OPTIONS = {"mat_mumps_icntl_7": "6", "mat_mumps_icntl_14": "50"}
-_MUMPS_OUT_OF_MEMORY = (-9, -13, -19)  # its error codes
+# Its error codes for a failed allocation, and for a workspace that it has estimated too small.
+_MUMPS_OUT_OF_MEMORY = (-5, -7, -13, -19)
+_MUMPS_SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 
 _RESTART = 100  # of GMRES: a solve with a local basis seldom takes more steps
 _MOST_STEPS, _MOST_PRECONDITIONED_STEPS = 10_000, 1000  # PETSc's default, and a tenth of it
@@ -126,8 +128,7 @@ def _solve_columns(ksp: PETSc.KSP, matrix: PETSc.Mat, rhs: Floats) -> Solution:
                     raise ConvergenceError("the matrix is not positive definite") from None
                 raise
             if (reason := ksp.getConvergedReason()) < 0:
-                if _has_run_out_of_memory(ksp.pc):
-                    raise ValueError("the factors do not fit in memory: use CG, or more nodes")
+                _explain_mumps_failure(ksp.pc)
                 raise ConvergenceError(
                     f"the solver stopped with {_REASONS.get(reason, reason)} "
                     f"after {ksp.getIterationNumber()} iterations"
@@ -137,6 +138,16 @@ def _solve_columns(ksp: PETSc.KSP, matrix: PETSc.Mat, rhs: Floats) -> Solution:
     return Solution(coefficients, iterations)
 
 
-def _has_run_out_of_memory(pc: PETSc.PC) -> bool:
-    is_mumps = pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps"
-    return is_mumps and pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_MEMORY
+def _explain_mumps_failure(pc: PETSc.PC) -> None:
+    """Raise `ValueError` with the remedy if MUMPS has failed for want of memory or workspace."""
+    if pc.getType() not in ("cholesky", "lu") or pc.getFactorSolverType() != "mumps":
+        return
+    factors = pc.getFactorMatrix()
+    code, has_limit = factors.getMumpsInfog(1), factors.getMumpsIcntl(23) > 0
+    if code in _MUMPS_OUT_OF_MEMORY or (code == -9 and has_limit):
+        raise ValueError("the factors do not fit in memory: use CG, or more nodes")
+    if code in _MUMPS_SHORT_OF_WORKSPACE:
+        raise ValueError(
+            f"MUMPS has reserved too little workspace (its error {code}): raise its margin with "
+            f"the PETSc option -mat_mumps_icntl_14 {max(100, 2 * factors.getMumpsIcntl(14))}"
+        )

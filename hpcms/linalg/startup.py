@@ -5,6 +5,7 @@ import ctypes
 import sys
 from functools import cache
 
+import numpy as np
 from mpi4py import MPI
 
 from ..parallel import Comm, reduce_max, self_comm, world
@@ -23,6 +24,11 @@ def start_petsc(comm: Comm) -> None:
     """
     is_started = reduce_max(comm, "petsc4py.PETSc" in sys.modules)
     start_once(self_comm() if is_started or comm.size < world().size else None)
+    if (scalar := np.dtype(sys.modules["petsc4py.PETSc"].ScalarType)) != np.float64:
+        raise ValueError(
+            f"this PETSc computes in {scalar}, and hpcms needs real double precision: load another "
+            "build, or point PETSC_DIR to one. On conda-forge, install 'petsc=*=*real*'"
+        )
 
 
 def start_once(comm: Comm | None = None, arguments: list[str] | None = None) -> None:

@@ -26,7 +26,7 @@ def in_model_order(comm: Comm, table: Any, names: Names, what: str, lonlat: bool
     """
     with collectively(comm):
         labels, doubt = column_labels(table), None
-        if names and (places := _places(labels, names)):
+        if names and (places := places_of(labels, names)):
             table = selected_columns(table, places)
         elif _has_strings(labels) and len(table):
             if names and len(labels) != len(names):
@@ -59,9 +59,9 @@ def in_common_order(
         own = column_names(table) if len(rows) else None
     if own and len(own) != rows.shape[1]:
         own = None
-    names, doubt = names or _first_given(comm, own), None
+    names, doubt = names or first_given(comm, own), None
     if own and names and own != names and len(own) == len(names) > 1:
-        if places := _places(own, names):
+        if places := places_of(own, names):
             rows = rows.take(places, axis=1)
         else:
             doubt = _mismatch(what + f" of rank {comm.rank}" * (comm.size > 1), own, names)
@@ -69,7 +69,7 @@ def in_common_order(
     return rows, names
 
 
-def _places(labels: list[Any], names: list[str]) -> list[int] | None:
+def places_of(labels: list[Any], names: list[str]) -> list[int] | None:
     """Return the position of each name among the labels, or None unless each has one of its own.
 
     Case and padding are ignored unless a label matches exactly, as on the command line.
@@ -99,7 +99,7 @@ def _has_rows_named(table: Any, names: list[str]) -> bool:
     is_xarray = hasattr(type(table), "dims")
     index = table.indexes.get(table.dims[0], []) if is_xarray else getattr(table, "index", [])
     is_text = getattr(getattr(index, "dtype", None), "kind", None) == "O"
-    return is_text and len(table) > 1 and _places(list(index), names) is not None
+    return is_text and len(table) > 1 and places_of(list(index), names) is not None
 
 
 def _mismatch(what: str, labels: Sequence[Any], names: list[str]) -> str:
@@ -109,7 +109,7 @@ def _mismatch(what: str, labels: Sequence[Any], names: list[str]) -> str:
     )
 
 
-def _first_given(comm: Comm, own: Any) -> Any:
+def first_given(comm: Comm, own: Any) -> Any:
     """Return the object of the lowest rank on which it is not None, if any. Collective."""
     root = reduce_min(comm, comm.size if own is None else comm.rank)
     return comm.bcast(own, root=root) if root < comm.size else None
@@ -117,5 +117,5 @@ def _first_given(comm: Comm, own: Any) -> Any:
 
 def _warn_on_all_ranks(comm: Comm, message: str | None) -> None:
     """Warn on all ranks or on none, since the caller may have made an error of it. Collective."""
-    if message := _first_given(comm, message):
+    if message := first_given(comm, message):
         warn(message, DataWarning)

@@ -16,6 +16,7 @@ from ..io.checkpoint import Checkpoint
 from ..manifolds import Manifold
 from ..parallel import Comm, Phases, collectively, one_blas_thread, self_comm, world
 from . import diagnostics
+from .bounds import Bounds, limits_of, require_within
 from .column_sets import ColumnSet, SortAndMerge, column_sets_of
 from .embedding import Rescale
 from .fitted import Fitted, Function, Group, joint_report
@@ -23,17 +24,19 @@ from .identity import digest_of_rows
 from .layout import Layout
 from .model import Arrays, Header, Model
 from .observations import Observations
+from .parameters import Tunable
 from .records import FitReport
 from .report import log_for
 from .rescaling import embedding_for
 from .samples import Samples
 
 
-class Estimator(Model[Fitted]):
+class Estimator(Tunable, Model[Fitted]):
     """A subclass supplies `fit`, its settings as plain data, and a way to restore its function."""
 
     lonlat: bool
     rescale: Rescale
+    bounds: Bounds
     verbose: bool
 
     _checks_itself = True  # whether a fit estimates its error, and warns of a poor result
@@ -66,6 +69,9 @@ class Estimator(Model[Fitted]):
             return evaluate_at(partition, embedded, group.function.gradients, shape)
 
         gradients = layout.embedding.pull_back(points, self._by_group(points, of_group))
+        if self.bounds:
+            (low, high), free = limits_of(self.bounds), self._unbounded_values(points)
+            gradients = np.where(((free < low) | (free > high))[:, None], 0.0, gradients)
         return gradients.transpose(0, 2, 1).reshape(len(points), *layout.value_shape, layout.dim)
 
     def __repr__(self) -> str:
@@ -110,6 +116,9 @@ class Estimator(Model[Fitted]):
         that the caller has chosen the length scales.
         """
         comm, missing = self.comm, tables[-1].missing
+        if self.bounds and manifold:
+            raise ValueError("bounds are for real values, and not for those on a manifold")
+        require_within(comm, tables[-1].values, self.bounds)
         with one_blas_thread():
             kept = self._checkpoint(folder, tables)
             phases.end("sort")
@@ -154,7 +163,9 @@ class Estimator(Model[Fitted]):
 
         def identity() -> Header:
             data = [(digest_of_rows(self.comm, t.points, t.values), t.length_scale) for t in tables]
-            return {"method": self._METHOD, "data": data, **self._identity()}
+            # The bounds apply only after the fit.
+            settings = {name: each for name, each in self._identity().items() if name != "bounds"}
+            return {"method": self._METHOD, "data": data, **settings}
 
         return Checkpoint(self.comm, checked_folder(self.comm, folder), identity)
 
@@ -167,17 +178,21 @@ class Estimator(Model[Fitted]):
 
     def _values_at(self, points: Floats) -> Floats:
         """Evaluate at checked points, and warn once of values far outside the data's range."""
-
-        def of_group(group: Group, embedded: Floats) -> Floats:
-            partition, shape = group.samples.sites.partition, (len(group.columns),)
-            return evaluate_at(partition, embedded, group.function.values, shape)
-
-        rows = self._by_group(points, of_group)
+        rows = self._unbounded_values(points)
+        if self.bounds:
+            rows.clip(*limits_of(self.bounds), out=rows)
         if not self._has_overshot:
             self._has_overshot = diagnostics.warn_of_overshoot(
                 self.comm, self._fitted, points, rows
             )
         return rows
+
+    def _unbounded_values(self, points: Floats) -> Floats:
+        def of_group(group: Group, embedded: Floats) -> Floats:
+            partition, shape = group.samples.sites.partition, (len(group.columns),)
+            return evaluate_at(partition, embedded, group.function.values, shape)
+
+        return self._by_group(points, of_group)
 
     def _by_group(self, points: Floats, answer: Callable[[Group, Floats], Floats]) -> Floats:
         """Join the groups' answers at the embedded points along their last axis. Collective."""
@@ -191,10 +206,6 @@ class Estimator(Model[Fitted]):
                 is_first = group is fitted.groups[0]
                 joined[..., group.columns] = first if is_first else answer(group, embedded)
         return joined
-
-    def _errors(self, x: Any, values: Floats) -> Floats:
-        """Return the errors against (n, m) values; on a manifold, one distance each. Collective."""
-        return np.abs(self._value_rows(x) - values)
 
     def _stored(self) -> tuple[Header, Arrays]:
         function, arrays = self._fitted.stored()

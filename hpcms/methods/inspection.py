@@ -49,7 +49,7 @@ def is_near_data(model: Estimator, points: Floats, distance: float) -> Mask:
     """
     layout = layout_of(model)
     with collectively(model.comm):
-        embedded, chord = layout.embedding(points), layout.embedding.chord(distance)
+        embedded, chord = layout.embedding(layout.wrapped(points)), layout.embedding.chord(distance)
     is_near = np.zeros((len(points), layout.columns), bool)
     for group in model._fitted.groups:
         is_near[:, group.columns] = is_within(group.samples.sites, embedded, chord)[:, None]

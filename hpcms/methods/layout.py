@@ -1,15 +1,19 @@
 """The shapes, names and bounding box of the data, as a fitted model remembers them."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Mask
-from ..inputs import Shape
-from ..parallel import Comm, bounds_of
-from .column_order import Names, in_model_order
+from ..inputs import Shape, column_names, selected_columns
+from ..io.coordinates import Axes
+from ..io.crs import checked_crs, crs_name, is_geographic
+from ..labels import Attributes, attributes_of, crs_of
+from ..parallel import Comm, bounds_of, collectively
+from .column_order import Names, in_model_order, places_of
 from .embedding import Embedding
 from .observations import Observations
 
@@ -29,6 +33,10 @@ class Layout:
     bounds : list of list of float
         The lower and the upper corner of the data's bounding box. Its longitudes are in -180 to 180
         or in 0 to 360 if that makes it clearly narrower, and otherwise as they were given.
+    crs : str or None
+        The coordinate reference system, as WKT.
+    attributes : dict
+        The CF attributes, such as `units`, of each named column that has any.
     """
 
     embedding: Embedding
@@ -36,6 +44,8 @@ class Layout:
     coordinate_names: list[str] | None
     value_names: list[str] | None
     bounds: list[list[float]]
+    crs: str | None = None
+    attributes: dict[str, dict[str, str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, comm: Comm, table: Observations, embedding: Embedding) -> "Layout":
@@ -43,12 +53,54 @@ class Layout:
         bounds = bounds_of(comm, table.points)
         if embedding.lonlat:
             bounds[:, 0] = _longitude_range(comm, table.points[:, :1], bounds[:, 0])
-        return cls(embedding, table.value_shape, *table.names, bounds.tolist())
+        if embedding.lonlat and table.crs and not is_geographic(table.crs):
+            raise ValueError(f"lonlat is for degrees, and the points are in {crs_name(table.crs)}")
+        names = table.names
+        return cls(
+            embedding, table.value_shape, *names, bounds.tolist(), table.crs, table.attributes
+        )
 
     def ordered_points(self, comm: Comm, table: Any) -> Any:
-        """Return a table of query points with its columns in the model's order. Collective."""
+        """Return a table of query points in the model's order, units and system. Collective."""
         names = _of_count(self.coordinate_names, self.dim)
+        with collectively(comm):
+            table = self._converted(table)
         return in_model_order(comm, table, names, "queries", self.embedding.lonlat)
+
+    def _converted(self, table: Any) -> Any:
+        """Convert a table that states its units or system, and return any other as it is."""
+        crs, names = crs_of(table), column_names(table) if hasattr(table, "attrs") else None
+        attributes = attributes_of(table, names)
+        if not (crs or attributes) or np.ndim(table) != 2:
+            return table
+        own = names or self.coordinate_labels[: np.shape(table)[1]]
+        given = Axes(own, [attributes.get(name, {}) for name in own], crs and checked_crs(crs))
+        by_name, by_direction = places_of(own, self.coordinate_labels), self.axes.places_in(given)
+        is_other_kind = crs and given.is_geographic != self.axes.is_geographic
+        places = (by_direction if is_other_kind else None) or by_name or by_direction
+        if not places and len(given) == self.dim and crs:
+            places = [given.map_order[self.axes.map_order.index(k)] for k in range(self.dim)]
+        if not places:
+            return table
+        points = np.asarray(selected_columns(table, places) if names else table, float)
+        convert = given.permuted(places).conversion_to(self.axes)
+        return convert(points) if convert else points
+
+    def wrapped(self, points: Floats) -> Floats:
+        """Return the points with each longitude in the turn that is nearest to the data.
+
+        That matters for degrees that are fitted in a plane, which does not wrap by itself.
+        """
+        if self.embedding.lonlat or not self.axes.is_geographic:
+            return points
+        east = self.axes.map_order[0]
+        low, high = (corner[east] for corner in self.bounds)
+        offsets = points[:, east] - (low + high) / 2
+        if not (is_far := np.abs(offsets) > max(180, (high - low) / 2)).any():
+            return points
+        moved = points.copy()
+        moved[is_far, east] -= 360 * np.round(offsets[is_far] / 360)
+        return moved
 
     def ordered_values(self, comm: Comm, table: Any) -> Any:
         """Return a table of values with its columns in the model's order. Collective."""
@@ -75,12 +127,28 @@ class Layout:
         """The coordinates' names, or customary ones if the data had none."""
         usual = ["longitude", "latitude", "z"] if self.embedding.lonlat else ["x", "y", "z"]
         numbered = [f"x{number + 1}" for number in range(self.dim)]
-        return self.coordinate_names or (usual[: self.dim] if self.dim <= 3 else numbered)
+        names = _of_count(self.coordinate_names, self.dim)
+        return names or (usual[: self.dim] if self.dim <= 3 else numbered)
+
+    @cached_property
+    def axes(self) -> Axes:
+        names = self.coordinate_labels
+        axes = Axes(names, self._attributes_of(names), self.crs, self.embedding.lonlat)
+        sizes = np.abs(self.bounds).max(axis=0)[axes.map_order[:2]]
+        return replace(axes, may_be_degrees=len(sizes) == 2 and bool((sizes <= [360, 90]).all()))
+
+    @property
+    def value_attributes(self) -> list[Attributes]:
+        return self._attributes_of(self.value_labels)
+
+    def _attributes_of(self, names: list[str]) -> list[Attributes]:
+        return [self.attributes.get(name, {}) for name in names]
 
     @property
     def value_labels(self) -> list[str]:
         indices = np.ndindex(self.value_shape)
-        return self.value_names or ["value" + "".join(f"_{i + 1}" for i in at) for at in indices]
+        names = _of_count(self.value_names, self.columns)
+        return names or ["value" + "".join(f"_{i + 1}" for i in at) for at in indices]
 
     def described(self) -> dict[str, Any]:
         return asdict(self)

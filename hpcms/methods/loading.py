@@ -6,6 +6,7 @@ from typing import Any
 from ..inputs import checked_comm
 from ..io.atomic import PathLike
 from ..io.model_file import damage_explained, read_header
+from ..io.shared_files import require_same_file
 from ..parallel import Comm, collective_call, collectively
 
 # The class for each method that a model file may name. The package imports it on demand.
@@ -53,6 +54,7 @@ def load(path: PathLike, comm: Comm | None = None) -> Any:
     array([0.25])
     """
     comm = checked_comm(comm)
+    require_same_file(comm, path)
     with collectively(comm):
         header = read_header(path)
     with damage_explained(path):

@@ -1,26 +1,31 @@
 """The base class of all models, with what each offers: queries, a report, and a file."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from inspect import getattr_static, isfunction
-from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import __version__
 from ..arrays import Array, Floats
-from ..inputs import checked_comm, checked_queries
+from ..inputs import checked_comm, checked_queries, checked_rows
 from ..io.atomic import PathLike
 from ..io.checkpoint import Header
-from ..parallel import Comm, collective_call, collectively, local_call
+from ..parallel import Comm, collective_call, collectively, local_call, reduce_max, reduce_sum
 from .layout import Layout
+from .scores import r_squared
+
+if TYPE_CHECKING:
+    import xarray
 
 Arrays = dict[str, Array]
 
 # The methods that all ranks always call. Any other public method is taken to be local.
 _COLLECTIVE = {
-    "anomalies", "fit", "fit_levels", "gradient", "integrate", "leave_one_out", "points", "predict",
-    "predict_grid", "save", "standard_deviation", "stream",
+    "anomalies", "fit", "fit_levels", "gradient", "grid", "integrate", "leave_one_out", "points",
+    "predict", "predict_grid", "save", "score", "standard_deviation", "stream",
 }  # fmt: skip
 _PICKLING = {"__getstate__", "__setstate__"}
 
@@ -94,6 +99,88 @@ class Model(ABC, Generic[Found]):
     def gradient(self, x: ArrayLike) -> Floats:
         """Return the derivatives, of shape (n, ..., d), at this rank's n points. Collective."""
 
+    def grid(
+        self,
+        shape: int | Sequence[int] | None = None,
+        *,
+        region: Sequence[Any] | None = None,
+        spacing: float | str | Sequence[float | str] | None = None,
+        mask: float | None = None,
+    ) -> "xarray.Dataset":
+        """Evaluate the fitted function on a regular grid. Collective.
+
+        The ranks share the work, and each gets the whole grid. Without `shape` and `spacing`, it
+        has about as many nodes as the model has sites.
+
+        Parameters
+        ----------
+        shape : int or sequence of int, optional
+            The number of nodes along each coordinate, in the order of the fit's coordinates:
+            (800, 600) gives 800 nodes in x and 600 in y, and so arrays of shape (600, 800).
+        region : sequence of float, optional
+            The least and the greatest value of each coordinate, as in (west, east, south, north).
+            The default is the data's bounding box. A time may be an ISO date.
+        spacing : float, str or a sequence of them, optional
+            The exact step along each coordinate, in place of `shape`. For degrees, "5m" and "30s"
+            are minutes and seconds of arc.
+        mask : float, optional
+            The distance from the nearest site beyond which a node gets NaN.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable for each column of the values, with the names, units and reference system
+            of the data. Its `to_netcdf` writes a file that GDAL and GMT can put on a map.
+
+        Raises
+        ------
+        ValueError
+            If the model is not fitted, an argument is not valid, the grid does not fit in a rank's
+            memory, or xarray is not installed.
+
+        Examples
+        --------
+        >>> import hpcms
+        >>> points = hpcms.halton(500)
+        >>> model = hpcms.MultiscaleInterpolator().fit(points, points[:, 0] * points[:, 1])
+        >>> grid = model.grid(spacing=0.25, region=(0, 1, 0, 0.5))
+        >>> grid["value"].dims, round(grid["value"].sel(x=0.5, y=0.5).item(), 3)
+        (('y', 'x'), 0.25)
+        """
+        from .gridded import gridded
+
+        return gridded(self, shape, region, spacing, mask)
+
+    def score(self, points: ArrayLike, values: Any) -> float:
+        """Return the coefficient of determination R² on data, best held out. Collective.
+
+        R² = 1 − Σ (y − s(x))² / Σ (y − ȳ)², as in scikit-learn. It is 1 for a perfect prediction,
+        and 0 for one that is no better than the mean ȳ. With several columns it is their average.
+        On a manifold the differences are distances, and ȳ is the mean of the fitted data.
+
+        Parameters
+        ----------
+        points : (n, d) array_like
+            This rank's points.
+        values : (n, ...) array_like
+            The true values there. Those that are NaN or masked are left out.
+
+        Returns
+        -------
+        float
+            The score of all ranks' rows together.
+
+        Raises
+        ------
+        ValueError
+            If the model is not fitted, the shapes do not fit it, or no value is known.
+        """
+        queries = self._queries(points)
+        rows = self._checked_values(values, len(queries))
+        errors = self._errors(queries, rows)
+        sizes = rows if rows.shape == errors.shape else np.ones_like(errors)
+        return r_squared(self.comm, errors, self._deviations(queries, rows, errors), sizes)
+
     def save(self, path: PathLike) -> None:
         """Write the model to an HDF5 file, which `hpcms.load` reads on any ranks. Collective.
 
@@ -151,7 +238,26 @@ class Model(ABC, Generic[Found]):
         points = checked_queries(self.comm, layout.ordered_points(self.comm, x), layout.dim)
         with collectively(self.comm):
             layout.embedding.require_valid(points)
-        return points
+        return layout.wrapped(points)
+
+    def _checked_values(self, values: Any, count: int) -> Floats:
+        """Return the caller's values at `count` points as checked (n, m) rows. Collective."""
+        layout = self._fitted.layout
+        values = layout.ordered_values(self.comm, values)
+        rows, _ = checked_rows(self.comm, values, count, "values", may_miss=True)
+        if rows.shape[1] != layout.columns and reduce_max(self.comm, len(rows)):
+            raise ValueError(f"each value must have the shape {layout.value_shape}")
+        return rows.reshape(-1, layout.columns)
+
+    def _errors(self, x: Any, values: Floats) -> Floats:
+        """Return the errors against (n, m) values; on a manifold, one distance each. Collective."""
+        return np.abs(self._value_rows(x) - values)
+
+    def _deviations(self, points: Floats, values: Floats, errors: Floats) -> Floats:
+        """Return the values' distances from their mean where the errors are known. Collective."""
+        known = np.where(np.isnan(errors), np.nan, values)
+        counts = reduce_sum(self.comm, np.count_nonzero(~np.isnan(known), axis=0))
+        return known - reduce_sum(self.comm, np.nansum(known, axis=0)) / np.maximum(counts, 1)
 
     def _require_picklable(self) -> None:
         if self._state is not None and self.comm.size > 1:

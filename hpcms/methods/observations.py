@@ -1,7 +1,7 @@
 """Validation of the caller's points and values, in which NaN marks each missing value."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any
 
@@ -9,8 +9,10 @@ import numpy as np
 
 from ..arrays import Floats, Indices, scramble
 from ..inputs import Shape, checked_points, checked_rows, require_between
+from ..io.crs import checked_crs
+from ..labels import attributes_of, crs_of
 from ..parallel import Comm, collectively, first_row, reduce_max, reduce_sum
-from .column_order import Names, in_common_order
+from .column_order import Names, first_given, in_common_order
 
 # A table before validation: points, values, and a length scale if it is a level of `fit_levels`.
 RawTable = tuple[Any, Any, float | None]
@@ -36,6 +38,8 @@ class Observations:
         The number of missing values on all ranks, including those of the omitted rows.
     names : tuple
         The names of the coordinates and the names of the values; None where the table has none.
+    crs, attributes
+        The points' reference system, and the attributes of the named columns, as in `Layout`.
     """
 
     points: Floats
@@ -45,6 +49,8 @@ class Observations:
     rows: Indices | None
     missing: int
     names: tuple[Names, Names]
+    crs: str | None = None
+    attributes: dict[str, dict[str, str]] = field(default_factory=dict)
 
     @classmethod
     def checked(
@@ -69,7 +75,9 @@ class Observations:
             if not reduce_sum(comm, len(rows)):
                 raise ValueError("there is nothing to fit: all values are NaN or masked")
             points, values = points[rows], values[rows]
-        return cls(points, values, shape, length_scale, rows, missing, names)
+        described = attributes_of(given_points, names[0]) | attributes_of(given_values, names[1])
+        crs, attributes = _common_crs(comm, given_points), first_given(comm, described or None)
+        return cls(points, values, shape, length_scale, rows, missing, names, crs, attributes or {})
 
 
 def checked_tables(
@@ -125,6 +133,16 @@ def group_by_missing_rows(comm: Comm, tables: Sequence[Observations]) -> list[In
     for column, digest in enumerate(reduce_sum(comm, digests)):
         sets.setdefault(digest.tobytes(), []).append(column)
     return [np.array(columns) for columns in sets.values()]
+
+
+def _common_crs(comm: Comm, points: Any) -> str | None:
+    """Return the reference system of the ranks that state one, which must agree. Collective."""
+    with collectively(comm):
+        own = (stated := crs_of(points)) and checked_crs(stated)
+    crs = first_given(comm, own)
+    if crs and reduce_max(comm, own not in (None, crs)):
+        raise ValueError("the ranks disagree on the coordinate reference system of the points")
+    return crs
 
 
 def _has_nan(array: Floats) -> bool:

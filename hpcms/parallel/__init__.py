@@ -17,7 +17,7 @@ from .collective import (
     share_of,
 )
 from .entry import collective_call, local_call
-from .exchange import Exchange, allgather_rows, in_batches, redistributed, stream_to_root
+from .exchange import Exchange, allgather_rows, in_batches, redistributed
 from .gather import Gather
 from .jobs import run_in_turns, run_jobs
 from .memory import gigabytes, has_room, memory_per_rank, require_memory

@@ -1,6 +1,6 @@
 """Scatters, gathers and redistributions of the rows of distributed arrays."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from math import prod
 
 import numpy as np
@@ -13,7 +13,6 @@ from .messages import PrivateComm, RankCounts
 from .traffic import counted_traffic
 
 _LARGEST_COUNT = 2**31 - 1  # before MPI 4, a count has 32 bits
-_PIECE_BYTES = 2**24  # larger pieces need fewer messages, but more memory on rank 0
 
 
 class Exchange:
@@ -105,26 +104,6 @@ def in_batches(comm: Comm, rows: Array, answer: Callable[[Array], Floats], size:
         found = answer(allgather_rows(comm, rows[own]))
         answers[own] = found[max(first - start, 0) :][: len(answers[own])]
     return answers
-
-
-def stream_to_root(comm: Comm, rows: Array) -> Iterator[Array]:
-    """Gather all ranks' rows to rank 0, and yield them there in rank order, in bounded pieces.
-
-    Collective: every rank must exhaust the iterator, though it yields nothing on the other ranks.
-    """
-    counts = comm.gather(len(rows))
-    step = max(1, _PIECE_BYTES // max(1, _row_bytes(rows)))
-    pieces = (rows[start : start + step] for start in range(0, len(rows), step))
-    private = PrivateComm.of(comm)
-    if comm.rank:
-        for piece in pieces:
-            private.send(piece, 0)
-    else:
-        yield from pieces
-        for sender, count in enumerate(counts[1:], start=1):
-            for start in range(0, count, step):
-                piece = np.empty((min(step, count - start), *rows.shape[1:]), rows.dtype)
-                yield private.receive(piece, sender)
 
 
 def _row_bytes(rows: Array) -> int:

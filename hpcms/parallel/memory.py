@@ -1,6 +1,7 @@
 """The memory that a rank may use, and the memory that it has used."""
 
 import os
+import re
 import resource
 import sys
 from collections.abc import Iterator
@@ -16,16 +17,18 @@ _LARGEST_BYTES = 1e300  # caps an estimate, which may be an integer too large fo
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # The limit's file for each controller name: cgroup v2 has an empty name, and v1 has "memory".
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+_LOCAL_SIZES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE")
 
 
 def memory_per_rank(comm: Comm) -> int:
     """Return the bytes that each rank may use. Collective.
 
-    A node's limit is divided equally among its ranks, and the smallest such share is returned.
+    A node's limit is divided equally among the job's ranks on it, also those outside `comm`, and
+    the smallest such share is returned.
     """
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = min([physical, *_cgroup_limits(), *_slurm_limits()]) // node.size
+    share = min([physical, *_cgroup_limits(), *_slurm_limits()]) // max(node.size, _ranks_here())
     node.Free()
     return reduce_min(comm, share)
 
@@ -59,6 +62,18 @@ def peak_memory() -> int:
 
 def gigabytes(size: float) -> str:
     return f"{min(size, _LARGEST_BYTES) / 1e9:.3g} GB"
+
+
+def _ranks_here() -> int:
+    """Return how many ranks the launcher has started on this node, or 1 if it does not tell."""
+    for name in _LOCAL_SIZES:
+        if (size := os.environ.get(name, "")).isdigit():
+            return int(size)
+    # SLURM lists the tasks of all nodes, as in 64(x3),32.
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    tasks = [int(count) for count, nodes in runs for _ in range(int(nodes or 1))]
+    node = os.environ.get("SLURM_NODEID", "")
+    return tasks[int(node)] if node.isdigit() and int(node) < len(tasks) else 1
 
 
 def _resident() -> int:

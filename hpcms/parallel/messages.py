@@ -19,7 +19,7 @@ from .locking import locked
 from .traffic import counted_traffic
 
 _MESSAGE_BYTES = 2**30  # longer messages are split: before MPI 4, a count has 32 bits
-_ROWS_TAG, _PIECES_TAG, _FIRST_NBX_TAG = range(3)  # NBX also uses the tag after these
+_ROWS_TAG, _FIRST_NBX_TAG = range(2)  # NBX also uses the tag after these
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +97,6 @@ class PrivateComm:
             requests += [comm.Isend(data, rank, _ROWS_TAG) for rank, data in _messages(sent)]
             MPI.Request.Waitall(requests)
         return incoming
-
-    def send(self, piece: Array, rank: int) -> None:
-        """Send synchronously, so that the receiver never buffers more than it has asked for."""
-        with counted_traffic(piece.nbytes):
-            self._comm.Ssend([np.ascontiguousarray(piece), MPI.BYTE], rank, _PIECES_TAG)
-
-    def receive(self, piece: Array, rank: int) -> Array:
-        with counted_traffic(0):
-            self._comm.Recv([piece, MPI.BYTE], rank, _PIECES_TAG)
-        return piece
 
 
 @cache

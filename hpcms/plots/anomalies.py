@@ -50,10 +50,7 @@ def write_anomalies(path: PathLike, anomalies: Anomalies) -> None:
         save(comm, path, _picture(anomalies, rows))
         return
     names = ["score", *(f"residual_{n + 1}" for n in range(anomalies.residuals.shape[1]))]
-    results = Results(
-        reduce_sum(comm, len(rows)), None, layout.coordinate_labels, names, (len(names),),
-        lonlat=layout.embedding.lonlat,
-    )  # fmt: skip
+    results = Results(reduce_sum(comm, len(rows)), None, layout.axes, names, (len(names),))
     with opened_sink(comm, Path(path), opener_for(suffix), results) as sink:
         sink.append(rows)
 

@@ -25,15 +25,11 @@ def save(comm: Comm, path: PathLike, draw: Draw) -> None:
     """Draw the figure on rank 0, and write it atomically. Collective."""
 
     def write() -> None:
-        with replacing(path) as draft:
-            render(draw, draft, Path(path).suffix.lower())
+        with replacing(path) as draft, rc_context(_STYLE):
+            # A large panel is some 900 pixels wide.
+            draw().savefig(draft, format=Path(path).suffix.lower()[1:], dpi=130)
 
     on_root(comm, write)
-
-
-def render(draw: Draw, path: Path, suffix: str) -> None:
-    with rc_context(_STYLE):
-        draw().savefig(path, format=suffix[1:], dpi=130)  # a large panel is some 900 pixels wide
 
 
 def panels(count: int, across: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from ..arrays import Floats, scramble
 from ..io.grid import Grid
 from ..io.outputs import Results, Write
-from .drawing import Plane, panels, render
+from ..parallel import Comm, Exchange
+from .drawing import Plane, panels, save
 
 _MOST_PANELS = 9  # three rows of three; further fields are not drawn
 _MOST_PIXELS = 1500  # along a side: more than a panel has, and a bound on the memory of rank 0
@@ -18,10 +19,10 @@ _MOST_DOTS = 200_000  # more would only hide each other, and take longer to draw
 
 
 @contextmanager
-def open_picture(path: Path, results: Results) -> Iterator[Write]:
+def open_picture(comm: Comm, path: Path, results: Results) -> Iterator[Write]:
     """Yield a writer of rows, and on exit draw a panel for each value and each derivative.
 
-    The writer keeps only as many rows as the picture can show.
+    The writer keeps only as many rows as the picture can show, and rank 0 gets those.
     """
     grid, names = results.grid, results.field_names[:_MOST_PANELS]
     if results.dim > 2 and not (grid and max(grid.counts[2:]) == 1):
@@ -39,7 +40,7 @@ def open_picture(path: Path, results: Results) -> Iterator[Write]:
         else:
             is_shown = scramble(numbers) / 2.0**64 * results.count < _MOST_DOTS
         shown = results.points(first, rows)[is_shown], results.fields(rows)[is_shown, : len(names)]
-        kept.append(np.hstack(shown))
+        kept.append(Exchange(comm, np.zeros(len(shown[0]), np.intp)).forward(np.hstack(shown)))
 
     def draw() -> Figure:
         points, fields = np.hsplit(np.concatenate(kept), [results.dim])
@@ -47,7 +48,7 @@ def open_picture(path: Path, results: Results) -> Iterator[Write]:
         if not is_known.any():
             raise ValueError("there are no points to draw")
         lower, upper = points[is_known].min(axis=0), points[is_known].max(axis=0)
-        plane = Plane(lower, upper, results.coordinate_names, results.lonlat)
+        plane = Plane(lower, upper, results.axes.names, results.axes.lonlat)
         figure, all_axes = panels(len(names), 3, (7.0, 5.8))
         for axes, name, values in zip(all_axes, names, fields.T, strict=True):
             if grid:
@@ -58,4 +59,4 @@ def open_picture(path: Path, results: Results) -> Iterator[Write]:
         return figure
 
     yield write
-    render(draw, path, ".png")
+    save(comm, path, draw)

@@ -5,7 +5,7 @@ from numpy.lib.recfunctions import unstructured_to_structured
 from numpy.testing import assert_allclose
 from support import WORLD, gathered, once, uniform
 
-from hpcms.io.tables import ReadOptions, open_table, select_for_fit
+from hpcms.io.tables import ReadOptions, open_table, read_rows, select_for_fit
 
 ROWS = np.round(uniform(25, 3) * 4096) / 4
 RECORDS = unstructured_to_structured(ROWS.astype("f4"), names=["x", "y", "z"])
@@ -14,7 +14,7 @@ RECORDS = unstructured_to_structured(ROWS.astype("f4"), names=["x", "y", "z"])
 def read(path, coords=None, values=None, **options):
     table = open_table(WORLD, path, ReadOptions(**options))
     selection = select_for_fit(table, coords, values, False)
-    return gathered(table.read(WORLD, selection.coordinates + selection.values))
+    return gathered(read_rows(WORLD, selection))
 
 
 def hdf5(**datasets):

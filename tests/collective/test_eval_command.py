@@ -33,7 +33,7 @@ def model(stored):
 def evaluate(cli, stored, folder, monkeypatch):
     monkeypatch.chdir(folder)
     # Pieces that end in the middle of a grid's rows.
-    monkeypatch.setattr("hpcms.cli.eval._NUMBERS_PER_RANK", 32)
+    monkeypatch.setattr("hpcms.methods.gridding._NUMBERS_PER_RANK", 32)
     write_table(folder / "q.csv", np.c_[QUERIES[:, 1], np.ones(31), QUERIES[:, 0]], "LAT,id,Lon")
     return lambda *words, **expected: cli("eval", stored, *words, **expected)
 
@@ -165,7 +165,7 @@ def test_pictures(evaluate, where):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("--grid 5x5 -o out.tiff", "must end in"),
+        ("--grid 5x5 -o out.jpg", "must end in"),
         ("--grid 5x5x5 -o out.h5", "3 numbers for 2"),
         ("--grid 0x5 -o out.h5", "'0' is not"),
         ("--grid 9999999x9999999 -o out.h5", "beyond the limits"),

@@ -1,7 +1,6 @@
 import copy
 import json
 import pickle
-import shutil
 
 import h5py
 import numpy as np
@@ -86,7 +85,7 @@ def replace_array(name, shape):
 
 def flip_a_bit(path):
     with h5py.File(path) as file:
-        offset = file["levels/3/coefficients"].id.get_chunk_info(0).byte_offset
+        offset = file["levels/3/coefficients"].id.get_offset()
     content = bytearray(path.read_bytes())
     content[offset + 3] ^= 1
     path.write_bytes(content)
@@ -111,19 +110,3 @@ def test_damaged_files_are_refused(model, folder, damage, message):
     once(lambda: damage(folder / "m.h5"))
     with pytest.raises(ValueError, match=message):
         hpcms.load(folder / "m.h5")
-
-
-def test_a_failed_save_leaves_the_old_file(model, folder, monkeypatch):
-    once(lambda: shutil.copy(__file__, folder / "m.h5"))
-    before = (folder / "m.h5").read_bytes()
-
-    def full_disk(name, *_):
-        if name.startswith("levels/2"):
-            raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr("hpcms.io.model_file._write_rows", full_disk)
-    with pytest.raises(OSError, match="No space"):
-        model.save(folder / "m.h5")
-    WORLD.Barrier()
-    assert (folder / "m.h5").read_bytes() == before
-    assert [path.name for path in folder.iterdir()] == ["m.h5"]

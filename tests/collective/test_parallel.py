@@ -12,7 +12,6 @@ from hpcms.parallel import (
     first_row,
     on_root,
     redistributed,
-    stream_to_root,
 )
 from hpcms.parallel.messages import PrivateComm
 
@@ -53,13 +52,9 @@ def test_exchange_delivers_rows_and_brings_answers_back(share):
     assert_array_equal(plan.backward(2 * arrived), 2 * share(rows)[plan.rows])
 
 
-def test_gathers_keep_the_order_of_the_ranks(share, monkeypatch):
-    monkeypatch.setattr("hpcms.parallel.exchange._PIECE_BYTES", 100)
+def test_gathers_keep_the_order_of_the_ranks(share):
     rows = uniform(41)
     assert_array_equal(allgather_rows(WORLD, share(rows)), rows)
-    pieces = list(stream_to_root(WORLD, share(rows)))
-    assert_array_equal(gathered(np.concatenate([rows[:0], *pieces])), rows)
-    assert all(piece.nbytes <= 100 for piece in pieces)
 
 
 @pytest.mark.parametrize("columns", [2, 9])

@@ -99,7 +99,7 @@ def test_the_command_on_meshes(source, target, cli, folder):
     ("encoding", "line_end"), [("utf-16", "\r\n"), ("cp1252", "\r"), ("utf-8-sig", "\n")]
 )
 def test_text_meshes_as_editors_save_them(kind, encoding, line_end, folder):
-    from hpcms.io.meshes import is_mesh, read_scan
+    from hpcms.io.meshes.scans import is_mesh, read_scan
 
     ball, path = trimesh.creation.icosphere(1), folder / f"scan.{kind}"
     text = {
@@ -162,7 +162,7 @@ def test_bad_input_is_refused_on_all_ranks():
 
 @pytest.mark.costly
 def test_a_tenth_of_the_bunny():
-    from hpcms.io.meshes import read_scan
+    from hpcms.io.meshes.scans import read_scan
 
     scan = read_scan(WORLD, real_data("stanford-bunny.obj"))
     rows = gathered(scan.rows)

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from support import WORLD, gathered, once
 
-from hpcms.io.tables import ReadOptions, open_table, select_for_fit
+from hpcms import DataWarning
+from hpcms.io.tables import ReadOptions, open_table, read_rows, select_for_fit
 
 ROWS = np.round(np.random.default_rng(0).normal(size=(40, 3)) * [1, 30, 4000], 4)
 BODY = "".join(",".join(f"{x:.4f}" for x in row) + "\n" for row in ROWS)
@@ -108,7 +109,7 @@ def read(request, folder, monkeypatch):
         table = open_table(WORLD, path, ReadOptions(**options))
         selection = select_for_fit(table, coords, values, lonlat)
         columns = selection.coordinates + selection.values
-        return gathered(table.read(WORLD, columns)), selection.names(columns)
+        return gathered(read_rows(WORLD, selection)), selection.names(columns)
 
     return read
 
@@ -128,7 +129,13 @@ def test_missing_numbers_become_nan(read, gap, row, column):
     cells[row + 1][column] = gap
     expected = ROWS.copy()
     expected[row, column] = np.nan
-    assert_array_equal(read("\n".join(map(",".join, cells)), nodata=[-9999])[0], expected)
+    text = "\n".join(map(",".join, cells))
+    if (gap, column) == ("-9999.0", 0):  # a no-data value applies to values alone
+        expected[row, column] = -9999
+        with pytest.warns(DataWarning, match="x in .* is -9999 in 1 rows.* write NA"):
+            assert_array_equal(read(text, nodata=[-9999])[0], expected)
+    else:
+        assert_array_equal(read(text, nodata=[-9999])[0], expected)
 
 
 def test_columns_by_name_in_any_case_by_number_and_by_range(read):
@@ -162,7 +169,7 @@ REFUSALS = [
     (CLEAN.replace(".", ","), "line 1: the header has 3 cells and the rows have 6"),
     ("x\ty\tz\n1\t2\t3\n4\t5\t1,250\n", "line 3: the comma in '1,250' .* --decimal"),
     ("0,1,2\n" + BODY, "line 1: .* --header or --no-header"),
-    ("x,y,z\n1,2,(75)\n3,4,80 m\n", "z has no plain numbers"),
+    ("x,y,z\n1,2,(75)\n3,4,80 m\n", r"z has cells such as '\(75\)'"),
     ("at,x,z\na,1,2\nb,3,4\nTotal,4,6\n", "line 4: this row of totals"),
     ("a,b,c,d,e\n1,2,3,4,5\n", "4 coordinates.* --coords"),
     ("z\n1\n2\n", "both coordinates and values"),

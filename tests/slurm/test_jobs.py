@@ -16,7 +16,7 @@ HOSTILE = """a b'c"d $(touch x) `touch x`;#%j"""
 
 @pytest.fixture
 def sbatch(slurm, tmp_path):
-    def submit(script, *words, options=(), log="%j.log"):
+    def submit(script, *words, options=("--nodes=1", "--ntasks-per-node=2"), log="%j.log"):
         words = [f"--output={tmp_path}/{log}", *options, ROOT / "jobs" / script, *words]
         return slurm.run("sbatch", "--parsable", *words)
 
@@ -51,7 +51,8 @@ def test_a_fit_and_then_its_grid(slurm, sbatch, tmp_path):
 
 def test_an_array_and_its_merge(slurm, sbatch, tmp_path):
     words = ROOT / "jobs" / "space-time.toml", 3, tmp_path / "parts"
-    parts = sbatch("sparse-grid-parts.sbatch", *words, options=["--array=1-3"], log="%A-%a.log")
+    array = ["--array=1-3", "--ntasks=2"]
+    parts = sbatch("sparse-grid-parts.sbatch", *words, options=array, log="%A-%a.log")
     after = [f"--dependency=afterok:{parts}"]
     merge = sbatch("sparse-grid-merge.sbatch", words[2], tmp_path / "m.h5", options=after)
     assert slurm.wait(parts) == slurm.wait(merge) == {"COMPLETED"}
@@ -64,14 +65,15 @@ def test_an_array_and_its_merge(slurm, sbatch, tmp_path):
 @pytest.mark.parametrize("signal", [[], ["--signal=USR1"]], ids=["cancelled", "warned"])
 def test_a_job_that_was_stopped_is_resumed(signal, slurm, sbatch, tmp_path):
     data, model = survey(tmp_path / "data.csv", 400_000), tmp_path / "m.h5"
-    first = sbatch("fit.sbatch", data, model)
+    words = data, model, "--kernel", "wendland:1"  # which gives many levels, and no patches
+    first = sbatch("fit.sbatch", *words)
     wait_for((tmp_path / "m.h5.checkpoint" / "level-6.hpcms").exists, 90)
     slurm.run("scancel", *signal, first)
     assert slurm.wait(first) <= {"CANCELLED", "FAILED"}
     assert not model.exists()
-    assert slurm.wait(sbatch("fit.sbatch", data, model, options=["--ntasks=3"])) == {"COMPLETED"}
+    assert slurm.wait(sbatch("fit.sbatch", *words, options=["--ntasks=3"])) == {"COMPLETED"}
     resumed, points, x = hpcms.load(model), uniform(400_000), uniform(500, seed=1)
-    whole = hpcms.MultiscaleInterpolator().fit(points, franke(points))
+    whole = hpcms.MultiscaleInterpolator(hpcms.Wendland(1)).fit(points, franke(points))
     assert 6 <= resumed.report_["resumed_levels"] < len(resumed.report_["levels"])
     assert_allclose(resumed.predict(x), whole.predict(x), rtol=0, atol=1e-7)
     assert not (tmp_path / "m.h5.checkpoint").exists()
@@ -115,3 +117,23 @@ def test_a_job_knows_the_memory_that_it_was_given(slurm, tmp_path):
 def test_a_refusal_is_passed_on(slurm, tmp_path):
     with pytest.raises(AssertionError, match=r"SLURM has refused the job: .*invalid partition"):
         slurm.run("hpcms", "submit", "--partition", "none", "doctor", cwd=tmp_path)
+
+
+def test_a_requeued_job_resumes(slurm, tmp_path):
+    points = uniform(400_000)
+    write_table(tmp_path / "data.csv", np.c_[points, np.abs(points - 0.5).sum(axis=1) ** 0.5])
+    words = "fit", "data.csv", "-o", "m.h5", "--kernel", "wendland:1"
+    job = slurm.run("hpcms", "submit", "--tasks", 2, *words, cwd=tmp_path)
+    wait_for((tmp_path / "m.h5.checkpoint" / "level-3.hpcms").exists, 90)
+    slurm.run("scontrol", "requeue", job)
+    wait_for(lambda: slurm.run("squeue", "-h", "-j", job, "-o", "%T") == "PENDING", 60)
+    slurm.run("scontrol", "update", f"JobId={job}", "StartTime=now")
+    assert slurm.wait(job) == {"COMPLETED"}
+    assert hpcms.load(tmp_path / "m.h5").report_["resumed_levels"] >= 3
+
+
+def test_tasks_that_are_alone_are_stopped(slurm, tmp_path):
+    words = "fit", survey(tmp_path / "data.csv", 100), "-o", "m.h5"
+    job = slurm.run("hpcms", "submit", "--tasks", 2, "--mpi", "none", *words, cwd=tmp_path)
+    assert slurm.wait(job) == {"FAILED"}
+    assert not (tmp_path / "m.h5").exists()

@@ -1,116 +1,133 @@
-"""Writers for HDF5 and NetCDF-4 files."""
+"""HDF5 and NetCDF-4 files, whose datasets are contiguous so that each rank can fill its part."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from ... import __version__
-from ...arrays import Floats
-from ..geography import is_latitude, is_longitude
-from ..grid import hyperslabs
-from ..hdf5 import create_hdf5
+from ...arrays import Array
+from ...parallel import Comm, reduce_max, reduce_min
+from ..hdf5 import create_hdf5, offset_of, open_hdf5, reserved
+from .conventions import CfDataset, identifier
+from .raw import Slot, Slots, fields_of, kept_of, open_slots
 from .results import Results, Write, distinct
 
-_LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
-_LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
+_NO_RANGE = [np.nan, np.nan]
 
 
-@contextmanager
-def open_hdf5(path: Path, results: Results) -> Iterator[Write]:
-    """Write the datasets `values` and `gradient`, with `points` or a grid's dimension scales."""
-    shape = (*results.shape, *results.value_shape)
-    with create_hdf5(path) as new:
-        file = new.root
-        file.attrs.update(coordinates=results.coordinate_names, source=f"hpcms {__version__}")
-        fields = {file.create_dataset("values", shape, float): results.values}
+def lay_out_hdf5(path: Path, results: Results) -> Slots:
+    """Create the datasets `values` and `gradient`, with `points` or a grid's dimension scales."""
+    shape, slots = (*results.shape, *results.value_shape), []
+    with create_hdf5(path) as file:
+
+        def create(name: str, shape: tuple[int, ...], slot: Slot) -> Any:
+            kind = np.dtype(slot.dtype)
+            kind = h5py.string_dtype("utf-8", kind.itemsize) if kind.kind == "S" else kind
+            dataset = file.create_dataset(name, shape, kind, dcpl=reserved())
+            slots.append((offset_of(dataset), slot))
+            return dataset
+
+        file.attrs.update(coordinates=results.axes.names, source=f"hpcms {__version__}")
+        file.attrs.update({"crs_wkt": results.axes.crs} if results.axes.crs else {})
+        fields = [create("values", shape, Slot("f8", fields_of, results.value_columns))]
         if len(results.value_names) <= 1000:  # an attribute holds 64 kB, or about 4,000 strings
-            file["values"].attrs["names"] = results.value_names
+            fields[0].attrs["names"] = results.value_names
         if results.has_gradient:
-            gradient = file.create_dataset("gradient", (*shape, results.dim), float)
-            fields[gradient] = results.gradients
+            slopes = Slot("f8", fields_of, results.gradient_columns)
+            fields.append(create("gradient", (*shape, results.dim), slopes))
         if results.grid:
-            names = distinct(["values", "gradient", *map(_identifier, results.coordinate_names)])
+            names = distinct(["values", "gradient", *map(identifier, results.axes.names)])
             for number, name in enumerate(names[2:]):
                 file.create_dataset(name, data=results.grid.axis(number)).make_scale(name)
                 for dataset in fields:
                     dataset.dims[results.dim - 1 - number].attach_scale(file[name])
         else:
-            points = file.create_dataset("points", (results.count, results.dim), float)
-            fields[points] = lambda rows: results.points(0, rows)
-
-        def write(first: int, rows: Floats) -> None:
-            for dataset, take in fields.items():
-                _store(dataset, results.shape, first, take(rows))
-            new.check()
-
-        yield write
+            points = Slot("f8", Results.points, range(results.dim))
+            create("points", (results.count, results.dim), points)
+        names = distinct(identifier(column.name) for column in results.kept)
+        for name, slot in zip(names, _kept_slots(results), strict=True):
+            create(f"kept/{name}", (results.count,), slot)
+    return slots
 
 
 @contextmanager
-def open_netcdf(path: Path, results: Results) -> Iterator[Write]:
+def open_netcdf(comm: Comm, path: Path, results: Results) -> Iterator[Write]:
     """Write a variable for each value and each derivative, following the CF conventions."""
-    import h5netcdf
+    width = len(results.field_names) + results.dim * (not results.grid)
+    lowest, highest = np.full(width, np.inf), np.full(width, -np.inf)
 
-    titles = results.coordinate_names + results.field_names
-    names = distinct(["point", *map(_identifier, titles)])[1:]
-    axes, grid = names[: results.dim], results.grid
-    dimensions = axes[::-1] if grid else ["point"]
-    with create_hdf5(path, h5netcdf.File) as new:
-        file = new.root
-        file.attrs.update(_char_attributes(Conventions="CF-1.8", source=f"hpcms {__version__}"))
-        file.dimensions = dict(zip(dimensions, results.shape, strict=True))
-        streamed = []
-        for number, (name, title) in enumerate(zip(names, titles, strict=True)):
-            is_axis = number < results.dim
-            if is_axis and grid:
-                variable = file.create_variable(name, (name,), float, data=grid.axis(number))
-                variable.attrs["actual_range"] = [grid.lower[number], grid.upper[number]]
-            else:
-                fill = None if is_axis else np.nan
-                variable = file.create_variable(name, dimensions, float, fillvalue=fill)
-                streamed.append(variable)
-            described = _axis_attributes(results, number) if is_axis else {}
-            if not (is_axis or grid):
-                described["coordinates"] = " ".join(axes)
-            variable.attrs.update(_char_attributes(long_name=title, **described))
-        lowest, highest = np.full((2, len(streamed)), np.nan)
+    def record_ranges(draft: Path) -> None:  # GMT sets its colours by them
+        dataset = CfDataset.of(results)
+        names = [*dataset.axes, *dataset.fields][-width:]
+        with create_hdf5(draft, mode="r+") as file:
+            for name, low, high in zip(names, lowest, highest, strict=True):
+                file[name].attrs.modify("actual_range", [low, high] if low <= high else _NO_RANGE)
 
-        def write(first: int, rows: Floats) -> None:
-            for n, (variable, column) in enumerate(zip(streamed, rows.T, strict=True)):
-                _store(variable, results.shape, first, column)
+    with open_slots(_lay_out_netcdf, comm, path, results, record_ranges) as write_rows:
+
+        def write(first: int, rows: Array) -> None:
+            write_rows(first, rows)
+            for n, column in enumerate(np.asarray(rows[:, :width], float).T):
                 lowest[n] = np.fmin.reduce(column, initial=lowest[n])
                 highest[n] = np.fmax.reduce(column, initial=highest[n])
-            new.check()
 
         yield write
-        for variable, *extremes in zip(streamed, lowest, highest, strict=True):
-            variable.attrs["actual_range"] = extremes  # GMT sets its colours by it
+        lowest[:], highest[:] = reduce_min(comm, lowest), reduce_max(comm, highest)
 
 
-def _axis_attributes(results: Results, number: int) -> dict[str, str]:
-    name = results.coordinate_names[number]
-    if is_longitude(name) or (results.lonlat and number == 0):
-        return {**_LONGITUDE, "axis": "X"}
-    if is_latitude(name) or (results.lonlat and number == 1):
-        return {**_LATITUDE, "axis": "Y"}
-    return {"axis": "XY"[number]} if number < 2 else {}
+def _lay_out_netcdf(path: Path, results: Results) -> Slots:
+    import h5netcdf
+
+    dataset, grid, slots = CfDataset.of(results), results.grid, {}
+    with create_hdf5(path, h5netcdf.File) as file:
+        file.attrs.update(_as_characters(dataset.attributes))
+        file.dimensions = dict(zip(dataset.dimensions, results.shape, strict=True))
+
+        def create(name: str, attributes: Mapping[str, Any], *layout: Any, **options: Any) -> None:
+            file.create_variable(name, *layout, **options).attrs.update(_as_characters(attributes))
+
+        def reserve(name: str, attributes: Mapping[str, Any], slot: Slot, **options: Any) -> None:
+            dimensions, kind, slots[name] = dataset.dimensions, np.dtype(slot.dtype), slot
+            if kind.kind == "S":  # a text is a row of characters
+                file.dimensions[length := f"{name} length"] = kind.itemsize
+                dimensions, kind = [*dimensions, length], np.dtype("S1")
+                attributes = {**attributes, "_Encoding": "utf-8"}
+            # NetCDF makes a dimension without entries unlimited, and that takes chunks.
+            options |= {"dcpl": reserved()} if results.count else {}
+            create(name, attributes, dimensions, kind, **options)
+
+        ranged = {"actual_range": _NO_RANGE}
+        for n, (name, attributes) in enumerate(dataset.axes.items()):
+            if grid:
+                create(name, attributes, (name,), float, data=grid.axis(n))
+            else:
+                reserve(name, attributes | ranged, Slot("f8", Results.points, range(n, n + 1)))
+        for n, (name, attributes) in enumerate(dataset.fields.items()):
+            slot = Slot("f8", fields_of, range(n, n + 1))
+            reserve(name, attributes | ranged, slot, fillvalue=np.nan)
+        for kept, slot in zip(dataset.kept.items(), _kept_slots(results), strict=True):
+            reserve(*kept, slot)
+        for mapping in dataset.mapping.items():
+            create(*mapping, (), np.int32, data=0)
+    with open_hdf5(path) as file:
+        return [(offset_of(file[name]), slot) for name, slot in slots.items()]
 
 
-def _store(dataset: Any, shape: tuple[int, ...], first: int, rows: Floats) -> None:
-    for box, part in hyperslabs(shape, first, first + len(rows)):
-        extents = [span.stop - span.start for span in box]
-        dataset[box] = rows[part].reshape(*extents, *dataset.shape[len(shape) :])
+def _kept_slots(results: Results) -> list[Slot]:
+    return [
+        Slot(f"S{column.text_bytes}" if column.is_text else "f8", kept_of, range(n, n + 1))
+        for n, column in enumerate(results.kept)
+    ]
 
 
-def _identifier(name: str) -> str:
-    word = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")[:200]  # NetCDF allows 256 bytes
-    return word if word[:1].isalpha() else f"v{word}"
-
-
-def _char_attributes(**attributes: str) -> dict[str, Any]:
-    """Encode attributes as characters: older readers, such as GMT, do not know the string type."""
-    return {name: np.bytes_(text.encode()) for name, text in attributes.items()}
+def _as_characters(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Encode texts as characters: older readers, such as GMT, do not know the string type."""
+    return {
+        name: np.bytes_(each.encode()) if isinstance(each, str) else each
+        for name, each in attributes.items()
+        if each != ""
+    }

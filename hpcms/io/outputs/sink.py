@@ -5,22 +5,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ...arrays import Floats
-from ...parallel import Comm, on_root, reduce_sum
-from ..root_writer import RootWriter, written_by_root
+from ...arrays import Array
+from ...parallel import Comm, first_row, on_root, reduce_sum
 from . import Opener
-from .results import Results
+from .results import Results, Write
 
 
 class Sink:
-    def __init__(self, comm: Comm, writer: RootWriter) -> None:
-        self._comm = comm
-        self._writer = writer
+    def __init__(self, comm: Comm, write: Write) -> None:
+        self._comm, self._write = comm, write
         self._written = 0
 
-    def append(self, rows: Floats) -> None:
+    def append(self, rows: Array) -> None:
         """Append all ranks' rows, in rank order. Collective."""
-        self._writer.stream(rows, lambda write, first, piece: write(self._written + first, piece))
+        self._write(self._written + first_row(self._comm, len(rows)), rows)
         self._written += reduce_sum(self._comm, len(rows))
 
 
@@ -35,5 +33,5 @@ def opened_sink(comm: Comm, path: Path, opener: Opener, results: Results) -> Ite
             f"{results.count:,} points need {needed / 1e9:,.1f} GB, and the disk of {path} has "
             f"{free / 1e9:,.1f} GB free"
         )
-    with written_by_root(comm, path, lambda draft: opener(draft, results)) as writer:
-        yield Sink(comm, writer)
+    with opener(comm, path, results) as write:
+        yield Sink(comm, write)

@@ -1,132 +1,185 @@
-"""Writers for `.vtk`, `.vti` and `.vtu` files, which VTK itself cannot write piece by piece."""
+"""The layouts of `.vtk`, `.vti` and `.vtu` files, which VTK itself cannot write from many ranks."""
 
 import struct
-from contextlib import AbstractContextManager
+from math import prod
 from pathlib import Path
 from urllib.parse import quote
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Array, offsets_of
 from ..grid import Grid
-from .raw import Slot, open_slots
-from .results import Results, Write, distinct
+from ..meshes.mesh import Mesh
+from .raw import Part, Slot, Slots, fields_of, kept_of, laid_out
+from .results import Results, distinct, fit_for_xml
 
 _VERTEX = 1  # the cell type VTK_VERTEX
 
+Arrays = dict[str, Slot | Array]
 
-def open_legacy(path: Path, results: Results) -> AbstractContextManager[Write]:
+
+def lay_out_legacy(path: Path, results: Results) -> Slots:
     _require_drawable(results)
-    count = results.count
-    if 2 * count >= 2**31:  # the cell list has two entries for each point, and a 32-bit size
+    count, mesh = results.count, results.mesh
+    # The list of cells has a 32-bit size, and two entries for each loose point.
+    if (len(mesh.connectivity) + len(mesh.types) if mesh else 2 * count) >= 2**31:
         raise ValueError("a .vtk file holds at most 2^30 points: use .vti or .vtu")
-    parts: list[bytes | Slot] = [b"# vtk DataFile Version 3.0\nhpcms\nBINARY\n"]
+    parts: list[Part] = [b"# vtk DataFile Version 3.0\nhpcms\nBINARY\n"]
     if results.grid:
         counts, origin, steps = _geometry(results.grid)
         head = f"DIMENSIONS {_joined(counts)}\nORIGIN {_joined(origin)}\nSPACING {_joined(steps)}"
         parts.append(f"DATASET STRUCTURED_POINTS\n{head}".encode())
     else:
+        cells: Part = Slot(">i4", _loose_cells, range(2))
+        types: Part = Slot(">i4", _loose_cells, range(3, 4))
+        size, cell_count = 2 * count, count
+        if mesh:
+            cells, types = _legacy_cells(mesh).astype(">i4"), mesh.types.astype(">i4")
+            size, cell_count = len(cells), len(types)
         parts += [
             f"DATASET UNSTRUCTURED_GRID\nPOINTS {count} double\n".encode(),
             _points(results, ">f8"),
-            f"\nCELLS {count} {2 * count}\n".encode(),
-            Slot(">i4", 2, lambda first, rows: np.c_[np.ones(len(rows)), _indices(first, rows)]),
-            f"\nCELL_TYPES {count}\n".encode(),
-            Slot(">i4", 1, lambda _, rows: np.full(len(rows), _VERTEX)),
+            f"\nCELLS {cell_count} {size}\n".encode(),
+            cells,
+            f"\nCELL_TYPES {cell_count}\n".encode(),
+            types,
         ]
-    fields = _fields(results, ">f8")
-    parts.append(f"\nPOINT_DATA {count}\nFIELD results {len(fields)}".encode())
-    for name, slot in fields.items():
-        parts += [f"\n{quote(name)} {slot.width} {count} double\n".encode(), slot]
-    return open_slots(path, count, [*parts, b"\n"])
+    sections = {"POINT_DATA": (count, _point_fields(results, ">f8"))}
+    if mesh and mesh.cell_fields:
+        sections["CELL_DATA"] = len(mesh.types), dict(mesh.cell_fields)
+    for section, (length, fields) in sections.items():
+        parts.append(f"\n{section} {length}\nFIELD results {len(fields)}".encode())
+        for name, array in fields.items():
+            parts.append(f"\n{quote(name)} {_width(array)} {length} double\n".encode())
+            parts.append(array if isinstance(array, Slot) else array.astype(">f8"))
+    return laid_out(path, count, [*parts, b"\n"])
 
 
-def open_image(path: Path, results: Results) -> AbstractContextManager[Write]:
+def lay_out_image(path: Path, results: Results) -> Slots:
     _require_drawable(results)
     if not results.grid:
-        raise ValueError("a .vti file holds a grid: for scattered points use .vtu or .vtk")
+        raise ValueError(
+            "a .vti file holds a grid: for a mesh or scattered points use .vtu or .vtk"
+        )
     counts, origin, steps = _geometry(results.grid)
     extent = _joined([end for count in counts for end in (0, count - 1)])
     attributes = f'WholeExtent="{extent}" Origin="{_joined(origin)}" Spacing="{_joined(steps)}"'
-    return _open_xml(path, results, "ImageData", attributes, f'Extent="{extent}"', {})
+    return _lay_out_xml(path, results, "ImageData", attributes, f'Extent="{extent}"', {})
 
 
-def open_unstructured(path: Path, results: Results) -> AbstractContextManager[Write]:
+def lay_out_unstructured(path: Path, results: Results) -> Slots:
     _require_drawable(results)
-    sections = {
-        "Points": {"points": _points(results, "<f8")},
-        "Cells": {
-            "connectivity": Slot("<i8", 1, _indices),
-            "offsets": Slot("<i8", 1, lambda first, rows: _indices(first + 1, rows)),
-            "types": Slot("u1", 1, lambda _, rows: np.full(len(rows), _VERTEX)),
-        },
-    }
-    piece = f'NumberOfPoints="{results.count}" NumberOfCells="{results.count}"'
-    return _open_xml(path, results, "UnstructuredGrid", "", piece, sections)
+    sections: dict[str, Arrays] = {"Points": {"points": _points(results, "<f8")}}
+    if mesh := results.mesh:
+        sections |= {"Cells": _cells(mesh), "CellData": dict(mesh.cell_fields)}
+    else:
+        sections["Cells"] = {
+            "connectivity": Slot("<i8", _loose_cells, range(1, 2)),
+            "offsets": Slot("<i8", _loose_cells, range(2, 3)),
+            "types": Slot("u1", _loose_cells, range(3, 4)),
+        }
+    cell_count = len(mesh.types) if mesh else results.count
+    piece = f'NumberOfPoints="{results.count}" NumberOfCells="{cell_count}"'
+    return _lay_out_xml(path, results, "UnstructuredGrid", "", piece, sections)
 
 
-def _open_xml(
+def _lay_out_xml(
     path: Path,
     results: Results,
     kind: str,
     attributes: str,
     piece: str,
-    sections: dict[str, dict[str, Slot]],
-) -> AbstractContextManager[Write]:
+    sections: dict[str, Arrays],
+) -> Slots:
     lines = [
         '<?xml version="1.0"?>',
         f'<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
         f"<{kind} {attributes}><Piece {piece}>",
     ]
-    appended: list[bytes | Slot] = []
+    appended: list[Part] = []
     offset = 0
-    for section, slots in {"PointData": _fields(results, "<f8"), **sections}.items():
-        shown = f" Scalars={quoteattr(next(iter(slots)))}" * (section == "PointData")
-        lines.append(f"<{section}{shown}>")
-        for name, slot in slots.items():
-            dtype = np.dtype(slot.dtype).name.title().replace("Ui", "UI")
+    for section, arrays in {"PointData": _point_fields(results, "<f8"), **sections}.items():
+        names = [quoteattr(fit_for_xml(name)) for name in arrays]
+        lines.append(
+            f"<{section} Scalars={names[0]}>" if section == "PointData" else f"<{section}>"
+        )
+        for name, array in zip(names, arrays.values(), strict=True):
+            if isinstance(array, Slot):
+                size = results.count * array.row_bytes
+            else:
+                array = array.astype(array.dtype.newbyteorder("<"), copy=False)
+                size = array.nbytes
+            dtype = np.dtype(array.dtype).name.title().replace("Ui", "UI")
             lines.append(
-                f'<DataArray type="{dtype}" Name={quoteattr(name)} '
-                f'NumberOfComponents="{slot.width}" format="appended" offset="{offset}"/>'
+                f'<DataArray type="{dtype}" Name={name} '
+                f'NumberOfComponents="{_width(array)}" format="appended" offset="{offset}"/>'
             )
-            size = results.count * slot.row_bytes
-            appended += [struct.pack("<Q", size), slot]
+            appended += [struct.pack("<Q", size), array]
             offset += 8 + size  # each array follows its UInt64 size
         lines.append(f"</{section}>")
     lines += [f"</Piece></{kind}>", '<AppendedData encoding="raw">', "_"]
     parts = ["\n".join(lines).encode(), *appended, b"\n</AppendedData>\n</VTKFile>\n"]
-    return open_slots(path, results.count, parts)
+    return laid_out(path, results.count, parts)
 
 
-def _fields(results: Results, dtype: str) -> dict[str, Slot]:
-    """Return a scalar field for each value, and a vector field for each value's gradient."""
+def _point_fields(results: Results, dtype: str) -> Arrays:
+    """Return a scalar for each value, a vector for each gradient, and the targets' own fields."""
 
     def value(n: int) -> Slot:
-        return Slot(dtype, 1, lambda _, rows: results.values(rows)[:, n])
+        return Slot(dtype, fields_of, range(n, n + 1))
 
     def gradient(n: int) -> Slot:
-        part = slice(n * results.dim, (n + 1) * results.dim)
-        return Slot(dtype, 3, lambda _, rows: _in_3d(results.gradients(rows)[:, part]))
+        columns = results.gradient_columns[n * results.dim : (n + 1) * results.dim]
+        return Slot(dtype, fields_of, columns, 3)
+
+    def kept(n: int) -> Slot:
+        return Slot(dtype, kept_of, range(n, n + 1))
 
     names = results.value_names
-    slots = [value(n) for n in range(len(names))]
+    fields: list[tuple[str, Slot | Array]] = [(name, value(n)) for n, name in enumerate(names)]
     if results.has_gradient:
-        slots += [gradient(n) for n in range(len(names))]
-        names = names + [f"{name}_gradient" for name in names]
-    return dict(zip(distinct(names), slots, strict=True))
+        fields += [(f"{name}_gradient", gradient(n)) for n, name in enumerate(names)]
+    if results.mesh:
+        fields += results.mesh.point_fields.items()
+    else:
+        fields += [(column.name, kept(n)) for n, column in enumerate(results.kept)]
+    return dict(
+        zip(distinct(name for name, _ in fields), (each for _, each in fields), strict=True)
+    )
 
 
-def _points(results: Results, dtype: str) -> Slot:
-    return Slot(dtype, 3, lambda first, rows: _in_3d(results.points(first, rows)))
+def _points(results: Results, dtype: str) -> Slot | Array:
+    if results.mesh:
+        return results.mesh.points.astype(dtype)
+    return Slot(dtype, Results.points, range(results.dim), 3)
 
 
-def _indices(first: int, rows: Floats) -> np.ndarray:
-    return first + np.arange(len(rows))
+def _cells(mesh: Mesh) -> Arrays:
+    cells: Arrays = {"connectivity": mesh.connectivity, "offsets": mesh.offsets[1:]}
+    cells["types"] = mesh.types
+    if mesh.polyhedra:
+        ends = np.full(len(mesh.types), -1)
+        ends[list(mesh.polyhedra)] = offsets_of(list(map(len, mesh.polyhedra.values())))[1:]
+        cells |= {"faces": np.concatenate(list(mesh.polyhedra.values())), "faceoffsets": ends}
+    return cells
 
 
-def _in_3d(rows: Floats) -> Floats:
-    return np.pad(rows, ((0, 0), (0, 3 - rows.shape[1])))
+def _legacy_cells(mesh: Mesh) -> Array:
+    """Return each cell's number of vertices, followed by those."""
+    if mesh.polyhedra:
+        raise ValueError("this mesh has polyhedra, which need a .vtu file")
+    return np.insert(mesh.connectivity, mesh.offsets[:-1], np.diff(mesh.offsets))
+
+
+def _width(array: Slot | Array) -> int:
+    return array.width if isinstance(array, Slot) else prod(array.shape[1:])
+
+
+def _loose_cells(_: Results, first: int, rows: Array) -> Array:
+    """Return for each point its cell's size, its vertex, where the cell ends, and its type."""
+    indices, ones = first + np.arange(len(rows)), np.ones(len(rows), int)
+    return np.column_stack([ones, indices, indices + 1, _VERTEX * ones])
 
 
 def _geometry(grid: Grid) -> tuple[list[int], list[float], list[float]]:
@@ -143,3 +196,5 @@ def _joined(numbers: list[int] | list[float]) -> str:
 def _require_drawable(results: Results) -> None:
     if results.dim > 3:
         raise ValueError(f"VTK files have at most three coordinates, not {results.dim}")
+    if texts := [column.name for column in results.kept if column.is_text]:
+        raise ValueError(f"{texts[0]} is text, and VTK files get only numbers: write .csv or .nc")

@@ -8,9 +8,11 @@ from math import nan
 WHITESPACE = " "
 MISSING = (
     "", "NA", "N/A", "#N/A", "#NA", "<NA>", "NaN", "-NaN", "null", "None", "missing", "nodata",
-    "n.a.", "ND", "n.d.", "-", "--", "?", ".", "\\N", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!",
+    "n.a.", "ND", "n.d.", "-", "--", "?", ".", "*", "\\N", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!",
     "inf", "-inf", "+inf", "infinity", "-infinity",
 )  # fmt: skip
+# A cell of a row of units, or of a ruler, below the header.
+UNIT = re.compile(r"[(\[].*[)\]]|[-=_ ]*|°.?|%|[cmk]?m(/\w+)?|ft|s|K|deg\w*|met(re|er)s?", re.I)
 
 _MISSING = {word.lower() for word in MISSING}
 _C_NAN = re.compile(r"[+-]?nan\(\w*\)", re.IGNORECASE)
@@ -66,6 +68,8 @@ def is_text(cell: str) -> bool:
 def is_comment(line: str) -> bool:
     """Return whether the line is a comment or a GMT segment header. A leading #N/A is data."""
     line = line.lstrip(_BLANKS)
+    if re.match(r">[\d.]", line):  # a number above a limit of detection
+        return False
     return line.startswith(("#", ">", "%", "//")) and not is_missing(re.split(r"[\s,;|]", line)[0])
 
 

@@ -3,17 +3,27 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import zip_longest
 
-from .cells import WHITESPACE, NumberFormat, has_open_quote, is_comment, is_number, is_text, split
+from .cells import (
+    UNIT,
+    WHITESPACE,
+    NumberFormat,
+    has_open_quote,
+    is_comment,
+    is_missing,
+    is_number,
+    is_text,
+    split,
+)
+from .notations import Notation, is_marked_angle
+from .survey_formats import geosoft_as_plain, gslib_names, is_geosoft
 from .table import Column, Content, ReadOptions
+from .text_columns import described_columns
 
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 # Guesses are tested on a sample of this size. A larger one is more reliable, but slower to parse.
 _TRIAL_LINES, _TRIAL_CHARACTERS = 200, 2**15
-_UNIT = re.compile(r"[(\[].*[)\]]|[-=_ ]*|°.?|%|[cmk]?m(/\w+)?|ft|s|K|deg\w*|met(re|er)s?", re.I)
-# This matches (75), 75-, <0.5, 75 m and 12°30'N, but no date, time or code.
-_DECORATED_NUMBER = re.compile(r"[(<>~$€]? ?[+-]?[\d.,]+([)%-]| ?[a-z]{1,3}| \S{1,8}|°.*)?")
+_ESCAPED_FORMULA = re.compile(r"^'(?=[-=+@\t\r])")  # as the CSV writer protects a name
 
 
 class LineError(ValueError):
@@ -44,6 +54,12 @@ class Dialect:
         The first line of data, counted from 0.
     titles : int
         The number of lines above the data that are not the header, a comment or empty.
+    notations : dict
+        For each column of angles or dates, how its cells are read.
+    hemispheres : set of int
+        The columns of angles whose letter, such as N or W, is in the next column.
+    missing : set of str
+        The user's own words for a missing number.
     """
 
     delimiter: str
@@ -53,14 +69,22 @@ class Dialect:
     has_header: bool
     body: int
     titles: int
+    notations: dict[int, Notation]
+    hemispheres: set[int]
+    missing: set[str]
+    is_geosoft: bool
 
 
 def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
     """Detect the dialect from a file's first lines. `is_whole` says that there are no others."""
+    listed = gslib_names(lines[options.skip :]) if options.header is None else None
+    start = options.skip + 2 + len(listed) if listed else options.skip
+    if has_slashes := not listed and is_geosoft(lines[options.skip :]):
+        lines = geosoft_as_plain(lines)
     content = [
         (number, line)
         for number, line in enumerate(lines)
-        if number >= options.skip and line.strip() and not is_comment(line)
+        if number >= start and line.strip() and not is_comment(line)
     ]
     delimiter = options.delimiter or _delimiter([line for _, line in content])
     rows = _rows(content, delimiter)
@@ -80,28 +104,52 @@ def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
     if not data:
         raise ValueError("it has no rows below its header")
     names = header.cells if header else _commented_names(lines[: data[0].line], delimiter, width)
+    if listed and len(listed) != width:
+        raise LineError(data[0].line, f"the rows have {width} cells for {len(listed)} GSLIB names")
+    names = listed or names
     if header and _lacks_row_name(names, data, width):
         names = ["", *names]
     if options.header is not None and header and len(_trimmed(names)) > width:
         raise LineError(header.line, f"the header has more cells than the rows' {width}")
-    columns = _columns(names, data, width, is_whole)
-    numeric = [place for place, column in enumerate(columns) if column.content != Content.OTHER]
+    missing = {word for word in options.nodata if isinstance(word, str)}
+    names = [_ESCAPED_FORMULA.sub("", name) for name in names]
+    cells = _cells_by_column(data, width, missing)
+    has_units = header and rows[first - 1] is not header and len(rows[first - 1].cells) == width
+    units = rows[first - 1].cells if has_units else [""] * width
+    columns, notations, hemispheres = described_columns(names, units, cells, is_whole)
+    numeric = [
+        place
+        for place, column in enumerate(columns)
+        if column.content != Content.OTHER and place not in notations
+    ]
     return Dialect(
         delimiter,
         _notation(data, numeric, delimiter, options.decimal),
         columns,
         header.cells if header else [],
-        header is not None,
+        header is not None or bool(listed) or (has_slashes and bool(names)),
         data[0].line,
         first - (header is not None),
+        notations,
+        hemispheres,
+        missing,
+        has_slashes,
     )
+
+
+def _is_datum(cell: str) -> bool:
+    return is_number(cell) or is_marked_angle(cell)
+
+
+def _is_word(cell: str) -> bool:
+    return is_text(cell) and not is_marked_angle(cell)
 
 
 def _rows(content: list[tuple[int, str]], delimiter: str) -> list[TextRow]:
     """Split numbered lines into rows, joining the lines that a quoted cell spans."""
     rows, start, record = [], 0, ""
     for number, line in content:
-        start, record = (start, f"{record} {line}") if record else (number, line)
+        start, record = (start, record + line) if record else (number, line)
         if not has_open_quote(record, delimiter):
             if cells := split(record, delimiter):
                 rows.append(TextRow(start, cells))
@@ -116,7 +164,7 @@ def _usual_width(rows: list[list[str]]) -> int:
     """
     votes: Counter[int] = Counter()
     for cells in rows:
-        votes[len(cells)] += sum(map(is_number, cells[:16]))  # a sample, to be quick on wide rows
+        votes[len(cells)] += sum(map(_is_datum, cells[:16]))  # a sample, to be quick on wide rows
     return max(reversed(+votes), key=votes.__getitem__, default=0)
 
 
@@ -131,9 +179,12 @@ def _delimiter(lines: list[str]) -> str:
     def merit(delimiter: str) -> tuple[int, int]:
         rows = [split(line, delimiter) for line in lines]
         width = _usual_width(rows)
-        data = [row for row in rows if len(row) == width and any(map(is_number, row))]
+        data = [row for row in rows if len(row) == width and any(map(_is_datum, row))]
         cells = [cell for row in data for cell in row]
-        return sum(map(is_number, cells)), -sum(map(is_text, cells))
+        texts = list(filter(is_text, cells))
+        # Blanks would cut an angle such as 13 11 06 W into as many numbers.
+        angles = sum(len(cell.split()) + 1 for cell in texts if is_marked_angle(cell))
+        return sum(map(is_number, cells)) + angles, -len(texts)
 
     candidates = [d for d in _DELIMITERS if d == WHITESPACE or any(d in line for line in lines)]
     if _is_tabulated(lines):
@@ -157,11 +208,12 @@ def _first_data_row(rows: list[TextRow], width: int, header: bool | None) -> int
     numeric = [
         place
         for place in range(min(width, 64))  # a sample, to be quick on wide rows
-        if sum(is_number(c[place]) - is_text(c[place]) for c in full[-len(full) // 2 :]) > 0
+        if sum(_is_datum(c[place]) - _is_word(c[place]) for c in full[-max(1, len(full) // 2) :])
+        > 0
     ]
     for first, row in enumerate(rows):
         cells = [row.cells[place] for place in numeric if place < len(row.cells)]
-        if len(row.cells) == width and any(map(is_number, cells)) and not any(map(is_text, cells)):
+        if len(row.cells) == width and any(map(_is_datum, cells)) and not any(map(_is_word, cells)):
             if first == 0:
                 _refuse_numbered_header(rows)
             return first
@@ -193,7 +245,7 @@ def _header(
             or _lacks_row_name(row.cells, data, width)
         )
     ]
-    while len(fitting) > 1 and all(map(_UNIT.fullmatch, fitting[-1].cells)):
+    while len(fitting) > 1 and all(map(UNIT.fullmatch, fitting[-1].cells)):
         fitting.pop()
     if fitting:
         return fitting[-1]
@@ -215,22 +267,22 @@ def _is_names(cells: list[str]) -> bool:
     title.
     """
     named = [cell for cell in cells if cell]
-    numbers = [cell for cell in named if is_number(cell)]
+    numbers = [cell for cell in named if _is_datum(cell)]
     return (
         len(named) >= min(2, len(cells))
-        and not is_number(named[0])
+        and not _is_datum(named[0])
         and len(named) - len(numbers) >= min(2, len(named))
         and all(map(str.isdigit, numbers))
     )
 
 
 def _is_broken_data(row: TextRow, header: TextRow | None) -> bool:
-    numbers = sum(map(is_number, row.cells))
+    numbers = sum(map(_is_datum, row.cells))
     if header:
-        is_units = all(map(_UNIT.fullmatch, row.cells))
+        is_units = all(map(UNIT.fullmatch, row.cells))
         return not is_units and (numbers > 0 or not any(map(is_text, row.cells)))
     # A lone number is the count that some formats start with.
-    return len(row.cells) > 1 and numbers >= sum(map(is_text, row.cells))
+    return len(row.cells) > 1 and numbers >= sum(map(_is_word, row.cells))
 
 
 def _lacks_row_name(names: list[str], data: list[TextRow], width: int) -> bool:
@@ -252,23 +304,11 @@ def _commented_names(lines: list[str], delimiter: str, width: int) -> list[str]:
     return []
 
 
-def _columns(names: list[str], data: list[TextRow], width: int, is_whole: bool) -> list[Column]:
-    columns = []
+def _cells_by_column(data: list[TextRow], width: int, missing: set[str]) -> list[list[str]]:
+    """Return the cells of each column in the complete rows, without those that are missing."""
     by_column = zip(*(row.cells for row in data if len(row.cells) == width), strict=True)
-    for place, (name, cells) in enumerate(zip_longest(names[:width], by_column)):
-        numbers, texts = (sum(map(test, cells or ())) for test in (is_number, is_text))
-        if place == 0 and name in ("", "Unnamed: 0"):  # a data frame's index
-            content = Content.OTHER
-        elif numbers and (numbers >= texts or place == width - 1):
-            content = Content.NUMBERS
-        elif texts:
-            decorated = sum(bool(_DECORATED_NUMBER.fullmatch(cell)) for cell in cells)
-            # The share is below 1, so that a few remarks do not hide a column of such numbers.
-            content = Content.UNSURE if decorated > 0.8 * texts else Content.OTHER
-        else:
-            content = Content.OTHER if is_whole or not name else Content.UNSURE
-        columns.append(Column(name or None, content))
-    return columns
+    known = [[c for c in cells if not (c in missing or is_missing(c))] for cells in by_column]
+    return known or [[] for _ in range(width)]
 
 
 def _notation(

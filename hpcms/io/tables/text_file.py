@@ -5,11 +5,14 @@ import codecs
 import gzip
 import lzma
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
+
+from ...parallel import Comm, collectively
 
 LONGEST_LINE = 2**22  # bytes: bounds what is buffered in the search for a line end
 BLOCK_BYTES = 2**22  # larger blocks need fewer calls, but one irregular line slows a whole block
@@ -45,7 +48,7 @@ class TextFile:
         with self._opened() as (raw, unpacked):
             start = unpacked.read(4096)  # a sample, to detect UTF-16
             is_packed = unpacked is not raw
-        self._wide = _wide_encoding(start, encoding)
+        self._wide = _wide_encoding(start, encoding and codecs.lookup(encoding).name)
         self._encoding = "utf-8" if self._wide else encoding
         self.is_seekable = not (is_packed or self._wide)
 
@@ -70,6 +73,41 @@ class TextFile:
                 return
             if owner == part:
                 yield block
+
+    def dealt(self, comm: Comm) -> Iterator[TextBlock] | None:
+        """Return this rank's blocks of a file that cannot seek, or else None. Collective.
+
+        Rank 0 unpacks the file once, and sends each block to its rank.
+        """
+        if self.is_seekable or comm.size == 1:
+            return None
+        own: deque[TextBlock] = deque()
+        private = comm.Dup()
+        with collectively(comm):
+            try:
+                if comm.rank == 0:
+                    self._deal(private, own)
+                while comm.rank and (block := private.recv(source=0)):
+                    own.append(block)
+            finally:
+                private.Free()
+        return (own.popleft() for _ in range(len(own)))  # each is freed once it is parsed
+
+    def _deal(self, comm: Comm, own: deque[TextBlock]) -> None:
+        try:
+            for block in self.blocks():
+                if owner := int(block.progress * comm.size):
+                    comm.ssend(block, owner)
+                else:
+                    own.append(block)
+        finally:
+            for rank in range(1, comm.size):
+                comm.send(None, rank)
+
+    def content(self, most: int | None = None) -> bytes:
+        """Return the text without a byte-order mark, whole or up to `most` bytes."""
+        pieces = self._pieces(0, most)
+        return b"".join(piece for piece, _ in pieces).removeprefix(codecs.BOM_UTF8)
 
     def line_at(self, offset: int) -> int:
         """Return the number, from 1, of the line at an offset. This is slow: use it for errors."""
@@ -108,7 +146,7 @@ class TextFile:
             # A final carriage return may be the first half of a CRLF.
             end = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1
             text, rest = text[:end], text[end:]
-            if len(rest) >= LONGEST_LINE - 1:
+            if max(len(rest), _first_line_length(text)) >= LONGEST_LINE - 1:
                 raise ValueError(f"{self.path} has a line of more than {LONGEST_LINE:,} bytes")
             if text:
                 yield TextBlock(text, offset, progress)
@@ -125,6 +163,12 @@ class TextFile:
                 yield raw, unpack(raw) if unpack else raw
             except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
                 raise ValueError(f"{self.path} is truncated or damaged ({error})") from None
+
+
+def _first_line_length(text: bytes) -> int:
+    """Return the length of a block's first line, the only one that can be longer than a block."""
+    feed = text.find(b"\n") % (len(text) + 1)
+    return min(feed, text.find(b"\r", 0, feed) % (len(text) + 1))
 
 
 def _wide_encoding(start: bytes, stated: str | None) -> str | None:

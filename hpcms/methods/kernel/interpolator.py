@@ -17,6 +17,7 @@ from ...kernels import Kernel, Matern, describe, from_description
 from ...linalg.refinement import tighten_until_success
 from ...parallel import Comm, collectively, one_blas_thread, reduce_max, reduce_sum
 from ...samplets.compression import Compression
+from ..bounds import Bounds
 from ..choices import split_by_choices
 from ..column_sets import ColumnSet
 from ..embedding import Rescale
@@ -81,6 +82,9 @@ class KernelInterpolator(SolvingEstimator):
     rescale : {"fit", "auto"} or (d,) array_like, optional
         How to make unlike axes comparable. "fit" learns a geometric anisotropy from the values,
         "auto" divides each coordinate by its extent, and numbers are the units to divide by.
+    bounds : (float or None, float or None), optional
+        The least and the greatest value, such as ``(0, None)`` for rain. Predictions are clipped to
+        them, and data beyond them are refused.
     tolerance : float, default 1e-8
         The root-mean-square residual at which a solve stops, relative to the spread of the values.
     truncation : float, default 1e-10
@@ -133,6 +137,7 @@ class KernelInterpolator(SolvingEstimator):
         preconditioner: Preconditioner = "auto",
         lonlat: bool = False,
         rescale: Rescale = None,
+        bounds: Bounds = None,
         tolerance: float = 1e-8,
         truncation: float = 1e-10,
         petsc_options: Mapping[str, Any] | None = None,
@@ -140,8 +145,8 @@ class KernelInterpolator(SolvingEstimator):
         comm: Comm | None = None,
     ) -> None:
         super().__init__(
-            trend, operator, compression, preconditioner, lonlat, rescale, tolerance, truncation,
-            petsc_options, verbose, comm,
+            trend, operator, compression, preconditioner, lonlat, rescale, bounds, tolerance,
+            truncation, petsc_options, verbose, comm,
         )  # fmt: skip
         require_choice("solver", solver, SOLVERS)
         require_choice(

@@ -16,6 +16,7 @@ from ...io.atomic import PathLike
 from ...kernels import Kernel, describe, from_description, shape_of
 from ...parallel import Comm
 from ...samplets.compression import Compression
+from ..bounds import Bounds
 from ..choices import split_by_choices
 from ..column_sets import ColumnSet
 from ..embedding import Rescale
@@ -90,6 +91,9 @@ class MultiscaleInterpolator(SolvingEstimator):
     rescale : {"fit", "auto"} or (d,) array_like, optional
         How to make unlike axes comparable. "fit" learns a geometric anisotropy from the values,
         "auto" divides each coordinate by its extent, and numbers are the units to divide by.
+    bounds : (float or None, float or None), optional
+        The least and the greatest value, such as ``(0, None)`` for rain. Predictions are clipped to
+        them, and data beyond them are refused.
     overlap : float, optional
         A level's length scale over its spacing. By default it suits the kernel.
     tolerance : float, default 1e-8
@@ -144,6 +148,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         threshold: float | None = None,
         lonlat: bool = False,
         rescale: Rescale = None,
+        bounds: Bounds = None,
         overlap: float | None = None,
         tolerance: float = 1e-8,
         truncation: float = 1e-10,
@@ -152,8 +157,8 @@ class MultiscaleInterpolator(SolvingEstimator):
         comm: Comm | None = None,
     ) -> None:
         super().__init__(
-            trend, operator, compression, preconditioner, lonlat, rescale, tolerance, truncation,
-            petsc_options, verbose, comm,
+            trend, operator, compression, preconditioner, lonlat, rescale, bounds, tolerance,
+            truncation, petsc_options, verbose, comm,
         )  # fmt: skip
         require_choice("solver", solver, SOLVERS)
         if threshold is not None and solver != "monolithic":

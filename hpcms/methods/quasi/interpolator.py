@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from ...arrays import Floats, Indices
 from ...geometry import BoxTree, ClusterTree, Partition
-from ...inputs import checked_rows, require_between, require_choice, require_integer
+from ...inputs import require_between, require_choice, require_integer
 from ...io.atomic import PathLike
 from ...kernels import Wendland, describe, from_description, shape_of
 from ...manifolds import Manifold, catalogue
 from ...manifolds.euclidean import Euclidean
 from ...parallel import Comm, Phases, collectively, reduce_max
+from ..bounds import Bounds, checked_bounds
 from ..choices import split_by_choices
 from ..column_sets import ColumnSet
 from ..embedding import Rescale, checked_rescale
@@ -35,7 +36,7 @@ from .values import as_array, as_given, distinct_on, encoded, infer_manifold, re
 
 MEANS = ("karcher", "exp-log")
 _PLAIN_SETTINGS = (
-    "degree", "multiscale", "ratio", "overlap", "mean", "denoise", "lonlat", "rescale",
+    "degree", "multiscale", "ratio", "overlap", "mean", "denoise", "lonlat", "rescale", "bounds",
 )  # fmt: skip
 _Comparison = Callable[[BoxTree, Floats], Floats]
 
@@ -84,6 +85,9 @@ class QuasiInterpolator(Estimator):
     rescale : sequence of float or {"auto", "fit"}, optional
         A unit by which to divide each coordinate. "auto" takes the extents of the data, and "fit"
         learns the lengths and the rotation of the axes from the values.
+    bounds : (float or None, float or None), optional
+        The least and the greatest value, such as ``(0, None)`` for rain. Predictions are clipped to
+        them, and data beyond them are refused.
     verbose : bool, default False
         Whether to print a line for each level on standard error.
     comm : mpi4py.MPI.Comm, optional
@@ -128,6 +132,7 @@ class QuasiInterpolator(Estimator):
         denoise: float | None = None,
         lonlat: bool = False,
         rescale: Rescale = None,
+        bounds: Bounds = None,
         verbose: bool = False,
         comm: Comm | None = None,
     ) -> None:
@@ -148,6 +153,7 @@ class QuasiInterpolator(Estimator):
         self.denoise = None if denoise is None else require_between("denoise", denoise, 0, 1)
         self.lonlat = bool(lonlat)
         self.rescale = checked_rescale(rescale)
+        self.bounds = checked_bounds(bounds)
         self.verbose = verbose
 
     def fit(
@@ -394,13 +400,7 @@ class QuasiInterpolator(Estimator):
         return Group(part.columns, data, fitter.function, report)
 
     def _checked_values(self, values: Any, count: int) -> Floats:
-        """Return the caller's values at `count` points as checked (n, m) rows. Collective."""
-        layout, values = self._fitted.layout, as_array(self._function.manifold, values)
-        values = layout.ordered_values(self.comm, values)
-        rows, _ = checked_rows(self.comm, values, count, "values", may_miss=True)
-        if rows.shape[1] != layout.columns and reduce_max(self.comm, len(rows)):
-            raise ValueError(f"each value must have the shape {layout.value_shape}")
-        return rows.reshape(-1, layout.columns)
+        return super()._checked_values(as_array(self._function.manifold, values), count)
 
     def _compare_at(
         self, group: Group, embedded: Floats, values: Floats, compare: _Comparison
@@ -431,6 +431,19 @@ class QuasiInterpolator(Estimator):
         embedded = self._fitted.layout.embedding(self._queries(x))
         compare = partial(residuals_at, self._function)
         return self._compare_at(self._fitted.groups[0], embedded, values, compare)[:, -1:]
+
+    def _deviations(self, points: Floats, values: Floats, errors: Floats) -> Floats:
+        manifold, start = self._function.manifold, self._function.coarsest(0)
+        if isinstance(manifold, Euclidean):
+            return super()._deviations(points, values, errors)
+
+        def compare(targets: BoxTree, data: Floats) -> Floats:
+            if not len(data):
+                return np.empty((0, 1))
+            return manifold._misfits(start.states(targets), data)[:, None]
+
+        embedded = self._fitted.layout.embedding(points)
+        return self._compare_at(self._fitted.groups[0], embedded, values, compare)
 
     def _settings(self) -> Header:
         return {

@@ -15,6 +15,7 @@ from ...linalg.local import checked_localization
 from ...linalg.startup import start_petsc
 from ...parallel import Comm, Phases
 from ...samplets.compression import Compression, checked_compression, described, from_described
+from ..bounds import Bounds, checked_bounds
 from ..column_sets import ColumnSet
 from ..embedding import Rescale, checked_rescale
 from ..estimator import Estimator
@@ -38,7 +39,7 @@ class SolvingEstimator(Estimator):
     """A subclass sets `kernel`, and names its further arguments in `_OWN_SETTINGS`."""
 
     _OWN_SETTINGS: ClassVar[tuple[str, ...]]
-    _SETTINGS = ("trend", "operator", "lonlat", "rescale", "tolerance", "truncation")
+    _SETTINGS = ("trend", "operator", "lonlat", "rescale", "bounds", "tolerance", "truncation")
 
     kernel: Any
 
@@ -50,6 +51,7 @@ class SolvingEstimator(Estimator):
         preconditioner: Preconditioner,
         lonlat: bool,
         rescale: Rescale,
+        bounds: Bounds,
         tolerance: float,
         truncation: float,
         petsc_options: Mapping[str, Any] | None,
@@ -67,6 +69,7 @@ class SolvingEstimator(Estimator):
         )
         self.lonlat = bool(lonlat)
         self.rescale = checked_rescale(rescale)
+        self.bounds = checked_bounds(bounds)
         self.tolerance = require_between("tolerance", tolerance, 1e-15, 1, closed=True)
         self.truncation = require_between("truncation", truncation, 1e-20, 1, closed=True)
         self.petsc_options = checked_options(petsc_options)

@@ -18,6 +18,10 @@ def coordinate_count(factor: Factor) -> int:
     return factor._dim
 
 
+def box_of(model: SparseGridInterpolator) -> list[list[float]]:
+    return model._box
+
+
 def resources_of(model: SparseGridInterpolator) -> GridResources:
     return model._resources
 

@@ -51,7 +51,7 @@ def marked_as_surpluses(header: Header) -> Header:
 
 def read_factors(path: PathLike, header: Header) -> list[Factor]:
     with opened_arrays(path) as arrays:
-        points = {entry["points"]: arrays[entry["points"]][...] for entry in header["factors"]}
+        points = {entry["points"]: arrays[entry["points"]][:] for entry in header["factors"]}
     factors = []
     for entry in header["factors"]:
         rows, sizes = points[entry["points"]].astype(float), entry["sizes"]

@@ -253,8 +253,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
             estimate = estimate_error(sketch, mean_of_one, losses, ridge, self.factors)
         report["estimated_error"] = estimate.error
         report.update(cast(GridReport, phases.summary()))
-        bounds = np.hstack([factor._extent for factor in self.factors]).tolist()
-        layout = Layout(Embedding(False, [1.0] * self._dim), (), None, None, bounds)
+        layout = Layout(Embedding(False, [1.0] * self._dim), (), None, None, self._box)
         self._state = FittedGrid(layout, tensors, report)
         estimate.warn()
         return self
@@ -370,6 +369,10 @@ class SparseGridInterpolator(Model[FittedGrid]):
     @property
     def _dim(self) -> int:
         return sum(factor._dim for factor in self.factors)
+
+    @property
+    def _box(self) -> list[list[float]]:
+        return np.hstack([factor._extent for factor in self.factors]).tolist()
 
     @cached_property
     def _index_set(self) -> IndexSet:

@@ -28,8 +28,8 @@ _PART_KEYS = ("part", "phases", "resumed_entries", "sketch", "mean_of_one", "gap
 def merge(comm: Comm, paths: Sequence[PathLike], output: PathLike) -> GridReport:
     """Join all parts of one fit into a model file, and return its report. Collective.
 
-    The entries are copied a piece at a time. If parts of kernel coefficients are mixed with parts
-    of surpluses, they are converted first.
+    Each rank copies its share of the entries, a piece at a time. If parts of kernel coefficients
+    are mixed with parts of surpluses, they are converted first.
     """
 
     def find_old() -> list[bool]:
@@ -40,7 +40,7 @@ def merge(comm: Comm, paths: Sequence[PathLike], output: PathLike) -> GridReport
 
     is_old = on_root(comm, find_old)
     if all(is_old) or not any(is_old):
-        report, estimate = on_root(comm, lambda: _join(paths, output))
+        report, estimate = _join(comm, paths, output)
         estimate.warn()
         return report
     home = Path(output).resolve().parent
@@ -50,13 +50,21 @@ def merge(comm: Comm, paths: Sequence[PathLike], output: PathLike) -> GridReport
         for number in np.flatnonzero(is_old):
             alike[number] = folder / f"{number}.h5"
             _convert(comm, paths[number], alike[number])
-        return on_root(comm, lambda: _join(alike, output))[0]
+        return _join(comm, alike, output)[0]
     finally:
         if comm.rank == 0:
             shutil.rmtree(folder)
 
 
-def _join(paths: Sequence[PathLike], output: PathLike) -> tuple[GridReport, GridErrorEstimate]:
+def _join(
+    comm: Comm, paths: Sequence[PathLike], output: PathLike
+) -> tuple[GridReport, GridErrorEstimate]:
+    header, estimate = on_root(comm, lambda: _joint_header(paths))
+    join_models(comm, paths, output, header, (files.NUMBERS, files.VALUES))
+    return header["report"], estimate
+
+
+def _joint_header(paths: Sequence[PathLike]) -> tuple[Header, GridErrorEstimate]:
     headers, estimate = [read_header(path) for path in paths], GridErrorEstimate()
     with damage_explained("a part"):
         reports: list[GridReport] = [header["report"] for header in headers]
@@ -73,8 +81,7 @@ def _join(paths: Sequence[PathLike], output: PathLike) -> tuple[GridReport, Grid
             mean_of_one = reports[0]["mean_of_one"]
             estimate = estimate_error(sketch, mean_of_one, losses, report["ridge"], factors)
         report["estimated_error"] = estimate.error
-    join_models(paths, output, headers[0] | {"report": report}, (files.NUMBERS, files.VALUES))
-    return report, estimate
+    return headers[0] | {"report": report}, estimate
 
 
 def _convert(comm: Comm, path: PathLike, output: PathLike) -> None:

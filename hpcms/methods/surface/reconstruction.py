@@ -94,7 +94,7 @@ class Surface:
         path : path-like
             The name of the file, which ends in .ply, .obj or .stl.
         """
-        from ...io.meshes import write_mesh
+        from ...io.meshes.scans import write_mesh
 
         write_mesh(self.model.comm, path, self.vertices, self.triangles)
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Floats, Indices, sum_by
-from ..inputs import checked_suffix
-from ..parallel import Comm, Exchange, bounds_of, collectively, on_root
-from .atomic import PathLike, replacing
+from ...arrays import Floats, Indices, sum_by
+from ...inputs import checked_suffix
+from ...parallel import Comm, Exchange, bounds_of, collectively, on_root
+from ..atomic import PathLike, replacing
 
 SUFFIXES = (".ply", ".obj", ".stl")
 

@@ -1,0 +1,114 @@
+"""Selection of the coordinates and the values for a fit."""
+
+from collections.abc import Sequence
+
+from ..geography import has_word, horizontal_pair, is_temporal, is_vertical
+from .lookup import find_all, hint, listed, require_distinct
+from .roles import axes_of, is_label, longitude_first, numeric_columns, usual_values
+from .selection import Selection
+from .table import Content, Table, Words
+
+_MOST_DEFAULT_COORDINATES = 3  # more are likely to include columns that are not coordinates
+
+
+def select_for_fit(
+    table: Table, coords: Words, values: Words, lonlat: bool, widths: Sequence[int] = (1,)
+) -> Selection:
+    """Select a fit's columns: those that are named, or else that the format or the names imply.
+
+    Failing that, the last numeric ones are values and the rest coordinates. `widths` lists the
+    possible numbers of value columns. The first that leaves room for two coordinates is taken, or
+    else the last.
+    """
+    table = table.arranged(coords, values or None, lonlat)
+    chosen = find_all(table, coords or [], "--coords")
+    value_columns = find_all(table, values or [], "--values") or list(table.values)
+    if table.coordinates:
+        value_columns = value_columns or _field_of(table, chosen)
+        chosen = chosen or [column for column in table.coordinates if column not in value_columns]
+    is_guessed = not chosen
+    if not ((chosen and value_columns) or table.coordinates):
+        chosen, value_columns = _completed(table, chosen, value_columns, lonlat, widths)
+    if not (chosen and value_columns):
+        raise ValueError(
+            f"{table.path} needs numbers for both coordinates and values. {hint(table)}"
+        )
+    is_one_array = len({table.columns[c].group or c for c in chosen}) == 1
+    if is_guessed and len(chosen) > _MOST_DEFAULT_COORDINATES and not is_one_array:
+        raise ValueError(
+            f"{table.path} would have {len(chosen)} coordinates: {listed(table, chosen)}. "
+            "Say which are meant with --coords, and which are values with --values"
+        )
+    require_distinct(table, chosen + value_columns)
+    chosen = longitude_first(table, chosen) if lonlat else chosen
+    return Selection(table, chosen, value_columns, is_guessed)
+
+
+def _completed(
+    table: Table, chosen: list[int], values: list[int], lonlat: bool, widths: Sequence[int]
+) -> tuple[list[int], list[int]]:
+    """Return the coordinates and the values of a plain table, of which one or both are lacking."""
+    free = [column for column in numeric_columns(table) if column not in chosen + values]
+    last = [] if values else free[-1:]
+    others = [column for column in free if not is_label(table, column, column in last)]
+    # Labels are left out only if enough remains. One in the last place may be a map's value.
+    needed = (not chosen) + (not values) + (not chosen and last not in ([], others[-1:]))
+    others = others if len(others) >= needed else free
+    if not (chosen or values) and widths == (1,) and (values := _by_name(table, others, lonlat)):
+        chosen = [column for column in others if column not in values]
+        return [chosen[place] for place in axes_of(table, chosen).map_order], values
+    room = len(others) - 2 * (not chosen)
+    width = next((width for width in widths if width <= room), widths[-1])
+    values = values or usual_values(table, others, width)
+    return chosen or [column for column in others if column not in values], values
+
+
+def _by_name(table: Table, columns: list[int], lonlat: bool) -> list[int]:
+    """Return the value's column if the names show that it is not the last, and refuse in doubt."""
+    axes = axes_of(table, columns)
+    if not (pair := horizontal_pair(axes.names, axes.attributes)):
+        return []
+    rest = [place for place in range(len(columns)) if place not in pair]
+    described = list(zip(axes.names, axes.attributes, strict=True))
+    unknown = [p for p in rest if not (is_vertical(*described[p]) or is_temporal(*described[p]))]
+    found = [place for place in rest if has_word(axes.names[place], "values?|val|wert")]
+    is_generic = all(len(axes.names[p]) == 1 for p in pair) and not lonlat  # y may depend on x
+    if not table.is_ordered:
+        # Beside x, y and z, a further array is more likely the value than a coordinate.
+        if found or not (unknown and "z" in map(str.lower, axes.names)):
+            return []
+    elif len(columns) - 1 not in pair:
+        # A parameter may come before x and y, unless the last column could be a coordinate too.
+        is_parameter = is_generic and len(columns) - 1 in unknown and not found
+        if is_parameter or all(place > min(pair) for place in unknown):
+            return []
+    elif is_generic and not rest and not _lacks_values(table, columns):
+        return []
+    elif len(rest) == 1 and (not is_generic or (rest == [0] and is_vertical(*described[0]))):
+        found = rest
+    if len(found) != 1:
+        raise ValueError(
+            f"the columns of {table.path} do not show which is the value: give --coords and "
+            f"--values. {hint(table)}"
+        )
+    return [columns[found[0]]]
+
+
+def _lacks_values(table: Table, columns: list[int]) -> bool:
+    """Return whether x and y are a place, as they stand beside an id or an empty height."""
+    others = (each for place, each in enumerate(table.columns) if place not in columns)
+    return any(
+        each.content == Content.NUMBERS or (each.name and is_vertical(each.name, {}))
+        for each in others
+    )
+
+
+def _field_of(table: Table, chosen: list[int]) -> list[int]:
+    """Return the values of points with fields: the only field, or without any their height."""
+    taken = {*table.positions, *table.coordinates, *chosen}
+    free = [column for column in numeric_columns(table) if column not in taken]
+    if not (fields := [column for column in free if not is_label(table, column)] or free):
+        return [c for c in table.positions[2:] if c in table.coordinates and c not in chosen]
+    if len({table.columns[column].group or column for column in fields}) > 1:
+        raise ValueError(f"{table.path} has several fields: give --values. {hint(table)}")
+    return fields

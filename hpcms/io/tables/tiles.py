@@ -1,0 +1,160 @@
+"""Several files with the same columns, such as the tiles of a survey, as one table."""
+
+import glob
+import os
+from collections.abc import Callable, Sequence
+from copy import copy
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from ...arrays import Array, Floats, offsets_of
+from ...parallel import Comm, collectively, on_root
+from ..atomic import PathLike
+from ..crs import crs_name, projection
+from .formats import open_file
+from .lookup import hint
+from .table import Column, ReadOptions, Table, Words, as_numbers_or_text, stacked
+
+Paths = PathLike | Sequence[PathLike]
+Part = TypeVar("Part")
+
+
+def files_named(paths: Paths) -> list[Path]:
+    """Return the files of names and of patterns such as tiles/*.las, each pattern's sorted."""
+    files: list[Path] = []
+    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        name = os.fspath(path)
+        is_plain = os.path.lexists(name) or glob.escape(name) == name
+        files += map(Path, [name] if is_plain else sorted(glob.glob(name)) or [name])
+    if not files:
+        raise ValueError("no file is named")
+    return files
+
+
+def open_table(comm: Comm, paths: Paths, options: ReadOptions) -> Table:
+    """Return the table of one file, or of several one below the other. Collective."""
+
+    def listed() -> dict[Path, int]:
+        files = files_named(paths)
+        if len({file.resolve() for file in files}) < len(files):
+            raise ValueError(f"a file is named twice among {files[0]} and the others")
+        return {file: file.stat().st_size for file in files}
+
+    sizes = on_root(comm, listed)
+    first = open_file(comm, next(iter(sizes)), options)
+    return first if len(sizes) == 1 else Tiles(first, sizes)
+
+
+class Tiles(Table):
+    """Files whose rows follow each other. The first describes them all.
+
+    Each rank reads whole files if there are enough, and otherwise a team of ranks shares each.
+    """
+
+    def __init__(self, first: Table, sizes: dict[Path, int]) -> None:
+        super().__init__(Path(f"{first.path} and {len(sizes) - 1:,} more"), first.options)
+        self._first, self._sizes = first, sizes
+        self._arrange: tuple[Words, Words, bool] | None = None
+        self.crs, self.is_ordered = first.crs, first.is_ordered
+
+    @property
+    def columns(self) -> list[Column]:  # type: ignore[override]
+        return self._first.columns
+
+    def arranged(self, coords: Words, values: Words, lonlat: bool) -> Table:
+        tiles = copy(self)
+        tiles._first = first = self._first.arranged(coords, values, lonlat)
+        tiles._arrange = coords, values, lonlat
+        for name in ("has_header", "is_ordered", "coordinates", "values", "positions", "crs"):
+            setattr(tiles, name, getattr(first, name))
+        return tiles
+
+    def estimate_rows(self) -> int:
+        sizes = list(self._sizes.values())
+        return round(self._first.estimate_rows() * sum(sizes) / max(1, sizes[0]))
+
+    def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
+        """Return this rank's rows. This communicates, but an error reaches all ranks together."""
+        blocks = self._each(comm, columns, lambda team, tile, own: tile.read(team, own))
+        return stacked(blocks, len(columns))
+
+    def read_cells(self, comm: Comm, columns: Sequence[int]) -> list[Array]:
+        parts = self._each(comm, columns, lambda team, tile, own: tile.read_cells(team, own))
+        joined = [[np.empty(0), *(part[n] for part in parts)] for n in range(len(columns))]
+        return [as_numbers_or_text(comm, np.concatenate(column)) for column in joined]
+
+    def _each(
+        self, comm: Comm, columns: Sequence[int], read: Callable[[Comm, Table, list[int]], Part]
+    ) -> list[Part]:
+        """Read this rank's part of each of its files, and pass on their remarks. Collective."""
+        paths = list(self._sizes)
+        own = _files_of_rank(list(self._sizes.values()), comm.rank, comm.size)
+        team = comm.Split(own.start if own else len(paths) + comm.rank, comm.rank)
+        parts, notes, doubts = [], [], []
+        try:
+            # An error reaches a whole team at once, so none is left waiting.
+            with collectively(comm):
+                for path in paths[own.start : own.stop]:
+                    tile = open_file(team, path, self.options)
+                    tile = tile.arranged(*self._arrange) if self._arrange else tile
+                    places = self._places_in(tile, columns)
+                    on_root(team, lambda: tile.checked_rows(places))  # noqa: B023
+                    parts.append(read(team, tile, places))
+                    notes += [f"{path}: {note}" for note in tile.notes] * (team.rank == 0)
+                    doubts += tile.doubts * (team.rank == 0)
+        finally:
+            team.Free()
+        for remarks, mine in (self.notes, notes), (self.doubts, doubts):
+            remarks += _summed_up(comm, mine)
+        return parts
+
+    def _places_in(self, tile: Table, columns: Sequence[int]) -> list[int]:
+        """Return a file's own numbers of the columns, or refuse it if it is not like the first."""
+        first = self._first
+        is_other = not self.options.crs and tile.crs != first.crs
+        if is_other and (not (tile.crs and first.crs) or projection(tile.crs, first.crs)):
+            ours, theirs = (crs_name(each.crs or "no stated system") for each in (first, tile))
+            raise ValueError(f"{tile.path} is in {theirs}, and {first.path} in {ours}")
+        places = []
+        for column in columns:
+            wanted = first.columns[column]
+            found = [n for n, own in enumerate(tile.columns) if own.name == wanted.name]
+            if not wanted.name:
+                found = [column] * (column in found and len(tile.columns) == len(first.columns))
+            if len(found) != 1:
+                raise ValueError(
+                    f"{tile.path} lacks {first.label(column)} of {first.path}. {hint(tile)}"
+                )
+            units = [each.attributes.get("units") for each in (wanted, tile.columns[found[0]])]
+            if units[0] != units[1]:
+                raise ValueError(
+                    f"{first.label(column)} is in {units[0] or 'no stated unit'} in {first.path}, "
+                    f"and in {units[1] or 'no stated unit'} in {tile.path}"
+                )
+            places += found
+        return places
+
+
+def _files_of_rank(sizes: list[int], rank: int, ranks: int) -> range:
+    """Return a rank's consecutive files. Ranks share a file only if it is their only one."""
+    shares = offsets_of([size + 1 for size in sizes]) / (sum(sizes) + len(sizes))
+    if len(sizes) >= ranks:
+        owners = (ranks * (shares[:-1] + shares[1:]) / 2).astype(int)  # by each file's middle
+        first, end = np.searchsorted(owners, [rank, rank + 1]).tolist()
+        return range(first, end)
+    # Each file gets one rank, and its share of those that are left.
+    first_ranks = np.arange(len(sizes)) + np.round(shares[:-1] * (ranks - len(sizes)))
+    file = int(np.searchsorted(first_ranks, rank, "right")) - 1
+    return range(file, file + 1)
+
+
+def _summed_up(comm: Comm, remarks: list[str]) -> list[str]:
+    """Return the first of all ranks' remarks, with the number of the others. Collective."""
+    heads = comm.allgather((remarks[:1], len(remarks)))
+    others = sum(count for _, count in heads) - 1
+    first = [remark for head, _ in heads for remark in head][:1]
+    return [
+        remark + f" (and {others:,} more remarks on the files)" * (others > 0) for remark in first
+    ]
