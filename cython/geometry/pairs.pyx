@@ -5,7 +5,7 @@
 """
 
 from libc.math cimport sqrt
-from libc.stdint cimport int8_t, int64_t, uint64_t
+from libc.stdint cimport int8_t, uint64_t
 from libcpp.vector cimport vector
 
 from common.views cimport (
@@ -23,7 +23,7 @@ cpdef enum State:
 
 
 def fill_rows(object targets, object sources, double radius, object profile, Index expected,
-              bint is_lower, ColumnIndex[::1] starts):
+              bint is_lower, ColumnIndex[::1] starts, bint has_values=True):
     cdef RadiusSearch search = RadiusSearch(targets, sources, radius)
     search.is_lower = is_lower
     cdef Profile phi
@@ -33,19 +33,21 @@ def fill_rows(object targets, object sources, double radius, object profile, Ind
     index_type = np.asarray(starts).dtype
     cdef Index limit = np.iinfo(index_type).max
     cdef ColumnIndex[::1] columns = np.empty(expected, index_type)
-    cdef double[::1] values = np.empty(expected)
-    cdef vector[double] distances2
+    cdef double[::1] values = np.empty(expected if has_values else 0)
+    cdef vector[double] distances2, unused
     cdef int dim = search.targets.dim
     cdef Index row = 0, filled = 0, first, needed, count
 
     with nogil:
         while search.advance():
             needed = filled + (search.end - search.begin) * search.count
-            if needed > values.shape[0]:
+            if needed > columns.shape[0]:
                 with gil:
                     columns = enlarged(np.asarray(columns)[:filled], needed + needed // 2)
-                    values = enlarged(np.asarray(values)[:filled], needed + needed // 2)
+                    if has_values:
+                        values = enlarged(np.asarray(values)[:filled], needed + needed // 2)
             distances2.resize(search.stride)
+            unused.resize(search.stride)
             first, count = filled, 0 if is_lower else search.count
             while row < search.end:
                 starts[row] = filled
@@ -55,7 +57,9 @@ def fill_rows(object targets, object sources, double radius, object profile, Ind
                     squared_distances(dim, search.targets.points + row * dim, search.columns.data(),
                                       search.stride, count, distances2.data())
                     filled += keep_within(distances2.data(), search.indices.data(), count,
-                                          search.radius2, &values[filled], &columns[filled])
+                                          search.radius2,
+                                          &values[filled] if has_values else unused.data(),
+                                          &columns[filled])
                 row += 1
             if filled > limit:
                 raise OverflowError(f"more than {limit} pairs")
@@ -104,7 +108,7 @@ def smallest_distance(object targets, object sources, double bound):
     return sqrt(search.radius2)
 
 
-def choose_independent(const int64_t[::1] starts, const int64_t[::1] neighbours,
+def choose_independent(const ColumnIndex[::1] starts, const ColumnIndex[::1] neighbours,
                        const uint64_t[::1] priorities, int8_t[::1] states):
     cdef vector[Index] waiting
     cdef Index vertex, other, edge, position, before = -1, left

@@ -1,6 +1,6 @@
 """Construction of bounding-box trees (k-d trees) by bisection of the longest side."""
 
-from libc.string cimport memcpy
+from libc.string cimport memcmp, memcpy
 from libcpp.algorithm cimport lower_bound
 from libcpp.utility cimport pair
 from libcpp.vector cimport vector
@@ -135,3 +135,15 @@ def bound(const double[:, ::1] points, const Index[:, ::1] links):
                 boxes[node, 0, k] = min(boxes[node + 1, 0, k], boxes[second, 0, k])
                 boxes[node, 1, k] = max(boxes[node + 1, 1, k], boxes[second, 1, k])
     return np.asarray(boxes)
+
+
+def mark_sublist(const double[:, ::1] points, const double[:, ::1] some):
+    cdef unsigned char[::1] marks = np.zeros(points.shape[0], np.uint8)
+    cdef size_t size = points.shape[1] * sizeof(double)
+    cdef Index row = 0, found = 0
+    with nogil:
+        while row < points.shape[0] and found < some.shape[0]:
+            marks[row] = memcmp(&points[row, 0], &some[found, 0], size) == 0
+            found += marks[row]
+            row += 1
+    return np.asarray(marks).view(bool) if found == some.shape[0] else None

@@ -17,6 +17,7 @@ def fill_rows(
     expected: int,
     is_lower: bool,
     starts: Array,
+    has_values: bool = True,
 ) -> tuple[Array, Floats]:
     """Fill `starts`, and return the columns (of the same type) and values of a CSR matrix."""
 

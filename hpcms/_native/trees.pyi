@@ -1,4 +1,4 @@
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, Mask
 from ..geometry import BoxTree
 
 LEAF_SIZE: int
@@ -16,3 +16,6 @@ def prune(tree: BoxTree, kept: Indices) -> Indices:
 
 def bound(points: Floats, links: Indices) -> Floats:
     """Return the bounding box of each node."""
+
+def mark_sublist(points: Floats, some: Floats) -> Mask | None:
+    """Return the mask for which `points[mask]` is `some`, or None if there is none."""

@@ -10,6 +10,7 @@ from ..arrays import Array, Floats, Indices, scramble
 from ..kernels import Profile
 
 _SAMPLED_ROWS = 512  # their mean length errs by 1/√512 = 4 % of the spread of the row lengths
+_MOST_EXCESS = 4  # of the pairs over their estimate, which a few dense clusters may escape
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,3 +126,12 @@ class BoxTree:
         capacity = self.estimate_pairs(sources, radius) * 5 // (8 if is_lower else 4) + 2**16
         entries = pairs.fill_rows(self, sources, radius, profile, capacity, is_lower, starts)
         return SparseRows(starts, *entries)
+
+    def neighbours(self, sources: "BoxTree", radius: float) -> tuple[Array, Array]:
+        """Return only the `starts` and the `columns` of `pairs`, as short integers if they fit."""
+        capacity = self.estimate_pairs(sources, radius) * 5 // 4 + 2**16
+        is_short = max(_MOST_EXCESS * capacity, len(sources)) < 2**31
+        starts = np.empty(len(self) + 1, np.int32 if is_short else np.int64)
+        return starts, pairs.fill_rows(self, sources, radius, None, capacity, False, starts, False)[
+            0
+        ]

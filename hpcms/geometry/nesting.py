@@ -10,7 +10,7 @@ import numpy as np
 
 from .._native import pairs
 from ..arrays import Array, Floats, Indices, scramble
-from ..parallel import reduce_max, reduce_min, reduce_sum
+from ..parallel import reduce_max, reduce_min, reduce_sum, release_free_memory
 from .cluster_tree import ClusterTree
 from .halo import Halo
 from .spacing import neighbour_distances
@@ -112,19 +112,20 @@ def nest(sites: ClusterTree, ratio: float | None = None) -> Nesting:
     spacing = typical * ratio ** np.floor(np.log(closest / typical) / np.log(ratio))
 
     depths = np.zeros(len(nearest), np.int16)  # how many thinnings a site survives
-    alive: Indices = np.arange(len(nearest))
     tree, numbers = sites, sites.numbers
     spacings, sizes = [float(spacing)], [sites.size]
     while tree.size > 1:
         spacing *= ratio
+        release_free_memory(nearest.nbytes)
         contested = np.flatnonzero(nearest < spacing * (1 + 1e-9))
-        survives = np.ones(len(alive), bool)
+        survives = np.ones(len(numbers), bool)
         survives[contested] = _separated(tree.subset(contested), numbers[contested], spacing)
         if reduce_sum(comm, np.count_nonzero(survives)) < tree.size:
             kept = np.flatnonzero(survives)
-            alive, nearest, numbers = alive[kept], nearest[kept], numbers[kept]
+            nearest, numbers = nearest[kept], numbers[kept]
             tree = tree.subset(kept)
-            depths[alive] += 1
+            depths[numbers - sites.first] += 1
+            del kept
             spacings.append(float(spacing))
             sizes.append(tree.size)
         else:
@@ -153,13 +154,11 @@ def _separated(tree: ClusterTree, numbers: Indices, spacing: float) -> Array:
     The outcome follows from the priorities alone, not from who decides what when.
     """
     halo = Halo(tree, spacing)
-    conflicts = tree.local.pairs(halo.points, spacing)
-    crowding = np.minimum(np.diff(conflicts.starts), 255).astype(np.uint64)
+    starts, columns = tree.local.neighbours(halo.points, spacing)
+    crowding = np.minimum(np.diff(starts), 255).astype(np.uint64)
     priorities = halo.extend(crowding << np.uint64(56) | scramble(numbers) >> np.uint64(8))
     states = np.full(len(halo.points), pairs.State.UNDECIDED, np.int8)
     owned = states[: len(numbers)]
-    while reduce_max(
-        tree.comm, pairs.choose_independent(conflicts.starts, conflicts.columns, priorities, states)
-    ):
+    while reduce_max(tree.comm, pairs.choose_independent(starts, columns, priorities, states)):
         states[len(owned) :] = halo.scatter_forward(owned)
     return owned == pairs.State.CHOSEN

@@ -10,11 +10,13 @@ from .halo import Halo
 _MOST_STEPS = 64  # bounds the cost of the search, each step of which is a halo exchange
 
 
-def connected_to(tree: ClusterTree, seeds: Indices, step: float) -> Indices | None:
+def connected_to(
+    tree: ClusterTree, seeds: Indices, step: float, most: float = 0.5
+) -> Indices | None:
     """Return the owned rows that are connected to the `seeds` of any rank. Collective.
 
     Two points are adjacent if they are nearer than `step`. The result is None if the search reaches
-    more than half of all points, or has not ended after `_MOST_STEPS` steps.
+    more than the share `most` of all points, or has not ended after `_MOST_STEPS` steps.
     """
     reached = np.zeros(len(tree.local), bool)
     front, total = seeds, 0
@@ -23,7 +25,7 @@ def connected_to(tree: ClusterTree, seeds: Indices, step: float) -> Indices | No
         front_tree = tree.subset(front)
         if not front_tree.size:
             return np.flatnonzero(reached)
-        if (total := total + front_tree.size) > tree.size / 2:
+        if (total := total + front_tree.size) > most * tree.size:
             break
         nearby = BoxTree.of_single_points(Halo(front_tree, step).points.points)
         is_new = np.zeros_like(reached)

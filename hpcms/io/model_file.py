@@ -15,10 +15,10 @@ from ..parallel import Comm, collectively, first_row, on_root, reduce_sum, share
 from .atomic import PathLike
 from .hdf5 import create_hdf5, offset_of, open_hdf5, reserved
 from .shared_output import shared_output
-from .stored_arrays import CheckedArray, Rows, pieces_of, segment_count
+from .stored_arrays import CheckedArray, Rows, native, pieces_of, segment_count, stored_type
 
 # The format version that is written for each kind of file. A checkpoint record has the same layout.
-VERSIONS = {"model": 2, "checkpoint": 1}
+VERSIONS = {"model": 2, "checkpoint": 2}
 
 _CHECKSUMS = "checksums/"
 
@@ -40,10 +40,10 @@ def write_model(
             _write_header(kind, header, file)
             return [
                 [
-                    offset_of(file.create_dataset(each, shape, "<f8", dcpl=reserved()))
-                    for each, shape in [
-                        (name, (total, *rows.shape[1:])),
-                        (_CHECKSUMS + name, (segments, 2)),
+                    offset_of(file.create_dataset(each, shape, dtype, dcpl=reserved()))
+                    for each, shape, dtype in [
+                        (name, (total, *rows.shape[1:]), stored_type(rows)),
+                        (_CHECKSUMS + name, (segments, 2), "<f8"),
                     ]
                 ]
                 for (name, rows), (total, segments) in zip(arrays.items(), totals, strict=True)
@@ -66,7 +66,7 @@ def read_header(path: PathLike, kind: str = "model") -> dict[str, Any]:
 def read_shares(comm: Comm, path: PathLike, kind: str = "model") -> dict[str, Array]:
     """Return this rank's equal share of the rows of each array. Collective."""
     with collectively(comm), opened_arrays(path, kind) as arrays:
-        return {name: rows[share_of(comm, len(rows))] for name, rows in arrays.items()}
+        return {name: native(rows[share_of(comm, len(rows))]) for name, rows in arrays.items()}
 
 
 @contextmanager
@@ -76,7 +76,9 @@ def opened_arrays(path: PathLike, kind: str = "model") -> Iterator[dict[str, Any
 
     def note(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and name != "header":
-            if item.is_virtual or item.external or item.dtype.kind != "f":
+            holds_bits = name.endswith("members") and not name.startswith(_CHECKSUMS)
+            is_typed = item.dtype == "u1" if holds_bits else item.dtype.kind == "f"
+            if item.is_virtual or item.external or not is_typed:
                 raise ValueError(f"{path} is not an hpcms {kind}: {name} is not a plain array")
             found[name] = item
 
@@ -146,19 +148,24 @@ def damage_explained(path: PathLike) -> Iterator[None]:
 
 
 @contextmanager
+def read_errors_explained(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is truncated or damaged ({error})") from None
+
+
+@contextmanager
 def _opened(path: PathLike, kind: str) -> Iterator[h5py.File]:
-    with open_hdf5(path) as file:
-        try:
-            if str(file.attrs.get("format")) != f"hpcms {kind}":
-                raise ValueError(f"{path} is an HDF5 file, but not an hpcms {kind}")
-            if (version := int(file.attrs["format_version"])) > VERSIONS[kind]:
-                raise ValueError(
-                    f"{path} has format version {version}, and this hpcms reads versions up to "
-                    f"{VERSIONS[kind]}: upgrade hpcms"
-                )
-            yield file
-        except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
-            raise ValueError(f"{path} is truncated or damaged ({error})") from None
+    with open_hdf5(path) as file, read_errors_explained(path):
+        if str(file.attrs.get("format")) != f"hpcms {kind}":
+            raise ValueError(f"{path} is an HDF5 file, but not an hpcms {kind}")
+        if (version := int(file.attrs["format_version"])) > VERSIONS[kind]:
+            raise ValueError(
+                f"{path} has format version {version}, and this hpcms reads versions up to "
+                f"{VERSIONS[kind]}: upgrade hpcms"
+            )
+        yield file
 
 
 def _write_header(kind: str, header: Mapping[str, Any], file: h5py.File) -> None:

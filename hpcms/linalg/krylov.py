@@ -118,7 +118,10 @@ def factorisation(matrix: PETSc.Mat) -> Callable[[Floats], Floats]:
 
 def _solve_columns(ksp: PETSc.KSP, matrix: PETSc.Mat, rhs: Floats) -> Solution:
     coefficients, iterations = np.zeros_like(rhs), 0
-    with destroying(matrix.createVecLeft()) as b, destroying(matrix.createVecRight()) as x:
+    # A single column is solved in place, to save memory.
+    place = coefficients[:, 0] if rhs.shape[1] == 1 else np.zeros(len(rhs))
+    solution = PETSc.Vec().createWithArray(place, matrix.getSizes()[1], comm=matrix.comm)
+    with destroying(solution) as x, destroying(matrix.createVecLeft()) as b:
         for column in range(rhs.shape[1]):
             b.array[:] = rhs[:, column]
             try:

@@ -63,6 +63,10 @@ class Patches:
     def sides(self) -> Floats:
         return self.cells[:, -1]
 
+    def reach(self, root_side: float) -> Floats:
+        """Return how far each one's weight extends from its centre, along each axis."""
+        return np.where(self.sides == root_side, np.inf, SUPPORT * self.sides / 2)
+
     def sent(self, plan: Exchange) -> "Patches":
         """Return the patches that arrive. Collective."""
         return Patches(*map(plan.forward, self.arrays))
@@ -94,8 +98,8 @@ class PatchSum:
         cls, partition: Partition, space: Polynomials, side: float, own: Patches
     ) -> "PatchSum":
         """Build the function from each rank's own patches, which may lie anywhere. Collective."""
-        reach = np.where(own.sides == side, np.inf, SUPPORT * own.sides / 2)
-        every = Patches.joined([own, own.sent(partition.halo_exchange(own.centres, reach))])
+        ghosts = own.sent(partition.halo_exchange(own.centres, own.reach(side)))
+        every = Patches.joined([own, ghosts])
         order = np.lexsort(every.cells.T)
         return cls(space, side, every[order], order < len(own))
 

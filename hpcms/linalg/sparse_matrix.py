@@ -8,6 +8,7 @@ from ..geometry.box_tree import SparseRows
 from ..kernels import Kernel
 from ..parallel import Comm, collectively, reduce_max, require_memory
 from .mirrored import SymmetricContext
+from .packed_matrix import PackedContext
 from .petsc import PETSc, Sizes, destroying, metered, require_indexable, too_large
 from .storage import sparse_bytes
 
@@ -55,7 +56,8 @@ def entries_of(matrix: PETSc.Mat) -> int:
     """Count the entries in this rank's rows of a kernel matrix, mirrored ones included."""
     if matrix.getType() != "python":
         return int(matrix.getInfo(matrix.InfoType.LOCAL)["nz_used"])
-    parts = matrix.getPythonContext()
+    if isinstance(parts := matrix.getPythonContext(), PackedContext):
+        return parts.entries
     return 2 * len(parts.half.values) - matrix.getLocalSize()[0] + entries_of(parts.across)
 
 
@@ -78,7 +80,8 @@ def _renumbered(rows: SparseRows, numbers: np.ndarray) -> SparseRows:
 
 def _require_room(centres: Halo, is_halved: bool) -> None:
     tree, radius = centres.tree, float(centres.radius)
-    entries = reduce_max(tree.comm, tree.local.estimate_pairs(centres.points, radius))
+    own = sum(tree.local.estimate_pairs(each, radius) for each in (tree.local, centres.ghosts))
+    entries = reduce_max(tree.comm, own)
     needed = sparse_bytes(entries / (1 + is_halved), np.dtype(PETSc.IntType).itemsize)
     what = f"the matrix of {tree.size:,} points with kernel radius {radius:.3g}"
     advice = "use a shorter length scale, more nodes or the operator 'matrix-free'"

@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
-from ..geometry import Partition
 from ..geometry.queries import evaluate_at
 from ..inputs import checked_folder, require_same
 from ..io.atomic import PathLike
@@ -19,7 +19,7 @@ from . import diagnostics
 from .bounds import Bounds, limits_of, require_within
 from .column_sets import ColumnSet, SortAndMerge, column_sets_of
 from .embedding import Rescale
-from .fitted import Fitted, Function, Group, joint_report
+from .fitted import Fitted, Function, Group, Groups, joint_report, restored_groups
 from .identity import digest_of_rows
 from .layout import Layout
 from .model import Arrays, Header, Model
@@ -29,6 +29,7 @@ from .records import FitReport
 from .report import log_for
 from .rescaling import embedding_for
 from .samples import Samples
+from .stored_terms import StoredSites
 
 
 class Estimator(Tunable, Model[Fitted]):
@@ -68,7 +69,8 @@ class Estimator(Tunable, Model[Fitted]):
             partition, shape = group.samples.sites.partition, (dim, len(group.columns))
             return evaluate_at(partition, embedded, group.function.gradients, shape)
 
-        gradients = layout.embedding.pull_back(points, self._by_group(points, of_group))
+        gradients = self._by_group(points, of_group, is_local=True)
+        gradients = layout.embedding.pull_back(points, gradients)
         if self.bounds:
             (low, high), free = limits_of(self.bounds), self._unbounded_values(points)
             gradients = np.where(((free < low) | (free > high))[:, None], 0.0, gradients)
@@ -86,14 +88,19 @@ class Estimator(Tunable, Model[Fitted]):
 
     def __setstate__(self, state: tuple[Header, Arrays]) -> None:
         header, arrays = state
-        self._restore(self_comm() if arrays else world(), header, arrays)
+        self._configure(self_comm() if arrays else world(), header["settings"])
+        if arrays:
+            groups = Groups(restored_groups(self.comm, header, self._restore_function, {**arrays}))
+            layout = Layout.from_description(header["layout"])
+            self._state = Fitted(layout, groups, header["report"])
 
     @abstractmethod
     def _configure(self, comm: Comm, settings: Header) -> None:
         """Undo `_settings`."""
 
+    @staticmethod
     @abstractmethod
-    def _restore_function(self, partition: Partition, header: Header, arrays: Arrays) -> Function:
+    def _restore_function(sites: StoredSites, header: Header, arrays: Arrays) -> Function:
         """Undo `Function.stored`, given any share of the arrays' rows. Collective."""
 
     def _require_same_settings(self) -> None:
@@ -128,8 +135,8 @@ class Estimator(Tunable, Model[Fitted]):
             parts = column_sets_of(
                 tables, layout, distinct, kept, phases, log_for(comm, self.verbose)
             )
-            groups = [group for part in parts for group in fit_part(part)]
-            groups.sort(key=lambda group: group.columns[0])
+            found = (group for part in parts for group in fit_part(part))
+            groups = Groups(sorted(found, key=lambda group: group.columns[0]))
             fitted = Fitted(layout, groups, report := groups[0].report)
             if fitted.is_split:
                 sites = fitted.samples.sites.size if missing else report["points"]
@@ -192,18 +199,24 @@ class Estimator(Tunable, Model[Fitted]):
             partition, shape = group.samples.sites.partition, (len(group.columns),)
             return evaluate_at(partition, embedded, group.function.values, shape)
 
-        return self._by_group(points, of_group)
+        return self._by_group(points, of_group, is_local=True)
 
-    def _by_group(self, points: Floats, answer: Callable[[Group, Floats], Floats]) -> Floats:
-        """Join the groups' answers at the embedded points along their last axis. Collective."""
+    def _by_group(
+        self, points: Floats, answer: Callable[[Group, Floats], Floats], is_local: bool = False
+    ) -> Floats:
+        """Join the groups' answers at the embedded points along their last axis. Collective.
+
+        An answer that `is_local` needs no more of a group than the terms that reach the points.
+        """
         fitted = self._fitted
         with collectively(self.comm):
             embedded = fitted.layout.embedding(points)
-        joined = answer(fitted.groups[0], embedded)
+        groups = fitted.groups.near(embedded) if is_local else fitted.groups
+        joined = answer(groups[0], embedded)
         if fitted.is_split:
             first, joined = joined, np.full((*joined.shape[:-1], fitted.layout.columns), np.nan)
-            for group in fitted.groups:
-                is_first = group is fitted.groups[0]
+            for group in groups:
+                is_first = group is groups[0]
                 joined[..., group.columns] = first if is_first else answer(group, embedded)
         return joined
 
@@ -213,14 +226,11 @@ class Estimator(Tunable, Model[Fitted]):
 
     @classmethod
     def _read(cls, comm: Comm, path: PathLike, header: Header) -> "Estimator":
-        from ..io.model_file import read_shares
+        from .stored_groups import read_groups
 
-        model = cls.__new__(cls)
-        model._restore(comm, header, read_shares(comm, path))
-        model.report_  # noqa: B018 - a file without arrays is not a fitted model
+        model, layout = cls.__new__(cls), Layout.from_description(header["layout"])
+        model._configure(comm, header["settings"])
+        restore = partial(restored_groups, comm, header, cls._restore_function)
+        groups = read_groups(comm, path, restore, layout.dim + layout.embedding.lonlat)
+        model._state = Fitted(layout, groups, header["report"])
         return model
-
-    def _restore(self, comm: Comm, header: Header, arrays: Arrays) -> None:
-        self._configure(comm, header["settings"])
-        if arrays:
-            self._state = Fitted.restore(comm, header, arrays, self._restore_function)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..geometry import BoxTree, ClusterTree, Halo, Partition
+from ..io.spatial_index import block_edges, index_of
 from ..kernels import describe, from_description
 from ..linalg import KernelSum
 from ..linalg.multipoles import MultipoleSum, MultipoleTree
@@ -17,9 +18,9 @@ from ..linalg.sources import Sum
 from ..parallel import Comm
 from ..samplets.compression import from_described
 from ..samplets.pattern import samplet_pattern
-from .fitted import require_shapes
-from .model import Arrays, Header, stored_levels
+from .model import Arrays, Header, stored_levels, taken_from
 from .records import LevelReport
+from .stored_terms import StoredSites, require_shapes, stored_terms
 from .trend import Trend
 
 Level: TypeAlias = Sum | PatchSum
@@ -66,65 +67,68 @@ class Expansion:
         centres, _ = ClusterTree.sort(comm, points)
         return sparse_pattern(Halo(centres, level.radius))
 
-    def stored(self) -> tuple[Header, Arrays]:
-        levels, arrays = stored_levels(self.corrections, stored_level)
+    def stored(self, sites: ClusterTree) -> tuple[Header, Arrays]:
+        levels, arrays = stored_levels(stored_level(sites, each, True) for each in self.corrections)
         header = {"trend": self.trend.described(), "units": self.units.tolist(), "levels": levels}
         return header, arrays
 
     @classmethod
-    def restore(cls, partition: Partition, header: Header, arrays: Arrays) -> "Expansion":
+    def restore(cls, sites: StoredSites, header: Header, arrays: Arrays) -> "Expansion":
         """Undo `stored`. Collective."""
         units = np.array(header["units"], float)
         corrections = [
-            restored_level(partition, level, arrays, len(units), f"levels/{number}/")
+            restored_level(sites, level, taken_from(arrays, f"levels/{number}/"), len(units))
             for number, level in enumerate(header["levels"], start=1)
         ]
         return cls(Trend.from_description(header["trend"]), units, corrections)
 
 
-def stored_level(level: Level, group: str = "") -> tuple[Header, Arrays]:
+def stored_level(
+    sites: ClusterTree, level: Level, is_indexed: bool = False
+) -> tuple[Header, Arrays]:
+    """Return a level's header, and this rank's rows of its arrays. Collective."""
     if isinstance(level, PatchSum):
-        own, dim = level.own, level.space.dim
-        return {"degree": level.space.degree, "side": level.side}, {
-            f"{group}cells": own.cells,
-            f"{group}boxes": own.boxes.reshape(len(own), 2 * dim),
-            f"{group}coefficients": own.coefficients.reshape(
-                len(own), own.coefficients.shape[1] * len(level.space)
-            ),
-        }
+        return _stored_patches(level)
     header = {"kernel": describe(level.kernel), "radius": level.radius}
-    if isinstance(level, MultipoleSum):
-        header["accuracy"] = level.tree.accuracy
-    names = f"{group}centres", f"{group}coefficients"
-    return header, dict(zip(names, level.own_terms(), strict=True))
+    if isinstance(level, MultipoleSum):  # it reaches everywhere
+        header["accuracy"], is_indexed = level.tree.accuracy, False
+    reach = level.radius if is_indexed else None
+    return header, stored_terms(sites, level.own_terms(), "coefficients", reach)
 
 
-def restored_level(
-    partition: Partition, header: Header, arrays: Arrays, columns: int, group: str = ""
-) -> Level:
+def restored_level(sites: StoredSites, header: Header, arrays: Arrays, columns: int) -> Level:
     """Undo `stored_level`. Collective."""
     if "degree" in header:
-        return _restored_patches(partition, header, arrays, columns, group)
-    widths = {f"{group}centres": partition.bounds.shape[1], f"{group}coefficients": columns}
-    require_shapes(partition.comm, arrays, widths)
-    points, coefficients = (arrays[name] for name in widths)
-    centres, coefficients = ClusterTree.build(partition.comm, points, coefficients, partition)
+        return _restored_patches(sites.tree.partition, header, arrays, columns)
+    centres, coefficients = sites.terms(arrays, "coefficients", columns)
     kernel = from_description(header["kernel"])
     if "accuracy" in header:
         return MultipoleTree(centres, kernel, header["accuracy"]).weighted(coefficients)
     return KernelSum.over(Halo(centres, header["radius"]), kernel, coefficients)
 
 
+def _stored_patches(level: PatchSum) -> tuple[Header, Arrays]:
+    own, edges = level.own, block_edges(np.count_nonzero(level.is_owned))
+    reach = np.maximum.reduceat(own.reach(level.side), edges[:-1])
+    width = own.coefficients.shape[1] * len(level.space)
+    return {"degree": level.space.degree, "side": level.side}, {
+        "cells": own.cells,
+        "boxes": own.boxes.reshape(len(own), 2 * level.space.dim),
+        "coefficients": own.coefficients.reshape(len(own), width),
+        "index": index_of(own.centres, edges, reach),
+    }
+
+
 def _restored_patches(
-    partition: Partition, header: Header, arrays: Arrays, columns: int, group: str
+    partition: Partition, header: Header, arrays: Arrays, columns: int
 ) -> PatchSum:
     dim, degree = partition.bounds.shape[1], header["degree"]
     if not (dim <= 3 and isinstance(degree, int) and degree > 0):
         raise TypeError(f"there are no patches of degree {degree!r} in {dim} dimensions")
     terms = space_size(dim, degree)
     widths = {"cells": dim + 1, "boxes": 2 * dim, "coefficients": columns * terms}
-    require_shapes(partition.comm, arrays, {group + name: n for name, n in widths.items()})
-    cells, boxes, coefficients = (arrays[group + name] for name in widths)
+    require_shapes(partition.comm, arrays, widths)
+    cells, boxes, coefficients = (arrays[name] for name in widths)
     own = Patches(cells, boxes.reshape(-1, 2, dim), coefficients.reshape(-1, columns, terms))
     own = own.sent(partition.route(own.centres))
     return PatchSum.over(partition, polynomials(dim, degree), float(header["side"]), own)

@@ -1,20 +1,22 @@
 """The state of a model of scattered data: a function for each group of columns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..arrays import Floats, Indices, root_mean_square
-from ..geometry import BoxTree, ClusterTree, Partition
+from ..geometry import BoxTree, ClusterTree
 from ..geometry.repeats import merge_repeats
+from ..io.spatial_index import block_edges, index_of
 from ..linalg.pattern import Pattern
-from ..parallel import Comm, reduce_max
+from ..parallel import Comm
 from .layout import Layout
-from .model import Arrays, Header
+from .model import Arrays, Header, taken_from
 from .records import FitReport, LevelReport
 from .samples import Samples
+from .stored_terms import StoredSites, require_shapes
 
 
 class Function(Protocol):
@@ -32,8 +34,8 @@ class Function(Protocol):
     def pattern(self, comm: Comm, index: int, report: LevelReport) -> Pattern:
         """Return the sparsity pattern of one level's matrix, given its report. Collective."""
 
-    def stored(self) -> tuple[Header, Arrays]:
-        """Return a header of plain data, and this rank's rows of each array."""
+    def stored(self, sites: ClusterTree) -> tuple[Header, Arrays]:
+        """Return a header of plain data, and this rank's rows of each array. Collective."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +57,44 @@ class Group:
     misses_data: bool = False
 
 
+class Groups(Sequence[Group]):
+    """A model's groups, of which only an excerpt may be in memory.
+
+    Attributes
+    ----------
+    at_hand : list of Group
+        The groups as they are in memory. They may lack sites and terms, but no setting.
+    """
+
+    def __init__(self, groups: Iterable[Group]) -> None:
+        self.at_hand = list(groups)
+
+    def __len__(self) -> int:
+        return len(self.at_hand)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.at_hand[index]
+
+    def near(self, points: Floats, margin: float = 0.0) -> list[Group]:
+        """Return groups that are right at these embedded points. Collective.
+
+        They also have all sites within `margin` of those.
+        """
+        return self.at_hand
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """The groups of a fit, ordered by their first columns. A column without data is in none."""
 
     layout: Layout
-    groups: list[Group]
+    groups: Groups
     report: FitReport
 
     @property
     def is_split(self) -> bool:
         """Whether it takes more than one group to give all columns."""
-        return len(self.groups[0].columns) < self.layout.columns
+        return len(self.groups.at_hand[0].columns) < self.layout.columns
 
     @property
     def samples(self) -> Samples:
@@ -88,47 +116,43 @@ class Fitted:
         return self.groups[0].function
 
     def stored(self) -> tuple[Header, Arrays]:
-        """Return the header's entry `function`, and this rank's rows of each array."""
+        """Return the header's entry `function`, and this rank's rows of each array. Collective."""
         functions = []
         arrays: Arrays = {}
         for number, group in enumerate(self.groups, start=1):
-            function, own = group.function.stored()
-            data = {"data/points": group.samples.sites.points, "data/values": group.samples.values}
+            points = group.samples.sites.points
+            function, own = group.function.stored(group.samples.sites)
+            data = {"data/points": points, "data/values": group.samples.values}
+            data["data/index"] = index_of(points, block_edges(len(points)), 0.0)
             folder = f"groups/{number}/" * self.is_split
             arrays |= {folder + name: array for name, array in (data | own).items()}
             functions.append(function)
         return {"groups": functions} if self.is_split else functions[0], arrays
 
-    @classmethod
-    def restore(
-        cls,
-        comm: Comm,
-        header: Header,
-        arrays: Arrays,
-        restore_function: Callable[[Partition, Header, Arrays], Function],
-    ) -> "Fitted":
-        """Undo `stored`, given the whole header and any share of the arrays' rows. Collective."""
-        layout, report = Layout.from_description(header["layout"]), header["report"]
-        stored = [("", header["function"], report, np.arange(layout.columns))]
-        if functions := header["function"].get("groups"):
-            stored = [
-                (f"groups/{n}/", function, own, np.arange(layout.columns)[own["columns"]])
-                for n, (function, own) in enumerate(
-                    zip(functions, report["groups"], strict=True), 1
-                )
-            ]
-        groups, dim = [], layout.dim + layout.embedding.lonlat
-        for folder, function, own_report, columns in stored:
-            own = {
-                name.removeprefix(folder): a
-                for name, a in arrays.items()
-                if name.startswith(folder)
-            }
-            require_shapes(comm, own, {"data/points": dim, "data/values": len(columns)})
-            samples = Samples(*ClusterTree.build(comm, own["data/points"], own["data/values"]))
-            restored = restore_function(samples.sites.partition, function, own)
-            groups.append(Group(columns, samples, restored, own_report))
-        return cls(layout, groups, report)
+
+def restored_groups(
+    comm: Comm,
+    header: Header,
+    restore_function: Callable[[StoredSites, Header, Arrays], Function],
+    arrays: Arrays,
+) -> list[Group]:
+    """Undo `Fitted.stored`, given the whole header. It empties `arrays`. Collective."""
+    layout, report = Layout.from_description(header["layout"]), header["report"]
+    stored = [("", header["function"], report, np.arange(layout.columns))]
+    if functions := header["function"].get("groups"):
+        stored = [
+            (f"groups/{n}/", function, own, np.arange(layout.columns)[own["columns"]])
+            for n, (function, own) in enumerate(zip(functions, report["groups"], strict=True), 1)
+        ]
+    groups, dim = [], layout.dim + layout.embedding.lonlat
+    for folder, function, own_report, columns in stored:
+        own = taken_from(arrays, folder)
+        require_shapes(comm, own, {"data/points": dim, "data/values": len(columns)})
+        tree, sorting = ClusterTree.sort(comm, own.pop("data/points"))
+        samples = Samples(tree, sorting.forward(own.pop("data/values")))
+        restored = restore_function(StoredSites(tree, len(sorting), sorting.forward), function, own)
+        groups.append(Group(columns, samples, restored, own_report))
+    return groups
 
 
 def joint_report(groups: Sequence[Group], sites: int) -> FitReport:
@@ -144,13 +168,6 @@ def joint_report(groups: Sequence[Group], sites: int) -> FitReport:
         "rms_misfit": root_mean_square([r["rms_misfit"] for r in reports for _ in r["columns"]]),
         "groups": reports,
     }
-
-
-def require_shapes(comm: Comm, arrays: Arrays, widths: dict[str, int]) -> None:
-    """Check the shapes of stored arrays, since compiled code trusts them. Collective."""
-    rows = len(arrays[next(iter(widths))])
-    if reduce_max(comm, any(arrays[name].shape != (rows, widths[name]) for name in widths)):
-        raise TypeError(f"{' and '.join(widths)} have the wrong shapes")
 
 
 def _known_values(values: Floats, firsts: Indices, _: Indices) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from ..geometry.spacing import is_within
 from ..linalg.pattern import Pattern
 from ..parallel import collectively
 from .estimator import Estimator
-from .fitted import Fitted
+from .fitted import Fitted, Groups
 from .layout import Layout
 from .model import Model
 from .samples import Samples
@@ -51,7 +51,7 @@ def is_near_data(model: Estimator, points: Floats, distance: float) -> Mask:
     with collectively(model.comm):
         embedded, chord = layout.embedding(layout.wrapped(points)), layout.embedding.chord(distance)
     is_near = np.zeros((len(points), layout.columns), bool)
-    for group in model._fitted.groups:
+    for group in model._fitted.groups.near(embedded, chord):
         is_near[:, group.columns] = is_within(group.samples.sites, embedded, chord)[:, None]
     return is_near
 
@@ -65,13 +65,13 @@ def restrict_to_group(model: Estimator, column: int) -> tuple[Estimator, int]:
         raise ValueError(f"the model has no data for {labels[column]}")
     names, count = [labels[each] for each in group.columns], len(group.columns)
     layout = replace(fitted.layout, value_shape=(count,), value_names=names)
-    alone = Fitted(layout, [replace(group, columns=np.arange(count))], group.report)
+    alone = Fitted(layout, Groups([replace(group, columns=np.arange(count))]), group.report)
     return _submodel(model, alone), group.columns.tolist().index(column)
 
 
 def truncate_levels(model: Estimator, count: int) -> Estimator:
     """Return the model as it was after its first `count` levels."""
-    groups = [replace(g, function=g.function.coarsest(count)) for g in model._fitted.groups]
+    groups = Groups(replace(g, function=g.function.coarsest(count)) for g in model._fitted.groups)
     return _submodel(model, replace(model._fitted, groups=groups))
 
 

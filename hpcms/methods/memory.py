@@ -16,12 +16,14 @@ from .solver.cost_model import cheapest_operator
 from .solver.estimator import SolvingEstimator
 from .solver.length_scales import ROW_ENTRIES, usual_overlap
 from .solver.operators import MatrixTraits
+from .stored_groups import COPIES
 
 PROGRAM = 180e6  # bytes of Python, MPI, PETSc and the libraries that read tables
 
 # Among random points, the largest level has this part of the entries that a grid's would have.
 _RANDOM_SHARE = (0.25, 0.17, 0.36)
 _TEMPORARY, _PER_COLUMN = 70, 26  # bytes for each site, and for each value, while levels are made
+_BEYOND_BUDGET = 25  # bytes for each site that a fit with a budget does not count
 _MONOLITHIC = 3.5  # times the sequential solver's memory
 
 
@@ -48,9 +50,12 @@ class MemoryEstimate:
         # The input, its sorted copy, and the levels. On the sphere a site has a coordinate more.
         least = 60 + 40 * (dim + model.lonlat) + 24 * columns
         held = least + _TEMPORARY + _PER_COLUMN * columns
-        peaks = (_site_bytes(model, dim, held, s) for s in (_RANDOM_SHARE[min(dim, 3) - 1], 1.0))
-        is_open = isinstance(model, MultiscaleInterpolator) and model._is_method_open
-        fixed = PROGRAM + is_open * wide_level_bytes(rows, dim + model.lonlat) / ranks
+        peaks = [_site_bytes(model, dim, held, s) for s in (_RANDOM_SHARE[min(dim, 3) - 1], 1.0)]
+        fixed = PROGRAM
+        if isinstance(model, MultiscaleInterpolator) and model._is_method_open:
+            fixed += wide_level_bytes(rows, dim + model.lonlat) / ranks
+            budget = model._bytes_per_site(dim, columns) + _BEYOND_BUDGET * (1 + model.lonlat)
+            peaks = [min(peak, budget) for peak in peaks]
         return cls(*(fixed + rows / ranks * need for need in (least, *peaks)))
 
     def require(self, comm: Comm, rows: int) -> None:
@@ -61,7 +66,7 @@ class MemoryEstimate:
 
 def evaluation_bytes(method: str, stored: float, numbers: float) -> float:
     """Estimate a rank's bytes from its share of the model file, and of the queries and results."""
-    copies = 1.1 if method == "sparse-grid" else 3.0  # levels are sorted into trees as they load
+    copies = 1.1 if method == "sparse-grid" else COPIES
     return PROGRAM + copies * stored + 32 * numbers
 
 

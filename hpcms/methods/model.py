@@ -1,7 +1,7 @@
 """The base class of all models, with what each offers: queries, a report, and a file."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from inspect import getattr_static, isfunction
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar, cast
 
@@ -268,10 +268,17 @@ class NotFittedError(ValueError, AttributeError):
     """It is an `AttributeError` too, so that `hasattr(model, "report_")` works."""
 
 
-def stored_levels(
-    levels: Iterable[Any], stored: Callable[[Any, str], tuple[Header, Arrays]]
-) -> tuple[list[Header], Arrays]:
+def stored_levels(levels: Iterable[tuple[Header, Arrays]]) -> tuple[list[Header], Arrays]:
     """Return the levels' headers, and their arrays in one HDF5 group for each."""
-    parts = [stored(level, f"levels/{number}/") for number, level in enumerate(levels, start=1)]
-    arrays = {name: array for _, own in parts for name, array in own.items()}
-    return [header for header, _ in parts], arrays
+    headers = []
+    arrays: Arrays = {}
+    for number, (header, own) in enumerate(levels, start=1):
+        headers.append(header)
+        arrays |= {f"levels/{number}/{name}": array for name, array in own.items()}
+    return headers, arrays
+
+
+def taken_from(arrays: Arrays, folder: str) -> Arrays:
+    """Remove the arrays of an HDF5 group, so that they are freed after use, and return them."""
+    names = [name for name in arrays if name.startswith(folder)]
+    return {name.removeprefix(folder): arrays.pop(name) for name in names}

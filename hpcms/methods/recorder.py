@@ -1,12 +1,13 @@
 """The record of a fit's levels: their reports, their log lines and their checkpoints."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from math import isfinite
 
 import numpy as np
 
 from .._native.nearest import nearest
-from ..arrays import Floats, Mask
+from ..arrays import Floats, Mask, scramble
 from ..geometry import ClusterTree, Halo
 from ..geometry.repeats import Repeats
 from ..geometry.spacing import fill_distance, separation_radius
@@ -18,6 +19,7 @@ from .records import FitReport, LevelReport
 from .report import Log, level_line
 
 _SAMPLE = 4096  # sites that judge a level of the caller's; the RMS is then good to a few per cent
+_ORDER_ROUNDING = 1e-10  # a swap of two neighbours among n sites in the plane gives about 0.2 / n
 _FEWEST_UNSEEN = 4  # with fewer, a level's RMS error is little more than a guess
 _FEWEST_SITES = 8  # with four, a third of the estimates are over three times too low
 
@@ -72,7 +74,7 @@ class LevelRecorder:
         """Store the last level and then log it, so that a logged level is safe on disk."""
         if self.checkpoint.folder:
             header = {"step": step, "function": function, "report": self.levels[-1]}
-            header["unseen_errors"] = self._unseen[-1]
+            header |= {"unseen_errors": self._unseen[-1], "order": self._order.tolist()}
             self.checkpoint.keep(f"level-{len(self.levels)}", header, arrays)
             self.phases.end("checkpoint")
         self._log(level_line(self.levels[-1]))
@@ -80,6 +82,11 @@ class LevelRecorder:
     def resumed_levels(self) -> Iterator[Record]:
         """Yield the levels that earlier runs have stored, and add each to the report."""
         for header, arrays in self.checkpoint.levels():
+            if np.abs(header.get("order", self._order) - self._order).max() > _ORDER_ROUNDING:
+                raise ValueError(
+                    f"the checkpoint {self.checkpoint.folder} has the sites in another order, as "
+                    "another kind of processor may sort them: resume there, or start afresh"
+                )
             self.levels.append(header["report"])
             self._unseen.append(header.get("unseen_errors"))
             self._log(f"{level_line(header['report'])}  resumed")
@@ -118,6 +125,14 @@ class LevelRecorder:
             "rms_misfit": misfit[0],
             "max_misfit": misfit[1],
         }
+
+    @cached_property
+    def _order(self) -> Floats:
+        """A weighted mean of the sites that tells their order, to which stored levels refer."""
+        sites, (corner, _) = self._sites, self._sites.partition.bounds
+        weights = scramble(sites.numbers) / 2.0**64 - 0.5
+        sums = reduce_sum(sites.comm, weights @ (sites.points - corner))
+        return sums / ((sites.partition.diameter or 1) * sites.size**0.5)
 
     def _add(self, report: LevelReport) -> None:
         phase = f"level {len(self.levels) + 1}"

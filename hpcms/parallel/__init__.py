@@ -20,6 +20,6 @@ from .entry import collective_call, local_call
 from .exchange import Exchange, allgather_rows, in_batches, redistributed
 from .gather import Gather
 from .jobs import run_in_turns, run_jobs
-from .memory import gigabytes, has_room, memory_per_rank, require_memory
+from .memory import gigabytes, has_room, memory_per_rank, release_free_memory, require_memory
 from .phases import PhaseReport, Phases
 from .runtime import one_blas_thread, self_comm, world

@@ -1,5 +1,6 @@
 """The memory that a rank may use, and the memory that it has used."""
 
+import ctypes
 import os
 import re
 import resource
@@ -13,6 +14,7 @@ from mpi4py import MPI
 from .collective import Comm, reduce_max, reduce_min
 
 _SURELY_FITS = 2**28  # bytes that any rank is assumed to have: small tasks skip the system's limits
+_LARGE_ARRAY = 2**21  # with less, touching the pages anew would cost time and save little
 _LARGEST_BYTES = 1e300  # caps an estimate, which may be an integer too large for a float
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # The limit's file for each controller name: cgroup v2 has an empty name, and v1 has "memory".
@@ -58,6 +60,16 @@ def peak_memory() -> int:
     """Return the peak resident set size of this process so far, in bytes."""
     unit = 1 if sys.platform == "darwin" else 1024  # macOS counts bytes, and Linux KiB
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def release_free_memory(size: int) -> None:
+    """Give the heap's free pages back to the system, between steps with arrays of `size` bytes.
+
+    Some of PETSc's libraries tell glibc to keep all that is freed. The holes that arrays of other
+    sizes then leave would add a tenth or more to a fit's peak.
+    """
+    if size >= _LARGE_ARRAY and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def gigabytes(size: float) -> str:

@@ -34,6 +34,7 @@ from hpcms import (
 )
 from hpcms.io.checkpoint import Checkpoint
 from hpcms.io.ledger import Ledger
+from hpcms.io.model_file import VERSIONS, read_header, read_shares, write_model
 
 POINTS, X = uniform(500), uniform(60, seed=1)
 LINE = Factor.dyadic(Matern(1.5, 0.5))
@@ -224,6 +225,19 @@ def test_a_ledger_drops_what_is_cut_short_or_damaged(tmp_path):
         Ledger(Checkpoint(SELF, tmp_path))
 
 
+def test_a_checkpoint_lists_no_site_again_and_notices_another_order(folder):
+    fit = partial(MultiscaleInterpolator(Wendland(1)).fit, mine(POINTS), mine(franke(POINTS)))
+    levels = fit(checkpoint=folder).report_["levels"]
+    for report in levels:
+        arrays = read_shares(SELF, folder / f"level-{report['level']}.hpcms", "checkpoint")
+        assert ("centres" in arrays) == (report["points"] < len(POINTS) / 32)
+    header = read_header(first := folder / "level-1.hpcms", "checkpoint")
+    header["order"][0] += 1e-6
+    write_model(WORLD, first, header, read_shares(WORLD, first, "checkpoint"), "checkpoint")
+    with pytest.raises(ValueError, match="another order"):
+        fit(checkpoint=folder)
+
+
 def stored_fits(**of_multiscale):
     """Those whose checkpoints of each format are in tests/data. Their data are exact in binary."""
     grid = square_grid(3)
@@ -241,8 +255,6 @@ def stored_fits(**of_multiscale):
 
 @pytest.mark.parametrize("method", stored_fits())
 def test_stored_checkpoints_of_every_format_still_resume(method, folder):
-    from hpcms.io.model_file import VERSIONS
-
     fit = afresh = stored_fits()[method]
     if method == "multiscale":  # a resumed fit keeps the kernel that its checkpoint has chosen
         afresh = stored_fits(kernel=hpcms.Wendland(1))[method]

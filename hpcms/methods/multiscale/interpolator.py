@@ -44,6 +44,8 @@ SOLVERS = ("sequential", "monolithic")
 # An RBF errs most at the boundary, where thinning leaves few sites unseen. Counting distances this
 # much longer makes the estimate's median right on smooth fields; see benchmarks/robustness.py.
 _REACH = 1.2
+# The budget of a default fit in the plane. With what the budget does not count, it peaks under 200.
+_BYTES_PER_SITE = 172
 
 
 class MultiscaleInterpolator(SolvingEstimator):
@@ -261,7 +263,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
         kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
         part.announce(first_lines(samples.sites.size, kernel, smoothing))
-        fit = ResidualCorrection(samples, self._fit_settings(part, smoothing), recorder)
+        fit = self._nested_fit(part, smoothing, recorder)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
         unresolved = fit.unresolved if self.solver == "sequential" else None
         systems = LevelPlan(**chosen["plan"]).systems if "plan" in chosen else SystemBuilder.nested
@@ -279,7 +281,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         samples, recorder = part.samples, part.recorder()
         kernel = shape_of(from_description(chosen["kernel"]))
         part.announce(first_lines(samples.sites.size, kernel, 0.0, chosen["opening"]))
-        fit = ResidualCorrection(samples, self._fit_settings(part, 0.0), recorder)
+        fit = self._nested_fit(part, 0.0, recorder)
         fit.resume()
         openings.open(fit, part.columns, chosen)
         if fit.steps or not fit.is_resolved():
@@ -335,6 +337,17 @@ class MultiscaleInterpolator(SolvingEstimator):
         # A stored matrix that the user has asked for gets plain CG, as in the papers.
         is_plain = bool(self._operator and self._operator.has_entries)
         return super()._fit_settings(part, smoothing, prefers_plain=is_plain, **solving)
+
+    def _nested_fit(
+        self, part: ColumnSet, smoothing: float, recorder: LevelRecorder
+    ) -> ResidualCorrection:
+        budget = self._bytes_per_site(part.layout.dim, len(part.columns))
+        settings = self._fit_settings(part, smoothing)
+        return ResidualCorrection(part.samples, settings, recorder, bytes_per_site=budget)
+
+    def _bytes_per_site(self, dim: int, columns: int) -> float:
+        # With more columns or axes, a matrix serves too many products to be computed anew.
+        return _BYTES_PER_SITE if self._is_method_open and dim <= 2 and columns == 1 else inf
 
     def _scales(self, samples: Samples, nesting: Nesting, kernel: Kernel) -> LengthScales:
         sites, spacing = samples.sites, nesting.spacings[half_level(nesting)]

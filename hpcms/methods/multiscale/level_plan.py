@@ -102,6 +102,7 @@ class LevelPlan:
                     ridge=_NOISY_NUGGET * self.noise * scales.spacing / nesting.spacings[step],
                     is_averaging=True,
                 )
+            del means
             yield on_all_members(half)  # no level has interpolated its old members yet
             builder = replace(builder, first=half + 1)
         yield from builder.nested(samples, nesting, scales, unresolved)

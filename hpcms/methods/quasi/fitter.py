@@ -29,6 +29,7 @@ from ...parallel import (
 from ..recorder import LevelRecorder
 from ..records import FitReport, LevelReport
 from ..samples import Samples
+from ..stored_terms import StoredSites
 from .accuracy import QuasiAccuracy
 from .interpolant import QuasiInterpolant, stored_level
 from .level import QuasiLevel, Weighting
@@ -111,7 +112,7 @@ class QuasiFitter:
         self._update_is_direct(level)
         errors = self._accuracy.at_sites(self._states, self._errors)
         self._recorder.record(report, halo, plan.members or halo, is_member, errors)
-        header, arrays = stored_level(level)
+        header, arrays = stored_level(self._samples.sites, level)
         self._recorder.keep(step, header | {"start": function.start.tolist()}, arrays)
         self._keep_states()
 
@@ -153,7 +154,7 @@ class QuasiFitter:
                 # A checkpoint without a start began from the mean of all values, spikes included.
                 start = header["function"].get("start") or self._mean(np.ones_like(self._is_inlier))
                 self._start_from(np.array(start))
-            self.function.restore_level(sites.partition, header["function"], arrays)
+            self.function.restore_level(StoredSites.of(sites), header["function"], arrays)
             steps = header["step"] + 1
         if not steps:
             return 0

@@ -6,16 +6,16 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from ...arrays import Floats
-from ...geometry import BoxTree, ClusterTree, Halo, Partition
+from ...geometry import BoxTree, ClusterTree, Halo
 from ...kernels import describe, from_description
 from ...linalg import KernelSum
 from ...linalg.pattern import Pattern, sparse_pattern
 from ...manifolds import catalogue
 from ...manifolds.base import Averaging, Manifold, warn_of_unconverged
 from ...parallel import Comm, reduce_sum
-from ..fitted import require_shapes
-from ..model import Arrays, Header, stored_levels
+from ..model import Arrays, Header, stored_levels, taken_from
 from ..records import LevelReport
+from ..stored_terms import StoredSites, stored_terms
 from .level import QuasiLevel, Weighting
 
 
@@ -70,8 +70,8 @@ class QuasiInterpolant:
         count, self.averaging.unconverged = reduce_sum(comm, self.averaging.unconverged), 0
         warn_of_unconverged(count)
 
-    def stored(self) -> tuple[Header, Arrays]:
-        levels, arrays = stored_levels(self.levels, stored_level)
+    def stored(self, sites: ClusterTree) -> tuple[Header, Arrays]:
+        levels, arrays = stored_levels(stored_level(sites, level, True) for level in self.levels)
         header = {
             "manifold": catalogue.describe(self.manifold),
             "start": self.start.tolist(),
@@ -81,34 +81,31 @@ class QuasiInterpolant:
         return header, arrays
 
     @classmethod
-    def restore(cls, partition: Partition, header: Header, arrays: Arrays) -> "QuasiInterpolant":
+    def restore(cls, sites: StoredSites, header: Header, arrays: Arrays) -> "QuasiInterpolant":
         """Rebuild a function from the output of `stored`. Collective."""
         manifold, start = catalogue.from_description(header["manifold"]), np.array(header["start"])
         function = cls(manifold, start.astype(float), [], Averaging(header["is_exact"]))
         for number, level in enumerate(header["levels"], start=1):
-            function.restore_level(partition, level, arrays, f"levels/{number}/")
+            function.restore_level(sites, level, taken_from(arrays, f"levels/{number}/"))
         return function
 
-    def restore_level(
-        self, partition: Partition, header: Header, arrays: Arrays, group: str = ""
-    ) -> None:
+    def restore_level(self, sites: StoredSites, header: Header, arrays: Arrays) -> None:
         """Append a level from the output of `stored_level`. Collective."""
-        comm, manifold, is_direct = partition.comm, self.manifold, header["is_direct"]
+        manifold, is_direct = self.manifold, header["is_direct"]
         width = len(self.start) * (1 if is_direct else manifold._POINTS_IN_RESIDUAL)
-        widths = {f"{group}centres": partition.bounds.shape[1], f"{group}residuals": width}
-        require_shapes(comm, arrays, widths)
-        points, residuals = (arrays[name] for name in widths)
-        centres, residuals = ClusterTree.build(comm, points, residuals, partition)
+        centres, residuals = sites.terms(arrays, "residuals", width)
         kernel = from_description(header["kernel"])
         terms = KernelSum.over(Halo(centres, kernel.length_scale), kernel, residuals)
         self.levels.append(QuasiLevel(manifold, terms, Weighting(**header["weighting"]), is_direct))
 
 
-def stored_level(level: QuasiLevel, group: str = "") -> tuple[Header, Arrays]:
-    """Return a level's header, and this rank's rows of its arrays."""
+def stored_level(
+    sites: ClusterTree, level: QuasiLevel, is_indexed: bool = False
+) -> tuple[Header, Arrays]:
+    """Return a level's header, and this rank's rows of its arrays. Collective."""
     kernel, weighting = describe(level.terms.kernel), asdict(level.weighting)
     if not weighting["flatness"]:
         del weighting["flatness"], weighting["reach"]
-    names = f"{group}centres", f"{group}residuals"
+    reach = level.terms.radius if is_indexed else None
     header = {"kernel": kernel, "weighting": weighting, "is_direct": level.is_direct}
-    return header, dict(zip(names, level.terms.own_terms(), strict=True))
+    return header, stored_terms(sites, level.terms.own_terms(), "residuals", reach)

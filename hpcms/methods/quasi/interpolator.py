@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats, Indices
-from ...geometry import BoxTree, ClusterTree, Partition
+from ...geometry import BoxTree, ClusterTree
 from ...inputs import require_between, require_choice, require_integer
 from ...io.atomic import PathLike
 from ...kernels import Wendland, describe, from_description, shape_of
@@ -28,6 +28,7 @@ from ..observations import RawTable, checked_tables, checked_triples
 from ..records import FitReport
 from ..report import LEVEL_HEADING
 from ..samples import Samples
+from ..stored_terms import StoredSites
 from .anomalies import Anomalies, AnomalyScorer, join_groups, residuals_at
 from .fitter import QuasiFitter
 from .interpolant import QuasiInterpolant
@@ -335,8 +336,8 @@ class QuasiInterpolator(Estimator):
 
     @property
     def _function(self) -> QuasiInterpolant:
-        """The function of the first group, which is the only group on a manifold."""
-        return cast(QuasiInterpolant, self._fitted.function)
+        """The function of the first group, as far as it is in memory. A manifold has no other."""
+        return cast(QuasiInterpolant, self._fitted.groups.at_hand[0].function)
 
     def _fit(self, given: Sequence[RawTable], checkpoint: PathLike | None) -> "QuasiInterpolator":
         phases, comm = Phases(self.comm), self.comm
@@ -429,8 +430,9 @@ class QuasiInterpolator(Estimator):
         if isinstance(self._function.manifold, Euclidean):
             return super()._errors(x, values)
         embedded = self._fitted.layout.embedding(self._queries(x))
+        group = self._fitted.groups.near(embedded)[0]
         compare = partial(residuals_at, self._function)
-        return self._compare_at(self._fitted.groups[0], embedded, values, compare)[:, -1:]
+        return self._compare_at(group, embedded, values, compare)[:, -1:]
 
     def _deviations(self, points: Floats, values: Floats, errors: Floats) -> Floats:
         manifold, start = self._function.manifold, self._function.coarsest(0)
@@ -443,7 +445,7 @@ class QuasiInterpolator(Estimator):
             return manifold._misfits(start.states(targets), data)[:, None]
 
         embedded = self._fitted.layout.embedding(points)
-        return self._compare_at(self._fitted.groups[0], embedded, values, compare)
+        return self._compare_at(self._fitted.groups.at_hand[0], embedded, values, compare)
 
     def _settings(self) -> Header:
         return {
@@ -459,5 +461,6 @@ class QuasiInterpolator(Estimator):
         }
         type(self).__init__(self, **{**settings, **objects}, comm=comm)
 
-    def _restore_function(self, partition: Partition, header: Header, arrays: Arrays) -> Function:
-        return QuasiInterpolant.restore(partition, header, arrays)
+    @staticmethod
+    def _restore_function(sites: StoredSites, header: Header, arrays: Arrays) -> Function:
+        return QuasiInterpolant.restore(sites, header, arrays)

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Literal
 
 from ...arrays import Floats
 from ...errors import FitWarning, warn
-from ...geometry import Partition
 from ...inputs import require_between, require_choice
 from ...kernels import Kernel, describe, from_description
 from ...linalg import local
@@ -23,6 +22,7 @@ from ..expansion import Expansion
 from ..fitted import Group
 from ..model import Arrays, Header
 from ..records import FitReport
+from ..stored_terms import StoredSites
 from ..trend import TRENDS
 from .level_solver import PRECONDITIONERS, LevelSolver, Preconditioner
 from .operators import OPERATOR_CHOICES, OPERATORS, Operator
@@ -149,8 +149,9 @@ class SolvingEstimator(Estimator):
         }
         type(self).__init__(self, **{**settings, **objects}, comm=comm)
 
-    def _restore_function(self, partition: Partition, header: Header, arrays: Arrays) -> Expansion:
-        return Expansion.restore(partition, header, arrays)
+    @staticmethod
+    def _restore_function(sites: StoredSites, header: Header, arrays: Arrays) -> Expansion:
+        return Expansion.restore(sites, header, arrays)
 
 
 def is_auto(setting: Any) -> bool:

@@ -104,9 +104,10 @@ class SystemBuilder:
                 system = self._interpolating(samples, nesting, step, scales, unresolved)
             if system:
                 yield system
+                step = system.step
             elif self.smoothing or step >= last:
                 return
-            step = (system.step if system else step) + 1
+            step, system = step + 1, None  # frees it before the next is made
 
     def _interpolating(
         self,
@@ -136,7 +137,9 @@ class SystemBuilder:
                 operator = self.solver.prepare(level + 1, members.subset(near), kernel)
         if unresolved and is_exact and level == last:
             step = last + _REPEATS
-        restrict, is_member = partial(np.take, indices=rows, axis=0), nesting.first_levels <= level
+        is_member, is_centre = nesting.first_levels <= level, np.zeros(len(samples.values), bool)
+        is_centre[rows] = True
+        restrict = partial(np.compress, is_centre, axis=0)
         is_provisional = (
             bool(unresolved) and 2 * members.size <= nesting.sizes[min(level + 1, last)]
         )
@@ -171,7 +174,7 @@ def _rows_around(
     """Return the rows that the seeds need, or None for all, and whether the others stay exact."""
     members, radius = operator.sources.centres, operator.sources.radius
     if operator.traits.row_length < _SHORT_ROW:  # blocks without a seed solve to zero
-        return connected_to(members, seeds, radius), True
+        return connected_to(members, seeds, radius, _MOST_KEPT), True
     if margin:
         near = np.flatnonzero(is_within(members.subset(seeds), members.points, margin * radius))
         if reduce_sum(members.comm, len(near)) <= _MOST_KEPT * members.size:

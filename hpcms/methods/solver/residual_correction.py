@@ -5,19 +5,23 @@ kernel-based multi-scale algorithm".
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, sqrt
 
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask, root_mean_square
+from ...io.checkpoint import Record
+from ...linalg import KernelSum
 from ...linalg.sources import Sum
-from ...parallel import bounds_of, column_norms
+from ...parallel import bounds_of, column_norms, reduce_max, release_free_memory
 from ..embedding import Embedding
 from ..expansion import Expansion, Level, restored_level, stored_level
+from ..model import Arrays, Header
 from ..recorder import LevelRecorder
 from ..records import LevelReport
 from ..samples import Samples
+from ..stored_terms import StoredSites
 from ..trend import Trend
 from .level_solver import LevelSolver
 from .level_systems import LevelSystem, SystemBuilder
@@ -30,6 +34,11 @@ _PEAK_OVER_RMS = 10  # about what CG leaves at its worst site
 # A level errs between its points by far more than this part of what it fits, so a closer solve is
 # of no use to the next. The slack is bounded, so that the ranks' rounding stays near the tolerance.
 _USEFUL_REDUCTION, _MOST_SLACK = 1e-3, 100
+# What a fit of one column in the plane holds beside a matrix: for a site, the caller's row, its
+# place in the tree, its value and its residual; and for a row, its place and the vectors of CG.
+_SITE_BYTES, _ROW_BYTES = 66, 72
+_MANY_CENTRES = 2**16  # on a rank; a level with fewer takes little memory
+_LEAST_ROOM = 2**25  # a matrix below this is small beside the program itself
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,8 @@ class ResidualCorrection:
         The steps that CG took on the last level that had no preconditioner.
     steps : int
         The number of nested or given point sets that have been fitted or skipped.
+    bytes_per_site : float
+        The memory to which `solve` should keep. Its systems must then all be on the fit's sites.
     """
 
     samples: Samples
@@ -64,6 +75,7 @@ class ResidualCorrection:
     recorder: LevelRecorder | None = None
     plain_iterations: float = 0
     steps: int = 0
+    bytes_per_site: float = inf
 
     def __post_init__(self) -> None:
         self._detrend()
@@ -75,24 +87,33 @@ class ResidualCorrection:
 
     def resume(self) -> None:
         """Take up the levels that the recorder's checkpoint has."""
-        partition, width = self.samples.sites.partition, len(self.expansion.units)
         for header, arrays in self.recorder.resumed_levels() if self.recorder else ():
             if not (self.expansion.corrections or "unseen_errors" in header):
                 self._detrend(_THINNEST_OF_FIRST_RELEASE[self.settings.embedding.lonlat])
-            level = restored_level(partition, header["function"], arrays, width)
+            level = self._restored(header["function"], arrays)
             self._append(level, header["step"], header["report"])
 
     def solve(self, systems: Iterable[LevelSystem]) -> None:
         """Fit each level in turn to what those before it have left."""
+        shelf: dict[int, Record] = {}
+        levels = self.expansion.corrections
+        self._shelve(shelf)
         for system in systems:
-            rhs, number = self._rhs(system), len(self.expansion.corrections) + 1
+            operator = replace(system.operator, room=self._room(system, shelf))
+            rhs = self._rhs(system)
+            release_free_memory(rhs.nbytes)
             with self.settings.solver.set_up(
-                number, system.operator, system.ridge, rhs.shape[1], self.plain_iterations
+                len(levels) + 1, operator, system.ridge, rhs.shape[1], self.plain_iterations
             ) as solve:
                 found = solve(rhs, self.target(system) * self._slack(system, rhs))
-            del solve, rhs  # the solver holds on to its matrix
+            del solve, rhs, operator  # the solver holds on to its matrix
+            release_free_memory(found[0].nbytes)
             self.accept(system, *found)
             del system, found  # before the next level is made
+            self._shelve(shelf)
+        for number in reversed([*shelf]):
+            release_free_memory(self.residual.nbytes)
+            levels[number] = self._restored(*shelf.pop(number))
 
     def target(self, system: LevelSystem) -> float:
         """Return the 2-norm of a residual that is within the tolerance on average."""
@@ -106,7 +127,7 @@ class ResidualCorrection:
             report |= {"length_scale": sources.kernel.length_scale, "residual": self.misfit()[0]}
             members = system.members, system.is_member
             self.recorder.record(report, sources.halo, *members, self.residual)
-            self.recorder.keep(system.step, *stored_level(level))
+            self.recorder.keep(system.step, *stored_level(self.samples.sites, level))
         return level
 
     def open_with(self, level: Level, report: LevelReport, unseen_errors: Floats) -> None:
@@ -114,7 +135,7 @@ class ResidualCorrection:
         assert self.recorder
         self._append(level, _OPENING_STEP, report)
         self.recorder.record_opening(report | {"residual": self.misfit()[0]}, unseen_errors)
-        self.recorder.keep(_OPENING_STEP, *stored_level(level))
+        self.recorder.keep(_OPENING_STEP, *stored_level(self.samples.sites, level))
 
     def residual_at(self, samples: Samples) -> Floats:
         """Return the residual at any samples. At the fit's own sites it is not a copy."""
@@ -162,6 +183,27 @@ class ResidualCorrection:
         spread = np.max([(highest - lowest) / 2, self.max_residuals(), rounding], axis=0)
         self.expansion = Expansion(trend, np.where(spread > 0, spread, 1.0), [])
         self.residual /= self.expansion.units
+
+    def _restored(self, header: Header, arrays: Arrays) -> Level:
+        sites = StoredSites.of(self.samples.sites)
+        return restored_level(sites, header, arrays, len(self.expansion.units))
+
+    def _shelve(self, shelf: dict[int, Record]) -> None:
+        """Within a budget, hold the large levels as they are stored, and leave empty ones here."""
+        sites, levels = self.samples.sites, self.expansion.corrections
+        if self.bytes_per_site == inf:
+            return
+        for number, level in enumerate(levels):
+            if isinstance(level, KernelSum) and reduce_max(sites.comm, level.owned) > _MANY_CENTRES:
+                shelf[number] = stored_level(sites, level)
+                nothing = sites.local.subset(np.empty(0, np.intp))
+                levels[number] = KernelSum(level.kernel, 0.0, nothing, np.empty((0, 1)), 0)
+
+    def _room(self, system: LevelSystem, shelf: dict[int, Record]) -> float:
+        """Return the bytes that the fit's budget leaves for a level's matrix on this rank."""
+        budget = (self.bytes_per_site - _SITE_BYTES) * max(1, len(self.residual))
+        shelved = sum(array.nbytes for _, arrays in shelf.values() for array in arrays.values())
+        return max(_LEAST_ROOM, budget - shelved - _ROW_BYTES * len(system.centres.local))
 
     def _slack(self, system: LevelSystem, rhs: Floats) -> float:
         """Return the factor by which a level may miss the tolerance, as the next one mends that."""

@@ -6,7 +6,8 @@ Operators import PETSc only when they are built, so that loading a model never s
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from math import inf
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from ....arrays import Floats
@@ -54,7 +55,10 @@ class KspSettings(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Operator(ABC):
-    """The kernel matrix A of a level, in one form. All methods of an instance are collective."""
+    """The kernel matrix A of a level, in one form. All methods of an instance are collective.
+
+    `room` is the bytes that it should take on this rank, if it can trade time for memory.
+    """
 
     name: ClassVar[str]
     has_entries: ClassVar[bool] = True  # which factorisations and most of PETSc's PCs need
@@ -64,6 +68,7 @@ class Operator(ABC):
 
     sources: Sources
     traits: MatrixTraits
+    room: float = field(default=inf, kw_only=True)
 
     @staticmethod
     @abstractmethod
