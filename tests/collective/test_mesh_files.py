@@ -231,3 +231,43 @@ def test_a_cell_field_is_fitted_at_the_centres_of_the_cells(folder):
     with pytest.raises(ValueError, match="no point field: give --values, which may be p, z"):
         hpcms.read(path)
     assert_allclose(np.column_stack(read_all(path, values="p")), np.c_[centres, plane(centres)])
+
+
+@pytest.mark.parametrize(
+    ("mask", "marks"), [("vtkGhostType", [2, 1, 0]), ("vtkValidPointMask", [0, 1, 1])]
+)
+def test_hidden_points_are_not_fitted_and_still_get_results(at, folder, mask, marks):
+    path, is_shown = folder / "a.vtu", np.arange(30) % 3 > 0
+    fields = {"T": plane(POINTS) * is_shown, mask: np.array(marks * 10, "u1")}
+    once(lambda: meshio.Mesh(POINTS, {"tetra": TETRAHEDRA}, fields).write(path))
+    for values in None, "T":
+        rows = np.column_stack(read_all(path, values=values))
+        assert_allclose(rows, np.c_[POINTS, plane(POINTS)][is_shown])
+    assert_array_equal(at(path)[0], POINTS)
+    fields[mask][:] = marks[0]
+    once(lambda: meshio.Mesh(POINTS, {"tetra": TETRAHEDRA}, fields).write(path))
+    with pytest.raises(ValueError, match=r"all values in .* hidden or invalid"):
+        hpcms.read(path)
+    assert_array_equal(read_all(path, values=[])[0], POINTS)
+
+
+def test_hidden_cells_are_not_fitted(folder):
+    path, centres = folder / "a.vtu", POINTS[TETRAHEDRA].mean(axis=1)
+    marks = np.resize(np.array([0, 32, 1, 8], "u1"), len(centres))
+    fields = {"p": [plane(centres) * (marks < 8)], "vtkGhostType": [marks]}
+    once(lambda: meshio.Mesh(POINTS, {"tetra": TETRAHEDRA}, {}, fields).write(path))
+    rows = np.column_stack(read_all(path, values="p"))
+    assert_allclose(rows, np.c_[centres, plane(centres)][marks < 8])
+
+
+def test_ids_and_textures_are_no_fields(folder):
+    def read(points, cells):
+        fields = {"GlobalNodeId": np.arange(30), "TextureCoordinates": POINTS[:, :2]}
+        once(lambda: meshio.Mesh(points, cells, fields).write(folder / "a.vtu"))
+        return np.column_stack(read_all(folder / "a.vtu"))
+
+    assert_array_equal(read(POINTS, {"triangle": TRIANGLES}), POINTS)
+    with pytest.raises(ValueError, match="no point field"):
+        read(POINTS, {"tetra": TETRAHEDRA})
+    with pytest.raises(ValueError, match="neither a field nor heights"):
+        read(POINTS * [1, 1, 0], {"triangle": TRIANGLES})

@@ -250,6 +250,19 @@ def test_geojson(read):
         read(collection([{"geometry": {"type": "Polygon", "coordinates": []}}]))
 
 
+def test_a_label_of_a_feature_does_not_displace_its_height(read):
+    def points_with(rows, name):
+        items = features(rows, **{name: IDS.tolist()})
+        return json.dumps({"type": "FeatureCollection", "features": items})
+
+    assert_array_equal(np.column_stack(read(points_with(ROWS, "OBJECTID"))), ROWS)
+    assert_array_equal(read(points_with(POINTS, "NO"))[1], IDS)
+    with pytest.raises(ValueError, match="may be station or the height z: give --values"):
+        read(points_with(ROWS, "station"))
+    with pytest.raises(ValueError, match="neither a field nor heights"):
+        read(points_with(POINTS, "fid"))
+
+
 def test_a_table_of_data_without_names_serves_as_its_own_targets(cli, folder):
     cli("fit", data := write_table(folder / "a.xyz", ROWS, ""), "-o", folder / "m.h5")
     words = "eval", folder / "m.h5", "--at", data, "-o", folder / "out.npy"

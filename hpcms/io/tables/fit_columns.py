@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ..geography import has_word, horizontal_pair, is_temporal, is_vertical
 from .lookup import find_all, hint, listed, require_distinct
-from .roles import axes_of, is_label, longitude_first, numeric_columns, usual_values
+from .roles import axes_of, is_id, is_label, longitude_first, numeric_columns, usual_values
 from .selection import Selection
 from .table import Content, Table, Words
 
@@ -106,9 +106,20 @@ def _lacks_values(table: Table, columns: list[int]) -> bool:
 def _field_of(table: Table, chosen: list[int]) -> list[int]:
     """Return the values of points with fields: the only field, or without any their height."""
     taken = {*table.positions, *table.coordinates, *chosen}
-    free = [column for column in numeric_columns(table) if column not in taken]
-    if not (fields := [column for column in free if not is_label(table, column)] or free):
-        return [c for c in table.positions[2:] if c in table.coordinates and c not in chosen]
+    free = [c for c in numeric_columns(table) if c not in taken and not is_id(table, c)]
+    heights = [c for c in table.positions[2:] if c in table.coordinates and c not in chosen]
+    if not (free or heights):
+        raise ValueError(
+            f"{table.path} has neither a field nor heights to fit, so it serves only as targets, "
+            f"unless --values names a column. {hint(table)}"
+        )
+    if not (fields := [column for column in free if not is_label(table, column)]):
+        if free and heights:
+            raise ValueError(
+                f"the value in {table.path} may be {listed(table, free)} or the height z: "
+                "give --values"
+            )
+        fields = free or heights
     if len({table.columns[column].group or column for column in fields}) > 1:
         raise ValueError(f"{table.path} has several fields: give --values. {hint(table)}")
     return fields

@@ -11,7 +11,8 @@ from .table import Content, Table
 
 # A column whose name ends in one of these words labels its rows, even if it holds numbers. The
 # second kind also name quantities, such as NO or a refractive index.
-_LABELS = "ids?|[fogu]id|objectid|idx|nr|nummer|code|label|flag|qc|quality|station|sample|site|well"
+_IDS = "ids?|[fogu]id|objectid|idx|nr|nummer"
+_LABELS = f"{_IDS}|code|label|flag|qc|quality|station|sample|site|well"
 _LIKELY_LABELS = "index|no|num|number|row|record|key|hole|line|point|pt|node"
 
 
@@ -30,9 +31,16 @@ def numeric_columns(table: Table) -> list[int]:
 
 def is_label(table: Table, column: int, may_be_value: bool = False) -> bool:
     """Return whether a column is named like an id or a flag."""
+    return _ends_in(table, column, _LABELS if may_be_value else f"{_LABELS}|{_LIKELY_LABELS}")
+
+
+def is_id(table: Table, column: int) -> bool:
+    return _ends_in(table, column, _IDS)
+
+
+def _ends_in(table: Table, column: int, words: str) -> bool:
     name = table.columns[column].name or ""
     last = (re.findall(r"[^\s_.]+", name) or [""])[-1]
-    words = _LABELS if may_be_value else f"{_LABELS}|{_LIKELY_LABELS}"
     return name == "#" or (last.isalpha() and has_word(last, words))
 
 

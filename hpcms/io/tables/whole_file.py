@@ -18,6 +18,7 @@ from ..meshes import Mesh
 from ..units import DAYS, date_in_days
 from .cells import is_missing
 from .lookup import matches
+from .roles import is_id
 from .table import (
     Column,
     Content,
@@ -33,7 +34,10 @@ from .table import (
 from .text_file import TextFile
 
 _NUMERAL = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+([eE][+-]?\d+)?)?", re.ASCII)  # and not a code
-_BOOKKEEPING = ("gmsh:", "vtk", "Normals", "TCoords")  # how the programs' own fields are named
+# How the programs' own fields are named.
+_BOOKKEEPING = ("gmsh:", "vtk", "Normals", "TCoords", "TextureCoordinates", "Texture Coordinates")
+_AXES = [Column(name) for name in "xyz"]
+_HIDDEN_POINT, _HIDDEN_CELL = 2, 8 | 32  # bits of vtkGhostType; a refined cell is hidden too
 
 
 class WholeFileTable(Table):
@@ -45,13 +49,20 @@ class WholeFileTable(Table):
 
     is_ordered = is_read_by_all = False
 
-    def _hold(self, points: Floats, axes: list[Column], fields: Mapping[str, Array]) -> None:
+    def _hold(
+        self,
+        points: Floats,
+        axes: list[Column],
+        fields: Mapping[str, Array],
+        rows: Array | slice = slice(None),
+    ) -> None:
         if not len(points):
             raise ValueError(f"{self.path} has no points")
-        self._count, self.columns, self._cells = len(points), [*axes], list(points.T)
+        self.columns, self._cells = [*axes], list(points[rows].T)
+        self._count = len(self._cells[0])
         taken = {axis.name for axis in axes}
         for name, field in fields.items():
-            parts = field.reshape(len(points), -1).T
+            parts = field.reshape(len(points), -1)[rows].T
             require_width(self.path, len(self.columns) + len(parts))
             title = f"{name}_field" if name in taken else name
             is_data = field.dtype.kind in "fiub" and not name.startswith(_BOOKKEEPING)
@@ -113,24 +124,44 @@ class MeshTable(WholeFileTable):
         with damage_named(path):
             self._mesh: Mesh = read(path)
         self.notes += self._mesh.notes
-        axes = [Column(name) for name in "xyz"]
-        fields = {n: f for n, f in self._mesh.cell_fields.items() if not n.startswith(_BOOKKEEPING)}
-        self._by_cell: WholeFileTable | None = None
-        if fields:
-            self._by_cell = WholeFileTable(path, options)
-            self._by_cell.notes = [*self.notes, "the values are taken at the centres of the cells"]
-            self._by_cell._hold(self._mesh.cell_centres(), axes, fields)
-        self._cell_fields, self._is_solid = list(fields), self._mesh.is_solid
-        self._hold(self._mesh.points, axes, self._mesh.point_fields)
+        points, on_points, on_cells = (
+            self._mesh.points,
+            self._mesh.point_fields,
+            self._mesh.cell_fields,
+        )
+        self._hold(points, _AXES, on_points)
+        self._cell_fields = [name for name in on_cells if not name.startswith(_BOOKKEEPING)]
+        self._is_solid = self._mesh.is_solid
+        self._by_cell = self._shown = None
+        if self._cell_fields:
+            centres = self._mesh.cell_centres()
+            is_hidden = _is_hidden(len(centres), on_cells, _HIDDEN_CELL)
+            self._by_cell = self._without(is_hidden, centres, on_cells, "cells")
+            self._by_cell.notes.append("the values are taken at the centres of the cells")
+        if (is_hidden := _is_hidden(len(points), on_points, _HIDDEN_POINT)).any():
+            self._shown = self._without(is_hidden, points, on_points, "points")
+
+    def _without(
+        self, is_hidden: Array, points: Floats, fields: Mapping[str, Array], what: str
+    ) -> WholeFileTable:
+        table = WholeFileTable(self.path, self.options)
+        count = np.count_nonzero(is_hidden)
+        table.notes = self.notes + [f"skipped {count:,} hidden or invalid {what}"] * (count > 0)
+        table._hold(points, _AXES, fields, ~is_hidden)
+        return table
 
     def arranged(self, coords: Words, values: Words, lonlat: bool) -> Table:
-        is_bare = all(column.content != Content.NUMBERS for column in self.columns[3:])
+        numeric = [p for p, column in enumerate(self.columns) if column.content == Content.NUMBERS]
+        is_bare = all(is_id(self, column) for column in numeric[3:])
         if values is None and is_bare and (self._is_solid or self._by_cell):
             names = first_few([*self._cell_fields, "z"])
             raise ValueError(f"{self.path} has no point field: give --values, which may be {names}")
+        table = self._shown if self._shown and (values is None or values) else self  # not targets
         if self._by_cell and values and not matches(self, values[0]):
-            return self._by_cell if matches(self._by_cell, values[0]) else self
-        return self
+            table = self._by_cell if matches(self._by_cell, values[0]) else table
+        if not table.estimate_rows():
+            raise ValueError(f"all values in {self.path} are marked as hidden or invalid")
+        return table
 
     def mesh(self) -> Mesh:
         return self._mesh
@@ -155,7 +186,7 @@ class GeoJsonTable(WholeFileTable):
             self.crs = checked_crs(stated)
         elif may_be_degrees:  # the standard allows nothing else, but many files are projected
             self.crs = WGS84
-        axes = [Column(name) for name in "xyz"]
+        axes = [*_AXES]
         if self.crs and is_geographic(self.crs):
             axes[:2] = Column("lon", attributes=LONGITUDE), Column("lat", attributes=LATITUDE)
         # Exports from tables repeat the position among the properties.
@@ -163,6 +194,14 @@ class GeoJsonTable(WholeFileTable):
         self._hold(
             points, axes[: points.shape[1]], {n: fields[n] for n in names if n not in copies}
         )
+
+
+def _is_hidden(count: int, fields: Mapping[str, Array], bits: int) -> Array:
+    """Return which rows VTK marks as blanked, or as outside the data that it resampled."""
+    ghosts, valid = fields.get("vtkGhostType", 0), fields.get("vtkValidPointMask", 1)
+    return np.broadcast_to(
+        (np.ravel(ghosts).astype(int) & bits > 0) | (np.ravel(valid) == 0), count
+    )
 
 
 def _points_in(path: Path, document: Any) -> tuple[Floats, list[dict[str, Any]]]:
