@@ -12,7 +12,7 @@ LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
 
 _LON = "lon|long|lng|longitude|longitud|longitudine|längengrad|долгота|经度|経度"
 _LAT = "lat|latitude|latitud|latitudine|breitengrad|широта|纬度|緯度"
-_PLACE = "coords?|coordinates?|koord|pos|loc|collar|pt|point|mid|centre|center"
+_PLACE = "coords?|coordinates?|koord|pos|loc|location|collar|pt|point|mid|centre|center"
 # The words for east and north, the surest first: "east" may also be a component of a velocity.
 _HORIZONTAL_WORDS = (
     (_LON, _LAT),

@@ -168,6 +168,21 @@ def test_doubtful_variables_are_refused(folder):
             hpcms.read(path, coords, values)
 
 
+@pytest.mark.parametrize(
+    ("dimensions", "axes", "message"),
+    [
+        ("y x", {}, "grid over y, x, and lacks coordinates"),
+        ("y x", {"x": ("x", X)}, "grid over y, x, and lacks coordinates"),
+        ("south_north west_east", {}, "lacks coordinates"),
+        ("row column", {}, "would have 6 coordinates"),
+    ],
+)
+def test_a_grid_without_coordinates_is_no_table(folder, dimensions, axes, message):
+    path = write_netcdf(folder / "a.nc", {"v": (dimensions, plane(NODES)), **axes})
+    with pytest.raises(ValueError, match=f"{message}.*--coords"):
+        hpcms.read(path)
+
+
 def save_hdf5(path, **arrays):
     with h5py.File(path, "w", userblock_size=512) as file:
         file.update(arrays)

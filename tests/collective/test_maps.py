@@ -127,6 +127,19 @@ def test_a_stated_system_replaces_the_files_with_a_warning(cli, folder):
     assert "not a coordinate reference system" in cli(*words, "EPSG:0", status=2).err
 
 
+def test_a_stated_system_that_the_numbers_contradict_is_refused(cli, evaluate, folder):
+    degrees = np.transpose(TO_UTM.transform(*SITES.T, direction="INVERSE"))
+    for points, names, code, message in [
+        (SITES, "easting,northing", 4326, "cannot be longitude and latitude"),
+        (degrees, "lon,lat", 32632, "seem to be degrees"),
+    ]:
+        path = write_table(folder / "a.csv", np.c_[points, height(*SITES.T)], f"{names},z")
+        words = path, "--coords", names, "--crs", f"EPSG:{code}", "-o", folder / "out.h5"
+        assert message in cli("fit", *words, status=2).err
+        assert message in evaluate("--at", *words, status=2).err
+    hpcms.read(write_table(path, np.c_[SITES, height(*SITES.T)], "lon,lat,z"), crs=32632)
+
+
 def test_a_cloud_is_still_read_without_pyproj(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyproj", None)
     with pytest.warns(hpcms.DataWarning, match=r"not kept.*hpcms\[maps\]"):

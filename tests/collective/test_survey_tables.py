@@ -51,6 +51,16 @@ def test_the_formats_of_survey_programs(read, form, end):
     assert points.columns + values.columns == ["X", "Y", "Au"]
 
 
+@pytest.mark.parametrize(
+    "head", [["3 6 5 1 0.5 0.5 0.5 1 1 1", "Au", "Ag", "Cu"], ["3", "Estimate", "Variance", "n"]]
+)
+def test_a_gslib_grid_without_coordinates_is_no_table(read, head):
+    with pytest.raises(ValueError, match="GSLIB grid without coordinates"):
+        read(["Kriged", *head, *LINES])
+    assert_array_equal(np.column_stack(read(["Kriged", *head, *LINES], [1, 2], 3)), ROWS)
+    assert read(["Kriged", head[0], "X", "Y", "Estimate", *LINES])[1].columns == ["Estimate"]
+
+
 ANGLES = [
     "{degrees:.7f}{letter}", "{letter}{degrees:.7f}", "{degrees:.7f}° {letter}",
     "{d}:{m:02}:{s:07.4f}{letter}", "{d}°{m}'{s:.4f}\"{letter}", "{d}° {m}′ {s:.4f}″ {letter}",
@@ -177,6 +187,13 @@ def test_names_tell_the_columns(read, header, order):
         ("Probe,x,y,Zn", "rxyz", "Probe .* counts"),
         ("Zn,lon,lat,Cu", "zxyr", "which is the value"),
         ("", "ixyz", "column 1 .* counts"),
+        ("lon,lat,rain,elevation", "xyzr", "which is the value"),
+        ("easting,northing,Zn,Cu", "xyzr", "which is the value"),
+        ("x,y,zinc,depth", "xyzr", "which is the value"),
+        ("x,y,value,q", "xyzr", "which is the value"),
+        ("x,y,z,std", "xyzr", "which is the value"),
+        ("Xlocation,Ylocation,Au,Weight", "xyzr", "which is the value"),
+        ("date,easting,northing,rain", "ixyz", "date .* may only date the rows"),
     ],
 )
 def test_doubtful_columns_are_refused(read, header, order, message):
@@ -185,8 +202,10 @@ def test_doubtful_columns_are_refused(read, header, order, message):
 
 
 @pytest.mark.parametrize(
-    "header", ["t,x,y,u", "x,y,z,u", "x,y,class", "x,y,z,NO", "x,y", "day,level", "x1,x2,y"]
-)
+    "header",
+    ["t,x,y,u", "x,y,z,u", "x,y,class", "x,y,z,NO", "x,y", "day,level", "x1,x2,y", "date,level",
+     "lon,lat,depth,temp", "lon,lat,h,g", "x,y,theta,f", "x,y,error"],
+)  # fmt: skip
 def test_ordinary_columns_are_read_in_their_order(read, header):
     names = header.split(",")
     points, values = read(table(header, *map(COLUMNS.get, "ixyz"[: len(names)])))
@@ -302,6 +321,11 @@ def test_the_limits_hold(folder, text, message):
         (b"GRIB\0\0\0\2", "GRIB"),
         (b"OFF\n3 1 0\n0 0 0\n1 0 0\n0 1 0\n3 0 1 2\n", "OFF mesh"),
         (b"*Heading\n*Node\n1, 0, 0, 0\n2, 1, 0, 0\n", "Abaqus"),
+        (b"$ Gmsh\n" + b"GRID    1       0       1.0     2.0     3.0\n" * 2, "Nastran"),
+        (b"DatasetHeader Begin\n\tVersion = 6\n", "ER Mapper"),
+        (b"ENVI\nsamples = 10\nlines = 6\n", "ENVI raster"),
+        (b"PCIDSK  SDK V1.0", "PCIDSK"),
+        (np.arange(60, dtype="f4").tobytes(), "raw raster"),
         (b'<?xml version="1.0"?>\n<kml>\n1,2,3\n', "KML"),
         (b"[[1, 2, 3],\n[4, 5, 6]]", "JSON"),
         (gzip.compress(b"CDF\x01"), "must be unpacked"),

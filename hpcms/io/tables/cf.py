@@ -74,6 +74,8 @@ def arrangement(
         if named_values and len(_span(variables, axes)) > 1:
             raise UnreadableError(f"{named_values[0]} in {path} is not given at the coordinates")
         is_grid = len(_span(variables, axes)) > 1 and values is not None
+        if not (is_grid or named_coords):
+            _refuse_bare_grids(path, variables, candidates)
         return _arranged(variables, axes, [], []) if is_grid else None
     if len(set(map(tuple, options.values()))) > 1 and named_values:
         raise UnreadableError(f"{first_few(named_values)} in {path} differ in their coordinates")
@@ -88,6 +90,17 @@ def arrangement(
             f"{path} has several variables: give --values. They are: {first_few(list(options))}"
         )
     return _arranged(variables, options[chosen[0]], chosen, list(options))
+
+
+def _refuse_bare_grids(path: Path, variables: Variables, names: list[str]) -> None:
+    """Refuse data along east and north that lack coordinates, and would pass for a table."""
+    for name in names:
+        dimensions = list(map(_last, variables[name].dimensions or ()))
+        if horizontal_pair(dimensions, [{}] * len(dimensions)):
+            raise UnreadableError(
+                f"{name} in {path} is a grid over {first_few(dimensions)}, and lacks coordinates: "
+                "store a variable for each dimension, or name those that it has with --coords"
+            )
 
 
 def grid_mapping(variables: Variables, arranged: Arrangement) -> Variable | None:

@@ -16,7 +16,7 @@ from .cells import (
     split,
 )
 from .notations import Notation, is_marked_angle
-from .survey_formats import geosoft_as_plain, gslib_names, is_geosoft
+from .survey_formats import geosoft_as_plain, gslib_names, is_geosoft, is_gslib_grid
 from .table import Column, Content, ReadOptions
 from .text_columns import described_columns
 
@@ -73,6 +73,7 @@ class Dialect:
     hemispheres: set[int]
     missing: set[str]
     is_geosoft: bool
+    is_gslib_grid: bool
 
 
 def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
@@ -134,6 +135,7 @@ def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
         hemispheres,
         missing,
         has_slashes,
+        listed is not None and is_gslib_grid(lines[options.skip + 1], listed),
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ..coordinates import Axes
 from ..geography import has_word, horizontal_pair, is_temporal, is_vertical
 from .lookup import find_all, hint, listed, require_distinct
 from .roles import axes_of, is_id, is_label, longitude_first, numeric_columns, usual_values
@@ -9,6 +10,9 @@ from .selection import Selection
 from .table import Content, Table, Words
 
 _MOST_DEFAULT_COORDINATES = 3  # more are likely to include columns that are not coordinates
+_VALUE = "values?|val|wert"
+# A last column with one of these words often only describes the measurement before it.
+_SIDE_WORDS = "std|stdev|stddev|sd|err|error|unc|uncertainty|variance|weights?|date|year"
 
 
 def select_for_fit(
@@ -33,11 +37,19 @@ def select_for_fit(
         raise ValueError(
             f"{table.path} needs numbers for both coordinates and values. {hint(table)}"
         )
-    is_one_array = len({table.columns[c].group or c for c in chosen}) == 1
+    # One array that also holds the values may as well be a grid.
+    arrays = [{table.columns[c].group or c for c in each} for each in (chosen, value_columns)]
+    is_one_array = len(arrays[0]) == 1 and (bool(values) or not arrays[0] & arrays[1])
     if is_guessed and len(chosen) > _MOST_DEFAULT_COORDINATES and not is_one_array:
         raise ValueError(
             f"{table.path} would have {len(chosen)} coordinates: {listed(table, chosen)}. "
             "Say which are meant with --coords, and which are values with --values"
+        )
+    dates = [c for c in chosen if has_word(table.label(c), "date|datum|datetime|timestamp")]
+    if is_guessed and dates and len(chosen) > 1:  # as a spreadsheet's serial numbers, or 20240115
+        raise ValueError(
+            f"{table.label(dates[0])} in {table.path} may only date the rows. Say which of "
+            f"{listed(table, chosen)} are coordinates with --coords"
         )
     require_distinct(table, chosen + value_columns)
     chosen = longitude_first(table, chosen) if lonlat else chosen
@@ -71,7 +83,7 @@ def _by_name(table: Table, columns: list[int], lonlat: bool) -> list[int]:
     rest = [place for place in range(len(columns)) if place not in pair]
     described = list(zip(axes.names, axes.attributes, strict=True))
     unknown = [p for p in rest if not (is_vertical(*described[p]) or is_temporal(*described[p]))]
-    found = [place for place in rest if has_word(axes.names[place], "values?|val|wert")]
+    found = [place for place in rest if has_word(axes.names[place], _VALUE)]
     is_generic = all(len(axes.names[p]) == 1 for p in pair) and not lonlat  # y may depend on x
     if not table.is_ordered:
         # Beside x, y and z, a further array is more likely the value than a coordinate.
@@ -80,7 +92,9 @@ def _by_name(table: Table, columns: list[int], lonlat: bool) -> list[int]:
     elif len(columns) - 1 not in pair:
         # A parameter may come before x and y, unless the last column could be a coordinate too.
         is_parameter = is_generic and len(columns) - 1 in unknown and not found
-        if is_parameter or all(place > min(pair) for place in unknown):
+        if len(rest) == 2 and _may_be_value(axes, *rest, is_generic):
+            found = []
+        elif is_parameter or all(place > min(pair) for place in unknown):
             return []
     elif is_generic and not rest and not _lacks_values(table, columns):
         return []
@@ -92,6 +106,19 @@ def _by_name(table: Table, columns: list[int], lonlat: bool) -> list[int]:
             f"--values. {hint(table)}"
         )
     return [columns[found[0]]]
+
+
+def _may_be_value(axes: Axes, third: int, last: int, is_generic: bool) -> bool:
+    """Return whether what would be the third coordinate may be the value, and not the last."""
+    name, last_name = axes.names[third], axes.names[last]
+    if third < min(axes.map_order[:2]):  # an id or a parameter, which other rules decide
+        return False
+    if has_word(last_name, _SIDE_WORDS):
+        return True
+    if is_vertical(name, axes.attributes[third]) or is_temporal(name, axes.attributes[third]):
+        return False
+    is_word = len(name) > 1  # a letter, such as h or r, is likely an axis
+    return has_word(name, _VALUE) or (is_word and (not is_generic or is_vertical(last_name, {})))
 
 
 def _lacks_values(table: Table, columns: list[int]) -> bool:

@@ -9,8 +9,15 @@ from ...arrays import Floats
 from ...errors import DataWarning, warn
 from ...labels import LabelledArray
 from ...parallel import Comm, bounds_of, on_root, reduce_min, reduce_sum, require_memory
-from ..crs import crs_name, is_geographic, projection
-from ..geography import counts_backwards, is_hemisphere, is_temporal, is_vertical
+from ..crs import crs_name, is_geographic, length_units, projection
+from ..geography import (
+    counts_backwards,
+    geographic_pair,
+    horizontal_pair,
+    is_hemisphere,
+    is_temporal,
+    is_vertical,
+)
 from ..grid import Grid
 from ..units import is_time
 from .lookup import listed
@@ -25,6 +32,7 @@ _ENORMOUS = 1e20
 # Such a number is suspect beyond this gap to all others, in their ranges: alone, and if repeated.
 _LONE_GAP, _REPEATED_GAP = 0.5, 0.1
 _LEAST_OVERLAP = 0.5  # of a column's range with the model's, over their union, to be taken for it
+_MOST_GRADS = 100  # no latitude is greater, in any unit of angle
 _BLOCK_ROWS = 2**16  # columns are scanned in blocks that stay in the cache
 
 
@@ -41,6 +49,8 @@ def read_rows(comm: Comm, selection: Selection) -> Floats:
         )
     rows = table.read(comm, columns)
     _announce_doubts(selection)
+    if table.options.crs and dim > 1:
+        _require_possible_system(comm, selection, rows)
     for nodata in table.options.nodata:
         if not isinstance(nodata, str):
             with np.errstate(over="ignore"):  # the file may hold it in single precision
@@ -66,6 +76,24 @@ def _announce_doubts(selection: Selection) -> None:
             f"{crs_name(stated)}: --crs states a system, and does not transform to it",
             DataWarning,
         )
+
+
+def _require_possible_system(comm: Comm, selection: Selection, rows: Floats) -> None:
+    """Refuse a --crs that the numbers contradict: it was likely meant to transform. Collective."""
+    axes, table = selection.axes, selection.table
+    east, north = (np.abs(_known_bounds(comm, rows[:, [a]])).max() for a in axes.map_order[:2])
+    names = listed(table, [selection.coordinates[axis] for axis in axes.map_order[:2]])
+    are_degrees = geographic_pair(axes.names, axes.attributes) and east <= 360 and north <= 90
+    if axes.is_geographic and _MOST_GRADS < north < np.inf:
+        doubt = f"cannot be longitude and latitude, as the second reaches {north:.9g}"
+    elif are_degrees and not axes.is_geographic and length_units(axes.crs or "")[0]:
+        doubt = "seem to be degrees"
+    else:
+        return
+    raise ValueError(
+        f"{names} in {table.path} {doubt}, so they are not in {crs_name(axes.crs or '')}: --crs "
+        "states the system of the file's numbers, and does not transform to it"
+    )
 
 
 def _require_signed_degrees(selection: Selection) -> None:
@@ -149,7 +177,8 @@ def _refuse_a_count(comm: Comm, selection: Selection, numbers: Floats) -> None:
     column = table.columns[first]
     described = column.name or "", column.attributes
     is_known = is_temporal(*described) or is_vertical(*described) or described[0].lower() == "x"
-    if is_known or column.group:
+    plane = horizontal_pair(selection.axes.names, selection.axes.attributes) or ()
+    if is_known or column.group or 0 in plane:
         return
     is_before_plane = selection.axes.map_order[0] > 0 < selection.axes.map_order[1]
     is_whole = is_before_plane and reduce_min(comm, bool((numbers == np.round(numbers)).all()))

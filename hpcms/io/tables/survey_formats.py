@@ -2,6 +2,7 @@
 
 import re
 
+from ..geography import horizontal_pair
 from .cells import is_text
 
 _GEOSOFT_LINE = rb"(?:Line|Tie|Base|Test|Trend|Special|Random)[ \t]+[\w.:+-]+[ \t]*"
@@ -26,6 +27,13 @@ def gslib_names(lines: list[str]) -> list[str] | None:
     has_names = all(any(map(is_text, _cells(name)[:1])) for name in names)
     is_row = len(row) == width and not all(map(is_text, row))
     return names if has_names and is_row else None
+
+
+def is_gslib_grid(second_line: str, names: list[str]) -> bool:
+    """Return whether a GSLIB file lists a grid's cells, as kriging and simulation write them."""
+    sizes = [word for word in _cells(second_line)[1:4] if re.fullmatch(r"[2-9]|[1-9]\d+", word)]
+    is_grid = len(sizes) > 1 or names[0] == "Estimate"  # older programs state no sizes
+    return is_grid and not horizontal_pair(names, [{}] * len(names))
 
 
 def is_geosoft(lines: list[str]) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Array, Floats
 from ...parallel import Comm, collectively, reduce_max, reduce_sum
 from .dialect import LineError, detect
-from .table import MOST_COLUMNS, ReadOptions, Table, require_width, stacked
+from .table import MOST_COLUMNS, ReadOptions, Table, Words, require_width, stacked
 from .text_file import LONGEST_LINE, TextBlock, TextFile
 from .text_parser import OpenQuoteError, TextBlockParser
 
@@ -31,7 +31,11 @@ class TextTable(Table):
         self._file = TextFile(path, options.encoding)
         lines, is_whole = self._head()
         if any(b"\0" in line for line in lines):
-            raise ValueError(f"{path} is neither text nor in a binary format that hpcms reads")
+            raise ValueError(
+                f"{path} is neither text nor in a binary format that hpcms reads, as it has zero "
+                "bytes. If it is a raw raster, such as ENVI, BIL or a native grid of GMT, convert "
+                "it with gdal_translate or gmt grdconvert"
+            )
         for line in lines:
             if len(line) > MOST_COLUMNS and not line.lstrip().startswith((b"#", b"%")):
                 delimiters = {b",", b";", b"|", b"\t", (options.delimiter or ",").encode()}
@@ -56,6 +60,14 @@ class TextTable(Table):
             self.notes.append(f"the sign of {self.label(place)} is from {self.label(place + 1)}")
         if dialect.titles:
             self.notes.append(f"skipped {dialect.titles} title or unit lines at the top")
+
+    def arranged(self, coords: Words, values: Words, lonlat: bool) -> Table:
+        if self._dialect.is_gslib_grid and not coords:
+            raise ValueError(
+                f"{self.path} is a GSLIB grid without coordinates: add them with GSLIB's addcoord, "
+                "or name any that it has with --coords"
+            )
+        return self
 
     def estimate_rows(self) -> int:
         lines = 0
