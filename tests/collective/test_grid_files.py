@@ -252,7 +252,47 @@ def test_rasters_give_the_centres_of_their_pixels(folder, kind):
         hpcms.read(path)
 
 
+@pytest.mark.parametrize("kind", ["float32", "int16", "uint8"])
+def test_transparent_pixels_are_missing(folder, kind):
+    def write():
+        layout = {"height": 2, "width": 2, "count": 2, "transform": NORTH_UP, "alpha": "YES"}
+        with rasterio.open(folder / "a.tif", "w", dtype=kind, **layout) as file:
+            file.write(np.array([[[0, 0], [3, 4]], [[0, 255], [255, 255]]], kind))
+
+    once(write)
+    assert_array_equal(read_all(folder / "a.tif")[1], [np.nan, 0, 3, 4])
+
+
+GRASS = "north: 2\nsouth: 0\neast:2\nwest: 0\nrows: 2\ncols: 2\n"
+
+
+@pytest.mark.parametrize(
+    "rest", ["* 0\n", "null: *\nmultiplier: 1.0\n* 0\n", "type: int\nnull: -9\n-9 0\n"]
+)
+def test_the_missing_cells_of_a_grass_grid_are_not_its_zeros(folder, rest):
+    once(lambda: (folder / "a.txt").write_text(f"{GRASS}{rest}3 4\n"))
+    rows = np.column_stack(read_all(folder / "a.txt"))
+    assert_array_equal(rows, [[0.5, 1.5, np.nan], [1.5, 1.5, 0], [0.5, 0.5, 3], [1.5, 0.5, 4]])
+
+
 ESRI = "ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n"
+
+
+@pytest.mark.parametrize(
+    ("head", "message"),
+    [
+        (GRASS + "multiplier: 0.1\n", "'multiplier: 0.1'"),
+        (GRASS.replace("south: 0", "south: 0:30S"), "'south: 0:30S'"),
+        (GRASS.replace("west: 0", "west: 5W"), "'west: 5W'"),
+        (GRASS + "5 6\n", "4 cells, and it has 6"),
+        (ESRI.replace("xllcorner", "xllcenter"), "'xllcenter': use that for both"),
+        ("DSAA\n2 2\n0 1\n0 1\n1 6\n5 6\n", "4 cells, and it has 6"),
+    ],
+)
+def test_a_text_grid_that_gdal_would_misread_is_refused(folder, head, message):
+    once(lambda: (folder / "a.txt").write_text(head + "1 2\n3 4\n"))
+    with pytest.raises(ValueError, match=message):
+        hpcms.read(folder / "a.txt")
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,16 @@ from .table import ReadOptions, Table, UnreadableError, Words, damage_named
 from .text_file import TextFile
 from .variables import Variable
 
-_HEADER_LINES = re.compile(rb"(?:\s*(?!nan\b)[a-z_]{2,}:?[ \t]+\S+[ \t]*[\r\n])*", re.IGNORECASE)
+_HEADER_LINES = re.compile(
+    rb"DSAA(?:\s+\S+){8}|(?:\s*(?!nan\b)[a-z_]{2,}[: \t]+\S+[ \t]*[\r\n])*", re.IGNORECASE
+)
+# The entries of a header that GDAL misreads without complaint.
+_MISREAD = {
+    rb"(?:north|south|east|west):\s*\S*(?:[:NSW]\S*|E)(?!\S)": "write it in signed decimal degrees",
+    rb"multiplier:\s*(?!1(?:\.0*)?\s)\S+": "remove it, and scale the numbers",
+    rb"(?s)[xy]llcenter(?=.*llcorner)|[xy]llcorner(?=.*llcenter)": "use that for both x and y",
+}
+_TEXT_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG")
 _NUMBER_BYTES = b"0123456789+-.,eE \t\r\n\x1a"
 
 
@@ -41,8 +50,9 @@ class RasterTable(ArrayTable):
             cells = raster.width * raster.height
         if has_ties and not is_placed:
             raise ValueError(f"{path} is placed by control points: rectify it with gdalwarp")
-        if driver == "AAIGrid":
-            _require_numbers(path, cells)
+        self._stars = None
+        if driver in _TEXT_DRIVERS:
+            self._stars = _checked_text(path, cells, has_stars=driver == "GRASSASCIIGrid")
         super().__init__(path, options)
         if not is_placed:
             self.doubts.append(f"{path} is not georeferenced: its coordinates count pixels")
@@ -75,7 +85,7 @@ class RasterTable(ArrayTable):
                 for n in numbers
             ]
             arrays = [_Centres(raster, 0, axes), _Centres(raster, 1, axes)]
-            arrays += [_Band(raster, number, axes) for number in numbers]  # type: ignore[misc]
+            arrays += [_Band(raster, n, axes, self._stars) for n in numbers]  # type: ignore[misc]
             yield dict(zip(distinct([*axes, *titles]), arrays, strict=True))
 
     def _describe(self, array: Any) -> Variable:
@@ -109,9 +119,12 @@ class _Centres:
 
 @dataclass(frozen=True)
 class _Band:
+    """A band's numbers. `stars` tells for each cell whether the text has a * for it."""
+
     raster: Any
     number: int
     axes: tuple[str, str]
+    stars: Array | None
 
     @property
     def variable(self) -> Variable:
@@ -120,7 +133,7 @@ class _Band:
         attributes = {name: tags[name] for name in ("units", "standard_name") if name in tags}
         attributes |= {"units": raster.units[place]} if raster.units[place] else {}
         attributes["coordinates"] = " ".join(self.axes)
-        if (nodata := raster.nodatavals[place]) is not None:
+        if (nodata := raster.nodatavals[place]) is not None and self.stars is None:
             attributes["_FillValue"] = nodata
         if (raster.scales[place], raster.offsets[place]) != (1, 0):
             attributes |= {
@@ -133,6 +146,12 @@ class _Band:
     def __getitem__(self, box: tuple[slice, slice]) -> Array:
         window = tuple((span.start, span.stop) for span in box)
         numbers = self.raster.read(self.number, window=window)
+        if self.stars is not None:
+            return np.where(self.stars.reshape(self.raster.shape)[box], np.nan, numbers)
+        # GDAL itself takes an alpha band as the mask only for some types of integers.
+        for alpha, role in enumerate(self.raster.colorinterp, start=1):
+            if role.name == "alpha":
+                numbers = np.where(self.raster.read(alpha, window=window), numbers, np.nan)
         if any(flag.name == "per_dataset" for flag in self.raster.mask_flag_enums[self.number - 1]):
             return np.where(self.raster.read_masks(self.number, window=window), numbers, np.nan)
         return numbers
@@ -155,20 +174,37 @@ def _is_rotated(raster: Any) -> bool:
     return bool(raster.transform.b or raster.transform.d)
 
 
-def _require_numbers(path: Path, cells: int) -> None:
-    """Check the body of an ESRI grid, as GDAL reads a word as 0 and ignores further numbers."""
-    count = 0
+def _checked_text(path: Path, cells: int, has_stars: bool) -> Array | None:
+    """Check a text grid, as GDAL reads a word as 0 and ignores further numbers.
+
+    Return which cells are a *, if that is the file's mark for a missing one.
+    """
+    count, stars = 0, []
     for block in TextFile(path, None).blocks():
-        header = _HEADER_LINES.match(block.text) if block.offset == 0 else None
-        text = block.text[header.end() :] if header else block.text
+        text = block.text
+        if block.offset == 0 and (header := _HEADER_LINES.match(text)):
+            _require_plain_header(path, header[0])
+            has_stars &= not re.search(rb"(?i)null:\s*[^*\s]", header[0])
+            text = text[header.end() :]
         words = text.replace(b"\x1a", b"").split()
         if text.translate(None, _NUMBER_BYTES):
+            marks = (b"nan", b"-nan", *[b"*"] * has_stars)
             for word in words:
-                if word.translate(None, _NUMBER_BYTES) and word.lower() not in (b"nan", b"-nan"):
+                if word.translate(None, _NUMBER_BYTES) and word.lower() not in marks:
                     shown = word[:40].decode(errors="replace")
                     raise UnreadableError(f"{path} has {shown!r} among its numbers")
+        if has_stars:
+            stars.append(np.fromiter(map(b"*".__eq__, words), bool, len(words)))
         count += len(words)
     if count != cells:
         raise UnreadableError(
             f"{path} is truncated or damaged: its header says {cells:,} cells, and it has {count:,}"
         )
+    return np.concatenate(stars) if has_stars else None
+
+
+def _require_plain_header(path: Path, header: bytes) -> None:
+    for entry, remedy in _MISREAD.items():
+        if found := re.search(entry, header, re.IGNORECASE):
+            shown = found[0][:40].decode(errors="replace")
+            raise UnreadableError(f"the header of {path} has {shown!r}: {remedy}")
