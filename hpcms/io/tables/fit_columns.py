@@ -92,7 +92,7 @@ def _by_name(table: Table, columns: list[int], lonlat: bool) -> list[int]:
     elif len(columns) - 1 not in pair:
         # A parameter may come before x and y, unless the last column could be a coordinate too.
         is_parameter = is_generic and len(columns) - 1 in unknown and not found
-        if len(rest) == 2 and _may_be_value(axes, *rest, is_generic):
+        if len(rest) == 2 and _may_be_value(axes, rest[0], rest[1], is_generic):
             found = []
         elif is_parameter or all(place > min(pair) for place in unknown):
             return []
