@@ -107,3 +107,14 @@ def test_a_pickled_array_is_never_unpickled(folder):
     once(lambda: np.save(folder / "a.npy", np.array([[print, 1]], object)))
     with pytest.raises(ValueError, match="holds no numbers"):
         read(folder / "a.npy")
+
+
+def test_one_long_array_holds_many_coordinates_and_the_values(folder):
+    rows = np.random.default_rng(0).random((200, 6))
+
+    def write():
+        with h5py.File(folder / "a.h5", "w") as file:
+            file["samples"] = rows
+
+    once(write)
+    assert_allclose(read(folder / "a.h5"), rows, rtol=0)

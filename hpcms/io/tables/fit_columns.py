@@ -10,6 +10,7 @@ from .selection import Selection
 from .table import Content, Table, Words
 
 _MOST_DEFAULT_COORDINATES = 3  # more are likely to include columns that are not coordinates
+_ROWS_PER_COORDINATE = 10  # fewer points than this would tell little of a function
 _VALUE = "values?|val|wert"
 # A last column with one of these words often only describes the measurement before it.
 _SIDE_WORDS = "std|stdev|stddev|sd|err|error|unc|uncertainty|variance|weights?|date|year"
@@ -37,10 +38,8 @@ def select_for_fit(
         raise ValueError(
             f"{table.path} needs numbers for both coordinates and values. {hint(table)}"
         )
-    # One array that also holds the values may as well be a grid.
-    arrays = [{table.columns[c].group or c for c in each} for each in (chosen, value_columns)]
-    is_one_array = len(arrays[0]) == 1 and (bool(values) or not arrays[0] & arrays[1])
-    if is_guessed and len(chosen) > _MOST_DEFAULT_COORDINATES and not is_one_array:
+    is_many = is_guessed and len(chosen) > _MOST_DEFAULT_COORDINATES
+    if is_many and not _are_one_array(table, chosen, [] if values else value_columns):
         raise ValueError(
             f"{table.path} would have {len(chosen)} coordinates: {listed(table, chosen)}. "
             "Say which are meant with --coords, and which are values with --values"
@@ -106,6 +105,14 @@ def _by_name(table: Table, columns: list[int], lonlat: bool) -> list[int]:
             f"--values. {hint(table)}"
         )
     return [columns[found[0]]]
+
+
+def _are_one_array(table: Table, chosen: list[int], guessed: list[int]) -> bool:
+    """Return whether one array lists the points. With the values too, a short one may be a grid."""
+    arrays = [{table.columns[c].group or c for c in each} for each in (chosen, guessed)]
+    if len(arrays[0]) > 1 or not arrays[0] & arrays[1]:
+        return len(arrays[0]) == 1
+    return table.estimate_rows() >= _ROWS_PER_COORDINATE * len(chosen)
 
 
 def _may_be_value(axes: Axes, third: int, last: int, is_generic: bool) -> bool:
