@@ -1,6 +1,7 @@
 """Symmetric kernel matrices with 16-bit columns, whose entries are stored or computed anew."""
 
 from libc.stdint cimport uint16_t
+from libc.string cimport memset
 from libcpp.vector cimport vector
 
 from common.views cimport (
@@ -74,9 +75,10 @@ cdef Band band_view(object matrix) except *:
 
 
 cdef inline Index batch_from(const Band* band, Index row, Index* count) noexcept nogil:
-    """Return the row at which a batch ends, and count its entries."""
-    count[0] = 0
-    while row < band.rows and count[0] < BATCH:
+    """Return the row at which a batch ends, and count its entries. A long row is one by itself."""
+    count[0] = band.lengths[row]
+    row += 1
+    while row < band.rows and count[0] + band.lengths[row] < BATCH:
         count[0] += band.lengths[row]
         row += 1
     return row
@@ -84,22 +86,27 @@ cdef inline Index batch_from(const Band* band, Index row, Index* count) noexcept
 
 cdef inline void compute(const Band* band, Index begin, Index end, const uint16_t* offsets,
                          double* values) noexcept nogil:
-    """Write the entries of these rows, whose columns start at `offsets`."""
-    cdef Index row, j, i = 0
-    cdef const double* x
-    cdef double east, north, dx, dy
+    """Write the entries of a batch's rows, whose columns start at `offsets`."""
+    cdef int dim = band.dim
+    cdef int steps[BATCH + 1]  # the rows that begin at each entry
+    cdef Index row, j, count = 0
+    cdef const double* x = band.points + (begin - 1) * dim
+    cdef const double* y
+    memset(steps, 0, sizeof(steps))
     for row in range(begin, end):
-        x = band.points + row * band.dim
-        if band.dim == 2:
-            east, north = x[0], x[1]
-            for j in range(i, i + band.lengths[row]):
-                dx, dy = x[-2 * <Index>offsets[j]] - east, x[1 - 2 * <Index>offsets[j]] - north
-                values[j] = dx * dx + dy * dy
-        else:
-            for j in range(i, i + band.lengths[row]):
-                values[j] = distance2(band.dim, x, x - band.dim * <Index>offsets[j])
-        i += band.lengths[row]
-    apply_profile(&band.phi, values, i)
+        steps[count] += 1
+        count += band.lengths[row]
+    # One loop over all rows, since each end of a short one would be mispredicted.
+    if dim == 2 and count <= BATCH:
+        for j in range(count):
+            x += 2 * steps[j]
+            y = x - 2 * <Index>offsets[j]
+            values[j] = (x[0] - y[0]) * (x[0] - y[0]) + (x[1] - y[1]) * (x[1] - y[1])
+    else:
+        for j in range(count):
+            x += dim * steps[min(j, BATCH)]
+            values[j] = distance2(dim, x, x - dim * <Index>offsets[j])
+    apply_profile(&band.phi, values, count)
 
 
 def first_entries(object matrix, Index most):
@@ -119,7 +126,7 @@ def first_entries(object matrix, Index most):
 def add_product(object matrix, const double[::1] stored, const double[::1] x, double[::1] out):
     cdef Band band = band_view(matrix)
     cdef vector[double] computed
-    computed.resize(BATCH + LONGEST_ROW)
+    computed.resize(LONGEST_ROW)
     cdef const uint16_t* offsets
     cdef const double* values
     cdef Index begin = 0, done = 0, end, count, row, i, stop, a, b

@@ -37,6 +37,13 @@ def test_all_forms_are_the_dense_matrix(share, form, count, dim, radius, monkeyp
         assert WORLD.allreduce(entries_of(matrix)) == np.count_nonzero(r < 1)
 
 
+def test_packed_rows_that_are_longer_than_a_batch():
+    tree, x = ClusterTree.build(WORLD, mine(uniform(3600)), mine(uniform(3600, 1, seed=1)))
+    dense = (1 - cdist(*[gathered(tree.points)] * 2) / 2) ** 2
+    with destroying(packed_kernel_matrix(Halo(tree, 2.0), Wendland(0, 2.0), 0.0, 10**6)) as matrix:
+        assert_allclose(gathered(multiply_columns(matrix, x)), dense @ gathered(x), rtol=1e-12)
+
+
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_a_fit_within_its_memory_budget_is_the_same_fit(noise, monkeypatch, folder):
     points, x, rooms = uniform(3000), uniform(100, seed=1), []
