@@ -23,7 +23,8 @@ def load(path: PathLike, comm: Comm | None = None) -> Any:
     """Read a fitted model from the file that its `save` method wrote. Collective.
 
     The number of ranks need not be that of the fit. The file holds only numbers and JSON, so
-    loading it executes none of its content.
+    loading it executes none of its content. A large model of scattered data stays in its file,
+    which is held open, and each query reads only the part that it needs.
 
     Parameters
     ----------
@@ -42,7 +43,8 @@ def load(path: PathLike, comm: Comm | None = None) -> Any:
     OSError
         If the file does not exist or cannot be read.
     ValueError
-        If the file is not an hpcms model, is damaged, or needs a newer version of hpcms.
+        If the file is not an hpcms model, is damaged, needs a newer version of hpcms, or does not
+        fit in memory.
 
     Examples
     --------
