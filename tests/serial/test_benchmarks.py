@@ -46,6 +46,8 @@ def output_of(script):
         ("kernel_speed plane residuals", "plane", r"two ranks .* residual", 1e-6),
         ("sparse_grid_scale streaming", "streaming", r"two ranks .* error", 0.01),
         ("scaling counter surplus", "counter", "Open MPI's over ours", 1.5),
+        ("clusters patch kills", "patch", "GB on a rank", 0.3),
+        ("clusters patch kills", "kills", "largest difference", 1e-6),
         ("robustness", "families", "crashes", 0),
         ("surveys", "jacksboro", "over the spline's, random", 1.05),
         ("surveys", "fields", "geometric mean +", 1.15),
