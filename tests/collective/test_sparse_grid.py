@@ -3,6 +3,7 @@
 import pickle
 from fractions import Fraction
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from support import SELF, WORLD, cloud, gathered, mine, sorted_rows, uneven, uni
 
 import hpcms
 from hpcms import Factor, Gaussian, Matern, SparseGridInterpolator, Wendland
+from hpcms.methods.sparse_grid import pooling
+from hpcms.parallel.traffic import TOTAL
 
 IS_LAST = WORLD.rank == WORLD.size - 1
 METHODS = pytest.mark.parametrize("method", ["combination", "surplus"])
@@ -153,6 +156,48 @@ def test_streaming_and_scratch_files(folder, share):
         assert_allclose(model.predict(x), expected, atol=1e-10)
     WORLD.Barrier()
     assert not list(folder.iterdir())
+
+
+@pytest.mark.parametrize("teams", range(1, WORLD.size + 1))
+@pytest.mark.usefixtures("small_limits")
+def test_any_number_of_teams_gives_the_same_results(teams, share, folder, monkeypatch):
+    alone, x = model_of("mixed", comm=SELF).fit(f), uniform(23, 6)
+    values, slopes = alone.predict(x), alone.gradient(x)
+    model, lone = model_of("mixed", scratch=folder).fit(f), model_of("one point").fit(f)
+    expected = model_of("one point", comm=SELF).fit(f).predict(x[:, :2])
+    monkeypatch.setattr(pooling, "_team_count", lambda *_: teams)
+    monkeypatch.setattr(pooling, "_BATCH", 9)
+    for count in 23, 1, 0:
+        assert_allclose(gathered(model.predict(share(x[:count]))), values[:count], atol=1e-9)
+    assert_allclose(gathered(model.gradient(share(x))), slopes, atol=1e-8)
+    assert_allclose(gathered(lone.predict(share(x[:, :2]))), expected, atol=1e-12)
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="one rank sends nothing")
+def test_the_smaller_of_the_queries_and_the_model_travels(monkeypatch):
+    def sent_by(query, x):
+        before = TOTAL.sent
+        query(mine(x))
+        return max(WORLD.allgather(TOTAL.sent - before))
+
+    model, x = SparseGridInterpolator([LINE] * 4, 6, method="surplus").fit(f), uniform(12_000, 4)
+    model_bytes = 8 * (model.report_["points"] + model.report_["subproblems"])
+    for query in model.predict, model.gradient:
+        assert sent_by(query, x) < model_bytes < x.nbytes / 4
+        assert sent_by(query, x[:12]) < model_bytes / 20
+    monkeypatch.setattr(pooling, "has_room", lambda *_: False)
+    monkeypatch.setattr(pooling, "_BATCH", 5000)
+    assert x.nbytes / 2 < sent_by(model.predict, x) < 1.25 * x.nbytes
+
+
+def test_teams_are_as_large_as_pays_and_fits(monkeypatch):
+    def teams(query_numbers, room=np.inf):
+        monkeypatch.setattr(pooling, "has_room", lambda _, more: more <= room)
+        shares = np.full(64, 1000)
+        return pooling._team_count(SimpleNamespace(size=64), query_numbers, shares, 8 * shares)
+
+    assert [teams(numbers) for numbers in (0, 1000, 64_000, 64**2 * 1000)] == [64, 64, 8, 1]
+    assert [teams(10**9, room) for room in (0, 64_000, 500_000)] == [64, 16, 3]
 
 
 def test_every_rank_takes_jobs():

@@ -311,8 +311,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
         ValueError
             If `x` has the wrong shape, or the model is not fitted or is only a part.
         """
-        points = self._queries(x)
-        return np.column_stack([self._at(points, axis) for axis in range(points.shape[1])])
+        return self._at(self._queries(x), range(self._dim))
 
     def predict_grid(self, axes: Sequence[ArrayLike]) -> Floats:
         """Evaluate the interpolant on a tensor product of point sets. Collective.
@@ -439,11 +438,11 @@ class SparseGridInterpolator(Model[FittedGrid]):
         return GridFit(self.comm, grid, self.factors, f, checkpoint, identity, log, phases)
 
     def _value_rows(self, x: Any) -> Floats:
-        return self._at(self._queries(x), None)[:, None]
+        return self._at(self._queries(x), [None])
 
-    def _at(self, points: Floats, derivative: int | None) -> Floats:
-        at_points = partial(queries.at_points, self.comm, self._complete_tensors)
-        return skipping_missing(points, lambda known: at_points(known, derivative))
+    def _at(self, points: Floats, derivatives: Sequence[int | None]) -> Floats:
+        at_points = partial(queries.at_points, self.comm, self._complete_tensors, derivatives)
+        return skipping_missing(points, at_points)
 
     def _settings(self) -> Header:
         return {

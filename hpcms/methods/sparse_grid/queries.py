@@ -1,4 +1,4 @@
-"""Collective evaluation. Each rank has some terms of the interpolant, so it needs all queries."""
+"""Collective evaluation. Each rank has some terms of the interpolant, and every query needs all."""
 
 from collections.abc import Callable, Sequence, Sized
 from hashlib import sha256
@@ -16,8 +16,7 @@ from .evaluation import PointSums, on_tensor_grid
 from .factor import Factor
 from .grid import SparseGrid, Tensors
 from .integrals import MAX_DIMENSION
-
-_BATCH = 2**17  # queries for each reduction: more need fewer messages, and more memory on each rank
+from .pooling import summed_over_teams
 
 
 def factor_queries(
@@ -41,13 +40,23 @@ def at_own_points(
         return in_batches(comm, points, lambda rows: reduce_sum(comm, partial_sums(rows)), batch)
 
 
-def at_points(comm: Comm, tensors: Tensors, points: Floats, derivative: int | None) -> Floats:
-    """Return the values, or one partial derivative, at this rank's points. Collective."""
+def at_points(
+    comm: Comm, tensors: Tensors, derivatives: Sequence[int | None], points: Floats
+) -> Floats:
+    """Return a column for each partial derivative at this rank's points. Collective.
 
-    def partial_sums(batch: Floats) -> Floats:
-        return _own_terms(comm, tensors, factor_queries(tensors.tiling.grid, batch, derivative))
+    A derivative of None stands for the values.
+    """
 
-    return at_own_points(comm, partial_sums, _BATCH, points)
+    def terms(pooled: Tensors, batch: Floats) -> Floats:
+        sums = np.empty((len(batch), len(derivatives)))
+        with collectively(comm):
+            for column, axis in enumerate(derivatives if len(batch) else ()):
+                sums[:, column] = _terms(pooled, factor_queries(pooled.tiling.grid, batch, axis))
+        return sums
+
+    with one_blas_thread():
+        return summed_over_teams(comm, tensors, points, terms, len(derivatives))
 
 
 def on_grid(
@@ -77,12 +86,12 @@ def integral(comm: Comm, factors: Sequence[Factor], tensors: Tensors) -> float:
                 f"factor {number} needs bounds, and at most {MAX_DIMENSION} coordinates, "
                 "to be integrated over"
             )
-    with one_blas_thread():
-        return reduce_sum(comm, _own_terms(comm, tensors, [FactorQuery(None)] * len(factors))[0])
+    with one_blas_thread(), collectively(comm):
+        own = _terms(tensors, [FactorQuery(None)] * len(factors))[0]
+    return reduce_sum(comm, own)
 
 
-def _own_terms(comm: Comm, tensors: Tensors, queries: list[FactorQuery]) -> Floats:
+def _terms(tensors: Tensors, queries: list[FactorQuery]) -> Floats:
     sums = PointSums(tensors.tiling, queries, keeps_tables=False)
-    with collectively(comm):
-        sums.add(tensors)
+    sums.add(tensors)
     return sums.sums
