@@ -100,7 +100,7 @@ class Session:
 
     def _start_mpi(self) -> None:
         if not MPI.Is_initialized():
-            MPI.Init_thread(MPI.THREAD_FUNNELED)
+            MPI.Init_thread(_thread_level())
         if self._failures is None:
             self._failures = MPI.COMM_WORLD.Dup()
 
@@ -113,6 +113,14 @@ class Session:
                 return False
             time.sleep(0.002)  # frees the core, and is too short to notice
         return True
+
+
+def _thread_level() -> int:
+    """Return the level to ask for. The job counter's progress thread needs the highest.
+
+    At that level Open MPI may give up UCX, or its one-sided calls over TCP, which would cost more.
+    """
+    return MPI.THREAD_FUNNELED if MPI.get_vendor()[0] == "Open MPI" else MPI.THREAD_MULTIPLE
 
 
 def _describe(error: BaseException) -> str:

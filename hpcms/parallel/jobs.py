@@ -1,6 +1,8 @@
 """Dynamic scheduling of independent jobs, which the ranks draw from a shared counter."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -10,6 +12,8 @@ from .collective import Comm, collectively
 from .traffic import counted_traffic
 
 Task = TypeVar("Task")
+
+_POLL_SECONDS = 0.001  # short beside a job, and long beside the poll itself
 
 
 def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
@@ -25,7 +29,8 @@ def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
     def fetch_and_op(step: int, operation: MPI.Op = MPI.SUM) -> int:
         before = np.zeros(1, np.int64)
         with counted_traffic(before.nbytes):
-            window.Lock(0, MPI.LOCK_SHARED)
+            # All locks are shared. Without this promise, MPICH asks rank 0 even within a node.
+            window.Lock(0, MPI.LOCK_SHARED, MPI.MODE_NOCHECK)
             window.Fetch_and_op(np.array([step], np.int64), before, 0, op=operation)
             window.Unlock(0)
         return int(before[0])
@@ -34,7 +39,7 @@ def run_jobs(comm: Comm, count: int, work: Callable[[int], object]) -> None:
         if comm.rank == 0:
             fetch_and_op(0, MPI.REPLACE)
         comm.Barrier()
-        with collectively(comm):
+        with _progress_on_root(comm), collectively(comm):
             try:
                 while (job := fetch_and_op(1)) < count:
                     work(job)
@@ -60,6 +65,31 @@ def run_in_turns(
         with collectively(comm):
             if job < count:
                 work(task)
+
+
+@contextmanager
+def _progress_on_root(comm: Comm) -> Iterator[None]:
+    """Have a thread on rank 0 enter MPI now and then. Collective.
+
+    Unless the network has atomic operations, a one-sided call from another node ends only when its
+    target enters MPI. A job may call MPI on `COMM_SELF` meanwhile, hence `THREAD_MULTIPLE`.
+    """
+    silent, has_ended = comm.Dup(), threading.Event()  # a probe that finds a message does no more
+
+    def poll() -> None:
+        while not has_ended.wait(_POLL_SECONDS):
+            silent.Iprobe()
+
+    thread = threading.Thread(target=poll, daemon=True)
+    if comm.rank == 0 and MPI.Query_thread() == MPI.THREAD_MULTIPLE:
+        thread.start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        if thread.is_alive():
+            thread.join()
+        silent.Free()
 
 
 def _counter_window(comm: Comm) -> MPI.Win:

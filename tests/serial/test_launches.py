@@ -169,6 +169,37 @@ print(PETSc.Log.isActive())
     assert (done.returncode, done.stdout) == (0, "False\n"), done.stderr
 
 
+@pytest.mark.parametrize("apart", ["0", "1"])
+@pytest.mark.parametrize(
+    "start", ["", "from hpcms.cli.session import Session; Session().start([])"]
+)
+def test_jobs_are_drawn_while_rank_0_stays_out_of_mpi(start, apart, tmp_path):
+    """In a script and in a command. MPICH can treat its ranks as if each had a node."""
+    program = f"""
+{start}
+import time
+from pathlib import Path
+from hpcms.parallel import run_jobs, world
+is_root, busy = world().rank == 0, Path("busy")
+def wait_for(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+def work(job):
+    if is_root:
+        busy.touch()
+        wait_for(lambda: len(list(Path().glob("job-*"))) == 19)
+    else:
+        wait_for(busy.exists)
+        Path(f"job-{{job}}").touch()
+run_jobs(world(), 20, work)
+"""
+    done = launch("-c", program, ranks=3, cwd=tmp_path, env={"MPIR_CVAR_NOLOCAL": apart})
+    assert done.returncode == 0, done.stderr
+    assert len(list(tmp_path.glob("job-*"))) == 19
+
+
 def test_a_sparse_grid_needs_no_one_sided_calls(tmp_path):
     """As between the nodes of a cluster with plain Ethernet."""
     ethernet = {"btl": "tcp,self", "btl_tcp_if_include": "lo", "osc": "^sm,rdma,ucx,pt2pt"}
