@@ -94,8 +94,10 @@ class Session:
             if self._failures is not None:
                 self._failures.Barrier()  # a launcher ends the job as soon as one rank has left
         else:
+            from ..parallel.ending import abort_job
+
             print(f"rank {MPI.COMM_WORLD.rank}: {_describe(error)}", file=sys.stderr, flush=True)
-            MPI.COMM_WORLD.Abort(self.status)
+            abort_job(self.status)
         return True
 
     def _start_mpi(self) -> None:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from ..parallel import Comm, reduce_max, self_comm, world
 from ..parallel.collective import require_mpi
-from ..parallel.ending import before_mpi_ends
+from ..parallel.ending import abort_job, before_mpi_ends
 
 _started_by_hpcms = False
 
@@ -85,8 +85,7 @@ def _abort_after_exception() -> None:
     """
     has_failed = "mpi4py.run" in sys.modules and hasattr(sys, "last_value")
     if has_failed and not MPI.Is_finalized() and world().size > 1:
-        sys.stdout.flush()
-        world().Abort(1)
+        abort_job(1)
 
 
 if MPI.Is_initialized() and not MPI.Is_finalized():

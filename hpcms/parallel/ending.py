@@ -1,7 +1,9 @@
-"""Hooks that run when MPI is finalised and when the interpreter exits."""
+"""Aborting a job, and hooks that run when MPI is finalised and when the interpreter exits."""
 
 import atexit
 import os
+import sys
+import time
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -10,6 +12,17 @@ from .collective import Comm
 from .locking import lock_permanently
 
 _EXIT_WAIT_SECONDS = 5.0  # lets a daemon thread finish a short call, yet never hangs the exit
+_FORWARDING_SECONDS = 0.5  # on an abort, MPICH's launcher drops the output that it has not yet read
+
+
+def abort_job(status: int) -> None:
+    """End all ranks, once the launcher has had time to pass on what this rank has printed."""
+    try:
+        sys.stderr.flush()
+        sys.stdout.flush()
+        time.sleep(_FORWARDING_SECONDS)
+    finally:
+        MPI.COMM_WORLD.Abort(status)
 
 
 def before_mpi_ends(action: Callable[[], None]) -> None:
