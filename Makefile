@@ -46,11 +46,18 @@ test-slurm: $(VENV)/.test
 test-hosts: $(VENV)/.test
 	timeout 900 $(BIN)/pytest -q -rs tests/hosts
 
+# MPICH polls without a pause, so ranks that share a core must be told to sleep while they wait.
+test-mpich: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test-mpich: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 100
+test-mpich: export MPIR_CVAR_ENABLE_HEAVY_YIELD := 1
 test-mpich:
-	@if [ -z "$(CONDA)" ]; then echo "Skipped: MPICH needs micromamba, mamba or conda."; exit 0; fi; \
-	[ -e $(MPICH)/conda/bin/mpirun ] || $(CONDA) create --yes --quiet \
-		--prefix $(abspath $(MPICH))/conda --override-channels --channel conda-forge \
-		python=3.12 'petsc=*=*real*' petsc4py mpi4py mpich scipy h5py && \
+	@if [ ! -e $(MPICH)/conda/bin/mpirun ]; then \
+		[ -n "$(CONDA)" ] || { echo "Skipped: MPICH needs micromamba, mamba or conda."; exit 0; }; \
+		$(CONDA) create --yes --quiet \
+			--prefix $(abspath $(MPICH))/conda --override-channels --channel conda-forge \
+			python=3.12 'petsc=*=*real*' petsc4py mpi4py mpich scipy h5py || \
+			{ echo "Skipped: $(CONDA) cannot install MPICH and PETSc from conda-forge."; exit 0; }; \
+	fi; \
 	PATH="$(abspath $(MPICH))/conda/bin:$$PATH" $(MAKE) --no-print-directory test VENV=$(MPICH)/venv
 
 test-latest: $(LATEST)/constraints.txt

@@ -9,6 +9,7 @@ from signal import SIGKILL, SIGTERM, SIGUSR1
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from numpy.testing import assert_allclose
 from support import ROOT, franke, launch, run_alone, uniform, write_table
 
@@ -102,6 +103,12 @@ def test_a_rank_dies_while_solving(kind, signal, rank, ranks_later, seed, jobs, 
     # Other ranks write no files, and so make fewer calls.
     call = int(job.calls[SOLVING[kind]] * np.random.default_rng(seed).uniform(0.2, 0.4))
     done = job.run(model, rank=rank, during=[SOLVING[kind]], call=call, signal=signal)
+    if signal == SIGUSR1 and MPI.get_vendor()[0] == "MPICH":
+        # MPICH catches it, as its launcher's notice of a failed rank. The job must then finish.
+        assert done.returncode == 0, done.stderr
+        assert list(tmp_path.iterdir()) == [model]
+        job.checked(model)
+        return
     assert done.returncode != 0
     assert not model.exists()
     kept = len(list(tmp_path.glob("*/level-*")))
