@@ -1,6 +1,7 @@
 """Weak scaling, in what does not depend on having a core for each rank: memory and bytes sent."""
 
 import re
+import subprocess
 import tempfile
 from collections import Counter
 from importlib import import_module
@@ -69,11 +70,20 @@ def fit_sparse_grid(count, method):
     return costs(report, report["entries"], before)
 
 
+def has_open_mpi():
+    version = subprocess.run(["mpirun", "--version"], capture_output=True, text=True)
+    return bool(re.search("Open ?(MPI|RTE)", version.stdout))
+
+
 def monitored(bench, job, ranks, **arguments):
     """With the busiest rank's bytes and messages as Open MPI itself counts them.
 
     It sees all that collective calls send, but not the persistent requests of PETSc's products.
+    Another MPI has no such counts.
     """
+    if not has_open_mpi():
+        unknown = {"MPI": np.full(ranks, np.nan), "messages": np.nan}
+        return bench.ours(job, ranks, 1, **arguments) | unknown
     with tempfile.TemporaryDirectory() as folder:
         settings = {"enable": "1", "enable_output": "3", "filename": f"{folder}/rank"}
         options = [w for k, v in settings.items() for w in ("--mca", f"pml_monitoring_{k}", v)]
@@ -108,6 +118,8 @@ def study(bench, job, **arguments):
 
 def counter(bench):
     """The report's bytes beside Open MPI's count, in a fit that has no PETSc matrix"""
+    if not has_open_mpi():
+        return bench.go_on_without("Open MPI", "its mpirun")
     run = monitored(bench, fit_sparse, 4, count=bench.size(50_000, 3000), operator="matrix-free")
     bench.target("Open MPI's over ours", run["MPI"].sum() / run["sent by all"], at_most=1.3)
 

@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import pytest
+from mpi4py import MPI
 from support import ROOT, launch, real_data
 
 
@@ -45,7 +46,6 @@ def output_of(script):
         ("quasi_speed", "million", r"spd, two ranks .* error", 0.01),
         ("kernel_speed plane residuals", "plane", r"two ranks .* residual", 1e-6),
         ("sparse_grid_scale streaming", "streaming", r"two ranks .* error", 0.01),
-        ("scaling counter surplus", "counter", "Open MPI's over ours", 1.5),
         ("robustness", "families", "crashes", 0),
         ("surveys", "jacksboro", "over the spline's, random", 1.05),
         ("surveys", "fields", "geometric mean +", 1.15),
@@ -55,6 +55,16 @@ def output_of(script):
 def test_the_quick_mode(script, case, figure, bound):
     section = output_of(script).split(f"## {case}: ")[1].split("## ")[0]
     assert float(re.search(rf"{figure}:? ([^\s,]+)", section)[1]) <= bound
+
+
+@pytest.mark.timeout(450)
+def test_the_quick_scaling_has_mpis_own_counts_where_there_are_any():
+    script = "scaling counter surplus"
+    if MPI.get_vendor()[0] == "Open MPI":
+        test_the_quick_mode(script, "counter", "Open MPI's over ours", 1.5)
+    else:
+        assert "going on without Open MPI" in output_of(script)
+    assert "bytes, last over the one before" in output_of(script)
 
 
 def test_the_quick_surface():
