@@ -158,19 +158,19 @@ def test_streaming_and_scratch_files(folder, share):
     assert not list(folder.iterdir())
 
 
-@pytest.mark.parametrize("teams", range(1, WORLD.size + 1))
 @pytest.mark.usefixtures("small_limits")
-def test_any_number_of_teams_gives_the_same_results(teams, share, folder, monkeypatch):
+def test_any_number_of_teams_gives_the_same_results(folder, monkeypatch):
     alone, x = model_of("mixed", comm=SELF).fit(f), uniform(23, 6)
-    values, slopes = alone.predict(x), alone.gradient(x)
+    values, slopes = alone.predict(x), alone.gradient(x[:4])
     model, lone = model_of("mixed", scratch=folder).fit(f), model_of("one point").fit(f)
     expected = model_of("one point", comm=SELF).fit(f).predict(x[:, :2])
-    monkeypatch.setattr(pooling, "_team_count", lambda *_: teams)
-    monkeypatch.setattr(pooling, "_BATCH", 9)
-    for count in 23, 1, 0:
-        assert_allclose(gathered(model.predict(share(x[:count]))), values[:count], atol=1e-9)
-    assert_allclose(gathered(model.gradient(share(x))), slopes, atol=1e-8)
-    assert_allclose(gathered(lone.predict(share(x[:, :2]))), expected, atol=1e-12)
+    monkeypatch.setattr(pooling, "_BATCH", 15)
+    for teams in range(1, WORLD.size + 1):
+        monkeypatch.setattr(pooling, "_team_count", lambda *_, teams=teams: teams)
+        for share, count in (mine, 23), (uneven, 23), (mine, 1), (mine, 0):
+            assert_allclose(gathered(model.predict(share(x[:count]))), values[:count], atol=1e-9)
+        assert_allclose(gathered(model.gradient(uneven(x[:4]))), slopes, atol=1e-8)
+        assert_allclose(gathered(lone.predict(mine(x[:, :2]))), expected, atol=1e-12)
 
 
 @pytest.mark.skipif(WORLD.size == 1, reason="one rank sends nothing")

@@ -75,7 +75,7 @@ def warn_of_cancellation(comm: Comm, subgrids: Tensors, name: str) -> None:
     rounding = _EPSILON * np.sqrt(reduce_sum(comm, float(squares)))
     numbers = np.linspace(0, grid.size - 1, _SAMPLES).astype(np.intp)[share_of(comm, _SAMPLES)]
     points = np.concatenate([grid.points(0, 0), *(grid.points(n, n + 1) for n in numbers)])
-    values = at_points(comm, subgrids, points, None)
+    values = at_points(comm, subgrids, [None], points)[:, 0]
     size = np.sqrt(reduce_sum(comm, float(values @ values)) / _SAMPLES)
     if rounding > _NOTICEABLE * size:
         warn(
