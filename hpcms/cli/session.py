@@ -94,13 +94,15 @@ class Session:
             if self._failures is not None:
                 self._failures.Barrier()  # a launcher ends the job as soon as one rank has left
         else:
+            from ..parallel.ending import abort_job
+
             print(f"rank {MPI.COMM_WORLD.rank}: {_describe(error)}", file=sys.stderr, flush=True)
-            MPI.COMM_WORLD.Abort(self.status)
+            abort_job(self.status)
         return True
 
     def _start_mpi(self) -> None:
         if not MPI.Is_initialized():
-            MPI.Init_thread(MPI.THREAD_FUNNELED)
+            MPI.Init_thread(_thread_level())
         if self._failures is None:
             self._failures = MPI.COMM_WORLD.Dup()
 
@@ -113,6 +115,14 @@ class Session:
                 return False
             time.sleep(0.002)  # frees the core, and is too short to notice
         return True
+
+
+def _thread_level() -> int:
+    """Return the level to ask for. The job counter's progress thread needs the highest.
+
+    At that level Open MPI may give up UCX, or its one-sided calls over TCP, which would cost more.
+    """
+    return MPI.THREAD_FUNNELED if MPI.get_vendor()[0] == "Open MPI" else MPI.THREAD_MULTIPLE
 
 
 def _describe(error: BaseException) -> str:
