@@ -57,6 +57,35 @@ def test_the_commands_take_tiles(cli, folder):
     assert ("76 rows" in printed, "4 withheld" in printed, "32N" in printed) == (True,) * 3
 
 
+def tiles_of(folder, *texts):
+    paths = [folder / f"{number}.csv" for number in range(len(texts))]
+    once(lambda: [path.write_text(text) for path, text in zip(paths, texts, strict=True)])
+    return paths
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize(
+    ("clear", "doubtful", "mark"), [("1.234,5", "1.234", ","), ("900.25", "1,234", ".")]
+)
+def test_a_doubtful_decimal_mark_is_not_guessed_apart(folder, step, clear, doubtful, mark):
+    paths = tiles_of(folder, *[f"x;y;z\n1;2;{z}\n3;4;{z}\n" for z in (clear, doubtful)])
+    with pytest.raises(ValueError, match=r"thousands in .*1\.csv.*--decimal"):
+        hpcms.read(paths[::step])
+    assert 1234 in read_all(paths[::step], decimal=mark)[1]
+
+
+def test_tiles_from_several_hands(folder):
+    empty, rows = "lon,lat,z\n", ["lon,lat,z\n13.5W,2,1.234\n", "LON;Lat;Z\n-14,5;3;4,25\n"]
+    points, values = read_all(tiles_of(folder, empty, rows[0], "", rows[1], empty))
+    assert_array_equal(np.c_[points, values], [[-13.5, 2, 1.234], [-14.5, 3, 4.25]])
+    with pytest.raises(ValueError, match="no rows"):
+        hpcms.read(tiles_of(folder, empty, empty))
+    with pytest.raises(ValueError, match="no rows of numbers"):
+        hpcms.read(tiles_of(folder, rows[0], "some\nwords\n"))
+    with pytest.raises(ValueError, match=r"has 4 columns, and .* has 3"):
+        hpcms.read(tiles_of(folder, "1 2 3\n4 5 6\n", "1 2 3 4\n5 6 7 8\n"))
+
+
 @pytest.mark.parametrize(
     ("header", "message"),
     [

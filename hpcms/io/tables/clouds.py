@@ -117,6 +117,8 @@ class PlyTable(ArrayTable):
             if header.text or first.name != "vertex" or kind.hasobject:
                 vertices = self._elements()["vertex"].data
             else:  # plyfile would also parse every face, on every rank
+                if start + first.count * kind.itemsize > self.path.stat().st_size:
+                    raise ValueError("it is shorter than its header says")
                 vertices = np.memmap(file, kind, "r", start, first.count)
         yield {"": vertices}
 

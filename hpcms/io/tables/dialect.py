@@ -17,7 +17,7 @@ from .cells import (
 )
 from .notations import Notation, is_marked_angle
 from .survey_formats import geosoft_as_plain, gslib_names, is_geosoft, is_gslib_grid
-from .table import Column, Content, ReadOptions
+from .table import Column, Content, EmptyFileError, ReadOptions
 from .text_columns import described_columns
 
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
@@ -74,6 +74,7 @@ class Dialect:
     missing: set[str]
     is_geosoft: bool
     is_gslib_grid: bool
+    is_mark_certain: bool | None  # None if no number has a decimal mark
 
 
 def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
@@ -91,7 +92,7 @@ def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
     rows = _rows(content, delimiter)
     width = _usual_width([row.cells for row in rows])
     if not width:
-        raise ValueError("it has no rows of numbers")
+        raise (ValueError if len(content) > 1 else EmptyFileError)("it has no rows of numbers")
 
     first = _first_data_row(rows, width, options.header)
     if options.header is None:
@@ -123,9 +124,17 @@ def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
         for place, column in enumerate(columns)
         if column.content != Content.OTHER and place not in notations
     ]
+    marked = [
+        (row.line, cell)
+        for row in data
+        for cell in (row.cells[place] for place in numeric if place < len(row.cells))
+        if "," in cell or "." in cell
+    ]
+    is_stated = bool(options.decimal) or delimiter == ","
+    is_certain = is_stated or any(len(_marks_of(cell)) == 1 for _, cell in marked)
     return Dialect(
         delimiter,
-        _notation(data, numeric, delimiter, options.decimal),
+        _notation(marked, delimiter, options.decimal),
         columns,
         header.cells if header else [],
         header is not None or bool(listed) or (has_slashes and bool(names)),
@@ -136,6 +145,7 @@ def detect(lines: list[str], is_whole: bool, options: ReadOptions) -> Dialect:
         missing,
         has_slashes,
         listed is not None and is_gslib_grid(lines[options.skip + 1], listed),
+        is_certain if marked else None,
     )
 
 
@@ -313,24 +323,19 @@ def _cells_by_column(data: list[TextRow], width: int, missing: set[str]) -> list
     return known or [[] for _ in range(width)]
 
 
-def _notation(
-    data: list[TextRow], numeric: list[int], delimiter: str, stated: str | None
-) -> NumberFormat:
+def _marks_of(cell: str) -> list[str]:
+    """Return the decimal marks with which the cell is a number."""
+    return [mark for mark in ".," if NumberFormat(mark, grouping=True).read(cell) is not None]
+
+
+def _notation(marked: list[tuple[int, str]], delimiter: str, stated: str | None) -> NumberFormat:
+    """Return the format of the cells that have a point or a comma, given with their lines."""
     if stated:
         return NumberFormat(stated, grouping=True)
-    marked = [
-        (row.line, cell)
-        for row in data
-        for cell in (row.cells[place] for place in numeric if place < len(row.cells))
-        if "," in cell or "." in cell
-    ]
     if not any("," in cell and is_number(cell) for _, cell in marked):
         return NumberFormat("." if marked or delimiter != ";" else ",")
     for _, cell in marked:
-        readings = [
-            mark for mark in ".," if NumberFormat(mark, grouping=True).read(cell) is not None
-        ]
-        if len(readings) == 1 and "," in cell:
+        if "," in cell and len(readings := _marks_of(cell)) == 1:
             grouped = readings[0] == "." or any("." in c and "," in c for _, c in marked)
             return NumberFormat(readings[0], grouped)
     # Only ambiguous numbers like 1,234 are left. A semicolon as delimiter implies decimal commas.

@@ -97,6 +97,8 @@ class Table(ABC):
         All columns of a mesh's or a feature's position, also those that are constant.
     crs : str or None
         The reference system of the first two `coordinates`, as WKT.
+    decimal_mark : (str, bool) or None
+        The mark that a text's numbers were found to have, and whether they allow no other.
     notes, doubts : list of str
         Remarks for the user on how the file was read, and warnings.
     """
@@ -109,6 +111,7 @@ class Table(ABC):
     values: Sequence[int] = ()
     positions: Sequence[int] = ()
     crs: str | None = None
+    decimal_mark: tuple[str, bool] | None = None
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path = path
@@ -211,6 +214,10 @@ def damage_named(path: Path) -> Iterator[None]:
     except Exception as error:
         reason = str(error.__cause__ or error).strip()[:300] or type(error).__name__
         raise UnreadableError(f"{path} is truncated or damaged ({reason})") from None
+
+
+class EmptyFileError(ValueError):
+    """A file that has at most a header."""
 
 
 class UnreadableError(ValueError):

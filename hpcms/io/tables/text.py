@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Array, Floats
 from ...parallel import Comm, collectively, reduce_max, reduce_sum
 from .dialect import LineError, detect
-from .table import MOST_COLUMNS, ReadOptions, Table, Words, require_width, stacked
+from .table import MOST_COLUMNS, EmptyFileError, ReadOptions, Table, Words, require_width, stacked
 from .text_file import LONGEST_LINE, TextBlock, TextFile
 from .text_parser import OpenQuoteError, TextBlockParser
 
@@ -48,7 +48,10 @@ class TextTable(Table):
         except LineError as error:
             raise ValueError(f"{path}, line {error.line + 1}: {error}") from None
         except ValueError as error:
-            raise ValueError(f"{path} is not a table: {error}") from None
+            kind = EmptyFileError if isinstance(error, EmptyFileError) else ValueError
+            raise kind(f"{path} is not a table: {error}") from None
+        if dialect.is_mark_certain is not None:
+            self.decimal_mark = dialect.notation.decimal, dialect.is_mark_certain
         self._body = sum(map(len, lines[: dialect.body]))
         if self._body > _LONGEST_PREAMBLE:
             raise ValueError(self._long_titles)

@@ -3,7 +3,9 @@
 import glob
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from copy import copy
+from itertools import product
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,8 +16,8 @@ from ...parallel import Comm, collectively, on_root
 from ..atomic import PathLike
 from ..crs import crs_name, projection
 from .formats import open_file
-from .lookup import hint
-from .table import Column, ReadOptions, Table, Words, as_numbers_or_text, stacked
+from .lookup import hint, matches
+from .table import Column, EmptyFileError, ReadOptions, Table, Words, as_numbers_or_text, stacked
 
 Paths = PathLike | Sequence[PathLike]
 Part = TypeVar("Part")
@@ -43,12 +45,16 @@ def open_table(comm: Comm, paths: Paths, options: ReadOptions) -> Table:
         return {file: file.stat().st_size for file in files}
 
     sizes = on_root(comm, listed)
-    first = open_file(comm, next(iter(sizes)), options)
-    return first if len(sizes) == 1 else Tiles(first, sizes)
+    *others, last = sizes
+    for path in others:
+        with suppress(EmptyFileError):
+            return Tiles(open_file(comm, path, options), sizes)
+    table = open_file(comm, last, options)
+    return Tiles(table, sizes) if others else table
 
 
 class Tiles(Table):
-    """Files whose rows follow each other. The first describes them all.
+    """Files whose rows follow each other. The first with rows describes them all.
 
     Each rank reads whole files if there are enough, and otherwise a team of ranks shares each.
     """
@@ -72,8 +78,8 @@ class Tiles(Table):
         return tiles
 
     def estimate_rows(self) -> int:
-        sizes = list(self._sizes.values())
-        return round(self._first.estimate_rows() * sum(sizes) / max(1, sizes[0]))
+        share = max(1, self._sizes[self._first.path]) / max(1, sum(self._sizes.values()))
+        return round(self._first.estimate_rows() / share)
 
     def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
         """Return this rank's rows. This communicates, but an error reaches all ranks together."""
@@ -93,11 +99,18 @@ class Tiles(Table):
         own = _files_of_rank(list(self._sizes.values()), comm.rank, comm.size)
         team = comm.Split(own.start if own else len(paths) + comm.rank, comm.rank)
         parts, notes, doubts = [], [], []
+        marks: dict[tuple[str, bool], Path] = {}
         try:
             # An error reaches a whole team at once, so none is left waiting.
             with collectively(comm):
                 for path in paths[own.start : own.stop]:
-                    tile = open_file(team, path, self.options)
+                    try:
+                        tile = open_file(team, path, self.options)
+                    except EmptyFileError:
+                        notes += [f"{path} has no rows"] * (team.rank == 0)
+                        continue
+                    if tile.decimal_mark:
+                        marks.setdefault(tile.decimal_mark, path)
                     tile = tile.arranged(*self._arrange) if self._arrange else tile
                     places = self._places_in(tile, columns)
                     on_root(team, lambda: tile.checked_rows(places))  # noqa: B023
@@ -106,6 +119,7 @@ class Tiles(Table):
                     doubts += tile.doubts * (team.rank == 0)
         finally:
             team.Free()
+        _require_clear_marks({k: v for own in comm.allgather(marks) for k, v in own.items()})
         for remarks, mine in (self.notes, notes), (self.doubts, doubts):
             remarks += _summed_up(comm, mine)
         return parts
@@ -121,20 +135,38 @@ class Tiles(Table):
         for column in columns:
             wanted = first.columns[column]
             found = [n for n, own in enumerate(tile.columns) if own.name == wanted.name]
-            if not wanted.name:
-                found = [column] * (column in found and len(tile.columns) == len(first.columns))
+            if wanted.name:
+                found = found or matches(tile, wanted.name)
+            elif len(tile.columns) != len(first.columns):
+                raise ValueError(
+                    f"{tile.path} has {len(tile.columns)} columns, and {first.path} has "
+                    f"{len(first.columns)} without names"
+                )
+            else:
+                found = [column] * (column in found)
             if len(found) != 1:
                 raise ValueError(
                     f"{tile.path} lacks {first.label(column)} of {first.path}. {hint(tile)}"
                 )
             units = [each.attributes.get("units") for each in (wanted, tile.columns[found[0]])]
-            if units[0] != units[1]:
+            is_angle = None in units and any((each or "").startswith("degrees_") for each in units)
+            if units[0] != units[1] and not is_angle:  # 13W has a unit, and -13 has none
                 raise ValueError(
                     f"{first.label(column)} is in {units[0] or 'no stated unit'} in {first.path}, "
                     f"and in {units[1] or 'no stated unit'} in {tile.path}"
                 )
             places += found
         return places
+
+
+def _require_clear_marks(files: dict[tuple[str, bool], Path]) -> None:
+    """Refuse a file with only numbers such as 1.234, beside one with the other decimal mark."""
+    for ((mark, is_certain), path), ((other, _), sibling) in product(files.items(), repeat=2):
+        if mark != other and not is_certain:
+            raise ValueError(
+                f"{mark!r} may mark decimals or thousands in {path}, since {sibling} has the "
+                f"decimal mark {other!r}: give --decimal , or --decimal ."
+            )
 
 
 def _files_of_rank(sizes: list[int], rank: int, ranks: int) -> range:
