@@ -23,7 +23,7 @@ PROGRAM = 180e6  # bytes of Python, MPI, PETSc and the libraries that read table
 # Among random points, the largest level has this part of the entries that a grid's would have.
 _RANDOM_SHARE = (0.25, 0.17, 0.36)
 _TEMPORARY, _PER_COLUMN = 70, 26  # bytes for each site, and for each value, while levels are made
-_BEYOND_BUDGET = 25  # bytes for each site that a fit with a budget does not count
+_BEYOND_BUDGET = (10, 25)  # bytes for each site that a budget does not count: no matrix, and one
 _MONOLITHIC = 3.5  # times the sequential solver's memory
 
 
@@ -52,9 +52,10 @@ class MemoryEstimate:
         held = least + _TEMPORARY + _PER_COLUMN * columns
         peaks = [_site_bytes(model, dim, held, s) for s in (_RANDOM_SHARE[min(dim, 3) - 1], 1.0)]
         fixed = PROGRAM
-        if isinstance(model, MultiscaleInterpolator) and model._is_method_open:
-            fixed += wide_level_bytes(rows, dim + model.lonlat) / ranks
-            budget = model._bytes_per_site(dim, columns) + _BEYOND_BUDGET * (1 + model.lonlat)
+        if isinstance(model, MultiscaleInterpolator):
+            fixed += model._is_method_open * wide_level_bytes(rows, dim + model.lonlat) / ranks
+            beyond = _BEYOND_BUDGET[model._is_method_open] + _PER_COLUMN * model.lonlat
+            budget = model._bytes_per_site(dim, columns) + beyond
             peaks = [min(peak, budget) for peak in peaks]
         return cls(*(fixed + rows / ranks * need for need in (least, *peaks)))
 

@@ -11,6 +11,7 @@ from support import ROOT, WORLD, franke, mine, once, square_grid, uniform, write
 
 import hpcms
 from hpcms.io.tables import ReadOptions, open_table
+from hpcms.methods.memory import PROGRAM
 from hpcms.parallel import Exchange, Phases, memory, memory_per_rank
 
 POINTS = uniform(900)
@@ -94,7 +95,8 @@ def test_a_dry_run_reads_no_rows_and_writes_nothing(cli, folder):
         gigabytes_in(cli(*dry, "--ranks", *more).out)
         for more in ([100], [1000], [100, "--operator", "matrix-free"])
     )
-    assert 24 * 10**10 / 100 / 1e9 < lean < few == pytest.approx(10 * many, rel=0.05)
+    assert 24 * 10**10 / 100 / 1e9 < lean < few
+    assert few - PROGRAM / 1e9 == pytest.approx(10 * (many - PROGRAM / 1e9), rel=0.01)
     outcome = cli(*dry, status=2)
     assert "10,000,000,000 rows" in outcome.out
     assert "even with no matrix, needs" in outcome.err

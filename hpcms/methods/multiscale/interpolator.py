@@ -346,8 +346,11 @@ class MultiscaleInterpolator(SolvingEstimator):
         return ResidualCorrection(part.samples, settings, recorder, bytes_per_site=budget)
 
     def _bytes_per_site(self, dim: int, columns: int) -> float:
+        """Return the memory budget: that of a default fit, or of one that is to store no matrix."""
+        stores_none = bool(self._operator and not self._operator.has_entries)
+        is_lean = self._is_method_open or (stores_none and self.solver == "sequential")
         # With more columns or axes, a matrix serves too many products to be computed anew.
-        return _BYTES_PER_SITE if self._is_method_open and dim <= 2 and columns == 1 else inf
+        return _BYTES_PER_SITE if is_lean and dim <= 2 and columns == 1 else inf
 
     def _scales(self, samples: Samples, nesting: Nesting, kernel: Kernel) -> LengthScales:
         sites, spacing = samples.sites, nesting.spacings[half_level(nesting)]
