@@ -14,7 +14,15 @@ from ..inputs import checked_folder, require_same
 from ..io.atomic import PathLike
 from ..io.checkpoint import Checkpoint
 from ..manifolds import Manifold
-from ..parallel import Comm, Phases, collectively, one_blas_thread, self_comm, world
+from ..parallel import (
+    Comm,
+    Phases,
+    collectively,
+    one_blas_thread,
+    release_free_memory,
+    self_comm,
+    world,
+)
 from . import diagnostics
 from .bounds import Bounds, limits_of, require_within
 from .column_sets import ColumnSet, SortAndMerge, column_sets_of
@@ -155,6 +163,7 @@ class Estimator(Tunable, Model[Fitted]):
     def _check(self, manifold: Manifold | None, has_own_scales: bool) -> None:
         """Put the estimated error in the report, and warn of all that looks wrong. Collective."""
         fitted = self._fitted
+        release_free_memory(fitted.groups[0].samples.values.nbytes)
         check = diagnostics.SelfCheck(fitted, manifold)
         fitted.report.update(check.report())
         diagnostics.hint_at_lonlat(fitted.layout)

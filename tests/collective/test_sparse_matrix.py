@@ -49,8 +49,8 @@ def test_a_fit_within_its_memory_budget_is_the_same_fit(noise, monkeypatch, fold
     points, x, rooms = uniform(3000), uniform(100, seed=1), []
     values = np.abs(franke(points) - 0.4) + noise * uniform(3000, seed=2)[:, 0]
     expected = MultiscaleInterpolator().fit(mine(points), mine(values)).predict(x)
-    monkeypatch.setattr("hpcms.methods.solver.residual_correction._LEAST_ROOM", 0)
-    monkeypatch.setattr("hpcms.methods.solver.residual_correction._MANY_CENTRES", 20)
+    monkeypatch.setattr("hpcms.methods.solver.memory_budget._LEAST_ROOM", 0)
+    monkeypatch.setattr("hpcms.methods.solver.memory_budget._MANY_CENTRES", 20)
     monkeypatch.setattr(
         "hpcms.linalg.packed_matrix.packed_kernel_matrix",
         lambda *words: rooms.append(words[-1]) or packed_kernel_matrix(*words),

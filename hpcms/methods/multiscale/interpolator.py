@@ -263,17 +263,19 @@ class MultiscaleInterpolator(SolvingEstimator):
         scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
         kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
         part.announce(first_lines(samples.sites.size, kernel, smoothing))
-        fit = self._nested_fit(part, smoothing, recorder)
+        fit = ResidualCorrection(samples, self._fit_settings(part, smoothing), recorder)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
         unresolved = fit.unresolved if self.solver == "sequential" else None
         systems = LevelPlan(**chosen["plan"]).systems if "plan" in chosen else SystemBuilder.nested
-        more = self._solve(
-            fit, recorder, lambda b: systems(b, samples, nesting, scales, unresolved)
-        )
+        with fit.keeping_to(self._bytes_per_site(part.layout.dim, len(part.columns))):
+            more = self._solve(
+                fit, recorder, lambda b: systems(b, samples, nesting, scales, unresolved)
+            )
+            has_levels = bool(recorder.levels)
+            errors = recorder.estimated_errors(True, _REACH) if has_levels else fit.rms_residuals()
         if "plan" in chosen:
             for report, level in zip(recorder.levels, fit.expansion.kernel_sums, strict=True):
                 report["kernel"] = shape_of(level.kernel)
-        errors = recorder.estimated_errors(True, _REACH) if recorder.levels else fit.rms_residuals()
         return self._finish(part, fit, kernel, errors, more)
 
     def _fit_opened(self, part: ColumnSet, openings: Openings, chosen: Header) -> Group:
@@ -281,11 +283,12 @@ class MultiscaleInterpolator(SolvingEstimator):
         samples, recorder = part.samples, part.recorder()
         kernel = shape_of(from_description(chosen["kernel"]))
         part.announce(first_lines(samples.sites.size, kernel, 0.0, chosen["opening"]))
-        fit = self._nested_fit(part, 0.0, recorder)
-        fit.resume()
-        openings.open(fit, part.columns, chosen)
-        if fit.steps or not fit.is_resolved():
-            openings.finish(fit, chosen, self._scales(samples, openings.nesting, SMOOTH))
+        fit = ResidualCorrection(samples, self._fit_settings(part, 0.0), recorder)
+        with fit.keeping_to(self._bytes_per_site(part.layout.dim, len(part.columns))):
+            fit.resume()
+            openings.open(fit, part.columns, chosen)
+            if fit.steps or not fit.is_resolved():
+                openings.finish(fit, chosen, self._scales(samples, openings.nesting, SMOOTH))
         return self._finish(
             part, fit, kernel, recorder.opening_errors, {"opening": chosen["opening"]}
         )
@@ -337,13 +340,6 @@ class MultiscaleInterpolator(SolvingEstimator):
         # A stored matrix that the user has asked for gets plain CG, as in the papers.
         is_plain = bool(self._operator and self._operator.has_entries)
         return super()._fit_settings(part, smoothing, prefers_plain=is_plain, **solving)
-
-    def _nested_fit(
-        self, part: ColumnSet, smoothing: float, recorder: LevelRecorder
-    ) -> ResidualCorrection:
-        budget = self._bytes_per_site(part.layout.dim, len(part.columns))
-        settings = self._fit_settings(part, smoothing)
-        return ResidualCorrection(part.samples, settings, recorder, bytes_per_site=budget)
 
     def _bytes_per_site(self, dim: int, columns: int) -> float:
         """Return the memory budget: that of a default fit, or of one that is to store no matrix."""

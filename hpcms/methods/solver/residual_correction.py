@@ -4,20 +4,18 @@ It is block forward substitution in the system (21) of Lot and Rieger, "Efficien
 kernel-based multi-scale algorithm".
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from math import inf, sqrt
 
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask, root_mean_square
-from ...io.checkpoint import Record
-from ...linalg import KernelSum
 from ...linalg.sources import Sum
-from ...parallel import bounds_of, column_norms, reduce_max, release_free_memory
+from ...parallel import bounds_of, column_norms, release_free_memory
 from ..embedding import Embedding
 from ..expansion import Expansion, Level, restored_level, stored_level
-from ..model import Arrays, Header
 from ..recorder import LevelRecorder
 from ..records import LevelReport
 from ..samples import Samples
@@ -25,6 +23,7 @@ from ..stored_terms import StoredSites
 from ..trend import Trend
 from .level_solver import LevelSolver
 from .level_systems import LevelSystem, SystemBuilder
+from .memory_budget import MemoryBudget
 
 # The first release's checkpoints lack `unseen_errors`, and their levels need that release's trend.
 # It sloped wherever the cloud's relative width exceeded this; the key says whether it is `lonlat`.
@@ -34,11 +33,6 @@ _PEAK_OVER_RMS = 10  # about what CG leaves at its worst site
 # A level errs between its points by far more than this part of what it fits, so a closer solve is
 # of no use to the next. The slack is bounded, so that the ranks' rounding stays near the tolerance.
 _USEFUL_REDUCTION, _MOST_SLACK = 1e-3, 100
-# What a fit of one column in the plane holds beside a matrix: for a site, the caller's row, its
-# place in the tree, its value and its residual; and for a row, its place and the vectors of CG.
-_SITE_BYTES, _ROW_BYTES = 66, 72
-_MANY_CENTRES = 2**16  # on a rank; a level with fewer takes little memory
-_LEAST_ROOM = 2**25  # a matrix below this is small beside the program itself
 
 
 @dataclass(frozen=True)
@@ -66,8 +60,6 @@ class ResidualCorrection:
         The steps that CG took on the last level that had no preconditioner.
     steps : int
         The number of nested or given point sets that have been fitted or skipped.
-    bytes_per_site : float
-        The memory to which `solve` should keep. Its systems must then all be on the fit's sites.
     """
 
     samples: Samples
@@ -75,7 +67,7 @@ class ResidualCorrection:
     recorder: LevelRecorder | None = None
     plain_iterations: float = 0
     steps: int = 0
-    bytes_per_site: float = inf
+    _budget: MemoryBudget | None = None
 
     def __post_init__(self) -> None:
         self._detrend()
@@ -87,33 +79,40 @@ class ResidualCorrection:
 
     def resume(self) -> None:
         """Take up the levels that the recorder's checkpoint has."""
+        sites, width = StoredSites.of(self.samples.sites), len(self.expansion.units)
         for header, arrays in self.recorder.resumed_levels() if self.recorder else ():
             if not (self.expansion.corrections or "unseen_errors" in header):
                 self._detrend(_THINNEST_OF_FIRST_RELEASE[self.settings.embedding.lonlat])
-            level = self._restored(header["function"], arrays)
+            level = restored_level(sites, header["function"], arrays, width)
             self._append(level, header["step"], header["report"])
 
     def solve(self, systems: Iterable[LevelSystem]) -> None:
         """Fit each level in turn to what those before it have left."""
-        shelf: dict[int, Record] = {}
-        levels = self.expansion.corrections
-        self._shelve(shelf)
         for system in systems:
-            operator = replace(system.operator, room=self._room(system, shelf))
-            rhs = self._rhs(system)
+            operator = system.operator
+            if self._budget:
+                operator = replace(operator, room=self._budget.room(system))
+            rhs, number = self._rhs(system), len(self.expansion.corrections) + 1
             release_free_memory(rhs.nbytes)
             with self.settings.solver.set_up(
-                len(levels) + 1, operator, system.ridge, rhs.shape[1], self.plain_iterations
+                number, operator, system.ridge, rhs.shape[1], self.plain_iterations
             ) as solve:
                 found = solve(rhs, self.target(system) * self._slack(system, rhs))
             del solve, rhs, operator  # the solver holds on to its matrix
             release_free_memory(found[0].nbytes)
             self.accept(system, *found)
             del system, found  # before the next level is made
-            self._shelve(shelf)
-        for number in reversed([*shelf]):
             release_free_memory(self.residual.nbytes)
-            levels[number] = self._restored(*shelf.pop(number))
+
+    @contextmanager
+    def keeping_to(self, bytes_per_site: float) -> Iterator[None]:
+        """Keep to a memory budget. The large levels of the `expansion` are empty until the end."""
+        if bytes_per_site < inf:
+            self._budget = MemoryBudget(self.samples.sites, bytes_per_site)
+        yield
+        if self._budget:
+            self._budget.unshelve(self.expansion.corrections)
+            self._budget = None
 
     def target(self, system: LevelSystem) -> float:
         """Return the 2-norm of a residual that is within the tolerance on average."""
@@ -184,27 +183,6 @@ class ResidualCorrection:
         self.expansion = Expansion(trend, np.where(spread > 0, spread, 1.0), [])
         self.residual /= self.expansion.units
 
-    def _restored(self, header: Header, arrays: Arrays) -> Level:
-        sites = StoredSites.of(self.samples.sites)
-        return restored_level(sites, header, arrays, len(self.expansion.units))
-
-    def _shelve(self, shelf: dict[int, Record]) -> None:
-        """Within a budget, hold the large levels as they are stored, and leave empty ones here."""
-        sites, levels = self.samples.sites, self.expansion.corrections
-        if self.bytes_per_site == inf:
-            return
-        for number, level in enumerate(levels):
-            if isinstance(level, KernelSum) and reduce_max(sites.comm, level.owned) > _MANY_CENTRES:
-                shelf[number] = stored_level(sites, level)
-                nothing = sites.local.subset(np.empty(0, np.intp))
-                levels[number] = KernelSum(level.kernel, 0.0, nothing, np.empty((0, 1)), 0)
-
-    def _room(self, system: LevelSystem, shelf: dict[int, Record]) -> float:
-        """Return the bytes that the fit's budget leaves for a level's matrix on this rank."""
-        budget = (self.bytes_per_site - _SITE_BYTES) * max(1, len(self.residual))
-        shelved = sum(array.nbytes for _, arrays in shelf.values() for array in arrays.values())
-        return max(_LEAST_ROOM, budget - shelved - _ROW_BYTES * len(system.centres.local))
-
     def _slack(self, system: LevelSystem, rhs: Floats) -> float:
         """Return the factor by which a level may miss the tolerance, as the next one mends that."""
         if not system.is_provisional:
@@ -221,8 +199,9 @@ class ResidualCorrection:
         return system.restrict(self.residual_at(system.samples))
 
     def _append(self, level: Level, step: int, report: LevelReport) -> None:
-        self.expansion.corrections.append(level)
         level.add_values(self.samples.sites.local, self.residual, -1.0)
+        levels = self.expansion.corrections
+        levels.append(self._budget.shelved(len(levels), level) if self._budget else level)
         self.steps = step + 1
         if "preconditioner" not in report:
             self.plain_iterations = report["iterations"]
