@@ -5,6 +5,7 @@ All functions are collective.
 
 import numpy as np
 
+from .._native.nearest import nearest
 from ..arrays import Floats, scramble, sum_by
 from .cluster_tree import ClusterTree
 from .footprints import nearest_to
@@ -36,8 +37,12 @@ def probes_among(sites: ClusterTree, count: int) -> Floats:
 
 def distances_to(sites: ClusterTree, places: Floats) -> Floats:
     """Return the distance from each of this rank's `places` to the nearest site on any rank."""
-    near = nearest_to(sites, places, 1)
-    return np.linalg.norm(near.halo.points.points[near.members] - places, axis=1)
+    places = np.ascontiguousarray(places)
+    _, distances = nearest(places, sites.local, np.inf, False)
+    plan = sites.partition.halo_exchange(places, distances)
+    _, remote = nearest(plan.forward(places), sites.local, np.inf, False)
+    np.minimum.at(distances, plan.rows, plan.backward(remote))
+    return distances
 
 
 def _reflected_at_edge(sites: ClusterTree, probes: Floats) -> Floats:

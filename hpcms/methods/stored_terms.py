@@ -46,18 +46,18 @@ class StoredSites:
     ----------
     count : int
         How many of them this rank had, in the order in which they were stored.
-    arrange : callable
-        The collective map of rows from that order to the order of the `tree`.
+    arrange : callable or None
+        The collective map of rows from that order to the order of the `tree`, if they differ.
     """
 
     tree: ClusterTree
     count: int
-    arrange: Callable[[Array], Array]
+    arrange: Callable[[Array], Array] | None = None
 
     @classmethod
     def of(cls, tree: ClusterTree) -> "StoredSites":
         """Return the sites of levels that were stored in the order of this tree."""
-        return cls(tree, len(tree.local), np.asarray)
+        return cls(tree, len(tree.local))
 
     def terms(self, arrays: Arrays, name: str, width: int) -> tuple[ClusterTree, Floats]:
         """Undo `stored_terms`, given any consecutive shares of the arrays' rows. Collective."""
@@ -73,11 +73,13 @@ class StoredSites:
         edges = ownership_ranges(comm, np.count_nonzero(is_member))
         if reduce_sum(comm, len(arrays[name])) != edges[-1]:
             raise TypeError(f"a level's {name} are not those of its members")
-        at_sites = np.zeros((self.count, width))
-        at_sites[is_member] = redistributed(comm, arrays[name], edges)
-        rows = np.flatnonzero(self.arrange(is_member))
-        at_sites = self.arrange(at_sites).take(rows, axis=0)
-        return self.tree.subset(rows), at_sites
+        rows = redistributed(comm, arrays.pop(name), edges).astype(float, copy=False)
+        if self.arrange:
+            at_sites = np.zeros((self.count, width))
+            at_sites[is_member] = rows
+            is_member = self.arrange(is_member)
+            rows = self.arrange(at_sites).compress(is_member, axis=0)
+        return self.tree.subset(np.flatnonzero(is_member)), rows
 
 
 def require_shapes(comm: Comm, arrays: Arrays, widths: dict[str, int]) -> None:

@@ -59,3 +59,14 @@ def test_a_fit_within_its_memory_budget_is_the_same_fit(noise, monkeypatch, fold
         model = MultiscaleInterpolator().fit(mine(points), mine(values), checkpoint=folder)
         assert_allclose(model.predict(x), expected, atol=1e-6)
     assert rooms
+
+
+def test_a_default_fit_packs_a_matrix_for_which_there_is_no_room(monkeypatch):
+    monkeypatch.setattr(
+        "hpcms.methods.solver.operators.sparse.SparseOperator.fits", lambda *_: False
+    )
+    points = uniform(900)
+    data = mine(points), mine(franke(points) + uniform(900, seed=1)[:, 0] / 20)
+    for kernel, operator in (None, "sparse"), (Wendland(0), "matrix-free"):
+        levels = MultiscaleInterpolator(kernel).fit(*data).report_["levels"]
+        assert {level["operator"] for level in levels} == {operator}

@@ -16,6 +16,7 @@ from ...kernels import Kernel
 from ...linalg.local import PRECONDITIONER_KINDS, LocalFunctions, Localization
 from ...linalg.refinement import Solution, refine, tighten_until_success
 from ...linalg.sources import Sources, is_expandable
+from ...parallel import has_room
 from ...samplets.compression import Compression
 from ..records import LevelReport
 from .cost_model import DENSE_POINTS, cheapest_operator
@@ -53,6 +54,8 @@ class LevelSolver:
         "cg", "cholesky", or "local" for one application of the preconditioner.
     prefers_plain : bool
         Whether the preconditioner "auto" means none.
+    has_budget : bool
+        Whether each operator will be given the `room` that it may take.
     """
 
     prefix: str | None
@@ -64,6 +67,7 @@ class LevelSolver:
     dense_columns: float = 16
     method: str = "cg"
     prefers_plain: bool = False
+    has_budget: bool = False
 
     def with_defaults(self) -> "LevelSolver":
         """Return a solver with the defaults, for levels that the user has not asked for."""
@@ -78,8 +82,13 @@ class LevelSolver:
         traits = MatrixTraits(dim, row_length, is_expandable(kernel, dim), self.compression)
         kind = self.operator or (FastSumOperator if self.method == "local" else None)
         if kind is None:
-            options = self._ksp(number, centres).options
-            kind = cheapest_operator(traits, needs_entries(options), centres)
+            is_whole = needs_entries(self._ksp(number, centres).options)
+            # A packed matrix needs room for its columns alone, which take two bytes for each pair.
+            may_pack = self.has_budget and not is_whole
+            if may_pack and has_room(centres.comm, row_length * len(centres.local)):
+                kind = cheapest_operator(traits)
+            else:
+                kind = cheapest_operator(traits, is_whole, centres)
         return kind(Sources(centres, kernel, self.truncation, kind.may_use_fmm), traits)
 
     @contextmanager

@@ -47,7 +47,5 @@ class MemoryBudget:
         """Put the levels back, the finest first, since those need the most room while they grow."""
         sites = StoredSites.of(self._sites)
         for number in reversed([*self._shelf]):
-            levels[number] = restored_level(
-                StoredSites.of(self._sites), *self._shelf.pop(number), 1
-            )
+            levels[number] = restored_level(sites, *self._shelf.pop(number), 1)
             release_free_memory(self._sites.points.nbytes)

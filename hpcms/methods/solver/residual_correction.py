@@ -75,7 +75,8 @@ class ResidualCorrection:
     @property
     def remaining(self) -> SystemBuilder:
         """The builder of the systems that are still to come."""
-        return SystemBuilder(self.settings.solver, self.settings.smoothing, self.steps)
+        solver = replace(self.settings.solver, has_budget=bool(self._budget))
+        return SystemBuilder(solver, self.settings.smoothing, self.steps)
 
     def resume(self) -> None:
         """Take up the levels that the recorder's checkpoint has."""
