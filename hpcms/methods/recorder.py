@@ -1,8 +1,9 @@
 """The record of a fit's levels: their reports, their log lines and their checkpoints."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from math import isfinite
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from ..geometry.spacing import fill_distance, separation_radius
 from ..io.checkpoint import Checkpoint, Record
 from ..parallel import Phases, reduce_sum
 from . import error_estimate
-from .model import Arrays, Header
 from .records import FitReport, LevelReport
 from .report import Log, level_line
 
@@ -70,10 +70,14 @@ class LevelRecorder:
         """The unseen errors of the first level, which must be from `record_opening`."""
         return np.array(self._unseen[0])
 
-    def keep(self, step: int, function: Header, arrays: Arrays) -> None:
-        """Store the last level and then log it, so that a logged level is safe on disk."""
+    def keep(self, step: int, stored: Callable[[ClusterTree], Record], **more: Any) -> None:
+        """Store the last level and then log it, so that a logged level is safe on disk.
+
+        `stored` gives its header and arrays on the sites, and `more` adds to that header.
+        """
         if self.checkpoint.folder:
-            header = {"step": step, "function": function, "report": self.levels[-1]}
+            function, arrays = stored(self._sites)
+            header = {"step": step, "function": function | more, "report": self.levels[-1]}
             header |= {"unseen_errors": self._unseen[-1], "order": self._order.tolist()}
             self.checkpoint.keep(f"level-{len(self.levels)}", header, arrays)
             self.phases.end("checkpoint")

@@ -6,6 +6,7 @@ the mean of the data. The threshold for denoising is from their Section 6.5.3.
 """
 
 from collections.abc import Iterable
+from functools import partial
 from itertools import islice
 from math import sqrt
 
@@ -112,8 +113,7 @@ class QuasiFitter:
         self._update_is_direct(level)
         errors = self._accuracy.at_sites(self._states, self._errors)
         self._recorder.record(report, halo, plan.members or halo, is_member, errors)
-        header, arrays = stored_level(self._samples.sites, level)
-        self._recorder.keep(step, header | {"start": function.start.tolist()}, arrays)
+        self._recorder.keep(step, partial(stored_level, level=level), start=function.start.tolist())
         self._keep_states()
 
     def misfit(self) -> tuple[float, float]:

@@ -7,6 +7,7 @@ kernel-based multi-scale algorithm".
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf, sqrt
 
 import numpy as np
@@ -127,7 +128,7 @@ class ResidualCorrection:
             report |= {"length_scale": sources.kernel.length_scale, "residual": self.misfit()[0]}
             members = system.members, system.is_member
             self.recorder.record(report, sources.halo, *members, self.residual)
-            self.recorder.keep(system.step, *stored_level(self.samples.sites, level))
+            self.recorder.keep(system.step, partial(stored_level, level=level))
         return level
 
     def open_with(self, level: Level, report: LevelReport, unseen_errors: Floats) -> None:
@@ -135,7 +136,7 @@ class ResidualCorrection:
         assert self.recorder
         self._append(level, _OPENING_STEP, report)
         self.recorder.record_opening(report | {"residual": self.misfit()[0]}, unseen_errors)
-        self.recorder.keep(_OPENING_STEP, *stored_level(self.samples.sites, level))
+        self.recorder.keep(_OPENING_STEP, partial(stored_level, level=level))
 
     def residual_at(self, samples: Samples) -> Floats:
         """Return the residual at any samples. At the fit's own sites it is not a copy."""
