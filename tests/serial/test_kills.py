@@ -160,13 +160,13 @@ def test_the_disk_fills(jobs, tmp_path):
     job, disk = jobs("multiscale"), tmp_path / "disk"
     disk.mkdir()
     private = ["unshare", "--map-root-user", "--mount"]
-    mount = f"mount -t tmpfs -o size=400k tmpfs {shlex.quote(str(disk))}"
+    mount = f"mount -t tmpfs -o size=200k tmpfs {shlex.quote(str(disk))}"
     if not shutil.which("unshare") or subprocess.run([*private, "sh", "-c", mount]).returncode:
         pytest.skip("this user may not mount a file system")
     words = ["timeout", "60", "mpirun", "-n", "2", sys.executable, "-m", "hpcms", *job.words]
     fit = shlex.join(map(str, [*words, "-o", "m.h5", "--resume"]))
     script = f"""{mount} && cd disk
-        for size in 400k 900k 9m; do
+        for size in 200k 500k 9m; do
             mount -o remount,size=$size . && {fit}
             echo $? $(ls -A)
         done
