@@ -146,7 +146,7 @@ class MeshTable(WholeFileTable):
     ) -> WholeFileTable:
         table = WholeFileTable(self.path, self.options)
         count = np.count_nonzero(is_hidden)
-        table.notes = self.notes + [f"skipped {count:,} hidden or invalid {what}"] * (count > 0)
+        table.notes = self.notes + [f"skipped {count:,} hidden or invalid {what}"] * bool(count)
         table._hold(points, _AXES, fields, ~is_hidden)
         return table
 
