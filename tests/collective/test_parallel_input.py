@@ -115,6 +115,7 @@ def test_the_rows_of_parquet_are_shared_evenly(folder, group, monkeypatch):
 
 def test_compressed_text_is_unpacked_by_one_rank(folder, monkeypatch):
     monkeypatch.setattr("hpcms.io.tables.text_file.BLOCK_BYTES", 2**12)
+    monkeypatch.setattr(gzip, "READ_BUFFER_SIZE", 2**13, raising=False)  # 2**17 from Python 3.12
     rows, path = uniform(9000, 3), folder / "a.csv"
     write_table(path, rows)
     once(lambda: path.write_bytes(gzip.compress(path.read_bytes())))
