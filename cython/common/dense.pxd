@@ -1,6 +1,7 @@
 # Declarations of the dense matrices in dense.hpp, and the link to SciPy's BLAS and LAPACK.
 
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
+from libcpp.vector cimport vector
 
 from common.views cimport Index
 
@@ -32,6 +33,14 @@ cdef extern from "common/dense.hpp" namespace "hpcms" nogil:
     Matrix multiply(Matrix a, Matrix b, Matrix out, double beta)
     Matrix multiply(Matrix a, Matrix b, Matrix out, double beta, bint is_b_lower)
     void householder_qr(Matrix a, Index count) except +
+
+
+cdef inline vector[Matrix] matrix_views(arrays) except *:
+    cdef vector[Matrix] views
+    cdef const double[:, ::1] array
+    for array in arrays:
+        views.push_back(Matrix(&array[0, 0], array.shape[0], array.shape[1]))
+    return views
 
 
 cdef inline void* scipy_routine(str library, str routine) except NULL:

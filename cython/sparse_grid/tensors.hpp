@@ -74,6 +74,17 @@ VECTORISED void add_column_products(Matrix x, Matrix y, double* out) {
         for (Index q = 0; q < x.width; ++q) out[q] += x.row(a)[q] * y.row(a)[q];
 }
 
+// out[c, q] += sum over a of x[a, q] y[a out.height + c, q]
+VECTORISED void add_scaled_blocks(Matrix x, Matrix y, Matrix out) {
+    for (Index a = 0; a < x.height; ++a)
+        for (Index c = 0; c < out.height; ++c) {
+            const double *scales = x.row(a), *from = y.row(a * out.height + c);
+            double* to = out.row(c);
+#pragma omp simd
+            for (Index q = 0; q < x.width; ++q) to[q] += scales[q] * from[q];
+        }
+}
+
 // The mode product with the leading rows of `in`, whose middle direction has `height` rows in all.
 VECTORISED void add_leading_rows(Matrix weights, const double* in, Index outer, Index height, Index inner, double* out) {
     for (Index a = 0; a < weights.height; ++a)
@@ -145,6 +156,15 @@ VECTORISED void add_sum_and_squares(const double* values, Index count, double* o
 #pragma omp simd reduction(+ : sum, squares) simdlen(8)
     for (Index i = 0; i < count; ++i) sum += values[i], squares += values[i] * values[i];
     out[0] += sum, out[1] += squares;
+}
+
+// Adds each column's sum to `sums`, and the sum of its squares to `squares`.
+VECTORISED void add_column_moments(Matrix x, double* sums, double* squares) {
+    for (Index i = 0; i < x.height; ++i) {
+        const double* row = x.row(i);
+#pragma omp simd
+        for (Index c = 0; c < x.width; ++c) sums[c] += row[c], squares[c] += row[c] * row[c];
+    }
 }
 
 }  // namespace hpcms

@@ -3,14 +3,18 @@
 The tensor of multi-index j has `counts[i, j_i]` entries in direction i, which belong to the points
 of factor i from `starts[i, j_i]` on. `solve` is Algorithm 3, and `contract` does the work of
 Algorithm 4, in Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids".
+
+An entry may have several `columns`, one for each output. They act as a last direction.
 """
 
 from libc.stdint cimport uint8_t
 from libc.string cimport memcpy
 from libcpp.vector cimport vector
 
-from common.dense cimport Matrix, Scratch, link_blas, multiply, scipy_routine
+from common.dense cimport Matrix, Scratch, link_blas, matrix_views, multiply, scipy_routine
 from common.views cimport Index
+
+import numpy as np
 
 ctypedef void Trsm(const char*, const char*, const char*, const char*, const int*, const int*,
                    const double*, const double*, const int*, double*, const int*) noexcept nogil
@@ -22,17 +26,20 @@ cdef extern from "sparse_grid/tensors.hpp" namespace "hpcms" nogil:
     void add_mode_product(Matrix weights, const double* source, Index outer, Index inner, double* out)
     void khatri_rao(Matrix products, Index count, Matrix table)
     void add_column_products(Matrix x, Matrix y, double* out)
+    void add_scaled_blocks(Matrix x, Matrix y, Matrix out)
     void add_leading_rows(Matrix weights, const double* source, Index outer, Index height,
                           Index inner, double* out)
     void add_sketch(const double* tensor, const Matrix* tables, Index directions, Index cut,
                     double* work, double* out)
     void add_sum_and_squares(const double* values, Index count, double* out)
+    void add_column_moments(Matrix x, double* sums, double* squares)
     const Index SKETCH_WIDTH
 
 cdef enum:
     # Below these sizes, the overhead of a BLAS call outweighs its gain.
     SMALL_FACTOR = 16  # rows of a triangular factor
     SMALL_PRODUCT = 1024  # multiply-adds of a product
+    PANEL_ROWS = 256  # the inner size from which a product runs at full speed
 
 
 cdef inline Index size_of(const uint8_t* index, const Index[:, ::1] counts, Index begin,
@@ -41,14 +48,6 @@ cdef inline Index size_of(const uint8_t* index, const Index[:, ::1] counts, Inde
     for axis in range(begin, end):
         size *= counts[axis, index[axis]]
     return size
-
-
-cdef vector[Matrix] matrix_views(arrays) except *:
-    cdef vector[Matrix] views
-    cdef const double[:, ::1] array
-    for array in arrays:
-        views.push_back(Matrix(&array[0, 0], array.shape[0], array.shape[1]))
-    return views
 
 
 def fill_points(const uint8_t[:, ::1] indices, const Index[:, ::1] starts,
@@ -108,7 +107,7 @@ def solve(const uint8_t[:, ::1] indices, const Index[:, ::1] counts, triangles, 
 
 def add_lower(const uint8_t[:, ::1] indices, const Index[:, ::1] starts, const Index[:, ::1] counts,
               Index axis, const Index[::1] targets, const Index[::1] lower, matrices,
-              const Index[::1] places, double[::1] values, double[::1] ghosts):
+              const Index[::1] places, double[::1] values, double[::1] ghosts, Index columns):
     cdef vector[Matrix] by_level = matrix_views(matrices)
     cdef Index i, o, row, source, level, outer, inner, m = indices.shape[1]
     cdef Matrix weights
@@ -119,12 +118,15 @@ def add_lower(const uint8_t[:, ::1] indices, const Index[:, ::1] starts, const I
         for i in range(targets.shape[0]):
             row = targets[i]
             outer = size_of(&indices[row, 0], counts, 0, axis)
-            inner = size_of(&indices[row, 0], counts, axis + 1, m)
-            out, source = &values[places[row]], lower[row]
+            inner = size_of(&indices[row, 0], counts, axis + 1, m) * columns
+            out, source = &values[places[row] * columns], lower[row]
             while source >= 0:
                 level = indices[source, axis]
                 weights = by_level[indices[row, axis]].columns(starts[axis, level], counts[axis, level])
-                known = &values[places[source]] if places[source] >= 0 else &ghosts[~places[source]]
+                if places[source] >= 0:
+                    known = &values[places[source] * columns]
+                else:
+                    known = &ghosts[~places[source] * columns]
                 if inner == 1 and outer * weights.height * weights.width >= SMALL_PRODUCT:
                     multiply(Matrix(known, outer, weights.width), weights.t(),
                              Matrix(out, outer, weights.height), 1)
@@ -165,7 +167,7 @@ cdef void take_new_rows(const double* source, Index outer, Index height, Index i
 def own_blocks(const uint8_t[:, ::1] indices, const Index[:, ::1] starts,
                const Index[:, ::1] counts, Index free_axis, const Index[::1] lowest, corrections,
                const Index[::1] offsets, const double[::1] values, const Index[::1] places,
-               double[::1] out):
+               double[::1] out, Index columns):
     """Shrink the tensor to its new points in each direction in turn, so later ones cost little."""
     cdef vector[vector[Matrix]] matrices
     cdef Scratch work[2]
@@ -179,7 +181,7 @@ def own_blocks(const uint8_t[:, ::1] indices, const Index[:, ::1] starts,
     link_blas()
     with nogil:
         for row in range(indices.shape[0]):
-            source, size, outer, buffer = &values[offsets[row]], 1, 1, 0
+            source, size, outer, buffer = &values[offsets[row] * columns], columns, 1, 0
             for axis in range(m):
                 size *= starts[axis, indices[row, axis]] + counts[axis, indices[row, axis]]
             for axis in range(m):
@@ -198,7 +200,7 @@ def own_blocks(const uint8_t[:, ::1] indices, const Index[:, ::1] starts,
                 outer *= count
             level = indices[row, free_axis]
             count = starts[free_axis, level] + counts[free_axis, level]
-            inner, target = size // (free_outer * count), &out[places[row]]
+            inner, target = size // (free_outer * count), &out[places[row] * columns]
             for level in range(lowest[row], indices[row, free_axis] + 1):
                 take_new_rows(source, free_outer, count, inner, starts[free_axis, level],
                               counts[free_axis, level],
@@ -206,11 +208,18 @@ def own_blocks(const uint8_t[:, ::1] indices, const Index[:, ::1] starts,
                 target += free_outer * counts[free_axis, level] * inner
 
 
-def moments(const double[::1] values):
-    cdef double[2] sums = [0, 0]
+def moments(const double[:, ::1] values, const Index[::1] starts, const Index[::1] stops):
+    cdef Index run, count, columns = values.shape[1]
+    cdef double[:, ::1] sums = np.zeros((2, columns))
     with nogil:
-        add_sum_and_squares(&values[0], values.shape[0], sums)
-    return sums[0], sums[1]
+        for run in range(starts.shape[0]):
+            count = stops[run] - starts[run]
+            if columns == 1:
+                add_sum_and_squares(&values[starts[run], 0], count, &sums[0, 0])
+            else:
+                add_column_moments(Matrix(&values[starts[run], 0], count, columns), &sums[0, 0],
+                                   &sums[1, 0])
+    return np.asarray(sums)
 
 
 def sketch(const uint8_t[:, ::1] indices, const Index[:, ::1] starts, const Index[:, ::1] counts,
@@ -248,34 +257,70 @@ def sketch(const uint8_t[:, ::1] indices, const Index[:, ::1] starts, const Inde
             first += size
 
 
-def contract(const uint8_t[:, ::1] indices, const Index[:, ::1] starts, const Index[:, ::1] counts,
-             const double[::1] weights, const Index[::1] offsets, const double[::1] values, tables,
-             double[::1] out):
-    """Unfold each tensor into a nearly square matrix, so that most work is one matrix product."""
-    cdef vector[Matrix] factors = matrix_views(tables)
-    cdef Scratch sides[2]
-    cdef Scratch work
+cdef Index fill_sides(const uint8_t* index, const Index[:, ::1] starts, const Index[:, ::1] counts,
+                      Matrix* factors, double weight, Index columns,
+                      Scratch* sides) except -1 nogil:
+    """Unfold a tensor into a nearly square matrix, and return that matrix's height.
+
+    The two sides get the Khatri-Rao products of the tables of its rows and of its columns.
+    """
     cdef Matrix side, table
     cdef Index filled[2]
-    cdef Index row, axis, cut, size, height, count, k, m = indices.shape[1], width = out.shape[0]
+    cdef Index axis, count, k, height = 1, cut = 0, m = counts.shape[0], width = factors[0].width
+    cdef Index size = size_of(index, counts, 0, m)
+    while cut < m and height * height * counts[cut, index[cut]] <= size * columns:
+        height, cut = height * counts[cut, index[cut]], cut + 1
+    for k in range(2):
+        side, filled[k] = sides[k].shape(size // height if k else height, width), 1
+        for count in range(width):
+            side.data[count] = 1 if k else weight
+    # Directions with one entry come first, while they have only one row to scale.
+    for k in range(2 * m):
+        axis = k if k < m else k - m
+        count = counts[axis, index[axis]]
+        if (count == 1) == (k < m):
+            table = factors[axis].rows(starts[axis, index[axis]], count)
+            khatri_rao(sides[axis >= cut].all(), filled[axis >= cut], table)
+            filled[axis >= cut] *= count
+    return height
+
+
+def contract(const uint8_t[:, ::1] indices, const Index[:, ::1] starts, const Index[:, ::1] counts,
+             const double[::1] weights, const Index[::1] offsets, const double[:, ::1] values,
+             tables, double[:, ::1] out):
+    """Do most of the work in one matrix product for each tensor.
+
+    With many columns, a small tensor's matrix has a row for each entry. Consecutive ones are then
+    stacked into a panel, which saves passes over `out`.
+    """
+    cdef vector[Matrix] factors = matrix_views(tables)
+    cdef Scratch sides[2]
+    cdef Scratch work, panel
+    cdef Index row, height, rest, first = 0, stacked = 0
+    cdef Index columns = out.shape[0], width = out.shape[1]
+    cdef Matrix tensor, sums = Matrix(&out[0, 0], columns, width)
     link_blas()
     with nogil:
         for row in range(indices.shape[0]):
-            size, height, cut = size_of(&indices[row, 0], counts, 0, m), 1, 0
-            while cut < m and height * height * counts[cut, indices[row, cut]] <= size:
-                height, cut = height * counts[cut, indices[row, cut]], cut + 1
-            for k in range(2):
-                side, filled[k] = sides[k].shape(size // height if k else height, width), 1
-                for count in range(width):
-                    side.data[count] = 1 if k else weights[row]
-            # Directions with one entry come first, while they have only one row to scale.
-            for k in range(2 * m):
-                axis = k if k < m else k - m
-                count = counts[axis, indices[row, axis]]
-                if (count == 1) == (k < m):
-                    table = factors[axis].rows(starts[axis, indices[row, axis]], count)
-                    khatri_rao(sides[axis >= cut].all(), filled[axis >= cut], table)
-                    filled[axis >= cut] *= count
-            multiply(Matrix(&values[offsets[row]], height, size // height), sides[1].all(),
-                     work.shape(height, width))
-            add_column_products(sides[0].all(), work.all(), &out[0])
+            height = fill_sides(&indices[row, 0], starts, counts, factors.data(), weights[row],
+                                columns, sides)
+            rest = sides[1].all().height
+            tensor = Matrix(&values[offsets[row], 0], height, rest * columns)
+            if columns == 1:
+                multiply(tensor, sides[1].all(), work.shape(height, width))
+                add_column_products(sides[0].all(), work.all(), sums.data)
+            elif rest > 1:
+                multiply(tensor.t(), sides[0].all(), work.shape(rest * columns, width))
+                add_scaled_blocks(sides[1].all(), work.all(), sums)
+            else:
+                if stacked and (stacked >= PANEL_ROWS or offsets[row] != first + stacked):
+                    multiply(Matrix(&values[first, 0], stacked, columns).t(), panel.all(), sums, 1)
+                    stacked = 0
+                if not stacked:
+                    first = offsets[row]
+                    panel.shape(0, width)
+                khatri_rao(sides[0].all(), height, sides[1].all())
+                panel.append(height).assign(sides[0].all())
+                stacked += height
+        if stacked:
+            multiply(Matrix(&values[first, 0], stacked, columns).t(), panel.all(), sums, 1)

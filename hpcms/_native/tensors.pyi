@@ -32,10 +32,12 @@ def add_lower(
     places: Indices,
     values: Floats,
     ghosts: Floats,
+    columns: int,
 ) -> None:
     """Add to each target in turn its level's matrix times the tensors below it on one axis.
 
-    A tensor starts at its place in `values` or, if that is negative, at ~place in `ghosts`.
+    A tensor starts at its place in `values` or, if that is negative, at ~place in `ghosts`. These
+    arrays are flat, and places count entries of `columns` numbers.
     """
 
 def own_blocks(
@@ -49,16 +51,17 @@ def own_blocks(
     values: Floats,
     places: Indices,
     out: Floats,
+    columns: int,
 ) -> None:
     """Write the hierarchical blocks that each subgrid owns to `out`, from the subgrid's place on.
 
     These blocks have the subgrid's levels in all directions but the free one, where they have each
     level from `lowest` up to the subgrid's. They hold surpluses if each direction's corrections are
-    given, by level, and otherwise values.
+    given, by level, and otherwise values. Offsets and places count entries of `columns` numbers.
     """
 
-def moments(values: Floats) -> tuple[float, float]:
-    """Return the sum of the values and that of their squares."""
+def moments(values: Floats, starts: Indices, stops: Indices) -> Floats:
+    """Return each column's sum and sum of squares over some ranges of rows, as two rows."""
 
 def sketch(
     indices: Array,
@@ -72,7 +75,7 @@ def sketch(
     squares: Floats,
     sizes: Floats,
 ) -> None:
-    """Contract the tensors as `contract` does, but into one row of `sums` for each shell.
+    """Contract flat tensors as `contract` does, but into one row of `sums` for each shell.
 
     The number of columns is a multiple of 16. The shell of multi-index j is
     (budget - j · weights) // max(weights), or at most the last. The sum of the squares of a shell's
@@ -89,4 +92,4 @@ def contract(
     tables: Sequence[Floats],
     out: Floats,
 ) -> None:
-    """Add Σ weight Σ_k tensor[k] Π_i tables[i][start_i + k_i, q] over all tensors to out[q]."""
+    """Add Σ weight Σ_k tensor[k, c] Π_i tables[i][start_i + k_i, q] of all tensors to out[c, q]."""

@@ -1,12 +1,13 @@
 """Atomic writing: a file is either replaced as a whole or left untouched."""
 
 import errno
+import fcntl
 import glob
 import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -73,3 +74,26 @@ def _stem_of_drafts(target: Path) -> str:
     while len(os.fsencode(name)) > _MOST_NAME_BYTES:
         name = name[:-1]
     return name
+
+
+@contextmanager
+def exclusive(path: Path) -> Iterator[None]:
+    """Keep other processes that read, change and replace this file waiting until the block ends.
+
+    The lock is on a second file, which is removed again. A file system without locks gives none.
+    """
+    mark = path.with_name(f".{path.name}.lock")
+    while True:
+        with mark.open("a") as file:
+            with suppress(OSError):
+                fcntl.flock(file, fcntl.LOCK_EX)
+            try:
+                if not os.path.samestat(os.fstat(file.fileno()), mark.stat()):
+                    continue
+            except FileNotFoundError:
+                continue  # its last holder has removed it
+            try:
+                yield
+            finally:
+                mark.unlink(missing_ok=True)
+            return

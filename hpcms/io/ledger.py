@@ -30,14 +30,14 @@ class Ledger:
     constructor is collective. It reads the entries of earlier runs, and later ones are not seen.
     """
 
-    def __init__(self, checkpoint: Checkpoint) -> None:
+    def __init__(self, checkpoint: Checkpoint, name: str = "jobs") -> None:
         comm, folder = checkpoint.comm, checkpoint.folder
         self._paths: list[Path] = []
         self._own_path: Path | None = None
         entries: Indices = np.empty((0, 5), np.intp)
         if folder:
-            self._paths = on_root(comm, lambda: sorted(folder.glob(f"jobs-*{SUFFIX}")))
-            self._own_path = folder / f"jobs-{secrets.token_hex(8)}{SUFFIX}"
+            self._paths = on_root(comm, lambda: sorted(folder.glob(f"{name}-*{SUFFIX}")))
+            self._own_path = folder / f"{name}-{secrets.token_hex(8)}{SUFFIX}"
             with collectively(comm):
                 files = range(comm.rank, len(self._paths), comm.size)
                 found = [(*entry, file) for file in files for entry in _entries(self._paths[file])]
@@ -51,6 +51,11 @@ class Ledger:
     def done(self) -> int:
         """The number of work items that earlier runs have finished."""
         return int((self._stops - self._starts).sum())
+
+    @property
+    def ranges(self) -> list[tuple[int, int]]:
+        """The start and the stop of each range that earlier runs have finished, ascending."""
+        return list(zip(self._starts.tolist(), self._stops.tolist(), strict=True))
 
     def pieces(self, cuts: Indices) -> Indices:
         """Split the items from `cuts[0]` to `cuts[-1]` into ranges, as (k, 2) starts and stops.
@@ -75,8 +80,11 @@ class Ledger:
         offset = self._offsets[row] + 8 * skipped
         return np.fromfile(self._paths[self._files[row]], "<f8", count, offset=offset)
 
-    def keep(self, start: int, stop: int, numbers: Floats) -> None:
-        """Append the numbers of a finished range to this rank's file, if there is a checkpoint."""
+    def keep(self, start: int, stop: int, numbers: Floats, syncs: bool = False) -> None:
+        """Append the numbers of a finished range to this rank's file, if there is a checkpoint.
+
+        They outlive the process at once. If it `syncs`, they outlive a crash of the node too.
+        """
         if not self._own_path:
             return
         entry, body = _ENTRY.pack(start, stop, len(numbers)), np.ascontiguousarray(numbers, "<f8")
@@ -85,6 +93,9 @@ class Ledger:
             with self._own_path.open("ab") as file:
                 head = b"" if file.tell() else _FILE_HEADER.pack(_MAGIC, _VERSION)
                 file.writelines([head, entry, body.data, checksum])
+                if syncs:
+                    file.flush()
+                    os.fsync(file.fileno())
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self._own_path)) from None
 

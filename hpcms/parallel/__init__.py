@@ -1,6 +1,7 @@
 """The MPI layer: reductions, scatters, job scheduling, and errors that reach every rank."""
 
 from . import ending  # its exit handler waits for other threads
+from .board import Board, shared_board
 from .collective import (
     Comm,
     allreduce_in_place,

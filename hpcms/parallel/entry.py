@@ -3,15 +3,15 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import update_wrapper
+from functools import partial, update_wrapper
 from typing import Any, TypeVar, cast
 
 from mpi4py import MPI
 
 from .._native.wrappers import wrapped
 from .collective import Comm, require_mpi
-from .locking import locked, unlocked
-from .overlap import out_of_step, without_overlap
+from .locking import call_unlocked, locked
+from .overlap import call_out_of_step, without_overlap
 from .runtime import world
 
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
@@ -36,6 +36,7 @@ def collective_call(function: Decorated) -> Decorated:
 def _guarded(function: Decorated, is_collective: bool) -> Decorated:
     parameters = inspect.signature(function).parameters.values()
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    is_plain = {"comm", "f", "levels"}.isdisjoint(parameter.name for parameter in parameters)
 
     @contextmanager
     def guard(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Iterator[Arguments]:
@@ -46,7 +47,14 @@ def _guarded(function: Decorated, is_collective: bool) -> Decorated:
             keywords = {name: _unlocked_if_callback(name, value) for name, value in kwargs.items()}
             yield positional, keywords
 
-    return cast(Decorated, update_wrapper(wrapped(function, guard), function))
+    def context(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Return the guard, or for a method of a model on one rank the far cheaper lock."""
+        require_mpi()
+        comm = getattr(args[0], "comm", None) if is_plain and args else None
+        is_alone = isinstance(comm, MPI.Intracomm) and comm.size == 1
+        return locked((args, kwargs)) if is_alone else guard(args, kwargs)
+
+    return cast(Decorated, update_wrapper(wrapped(function, context), function))
 
 
 def _comm_in(arguments: dict[str, Any]) -> Comm | None:
@@ -60,21 +68,11 @@ def _comm_in(arguments: dict[str, Any]) -> Comm | None:
 def _unlocked_if_callback(name: str, value: Any) -> Any:
     """Return the argument, wrapped to run without the lock if it is the caller's own code."""
     if name == "f" and callable(value):
-        return _called_unlocked(value)
+        return partial(call_out_of_step, value)
     if name == "levels" and isinstance(value, Iterator):
         return _drained_unlocked(value)
     return value
 
 
-def _called_unlocked(function: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*args: Any, **kwargs: Any) -> Any:
-        with out_of_step(), unlocked():
-            return function(*args, **kwargs)
-
-    return call
-
-
 def _drained_unlocked(iterator: Iterator[Any]) -> Iterator[Any]:
-    with unlocked():
-        items = list(iterator)
-    yield from items
+    yield from call_unlocked(list, iterator)

@@ -6,10 +6,12 @@ on one communicator apart. So each public call holds this reentrant lock.
 
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from .. import _LOCK
+
+Result = TypeVar("Result")
 
 
 class _LockDepth(threading.local):
@@ -23,24 +25,29 @@ def holds_lock() -> bool:
     return _THIS_THREAD.depth > 0
 
 
-@contextmanager
-def locked() -> Iterator[None]:
-    with _LOCK:
+class locked:
+    """A context that holds the lock, and gives `value`. It is a class, since that is faster."""
+
+    def __init__(self, value: Any = None) -> None:
+        self._value = value
+
+    def __enter__(self) -> Any:
+        _LOCK.acquire()
         _THIS_THREAD.depth += 1
-        try:
-            yield
-        finally:
-            _THIS_THREAD.depth -= 1
+        return self._value
+
+    def __exit__(self, *_: object) -> None:
+        _THIS_THREAD.depth -= 1
+        _LOCK.release()
 
 
-@contextmanager
-def unlocked() -> Iterator[None]:
-    """Release the lock around the caller's own code, which may wait for threads that use hpcms."""
+def call_unlocked(function: Callable[..., Result], *args: Any, **kwargs: Any) -> Result:
+    """Call the caller's own code without the lock, since it may wait for threads that use hpcms."""
     depth, _THIS_THREAD.depth = _THIS_THREAD.depth, 0
     for _ in range(depth):
         _LOCK.release()
     try:
-        yield
+        return function(*args, **kwargs)
     finally:
         _reacquire(depth)
 

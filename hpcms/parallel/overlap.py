@@ -7,16 +7,17 @@ the order of its threads, so all ranks raise the error.
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from typing import Any
 from zlib import crc32
 
 import numpy as np
 from mpi4py import MPI
 
 from .collective import Comm
-from .locking import holds_lock, locked
+from .locking import call_unlocked, holds_lock, locked
 
 _ADVICE = "make such calls one after the other, or pass comm=MPI.COMM_SELF"
 
@@ -27,7 +28,7 @@ class _ActiveCall:
     lock: threading.Lock  # shared by the calls on one communicator
     is_late: bool  # whether it began while another call was under way
     is_shared: bool = False  # whether a later call has arrived on the same communicator
-    is_out_of_step: bool = False  # whether it is inside `out_of_step`
+    is_out_of_step: bool = False  # whether it is inside `call_out_of_step`
     thread: int = field(default_factory=threading.get_ident)
 
 
@@ -60,16 +61,14 @@ def without_overlap(comm: Comm, name: str) -> Iterator[None]:
             _check_overlap(call, name, call.is_shared)
 
 
-@contextmanager
-def out_of_step() -> Iterator[None]:
-    """Mark a callback that each rank runs by itself, so that it cannot make collective calls."""
-    call = _own_call()
+def call_out_of_step(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Make a callback that each rank runs by itself, and that so cannot make collective calls."""
+    call = _own_call() if _CALLS else None
     if not call or call.is_out_of_step:
-        yield
-        return
+        return call_unlocked(function, *args, **kwargs)
     call.is_out_of_step = True
     try:
-        yield
+        return call_unlocked(function, *args, **kwargs)
     finally:
         call.is_out_of_step = False
 

@@ -18,7 +18,6 @@ from hpcms.methods.sparse_grid import pooling
 from hpcms.parallel.traffic import TOTAL
 
 IS_LAST = WORLD.rank == WORLD.size - 1
-METHODS = pytest.mark.parametrize("method", ["combination", "surplus"])
 LINE = Factor.dyadic(Matern(1.5, 0.5))
 CASES = {
     "intervals": ([LINE] * 4, 3, None),
@@ -72,11 +71,10 @@ def small_limits(request, monkeypatch):
         monkeypatch.setattr("hpcms.methods.sparse_grid.direction._MAX_DIRECT_TARGETS", 8)
 
 
-@METHODS
 @pytest.mark.usefixtures("small_limits")
 @pytest.mark.parametrize("case", CASES)
-def test_values_gradients_and_grids_equal_a_dense_solve(case, method):
-    model = model_of(case, method=method).fit(f)
+def test_values_gradients_and_grids_equal_a_dense_solve(case, grid_method):
+    model = model_of(case, method=grid_method).fit(f)
     points, dense = dense_interpolant(model)
     x = uniform(40, points.shape[1], seed=2)
     assert model.report_["points"] == len(points)
@@ -91,9 +89,8 @@ def test_values_gradients_and_grids_equal_a_dense_solve(case, method):
     assert_allclose(model.predict_grid(axes), expected.reshape(list(map(len, axes))), atol=1e-8)
 
 
-@METHODS
-def test_a_missing_query_gives_nan_and_leaves_the_others(method):
-    model, x = model_of("mixed", method=method).fit(f), uniform(6, 6)
+def test_a_missing_query_gives_nan_and_leaves_the_others(grid_method):
+    model, x = model_of("mixed", method=grid_method).fit(f), uniform(6, 6)
     for is_missing in np.eye(6, k=4, dtype=bool), np.eye(6, dtype=bool):
         forms = np.where(is_missing, np.nan, x), np.ma.array(x, mask=is_missing)
         for query, points in product((model.predict, model.gradient), forms):
@@ -102,6 +99,7 @@ def test_a_missing_query_gives_nan_and_leaves_the_others(method):
             assert_allclose(gathered(query(mine(points))), expected, rtol=0, atol=1e-12)
 
 
+@pytest.mark.usefixtures("short_of_memory")
 def test_large_tensors_go_through_blas():
     factors = [Factor.dyadic(Matern(0.5, 0.5), boundary=True)] * 3
     models = [
@@ -125,9 +123,8 @@ def test_large_factors_go_through_samplets_and_fast_sums(monkeypatch):
     assert sum(gathered([bool(each) for each in used])) >= 2
 
 
-@METHODS
-def test_a_simulator_computes_each_point_once(method, share):
-    model, x = model_of("mixed", method=method), uniform(20, 6)
+def test_a_simulator_computes_each_point_once(grid_method, share):
+    model, x = model_of("mixed", method=grid_method), uniform(20, 6)
     values = gathered(f(model.points()))
     assert len(values) == model.plan()["points"]
     expected = model_of("mixed", comm=SELF).fit(f).predict(x)
@@ -143,17 +140,16 @@ def test_the_surplus_method_calls_the_function_once_for_each_point():
     assert max(WORLD.allgather(len(model._fitted.tensors.values))) < 1.1 * len(points) / WORLD.size
 
 
-def test_streaming_and_scratch_files(folder, share):
+def test_streaming_and_scratch_files(grid_method, folder, share):
     x = uniform(30, 6)
     expected = model_of("mixed", comm=SELF).fit(f).predict(x)
     streaming = model_of("mixed")
     assert_allclose(gathered(streaming.stream(f, share(x))), expected, atol=1e-10)
     assert not hasattr(streaming, "report_")
-    for method in ("combination", "surplus"):
-        model = model_of("mixed", method=method, scratch=folder).fit(f)
-        values = model._fitted.tensors.values
-        assert isinstance(values.base, np.memmap) or not len(values)
-        assert_allclose(model.predict(x), expected, atol=1e-10)
+    model = model_of("mixed", method=grid_method, scratch=folder).fit(f)
+    values = model._fitted.tensors.values
+    assert isinstance(values.base, np.memmap) or not len(values)
+    assert_allclose(model.predict(x), expected, atol=1e-10)
     WORLD.Barrier()
     assert not list(folder.iterdir())
 
@@ -211,11 +207,10 @@ def test_every_rank_takes_jobs():
     assert min(WORLD.allgather(len(done))) > 0
 
 
-@METHODS
-def test_a_model_is_stored_and_pickled(method, folder):
+def test_a_model_is_stored_and_pickled(grid_method, folder):
     x = uniform(20, 6)
     for case in ("one point", "mixed"):
-        model = model_of(case, method=method).fit(f)
+        model = model_of(case, method=grid_method).fit(f)
         model.save(folder / "m.h5")
         queries = x[:, : model._grid.dim]
         for comm in (None, SELF):
@@ -227,11 +222,10 @@ def test_a_model_is_stored_and_pickled(method, folder):
         )
 
 
-@METHODS
 @pytest.mark.usefixtures("small_limits")
-def test_the_integral(method):
+def test_the_integral(grid_method):
     square = Factor.dyadic(Matern(1.5, 0.8), [(0, 1), (1, 3)])
-    model = SparseGridInterpolator([LINE, square], 2, method=method).fit(f)
+    model = SparseGridInterpolator([LINE, square], 2, method=grid_method).fit(f)
     nodes, weights = np.polynomial.legendre.leggauss(6)
     nodes, weights = (
         ((np.arange(8)[:, None] + (nodes + 1) / 2) / 8).ravel(),
@@ -344,7 +338,6 @@ def test_a_matrix_singular_to_rounding_gets_a_ridge():
     assert_allclose(model.predict([0.3, 0.6]), f(np.array([[0.3], [0.6]])), atol=1e-6)
 
 
-@METHODS
 @pytest.mark.parametrize(
     ("function", "message"),
     [
@@ -353,15 +346,19 @@ def test_a_matrix_singular_to_rounding_gets_a_ridge():
             lambda x: np.where(x[:, 0] == 1 / 16, np.nan, 1),
             r"gave nan at \[0.0625, 0.5, 0.5, 0.5\]",
         ),
-        (lambda x: x, r"must give shape \(\d+,\)"),
+        (lambda x: x.T, r"must give shape \(\d+,\)"),
+        (lambda x: x[:, :0], r"must give shape \(\d+,\)"),
+        (lambda x: x[:, :1] + x[:, 1], r"values of one shape, but has given \(\) .* \(\d+,\)"),
+        (lambda x: x[:, : 2 + (x[0, 0] < 0.5)], "values of one shape"),
+        (lambda x: np.where(x == 1 / 16, [1, 1, np.inf, 1], 1), r"gave inf at .*, in output \[2\]"),
         (lambda x: 1j * x[:, 0], "real numbers"),
         (np.ones(5), "one number for each of its 209 points"),
         ("sin", "a function or an array"),
     ],
 )
-def test_a_bad_function_is_named_on_all_ranks(function, message, method):
+def test_a_bad_function_is_named_on_all_ranks(function, message, grid_method):
     with pytest.raises(ValueError, match=message):
-        model_of("intervals", method=method).fit(function)
+        model_of("intervals", method=grid_method).fit(function)
 
 
 def test_bad_input_is_refused_on_all_ranks():

@@ -15,8 +15,6 @@ import hpcms
 from hpcms import Factor, FitWarning, Gaussian, Matern, SparseGridInterpolator, Wendland
 from hpcms.methods.sparse_grid.merging import merge
 
-METHODS = pytest.mark.parametrize("method", ["combination", "surplus"])
-
 
 def fitted(model, f):
     """Return the model and the text of its warnings."""
@@ -62,6 +60,7 @@ def exact_combination(model, f, x):
     return total.astype(float)
 
 
+@pytest.mark.usefixtures("short_of_memory")
 @pytest.mark.parametrize("seed", range(4))
 def test_wide_kernels_agree_with_exact_arithmetic(seed):
     random = np.random.default_rng(seed)
@@ -80,6 +79,7 @@ def test_wide_kernels_agree_with_exact_arithmetic(seed):
 
 
 @pytest.mark.filterwarnings("ignore::hpcms.FitWarning")
+@pytest.mark.usefixtures("short_of_memory")
 @pytest.mark.parametrize("seed", range(12))
 def test_both_methods_give_one_model_on_any_ranks(seed, folder):
     problem = draw(seed, most_points=4000, queries=20, widths=(2, 20))
@@ -124,8 +124,7 @@ def test_the_estimate_is_near_the_true_error():
     assert 2 / 3 < np.median(ratios) < 3 / 2
 
 
-@METHODS
-def test_the_estimate_calls_no_function_and_ignores_units(method):
+def test_the_estimate_calls_no_function_and_ignores_units(grid_method):
     estimates = []
     for side, unit in [(1, 1), (1e4, 1e-30), (1e-3, -1e30)]:
         factors, calls = [Factor.dyadic(Matern(1.5, 2 * side), (side, 2 * side))] * 3, []
@@ -134,7 +133,7 @@ def test_the_estimate_calls_no_function_and_ignores_units(method):
             calls.append(x.copy())
             return unit * np.sin(x.sum(axis=1) / side)
 
-        model = SparseGridInterpolator(factors, 4, method=method).fit(f)
+        model = SparseGridInterpolator(factors, 4, method=grid_method).fit(f)
         points = gathered(np.concatenate([np.empty((0, 3)), *calls]))
         assert len(points) == model.plan()["evaluations"]
         assert len(np.unique(points, axis=0)) == model.plan()["points"]
@@ -288,7 +287,6 @@ def noise(x):
     return np.sin(1e6 * np.sqrt(1 + x @ np.arange(1, x.shape[1] + 1)))
 
 
-@METHODS
 @pytest.mark.parametrize("count", [2, 5])
 @pytest.mark.parametrize(
     ("kernel", "side", "f", "message"),
@@ -297,20 +295,22 @@ def noise(x):
             Matern(1.5),
             300,
             lambda x: np.cos(x.sum(axis=1) / 300),
-            "mean.* too short for the bounds",
+            "do not reach.* too short for the bounds",
         ),
-        (Gaussian(1e-3), 1, lambda x: x.sum(axis=1), "mean.* too short for the bounds"),
+        (Gaussian(1e-3), 1, lambda x: x.sum(axis=1), "do not reach.* too short for the bounds"),
         (Matern(0.5, 0.3), 1, lambda x: 1e4 + x[:, 0], "mean.* subtract the mean"),
         (Matern(1.5), 1, lambda x: x[:, 0] + noise(x) / 100, "last level did not lower.* noisy"),
         (Gaussian(0.3), 1, lambda x: np.sign(x.mean(axis=1) - 0.45), "last level.* too smooth"),
     ],
 )
-def test_a_poor_fit_names_its_cause(kernel, side, f, message, count, method):
-    model = SparseGridInterpolator([Factor.dyadic(kernel, (0, side))] * count, 5, method=method)
+def test_a_poor_fit_names_its_cause(kernel, side, f, message, count, grid_method):
+    model = SparseGridInterpolator(
+        [Factor.dyadic(kernel, (0, side))] * count, 5, method=grid_method
+    )
     with pytest.warns(FitWarning, match=message) as caught:
         model.fit(f)
     assert [warning.filename for warning in caught] == [__file__]
-    if method == "combination":
+    if grid_method == "combination":
         with pytest.warns(FitWarning, match=message):
             model.stream(f, mine(uniform(4, count)))
 

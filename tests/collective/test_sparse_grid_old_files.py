@@ -53,7 +53,9 @@ def test_a_stream_goes_on_only_where_the_matrices_are_well_conditioned(kernel, f
             lambda x: calls.append(len(x)) or f(x), mine(X), checkpoint=checkpoint
         )
         assert_allclose(gathered(values), expected(kernel).predict(X), atol=1e-10)
-    assert (WORLD.allreduce(sum(calls)) < model.plan()["evaluations"]) == (kernel == "narrow")
+    assert (WORLD.allreduce(sum(calls)) < model.plan()["evaluations_by_subgrids"]) == (
+        kernel == "narrow"
+    )
 
 
 def test_old_parts_are_merged_with_each_other_and_with_new_ones(cli, folder):

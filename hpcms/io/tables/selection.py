@@ -98,15 +98,15 @@ def select_coordinates(table: Table, coords: Words, lonlat: bool = False) -> Sel
 
 
 def select_values(table: Table, values: Sequence[str] | None, names: Sequence[str]) -> Selection:
-    """Select one column of values, and the coordinates in `names` if the table has them too."""
+    """Select the columns of values, and the coordinates in `names` if the table has them too."""
     is_named = all(matches(table, name) for name in names)
     chosen = find_all(table, names, "the job") if is_named else []
     others = [] if values else [each for each in numeric_columns(table) if each not in chosen]
     value_columns = find_all(table, values, "--values") if values else others[-1:]
-    if len(value_columns) != 1:
-        raise ValueError(f"{table.path} needs one column of values. {hint(table)}")
+    if not value_columns:
+        raise ValueError(f"{table.path} needs a column of values. {hint(table)}")
     is_unnamed = not any(each.name for each in table.columns)
-    if is_unnamed and len(table.columns) == len(names) + 1 and value_columns == [len(names)]:
+    if is_unnamed and sorted(value_columns) == list(range(len(names), len(table.columns))):
         chosen = list(range(len(names)))
     elif is_unnamed and not values and len(table.columns) > 1:
         raise ValueError(

@@ -22,7 +22,7 @@ from ...inputs import require_integer
 from ...parallel import Comm, collectively, run_in_turns, run_jobs
 from ..report import Log, paced
 from .direction import Direction, FactorQuery
-from .grid import SparseGrid, Tensors, unfolded
+from .grid import SparseGrid, Tensors, entries_shape, unfolded
 from .sampling import Sampler, ValueList, batch_size
 
 # Given a batch's range, it returns the subgrids that need values, and the work to do after that.
@@ -40,7 +40,7 @@ def checked_part(part: Any, method: str) -> tuple[int, int] | None:
     return number, require_integer("the number of parts", part[1], number)
 
 
-def batch_cuts(grid: SparseGrid, ranks: int, part: tuple[int, int]) -> Indices:
+def batch_cuts(grid: SparseGrid, ranks: int, columns: int, part: tuple[int, int]) -> Indices:
     """Return where batches start and end in the list of all subgrids' entries.
 
     Part (k, n) is the k-th of n equal shares of that list. Each cut moves back to a subgrid's
@@ -48,7 +48,7 @@ def batch_cuts(grid: SparseGrid, ranks: int, part: tuple[int, int]) -> Indices:
     """
     numbering, (number, count) = grid.subgrids.numbering, part
     begin, end = (numbering.total * k // count for k in (number - 1, number))
-    cuts = np.append(np.arange(begin, end, batch_size(end - begin, ranks)), end)
+    cuts = np.append(np.arange(begin, end, batch_size(end - begin, ranks, columns)), end)
     inner = cuts < numbering.total
     cuts[inner] = numbering.places(numbering.indices_at(cuts[inner]))
     return cuts
@@ -94,13 +94,13 @@ class OwnedBlocks:
         self._lowest, self._counts = _owned_levels(subgrids, self._free_axis)
         indices = subgrids.indices.repeat(self._counts, axis=0)
         indices[:, self._free_axis] = ranges(self._lowest, self._counts)
-        values = np.empty(grid.blocks.sizes(indices).sum())
+        values = np.empty(entries_shape(grid.blocks.sizes(indices).sum(), subgrids.columns))
         self.blocks = Tensors(grid.blocks, grid.order.places(indices), indices, values)
 
-    def hierarchise(self) -> tuple[float, float]:
+    def hierarchise(self) -> Floats:
         """Compute the blocks' surpluses from the values on the subgrids.
 
-        Return the sum and the sum of squares of the function's values at the blocks' points.
+        Return the moments of the function's values at the blocks' points.
         """
         subgrids, axis, lowest = self._subgrids, self._free_axis, self._lowest
         grid, tiling, values = subgrids.tiling.grid, self.blocks.tiling, self.blocks.values
@@ -109,16 +109,17 @@ class OwnedBlocks:
         def fill(rows: Indices, corrections: list[list[Floats]] | None) -> None:
             native.own_blocks(
                 subgrids.indices[rows], tiling.starts, tiling.counts, axis, lowest[rows],
-                corrections, subgrids.offsets[rows], subgrids.values, starts[rows], values,
+                corrections, subgrids.offsets[rows], subgrids.values.reshape(-1), starts[rows],
+                values.reshape(-1), subgrids.columns,
             )  # fmt: skip
 
         is_large = grid.is_large(subgrids.indices)
         fill(np.arange(len(is_large)), None)  # without corrections, this only copies the values
-        moments = native.moments(values)
+        moments = self.blocks.moments()
         fill(np.flatnonzero(~is_large), [direction.corrections for direction in grid.directions])
         for row in np.flatnonzero(is_large):
             surpluses = _large_surpluses(subgrids, row, axis, int(lowest[row]))
-            values[starts[row] : starts[row + 1]] = surpluses
+            values[starts[row] : starts[row + 1]] = surpluses.reshape(-1, *values.shape[1:])
         return moments
 
 

@@ -3,6 +3,9 @@
 These are functions, and not methods, so that they stay out of the released interface.
 """
 
+from dataclasses import replace
+from typing import Any
+
 from ...arrays import Floats
 from ...io.atomic import PathLike
 from .estimate import GridErrorEstimate
@@ -22,8 +25,17 @@ def box_of(model: SparseGridInterpolator) -> list[list[float]]:
     return model._box
 
 
-def resources_of(model: SparseGridInterpolator) -> GridResources:
-    return model._resources
+def resources_of(model: SparseGridInterpolator, columns: int = 1) -> GridResources:
+    return replace(model._resources, columns=columns)
+
+
+def plan_for(model: SparseGridInterpolator, ranks: int) -> dict[str, Any]:
+    return model._plan(ranks)
+
+
+def warn_of_scales(model: SparseGridInterpolator) -> None:
+    """Warn of length scales that do not suit their bounds, as a fit would. Collective."""
+    model._warn_of_scales()
 
 
 def checked_grid(model: SparseGridInterpolator) -> SparseGrid:

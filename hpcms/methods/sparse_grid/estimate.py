@@ -5,8 +5,9 @@ the norm of a level's change is about the error of the level before, and the rem
 norm of the sum of all changes that further levels would make.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from math import inf, sqrt
 
 import numpy as np
@@ -14,7 +15,9 @@ import numpy as np
 from ...arrays import Floats
 from ...errors import FitWarning, warn
 from .factor import Factor
-from .gaps import NOTICEABLE
+from .gaps import NOTICEABLE, WIDE_GAPS
+from .length_scales import GAPS, Fault, longest_side, scale_on_side
+from .record import GridReport
 from .sketch import Sketch
 
 # A rate is the norm of a level's change over that of the level before. These are heuristics, which
@@ -24,10 +27,7 @@ _SLOWEST_RATE = 2**-0.5  # the L² rate at a jump
 _STALLED_RATE = 0.95  # a rate this near to 1 counts as no progress
 _AS_THE_MEAN = 2**-0.5  # an error of this many standard deviations explains half of the variance
 _LARGE = 0.5  # an error above this share of the values always gets a warning
-_WIDE_GAPS = 0.2  # a loss between the points from which a warning is due, whatever the function
 _ROUNDING = 1e-6  # nearly singular matrices end the convergence at about this relative error
-
-_GAPS = "the kernels do not reach between the points"
 
 
 @dataclass(frozen=True)
@@ -40,31 +40,80 @@ class GridErrorEstimate:
         The RMS error at unseen points divided by the RMS of the values, or None if it is unknown.
     warning : str or None
         The text of a `FitWarning`, if the fit is poor.
+    cause : str or None
+        The fault that the warning blames.
+    rmse : list, or None
+        With several outputs, each one's RMS error in its own unit, or None where it is unknown.
     """
 
     error: float | None = None
     warning: str | None = None
+    cause: Fault | None = None
+    rmse: list[float | None] | None = None
 
     def warn(self) -> None:
         if self.warning:
             warn(self.warning, FitWarning)
 
+    def reported(self) -> GridReport:
+        """Return the estimate's entries of the report."""
+        if self.rmse is None:
+            return {"estimated_error": self.error}
+        return {"estimated_error": self.error, "estimated_rmse": self.rmse}
+
 
 def estimate_error(
-    sketch: Sketch, mean_of_one: float, gap_losses: Floats, ridge: float, factors: Sequence[Factor]
+    sketches: Sequence[Sketch],
+    mean_of_one: float,
+    gap_losses: Floats,
+    ridge: float,
+    factors: Sequence[Factor],
+    known_faults: Collection[Fault] = (),
 ) -> GridErrorEstimate:
-    """Estimate a fit's error from the sketch of all its blocks. Local.
+    """Estimate a fit's error from each output's sketch of all blocks. Local.
 
     `mean_of_one` is the mean over the domain of the interpolant of the constant 1, `gap_losses` is
     the result of the function of that name, and `ridge` is the largest ridge that a factor's matrix
-    has needed.
+    has needed. There is no warning of the `known_faults`, of which the user has been told.
     """
+    spans = cache(partial(_spans, factors))
+    found = [_of_output(each, mean_of_one, gap_losses, ridge, factors, spans) for each in sketches]
+    estimates = [replace(e, warning=None) if e.cause in known_faults else e for e, _ in found]
+    if len(estimates) == 1:
+        return estimates[0]
+    errors = np.array([each.error or 0.0 for each in estimates])
+    sizes = np.array([size for _, size in found])
+    rmse = [each.error and _rounded(each.error * size) for each, size in found]
+    error = warning = None
+    if np.isfinite(sizes).all() and sizes.any():
+        shares = sizes / sizes.max()
+        error = _rounded(_rms(errors * shares) / _rms(shares))
+    if poor := [column for column, each in enumerate(estimates) if each.warning]:
+        worst = max(poor, key=errors.__getitem__)
+        warning = (
+            f"the fit is poor for {len(poor):,} of its {len(estimates):,} outputs, and worst for "
+            f"output {worst + 1}, counted from 1: {estimates[worst].warning}"
+        )
+    return GridErrorEstimate(error, warning, None, rmse)
+
+
+def _of_output(
+    sketch: Sketch,
+    mean_of_one: float,
+    gap_losses: Floats,
+    ridge: float,
+    factors: Sequence[Factor],
+    spans: Callable[[], list[float]],
+) -> tuple[GridErrorEstimate, float]:
+    """Return one output's estimate, and the RMS of its values to which the error is relative."""
     losses = gap_losses[0]
     # Values that are all zero say nothing about the function between the points.
     if not (sketch.counts[1] and sketch.moments[1] and np.isfinite(sketch.numbers).all()):
+        unknown = 0.0 if np.isfinite(sketch.numbers).all() else inf
         if losses.max() <= _LARGE:
-            return GridErrorEstimate()
-        return GridErrorEstimate(None, f"{_GAPS}. {_too_short(factors, losses, has_offset=False)}")
+            return GridErrorEstimate(), unknown
+        advice = _too_short(factors, spans(), losses, has_offset=False)
+        return GridErrorEstimate(None, f"{GAPS}. {advice}", "short"), unknown
     mean, mean_square = (sketch.moments / sketch.counts.sum()).tolist()
     # From here on, the unit is the RMS of the values on the grid.
     changes, deficit = sketch.functionals / sqrt(mean_square), abs(1 - mean_of_one)
@@ -95,7 +144,8 @@ def estimate_error(
     error, least_error = max(error, shown), max(error / 2, shown)
     # The function's RMS over the domain is that on the grid, as far as the interpolant allows.
     size = min(max(1, total - error * has_rate), total + error) or 1
-    relative = float(f"{max(error / size, np.finfo(float).eps):.3g}")
+    relative = _rounded(max(error / size, float(np.finfo(float).eps)))
+    unit = size * sqrt(mean_square)
 
     spread = sqrt(max(1 - mean**2 / mean_square, 0))
     if spread < _ROUNDING:
@@ -111,18 +161,23 @@ def estimate_error(
         )
     if least_error > _AS_THE_MEAN * spread or error > _LARGE * size:
         symptoms.append("the fit predicts little or no better than the mean of the values")
-    if losses.max() > _WIDE_GAPS:
-        symptoms.append(_GAPS)
+    if losses.max() > WIDE_GAPS:
+        symptoms.append(GAPS)
     if not symptoms:
-        return GridErrorEstimate(relative)
+        return GridErrorEstimate(relative), unit
     # Kernels that reach only on the finest level make its change large, and so the estimate.
     losses = gap_losses.max(axis=0)
-    if _GAPS in symptoms or max(shortfall, _joint(losses)) > error / 3:
-        cause = _too_short(factors, losses, has_offset=spread < _LARGE / 2)
+    cause: Fault
+    if GAPS in symptoms or max(shortfall, _joint(losses)) > error / 3:
+        cause, advice = "short", _too_short(factors, spans(), losses, spread < _LARGE / 2)
     else:
-        cause = _other_cause(factors, is_singular=ridge > 0)
-    message = f"{', and '.join(symptoms)}. The estimated error is {relative:.2g}. {cause}"
-    return GridErrorEstimate(relative, message)
+        cause, advice = "long" if ridge else "rough", _other_cause(factors, spans(), ridge > 0)
+    message = f"{', and '.join(symptoms)}. The estimated error is {relative:.2g}. {advice}"
+    return GridErrorEstimate(relative, message, cause), unit
+
+
+def _rounded(error: float) -> float:
+    return float(f"{error:.3g}")
 
 
 def _rms(values: Floats) -> float:
@@ -145,30 +200,23 @@ def _joint(losses: Floats) -> float:
 
 def _spans(factors: Sequence[Factor]) -> list[float]:
     """Return each factor's longest side, in units of the distance at which its kernel is 1/2."""
-    return [_side(each) / each.kernel._profile(each._dim).distance_at(0.5) for each in factors]
+    return [longest_side(f) / f.kernel._profile(f._dim).distance_at(0.5) for f in factors]
 
 
-def _side(factor: Factor) -> float:
-    return float(np.ptp(factor._extent, axis=0).max())
-
-
-def _example(factors: Sequence[Factor], axis: int) -> str:
-    scale, side = factors[axis].kernel.length_scale, _side(factors[axis])
-    return f"factor {axis + 1} has {scale:.3g} on a side of {side:.3g}"
-
-
-def _too_short(factors: Sequence[Factor], losses: Floats, has_offset: bool) -> str:
+def _too_short(
+    factors: Sequence[Factor], spans: list[float], losses: Floats, has_offset: bool
+) -> str:
     """Return the advice for narrow kernels. It names the largest loss, or else the longest span."""
-    example = _example(factors, int(np.lexsort(np.array([_spans(factors), losses]))[-1]))
+    example = scale_on_side(factors, int(np.lexsort(np.array([spans, losses]))[-1]))
     return (
         f"The likely cause is a length scale that is too short for the bounds: {example}. "
         f"Lengthen it{', subtract the mean from the values,' * has_offset} or raise the level"
     )
 
 
-def _other_cause(factors: Sequence[Factor], is_singular: bool) -> str:
+def _other_cause(factors: Sequence[Factor], spans: list[float], is_singular: bool) -> str:
     """Return the advice for a poor fit with kernels that reach. It names the shortest span."""
-    example = _example(factors, int(np.argmin(_spans(factors))))
+    example = scale_on_side(factors, int(np.argmin(spans)))
     if is_singular:
         return (
             f"The likely cause is a length scale that is too long for the bounds, or a kernel that "

@@ -27,12 +27,15 @@ class PointSums:
 
     Row q of each factor's query belongs to point q. A table holds a factor's basis functions at
     some of the points. Set `keeps_tables` to cache the tables if `add` will be called many times.
+    `sums` has a row for each point, and a column for each output.
     """
 
-    def __init__(self, tiling: Tiling, queries: list[FactorQuery], keeps_tables: bool) -> None:
+    def __init__(
+        self, tiling: Tiling, queries: list[FactorQuery], columns: int, keeps_tables: bool
+    ) -> None:
         self._tiling, self._probes = tiling, queries
         self._tables = cache(self._tabulate) if keeps_tables else self._tabulate
-        self.sums = np.zeros(len(queries[0]))
+        self.sums = np.zeros((len(queries[0]), columns))
         has_many = len(self.sums) > _POINTS_PER_TABLE and not tiling.is_combined
         self._tabulated = [
             sum(size <= _LAGRANGE_POINTS for size in direction.sizes[: direction.dense_levels])
@@ -45,11 +48,13 @@ class PointSums:
         tiling, weights = self._tiling, tensors.weights
         is_large = tiling.grid.is_large(tensors.indices, self._tabulated)
         small = np.flatnonzero(~is_large) if is_large.any() else slice(len(weights))
-        arrays = weights[small], tensors.offsets[small], tensors.values
+        arrays = weights[small], tensors.offsets[small], tensors.rows
         indices = tensors.indices[small]
         for start in range(0, len(self.sums) if len(indices) else 0, _POINTS_PER_TABLE):
             out = self.sums[start : start + _POINTS_PER_TABLE]
-            contract(indices, tiling.starts, tiling.counts, *arrays, self._tables(start), out)
+            terms = np.zeros(out.shape[::-1])
+            contract(indices, tiling.starts, tiling.counts, *arrays, self._tables(start), terms)
+            out += terms.T
         for row in np.flatnonzero(is_large):
             self._add_large(_TensorTerm(tensors, row, self._tabulated), weights[row])
 
@@ -73,15 +78,15 @@ class PointSums:
                 if axis != longest:
                     rest = rest.reshape(len(query), term.shape[axis], -1)
                     rest = np.einsum("qkr,kq->qr", rest, term.table(axis, query))
-            self.sums[start : start + step] += weight * rest[:, 0]
+            self.sums[start : start + step] += weight * rest
 
 
 def on_tensor_grid(tensors: Tensors, queries: Sequence[FactorQuery]) -> Floats:
-    """Return the tensors' sum on the product of the queries' points, flattened in C order."""
+    """Return the tensors' sum on the product of the queries' points, flat, columns last."""
     tiling = tensors.tiling
     tabulated = [direction.dense_levels for direction in tiling.grid.directions]
     tables = list(map(partial(_table, tiling), tiling.grid.directions, queries, tabulated))
-    total = np.zeros(prod(map(len, queries)))
+    total = np.zeros(prod(map(len, queries)) * tensors.columns)
     for row, weight in enumerate(tensors.weights):
         term = _TensorTerm(tensors, row, tabulated)
         entries, shape = weight * term.entries, list(term.shape)

@@ -11,7 +11,7 @@ from ...kernels import describe, from_description
 from ...parallel import Comm, Exchange, collectively, first_row, require_memory, share_of
 from ..model import Arrays, Header
 from .factor import Factor
-from .grid import Tensors, Tiling
+from .grid import Tensors, Tiling, entries_shape
 from .levels import ListedLevels
 
 METHOD = "sparse-grid"
@@ -62,12 +62,12 @@ def read_factors(path: PathLike, header: Header) -> list[Factor]:
     return factors
 
 
-def read_tensors(comm: Comm, path: PathLike, tiling: Tiling) -> Tensors:
+def read_tensors(comm: Comm, path: PathLike, tiling: Tiling, columns: int) -> Tensors:
     """Read whole tensors, with about the same number of entries on each rank. Collective."""
     with collectively(comm), opened_arrays(path) as arrays:
         listed, total = arrays[NUMBERS], tiling.numbering.total
         numbers = listed[share_of(comm, len(listed))].astype(np.intp)
-        if arrays[VALUES].shape != (total,):
+        if arrays[VALUES].shape != entries_shape(total, columns):
             raise TypeError("its entries do not fill its tensors")
         tensors = tiling.select(numbers, np.empty(0))
     offsets = tensors.offsets
@@ -76,7 +76,7 @@ def read_tensors(comm: Comm, path: PathLike, tiling: Tiling) -> Tensors:
     middles = first_row(comm, offsets[-1]) + (offsets[1:] + offsets[:-1]) / 2
     exchange = Exchange(comm, (middles / total * comm.size).astype(np.intp))
     numbers, count = exchange.forward(numbers), int(exchange.forward(np.diff(offsets)).sum())
-    require_memory(comm, 8 * count, str(path), "use more nodes")
+    require_memory(comm, 8 * count * columns, str(path), "use more nodes")
     first = first_row(comm, count)
     with collectively(comm), opened_arrays(path) as arrays:
         values: Floats = arrays[VALUES][first : first + count].astype(float, copy=False)

@@ -17,6 +17,7 @@ from .factor import Factor
 from .levels import CloudLevels, sites_in_box
 
 NOTICEABLE = 0.02  # an interpolant that loses this share of a constant has not begun to converge
+WIDE_GAPS = 0.2  # a loss between the points from which a warning is due, whatever the function
 
 _PROBES = 64  # more probes would find rarer gaps, and take longer
 _MOST_USED = 0.25  # if a level has this share of a cloud, probes on its points hide 13 % of a loss

@@ -13,7 +13,7 @@ from math import prod
 import numpy as np
 
 from ..._native import indices as native
-from ..._native.tensors import fill_points
+from ..._native.tensors import fill_points, moments
 from ...arrays import Array, Floats, Indices, Mask, offsets_of
 from ...kernels import describe
 from ...parallel import Comm, Exchange, reduce_sum, share_of
@@ -175,7 +175,10 @@ class Tiling:
 
 @dataclass(frozen=True, eq=False)
 class Tensors:
-    """Some tensors of a tiling. `values` has their entries, tensor after tensor in C order."""
+    """Some tensors of a tiling. `values` has their entries, tensor after tensor in C order.
+
+    It has the shape (entries,) for one output, and (entries, columns) for more.
+    """
 
     tiling: Tiling
     numbers: Indices
@@ -185,6 +188,19 @@ class Tensors:
     @cached_property
     def offsets(self) -> Indices:
         return offsets_of(self.tiling.sizes(self.indices))
+
+    @property
+    def columns(self) -> int:
+        return prod(self.values.shape[1:])
+
+    @property
+    def rows(self) -> Floats:
+        """A view of the values with the shape (entries, columns), even for one output."""
+        return self.values.reshape(-1, self.columns)
+
+    def moments(self) -> Floats:
+        """Return each column's sum and sum of squares, as two rows."""
+        return moments(self.rows, np.array([0]), np.array([len(self.values)]))
 
     @property
     def weights(self) -> Floats:
@@ -205,13 +221,18 @@ class Tensors:
 
     def __getitem__(self, row: int) -> Floats:
         """Return a flat view of one tensor, which may have more axes than NumPy allows."""
-        return self.values[self.offsets[row] : self.offsets[row + 1]]
+        return self.values[self.offsets[row] : self.offsets[row + 1]].reshape(-1)
+
+
+def entries_shape(count: int, columns: int) -> tuple[int, ...]:
+    """Return the shape of the values of tensors with `count` entries."""
+    return (count,) if columns == 1 else (count, columns)
 
 
 def unfolded(entries: Floats, shape: Sequence[int], axis: int) -> Floats:
     """Return a tensor with three axes: `axis`, all those before it, and all those after it.
 
-    The result is a view if `entries` is flat.
+    The result is a view if `entries` is flat. Any columns of the entries are part of its last axis.
     """
     return entries.reshape(prod(shape[:axis]), shape[axis], -1).transpose(1, 0, 2)
 

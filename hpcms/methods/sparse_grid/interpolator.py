@@ -1,7 +1,7 @@
 """The sparse-grid estimator, after Griebel, Harbrecht and Multerer (sections 3.2 and 3.5)."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, partial
 from operator import attrgetter
@@ -11,9 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats, skipping_missing
+from ...errors import FitWarning, warn
 from ...inputs import LARGEST_DIMENSION, checked_queries, require_choice, require_same
 from ...io.atomic import PathLike
-from ...parallel import Comm, Phases, collectively, one_blas_thread, reduce_sum, self_comm, world
+from ...parallel import (
+    Comm,
+    Phases,
+    collectively,
+    memory_per_rank,
+    on_root,
+    one_blas_thread,
+    reduce_sum,
+    self_comm,
+    world,
+)
 from ..embedding import Embedding
 from ..identity import digest_of_list
 from ..layout import Layout
@@ -27,6 +38,7 @@ from .fitting import GridFit, Source
 from .grid import SparseGrid, Tensors
 from .index_set import IndexSet, as_fraction, weights_for
 from .legacy import warn_of_cancellation
+from .length_scales import Fault, unsuited_scales
 from .record import GridReport
 from .resources import GridResources
 from .store import require_disk
@@ -67,9 +79,10 @@ class SparseGridInterpolator(Model[FittedGrid]):
     level : float, Fraction or str
         The level J ≥ 0. It may be a fraction, such as "14/3".
     method : {"combination", "surplus"}, default "combination"
-        Both give the same model. "combination" works on each tensor grid with c_j ≠ 0 by itself, so
-        it can stream and be fitted in parts. "surplus" hierarchises the whole grid at once, and
-        evaluates the function only once at each point.
+        Both give the same model. "combination" can stream and be fitted in parts, by working on
+        each tensor grid with c_j ≠ 0 by itself. Where memory allows, it evaluates the function only
+        once at each point, on whichever rank is free. "surplus" always evaluates it once, and each
+        rank takes a fixed share of the points.
     weights : str or sequence of float, Fraction or str, optional
         The weights w, which are scaled so that the largest is 1. Give a positive number or a text
         such as "2/3" for each factor, or a rule that balances the factors' "accuracy", their
@@ -146,24 +159,16 @@ class SparseGridInterpolator(Model[FittedGrid]):
             It has the points of each factor's finest level ("factor_points"), the grid's distinct
             "points", the number of tensors to transform ("subproblems"), the "evaluations" of the
             function, and the surpluses to store ("entries"). "memory_per_rank",
-            "memory_without_entries" and "disk" are estimates in bytes.
+            "memory_without_entries" and "disk" are estimates in bytes, for one output. There is one
+            evaluation for each point if this node's memory allows it. "evaluations_by_subgrids"
+            counts those of a fit that lacks the memory; all parts together take about as many.
 
         Raises
         ------
         ValueError
             If a factor has too few levels, or the weights need too large a common denominator.
         """
-        resources = self._resources
-        return {
-            "factor_points": resources.factor_sizes,
-            "points": resources.points,
-            "subproblems": resources.subproblems,
-            "evaluations": resources.evaluations,
-            "entries": resources.points,
-            "memory_per_rank": resources.memory(self.comm.size),
-            "memory_without_entries": resources.overhead,
-            "disk": resources.disk,
-        }
+        return self._plan(self.comm.size)
 
     def points(self) -> Floats:
         """Return this rank's share of the grid's distinct points. Collective.
@@ -178,8 +183,14 @@ class SparseGridInterpolator(Model[FittedGrid]):
         ------
         ValueError
             If a factor has too few levels, or the points do not fit in memory.
+
+        Warns
+        -----
+        FitWarning
+            If a factor's length scale does not suit its bounds.
         """
         grid = self._prepare(lambda needs: 8 * self._dim * needs.points // self.comm.size)
+        self._warn_of_scales()
         return grid.share_of_points(self.comm, 0, grid.size)
 
     def fit(
@@ -189,14 +200,16 @@ class SparseGridInterpolator(Model[FittedGrid]):
 
         Afterwards `report_["estimated_error"]` is the RMS error at unseen points divided by the RMS
         of the values, as extrapolated from the surpluses of the last levels. It is None if the grid
-        cannot tell, as below level 1 or if all values are zero.
+        cannot tell, as below level 1 or if all values are zero. With several outputs,
+        `report_["estimated_rmse"]` has the RMS error of each.
 
         Parameters
         ----------
-        f : callable, array_like of shape (n,), or None
-            A function that maps an array of shape (k, d) to k finite numbers. Or else the values in
-            the order of `points`: each rank passes any consecutive range of them, or None, and the
-            ranges follow each other in rank order.
+        f : callable, array_like of shape (n, ...), or None
+            A function that maps an array of shape (k, d) to finite values of shape (k, ...). Or
+            else the values in the order of `points`: each rank passes any consecutive range of
+            them, or None, and the ranges follow each other in rank order. The shape (k, 1) counts
+            as (k,).
         part : (int, int), optional
             The pair (k, n) computes only the k-th of n shares of the combination technique, counted
             from 1. Such a model can only be saved, for `hpcms sparse-grid merge`.
@@ -219,8 +232,9 @@ class SparseGridInterpolator(Model[FittedGrid]):
         Warns
         -----
         FitWarning
-            If the last level did not lower the error, if the fit predicts little or no better than
-            the mean of the values, or if a factor's kernels do not reach between its points.
+            Before the function is called, if a factor's length scale does not suit its bounds.
+            Afterwards, if the last level did not lower the error, or if the fit predicts little or
+            no better than the mean of the values.
         """
         comm, phases = self.comm, Phases(self.comm)
         with collectively(comm):
@@ -228,20 +242,32 @@ class SparseGridInterpolator(Model[FittedGrid]):
         require_same(comm, (part, callable(f)))
         parts = part[1] if part else 1
         case = comm.size, parts, bool(self.scratch), not callable(f)
-        self._prepare(lambda needs: needs.fit_bytes(*case), parts)
+
+        def fit_bytes(needs: GridResources) -> int:
+            return needs.fit_bytes(*case)
+
+        def cheapest(needs: GridResources) -> GridResources:
+            if part or not callable(f):
+                return needs
+            return needs.for_fit(comm.size, bool(self.scratch), memory_per_rank(comm))
+
+        self._prepare(fit_bytes, parts)
+        faults = self._warn_of_scales()
         with one_blas_thread():
             fitting = self._start_fit(f, checkpoint, phases, lambda: {"part": part})
-            if self.method == "surplus":
+            resources = self._chosen_resources(fitting, cheapest, fit_bytes, parts)
+            if resources.at_once:
                 tensors = fitting.by_hierarchisation(self.scratch)
             else:
                 tensors = fitting.by_combination(self.scratch, part or (1, 1))
             sketch, mean_of_one, losses, ridge = fitting.error_indicators()
         report: GridReport = {
             "method": self._METHOD,
-            "points": self._resources.points,
-            "subproblems": self._resources.subproblems,
-            "entries": self._resources.evaluations,
-            "factor_points": self._resources.factor_sizes,
+            "points": resources.points,
+            "subproblems": resources.subproblems,
+            "entries": resources.entries,
+            "evaluations": fitting.evaluations(),
+            "factor_points": resources.factor_sizes,
             "ridge": ridge,
             "resumed_entries": fitting.resumed,
         }
@@ -250,10 +276,13 @@ class SparseGridInterpolator(Model[FittedGrid]):
             report["part"], report["sketch"] = list(part), sketch.numbers.tolist()
             report["mean_of_one"], report["gap_losses"] = mean_of_one, losses.tolist()
         else:
-            estimate = estimate_error(sketch, mean_of_one, losses, ridge, self.factors)
-        report["estimated_error"] = estimate.error
+            sketches = sketch.split(fitting.columns)
+            estimate = estimate_error(sketches, mean_of_one, losses, ridge, self.factors, faults)
+        report.update(estimate.reported())
         report.update(cast(GridReport, phases.summary()))
-        layout = Layout(Embedding(False, [1.0] * self._dim), (), None, None, self._box)
+        layout = Layout(
+            Embedding(False, [1.0] * self._dim), fitting.value_shape, None, None, self._box
+        )
         self._state = FittedGrid(layout, tensors, report)
         estimate.warn()
         return self
@@ -262,7 +291,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
         """Return `fit(f).predict(x)` without storing a model. Collective.
 
         Each subproblem of the combination technique is solved, evaluated at the points of all
-        ranks, and discarded. The method must be "combination".
+        ranks, and discarded. The method must be "combination". A grid of up to 2²² points is held
+        for the call if memory allows, so that the function is evaluated only once at each point.
 
         Parameters
         ----------
@@ -276,7 +306,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
 
         Returns
         -------
-        ndarray of shape (n,)
+        ndarray of shape (n, ...)
             The interpolant's values, with NaN where a point has a NaN or masked coordinate.
 
         Raises
@@ -303,7 +333,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
 
         Returns
         -------
-        ndarray of shape (n, d)
+        ndarray of shape (n, ..., d)
             The partial derivatives, with a row of NaN where a point has a NaN or masked coordinate.
 
         Raises
@@ -311,7 +341,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
         ValueError
             If `x` has the wrong shape, or the model is not fitted or is only a part.
         """
-        return self._at(self._queries(x), range(self._dim))
+        rows = self._at(self._queries(x), range(self._dim))
+        return rows.reshape(len(rows), *self._fitted.layout.value_shape, self._dim)
 
     def predict_grid(self, axes: Sequence[ArrayLike]) -> Floats:
         """Evaluate the interpolant on a tensor product of point sets. Collective.
@@ -323,7 +354,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
 
         Returns
         -------
-        ndarray of shape (n_1, …, n_m)
+        ndarray of shape (n_1, …, n_m, ...)
             The values at all combinations of one point from each set. Every rank gets all of them.
 
         Raises
@@ -336,15 +367,17 @@ class SparseGridInterpolator(Model[FittedGrid]):
         ----------
         Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids", algorithm 4.
         """
-        return queries.on_grid(self.comm, self.factors, self._complete_tensors, axes)
+        tensors, shape = self._complete_tensors, self._fitted.layout.value_shape
+        return queries.on_grid(self.comm, self.factors, tensors, axes, shape)
 
-    def integrate(self) -> float:
+    def integrate(self) -> Any:
         """Integrate the interpolant over the product of the factors' boxes. Collective.
 
         Returns
         -------
-        float
-            The integral, which is the same on all ranks.
+        float or ndarray
+            The integral, which is the same on all ranks. Several outputs give an array in the shape
+            of one value.
 
         Raises
         ------
@@ -352,7 +385,9 @@ class SparseGridInterpolator(Model[FittedGrid]):
             If a factor has no `bounds` or more than three coordinates, or the model is not fitted
             or is only a part.
         """
-        return queries.integral(self.comm, self.factors, self._complete_tensors)
+        integrals = queries.integral(self.comm, self.factors, self._complete_tensors)
+        shape = self._fitted.layout.value_shape
+        return integrals.reshape(shape) if shape else float(integrals[0])
 
     def __repr__(self) -> str:
         settings = "".join(f", {name}={value!r}" for name, value in self._settings().items())
@@ -364,6 +399,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, comm=self_comm() if state["_state"] else world())
+        vars(self).pop("_resources", None)  # an earlier release's counts have other fields
 
     @property
     def _dim(self) -> int:
@@ -400,15 +436,81 @@ class SparseGridInterpolator(Model[FittedGrid]):
         require_same(comm, callable(f))
         points = checked_queries(comm, x, self._dim)
         count = reduce_sum(comm, len(points))
-        self._prepare(lambda needs: needs.stream_bytes(comm.size, count, not callable(f)))
-        fitting = self._start_fit(
-            f, checkpoint, Phases(comm), lambda: {"queries": digest_of_list(comm, points)}
-        )
-        at_own_points = partial(queries.at_own_points, comm, fitting.stream, max(count, 1))
-        values = skipping_missing(points, at_own_points)
+
+        def stream_bytes(needs: GridResources) -> int:
+            return needs.stream_bytes(comm.size, count, not callable(f))
+
+        def cheapest(needs: GridResources) -> GridResources:
+            if not (count and callable(f)):
+                return needs
+            return needs.for_stream(comm.size, count, memory_per_rank(comm))
+
+        self._prepare(stream_bytes)
+        faults = self._warn_of_scales()
         with one_blas_thread():
+            fitting = self._start_fit(
+                f, checkpoint, Phases(comm), lambda: {"queries": digest_of_list(comm, points)}
+            )
+            if self._chosen_resources(fitting, cheapest, stream_bytes, 0).at_once:
+                evaluate = partial(
+                    queries.at_points, comm, fitting.by_hierarchisation(None), [None]
+                )
+            else:
+                evaluate = partial(queries.at_own_points, comm, fitting.stream)
+            values = skipping_missing(points, evaluate).reshape(len(points), *fitting.value_shape)
             sketch, mean_of_one, losses, ridge = fitting.error_indicators()
-        return values, estimate_error(sketch, mean_of_one, losses, ridge, self.factors)
+        sketches = sketch.split(fitting.columns)
+        return values, estimate_error(sketches, mean_of_one, losses, ridge, self.factors, faults)
+
+    def _plan(self, ranks: int) -> dict[str, Any]:
+        """Return the plan for so many ranks, if each has the memory of this one. Local."""
+        own = self._resources
+        resources = own.for_fit(ranks, bool(self.scratch), memory_per_rank(self_comm()))
+        return {
+            "factor_points": resources.factor_sizes,
+            "points": resources.points,
+            "subproblems": resources.subproblems,
+            "evaluations": resources.evaluations,
+            "evaluations_by_subgrids": None if own.at_once else own.evaluations,
+            "entries": resources.points,
+            "memory_per_rank": resources.memory(ranks),
+            "memory_without_entries": resources.overhead,
+            "disk": resources.disk,
+        }
+
+    def _warn_of_scales(self) -> set[Fault]:
+        """Warn of unsuitable length scales, and return their faults. Collective."""
+        with one_blas_thread():
+            faults, message = on_root(
+                self.comm,
+                lambda: unsuited_scales(self.factors, self._index_set, lambda: self._grid),
+            )
+        if message:
+            warn(message, FitWarning)
+        return faults
+
+    def _chosen_resources(
+        self,
+        fitting: GridFit,
+        cheapest: Callable[[GridResources], GridResources],
+        rank_bytes: Callable[[GridResources], int],
+        parts: int,
+    ) -> GridResources:
+        """Choose the way to fit, now that the outputs and the checkpoint are known. Collective."""
+        resources = replace(self._resources, columns=fitting.columns)
+        if not fitting.has_batches():
+            resources = cheapest(resources)
+        self._require_room(resources, rank_bytes, parts)
+        return resources
+
+    def _require_room(
+        self, resources: GridResources, rank_bytes: Callable[[GridResources], int], parts: int
+    ) -> None:
+        comm = self.comm
+        resources.require_feasible(comm, rank_bytes(resources), self.method)
+        with collectively(comm):
+            if self.scratch and parts:
+                require_disk(self.scratch, resources.disk // parts // comm.size, str(resources))
 
     def _prepare(self, rank_bytes: Callable[[GridResources], int], parts: int = 0) -> SparseGrid:
         """Return the grid, after checking that it fits and that all ranks agree on it. Collective.
@@ -420,10 +522,8 @@ class SparseGridInterpolator(Model[FittedGrid]):
         require_same(comm, (self._settings(), self.scratch is None))
         with collectively(comm):
             resources = self._resources
-        resources.require_feasible(comm, rank_bytes(resources), self.method)
+        self._require_room(resources, rank_bytes, parts)
         with collectively(comm):
-            if self.scratch and parts:
-                require_disk(self.scratch, resources.disk // parts // comm.size, str(resources))
             digest = self._grid.digest
         require_same(comm, digest)
         return self._grid
@@ -435,7 +535,9 @@ class SparseGridInterpolator(Model[FittedGrid]):
             return {**self._settings(), "grid": grid.digest, **task(), "source": self._source_name}
 
         grid, log = self._grid, log_for(self.comm, self.verbose)
-        return GridFit(self.comm, grid, self.factors, f, checkpoint, identity, log, phases)
+        return GridFit(
+            self.comm, grid, self.factors, self.method, f, checkpoint, identity, log, phases
+        )
 
     def _value_rows(self, x: Any) -> Floats:
         return self._at(self._queries(x), [None])
@@ -470,7 +572,7 @@ class SparseGridInterpolator(Model[FittedGrid]):
         if grid.digest != function["digest"] or layout.dim != grid.dim:
             raise TypeError("its grid is not the one that was stored")
         tiling = grid.subgrids if files.holds_coefficients(header) else grid.blocks
-        tensors = files.read_tensors(comm, path, tiling)
+        tensors = files.read_tensors(comm, path, tiling, layout.columns)
         model._state = FittedGrid(layout, tensors, report)
         if tiling.is_combined:
             warn_of_cancellation(comm, tensors, str(path))

@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
+from math import prod
 from pathlib import Path
 from typing import Any, cast
 
@@ -72,6 +73,10 @@ def _joint_header(paths: Sequence[PathLike]) -> tuple[Header, GridErrorEstimate]
         report["seconds"] = sum(each["seconds"] for each in reports)
         report["ranks"] = sum(each["ranks"] for each in reports)
         report["ridge"] = max(each["ridge"] for each in reports)
+        if all("evaluations" in each for each in reports):
+            report["evaluations"] = sum(each["evaluations"] for each in reports)
+        else:
+            report.pop("evaluations", None)
         if all("sketch" in each for each in reports):
             sketch = Sketch(np.sum([each["sketch"] for each in reports], axis=0))
             factors = files.read_factors(paths[0], headers[0]["function"])
@@ -79,8 +84,9 @@ def _joint_header(paths: Sequence[PathLike]) -> tuple[Header, GridErrorEstimate]
                 model = SparseGridInterpolator(factors, **headers[0]["settings"], comm=self_comm())
                 losses = gap_losses(factors, model._grid.directions)
             mean_of_one = reports[0]["mean_of_one"]
-            estimate = estimate_error(sketch, mean_of_one, losses, report["ridge"], factors)
-        report["estimated_error"] = estimate.error
+            sketches = sketch.split(prod(headers[0]["layout"]["value_shape"]))
+            estimate = estimate_error(sketches, mean_of_one, losses, report["ridge"], factors)
+        report.update(estimate.reported())
     return headers[0] | {"report": report}, estimate
 
 
@@ -116,6 +122,7 @@ def _require_all_parts(paths: Sequence[PathLike], headers: Sequence[Header]) -> 
         report: GridReport = header["report"]
         return {
             "grid or kernel": header["function"]["digest"],
+            "shape of a value": header["layout"]["value_shape"],
             "source of values": report.get("source"),
             "number of parts": report["part"][1],
         }

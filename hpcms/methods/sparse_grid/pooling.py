@@ -13,6 +13,7 @@ from ...parallel import Comm, Exchange, allgather_rows, has_room, redistributed
 from .grid import Tensors
 
 _BATCH = 2**17  # queries that a rank gets at once: more need fewer messages, and more memory
+_BATCH_ANSWERS = 2**23  # the most numbers in the answers to those queries: 64 MiB
 _MOST_POOLED = 2**31 - 1  # numbers in one allgather
 _BYTES_PER_TENSOR = 64  # room for its number, offset and weight, beside two copies of its index
 
@@ -28,7 +29,7 @@ def summed_over_teams(
 
     All ranks call `terms` equally often, each with the tensors of its team and some points.
     """
-    own = [len(points), len(tensors.numbers), len(tensors.values)]
+    own = [len(points), len(tensors.numbers), tensors.values.size]
     queries, counts, entries = allgather_rows(comm, np.array([own], np.intp)).T
     total = int(queries.sum())
     index_bytes = 2 * len(tensors.tiling.counts) + _BYTES_PER_TENSOR
@@ -42,7 +43,8 @@ def summed_over_teams(
     # A rank with most of the queries would otherwise send most of their copies.
     edges = total * np.arange(comm.size + 1) // comm.size
     points = redistributed(comm, points, edges)
-    sums, step = np.empty((len(points), width)), max(_BATCH // teams, 1)
+    sums = np.empty((len(points), width))
+    step = max(min(_BATCH, _BATCH_ANSWERS // width) // teams, 1)
     for start in range(0, np.diff(edges).max(), step):
         batch = points[start : start + step]
         numbers = edges[comm.rank] + start + np.arange(len(batch))

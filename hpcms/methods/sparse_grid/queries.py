@@ -9,8 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats
-from ...inputs import checked_queries, require_same
-from ...parallel import Comm, collectively, in_batches, one_blas_thread, reduce_sum, require_memory
+from ...inputs import Shape, checked_queries, require_same
+from ...parallel import (
+    Comm,
+    allgather_rows,
+    collectively,
+    first_row,
+    one_blas_thread,
+    reduce_sum,
+    require_memory,
+)
 from .direction import FactorQuery
 from .evaluation import PointSums, on_tensor_grid
 from .factor import Factor
@@ -32,35 +40,40 @@ def factor_queries(
     ]
 
 
-def at_own_points(
-    comm: Comm, partial_sums: Callable[[Floats], Floats], batch: int, points: Floats
-) -> Floats:
-    """Sum the ranks' terms at this rank's points, in batches of all ranks' points. Collective."""
+def at_own_points(comm: Comm, partial_sums: Callable[[Floats], Floats], points: Floats) -> Floats:
+    """Sum the ranks' terms at all ranks' points, and return this rank's rows. Collective."""
+    first = first_row(comm, len(points))
     with one_blas_thread():
-        return in_batches(comm, points, lambda rows: reduce_sum(comm, partial_sums(rows)), batch)
+        sums = reduce_sum(comm, partial_sums(allgather_rows(comm, points)))
+    return sums[first : first + len(points)].copy()
 
 
 def at_points(
     comm: Comm, tensors: Tensors, derivatives: Sequence[int | None], points: Floats
 ) -> Floats:
-    """Return a column for each partial derivative at this rank's points. Collective.
+    """Return a row for each of this rank's points, with each output's derivatives. Collective.
 
     A derivative of None stands for the values.
     """
+    width = tensors.columns * len(derivatives)
 
     def terms(pooled: Tensors, batch: Floats) -> Floats:
-        sums = np.empty((len(batch), len(derivatives)))
+        sums = np.empty((len(batch), tensors.columns, len(derivatives)))
         with collectively(comm):
-            for column, axis in enumerate(derivatives if len(batch) else ()):
-                sums[:, column] = _terms(pooled, factor_queries(pooled.tiling.grid, batch, axis))
-        return sums
+            for number, axis in enumerate(derivatives if len(batch) else ()):
+                sums[..., number] = _terms(pooled, factor_queries(pooled.tiling.grid, batch, axis))
+        return sums.reshape(len(batch), width)
 
     with one_blas_thread():
-        return summed_over_teams(comm, tensors, points, terms, len(derivatives))
+        return summed_over_teams(comm, tensors, points, terms, width)
 
 
 def on_grid(
-    comm: Comm, factors: Sequence[Factor], tensors: Tensors, axes: Sequence[ArrayLike]
+    comm: Comm,
+    factors: Sequence[Factor],
+    tensors: Tensors,
+    axes: Sequence[ArrayLike],
+    value_shape: Shape,
 ) -> Floats:
     """Return the values on the product of the point sets, on every rank. Collective."""
     with collectively(comm):
@@ -69,7 +82,7 @@ def on_grid(
     pairs = zip(axes, factors, strict=True)
     sets = [checked_queries(comm, points, factor._dim, may_miss=False) for points, factor in pairs]
     require_same(comm, [sha256(points.tobytes()).digest() for points in sets])
-    shape = tuple(map(len, sets))
+    shape = (*map(len, sets), *value_shape)
     require_memory(comm, 32 * prod(shape), f"a grid of shape {shape}", "use fewer points")
     if not prod(shape):
         return np.empty(shape)
@@ -78,8 +91,8 @@ def on_grid(
     return reduce_sum(comm, sums).reshape(shape)
 
 
-def integral(comm: Comm, factors: Sequence[Factor], tensors: Tensors) -> float:
-    """Return the interpolant's integral over the product of the factors' boxes. Collective."""
+def integral(comm: Comm, factors: Sequence[Factor], tensors: Tensors) -> Floats:
+    """Return each output's integral over the product of the factors' boxes. Collective."""
     for number, factor in enumerate(factors, start=1):
         if factor._box is None or factor._dim > MAX_DIMENSION:
             raise ValueError(
@@ -92,6 +105,6 @@ def integral(comm: Comm, factors: Sequence[Factor], tensors: Tensors) -> float:
 
 
 def _terms(tensors: Tensors, queries: list[FactorQuery]) -> Floats:
-    sums = PointSums(tensors.tiling, queries, keeps_tables=False)
+    sums = PointSums(tensors.tiling, queries, tensors.columns, keeps_tables=False)
     sums.add(tensors)
     return sums.sums

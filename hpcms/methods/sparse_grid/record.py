@@ -4,17 +4,19 @@ from typing import Any, TypedDict
 
 
 class GridReport(TypedDict, total=False):
-    """The dictionary that users see as `report_`. docs/sparse-grids.md describes its keys.
+    """The dictionary that users see as `report_`. docs/fixed-grids.md describes its keys.
 
     Only a part of a fit has `part`, `sketch`, `mean_of_one` and `gap_losses`, and only a fit by the
-    command line has `source`. A merged model lacks `resumed_entries` and `phases`, and a file of
-    the first release lacks `estimated_error`.
+    command line has `source`. Only a model with several outputs has `estimated_rmse`. A merged
+    model lacks `resumed_entries` and `phases`, and an older file may lack `evaluations` and
+    `estimated_error`.
     """
 
     method: str
     points: int
     subproblems: int
     entries: int
+    evaluations: int
     factor_points: list[int]
     ridge: float
     resumed_entries: int
@@ -23,6 +25,7 @@ class GridReport(TypedDict, total=False):
     mean_of_one: float
     gap_losses: list[list[float]]
     estimated_error: float | None
+    estimated_rmse: list[float | None]
     ranks: int
     seconds: float
     phases: list[Any]

@@ -33,10 +33,15 @@ class Sketch:
 
     Shell 0 has the blocks that the last level has added, shell 1 those of the level before, and so
     on. The last shell has all remaining blocks. `numbers` holds all sums in one array, and the
-    properties are views of it.
+    properties are views of it. With several outputs, it has one such sketch after the other, and
+    the properties are only for the results of `split`.
     """
 
     numbers: Floats
+
+    def split(self, columns: int) -> list["Sketch"]:
+        """Return a view of each output's sketch."""
+        return list(map(Sketch, self.numbers.reshape(columns, -1)))
 
     @property
     def moments(self) -> Floats:
@@ -66,15 +71,17 @@ class Sketcher:
         self.grid, self.factors = grid, factors
         self._width = next((w for most, w in _WIDTHS.items() if grid.size <= most), _LEAST_WIDTH)
 
-    def empty(self) -> Sketch:
-        return Sketch(np.zeros(2 + SHELLS * (2 + self._width)))
+    def empty(self, columns: int) -> Sketch:
+        return Sketch(np.zeros(columns * (2 + SHELLS * (2 + self._width))))
 
-    def of(self, blocks: Tensors, moments: tuple[float, float]) -> Sketch:
+    def of(self, blocks: Tensors, moments: Floats) -> Sketch:
         """Sketch some blocks of surpluses, given the moments of the values at their points."""
-        grid, sketch, tiling = self.grid, self.empty(), blocks.tiling
+        grid, sketch, tiling = self.grid, self.empty(blocks.columns), blocks.tiling
         if not len(blocks.values):
             return sketch
-        sketch.moments[:] = moments
+        if blocks.columns > 1:
+            return self._of_columns(blocks, moments)
+        sketch.moments[:] = moments[:, 0]
         native.sketch(
             blocks.indices, tiling.starts, tiling.counts, blocks.values, self._tables,
             np.array(grid.index_set.weights, np.intp), grid.index_set.budget,
@@ -85,6 +92,24 @@ class Sketcher:
     def mean_of_one(self) -> float:
         """Return the mean over the domain of the interpolant of the constant 1."""
         return self.grid.index_set.total([self._shared[each][1] for each in self.grid.directions])
+
+    def _of_columns(self, blocks: Tensors, moments: Floats) -> Sketch:
+        """Sketch all outputs at once, by matrix products."""
+        index_set, tiling, offsets = self.grid.index_set, blocks.tiling, blocks.offsets
+        slacks = index_set.budget - self.grid.costs(blocks.indices)
+        shells = np.minimum(slacks // max(index_set.weights), SHELLS - 1)
+        counts, squares = np.zeros((2, SHELLS, blocks.columns))
+        functionals = np.zeros((SHELLS, blocks.columns, self._width))
+        for shell in np.unique(shells):
+            rows = np.flatnonzero(shells == shell)
+            starts, stops = offsets[rows], offsets[rows + 1]
+            counts[shell] = (stops - starts).sum()
+            squares[shell] = native.moments(blocks.rows, starts, stops)[1]
+            native.contract(
+                blocks.indices[rows], tiling.starts, tiling.counts, np.ones(len(rows)), starts,
+                blocks.rows, self._tables, functionals[shell],
+            )  # fmt: skip
+        return Sketch(np.hstack([moments.T, counts.T, squares.T, *functionals]).reshape(-1))
 
     @cached_property
     def _shared(self) -> dict[Direction, tuple[Floats, list[float]]]:

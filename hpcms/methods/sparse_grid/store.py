@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Floats, Indices
 from ...io.atomic import PathLike
 from ...parallel import gigabytes
-from .grid import Tensors, Tiling
+from .grid import Tensors, Tiling, entries_shape
 
 _GROWTH = 2**22  # the array doubles, but by 32 MiB at most, which bounds the unused memory
 
@@ -21,29 +21,31 @@ def require_disk(folder: PathLike, needed: int, what: str) -> None:
         )
 
 
-def allocate(count: int, folder: PathLike | None) -> Floats:
+def allocate(count: int, columns: int, folder: PathLike | None) -> Floats:
     """Return an uninitialised array, mapped to a scratch file if there is a folder.
 
     The file has no name, so it disappears with the array or the process.
     """
+    shape = entries_shape(count, columns)
     if folder is None or not count:
-        return np.empty(count)
+        return np.empty(shape)
     with tempfile.TemporaryFile(dir=folder) as file:
         if hasattr(os, "posix_fallocate"):  # without it, a full disk would crash the process
-            os.posix_fallocate(file.fileno(), 0, 8 * count)
-        return np.asarray(np.memmap(file, float, "r+", shape=count))
+            os.posix_fallocate(file.fileno(), 0, 8 * count * columns)
+        return np.asarray(np.memmap(file, float, "r+", shape=shape))
 
 
 class TensorStore:
     """A growing array for the batches of a rank, whose number is not known beforehand."""
 
-    def __init__(self, tiling: Tiling, folder: PathLike | None) -> None:
-        self._tiling = tiling
+    def __init__(self, tiling: Tiling, columns: int, folder: PathLike | None) -> None:
+        self._tiling, self._columns = tiling, columns
         self._file = None if folder is None else tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         self._numbers: list[Indices] = [np.empty(0, np.intp)]
         self._values, self._count = np.empty(0), 0
 
     def add(self, tensors: Tensors, values: Floats) -> None:
+        """Append the tensors, with their entries from a flat array."""
         self._numbers.append(tensors.numbers)
         start, self._count = self._count, self._count + len(values)
         if self._file:
@@ -55,9 +57,12 @@ class TensorStore:
         self._values[start : self._count] = values
 
     def finished(self) -> Tensors:
+        shape = entries_shape(self._count // self._columns, self._columns)
         values = self._values[: self._count]
         if self._file:
             with self._file as file:
                 file.flush()
-                values = np.asarray(np.memmap(file, float, "r")) if self._count else values
+                if self._count:
+                    values = np.asarray(np.memmap(file, float, "r", shape=shape))
+        values = values if values.shape == shape else values.reshape(shape)
         return self._tiling.select(np.concatenate(self._numbers), values)

@@ -23,7 +23,7 @@ from .direction import FactorQuery
 from .grid import SparseGrid, unfolded
 from .store import allocate
 
-HALO_ENTRIES = 2**23  # about the most that a rank fetches in one round: 64 MiB
+HALO_ENTRIES = 2**23  # about the most numbers that a rank fetches in one round: 64 MiB
 
 
 class DistributedBlocks:
@@ -37,12 +37,14 @@ class DistributedBlocks:
         The number of each rank's first point, followed by the number of all points.
     """
 
-    def __init__(self, comm: Comm, grid: SparseGrid, scratch: PathLike | None) -> None:
+    def __init__(
+        self, comm: Comm, grid: SparseGrid, columns: int, scratch: PathLike | None
+    ) -> None:
         self._comm, self._grid = comm, grid
         self.edges = grid.blocks.even_edges(comm.size)
         self._first, stop = map(int, self.edges[comm.rank : comm.rank + 2])
         with collectively(comm):
-            values = allocate(stop - self._first, scratch)
+            values = allocate(stop - self._first, columns, scratch)
             self.own = grid.blocks.covering(self._first, stop, values)
 
     def hierarchise(self) -> None:
@@ -56,7 +58,7 @@ class DistributedBlocks:
         indices = np.concatenate([halo, own.indices]) if len(halo) else own.indices
         starts, sizes = blocks.numbering.places(halo), blocks.sizes(halo)
         places = np.concatenate([starts, own.offsets[:-1]])
-        rounds = 1 + reduce_max(self._comm, sizes.sum()) // HALO_ENTRIES
+        rounds = 1 + reduce_max(self._comm, sizes.sum()) * own.columns // HALO_ENTRIES
         # All blocks of a line take the same turn, so that none changes before it has been sent.
         turns: Indices = np.zeros(len(indices), np.intp)
         if rounds > 1:
@@ -65,7 +67,7 @@ class DistributedBlocks:
         is_target = (lower >= 0) & (np.arange(len(indices)) >= len(halo))
         for turn in range(rounds):
             rows = np.flatnonzero(turns[: len(halo)] == turn)
-            halo_values = self._fetch(starts[rows], sizes[rows])
+            halo_values = self._fetch(starts[rows], sizes[rows]).reshape(-1)
             places[rows] = ~offsets_of(sizes[rows])[:-1]  # a place ~k is offset k in the halo
             targets = np.flatnonzero(is_target & (turns == turn))[::-1]
             with collectively(self._comm):
@@ -110,14 +112,15 @@ class DistributedBlocks:
 
         The targets descend, so the blocks that they read still hold values along this axis.
         """
-        grid, blocks, values = self._grid, self._grid.blocks, self.own.values
+        grid, blocks, values = self._grid, self._grid.blocks, self.own.values.reshape(-1)
+        width = self.own.columns
         direction, levels = grid.directions[axis], indices[targets, axis]
 
         def block(number: int) -> Floats:
             place = places[number]
-            entries = values[place:] if place >= 0 else halo_values[~place:]
+            entries = values[place * width :] if place >= 0 else halo_values[~place * width :]
             shape = blocks.shape(indices[number])
-            return unfolded(entries[: prod(shape)], shape, axis)
+            return unfolded(entries[: prod(shape) * width], shape, axis)
 
         def below(number: int) -> list[Floats]:
             found: list[Floats] = []
@@ -138,7 +141,7 @@ class DistributedBlocks:
         small = np.ascontiguousarray(targets[levels < direction.dense_levels])
         add_lower(
             indices, blocks.starts, blocks.counts, axis, small, lower, direction.corrections,
-            places, values, halo_values,
+            places, values, halo_values, width,
         )  # fmt: skip
 
 
