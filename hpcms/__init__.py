@@ -14,6 +14,8 @@ KernelInterpolator
 QuasiInterpolator
     Shepard's method and moving least squares, for scalar or manifold-valued data. It solves no
     global linear system, and it can denoise the data and score anomalies.
+AdaptiveSparseGrid
+    The best surrogate of a simulator for a budget of runs, with its moments and Sobol indices.
 SparseGridInterpolator, Factor
     Kernel interpolation of a function of many variables on a Smolyak sparse grid, which is built
     from a sequence of nested point sets in each factor of the domain.
@@ -84,6 +86,7 @@ _LOCK = RLock()
 
 # Names load on first use, so that importing the package starts neither MPI nor BLAS threads.
 _MODULE_OF = {
+    "AdaptiveSparseGrid": "methods.adaptive_grid",
     "ConvergenceError": "errors",
     "DataWarning": "errors",
     "Factor": "methods.sparse_grid",
@@ -118,6 +121,7 @@ if TYPE_CHECKING:
     from .kernels import Matern as Matern
     from .kernels import Wendland as Wendland
     from .linalg.fast_sum import FastSum as FastSum
+    from .methods.adaptive_grid import AdaptiveSparseGrid as AdaptiveSparseGrid
     from .methods.kernel import KernelInterpolator as KernelInterpolator
     from .methods.loading import load as load
     from .methods.multiscale import MultiscaleInterpolator as MultiscaleInterpolator

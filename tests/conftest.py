@@ -86,6 +86,21 @@ def plane_model(tmp_path_factory):
 
 
 @pytest.fixture
+def short_of_memory(monkeypatch):
+    """Grids as small as a test's would always be taken at once, and never by subgrids."""
+    target = "hpcms.methods.sparse_grid.resources.GridResources._at_once_within"
+    monkeypatch.setattr(target, lambda self, *_: self)
+
+
+@pytest.fixture(params=["combination", "combination by subgrids", "surplus"])
+def grid_method(request):
+    """A sparse grid's method, for each way in which a function is fitted."""
+    if "subgrids" in request.param:
+        request.getfixturevalue("short_of_memory")
+    return request.param.split()[0]
+
+
+@pytest.fixture
 def always_multipoles(monkeypatch):
     """Sums as small as a test's would go term by term."""
     monkeypatch.setattr("hpcms.linalg.sources._TERMS_PER_TARGET", (0, 0, 0))

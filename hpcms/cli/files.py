@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ..inputs import checked_suffix
 from ..io.atomic import PathLike, replacing, require_writable
+from ..io.outputs import opener_for
 from ..io.tables import files_named
 from ..methods.report import phase_table
 from ..parallel import Comm, on_root
@@ -34,6 +36,11 @@ def require_outputs(
     on_root(comm, check)
 
 
+def table_opener(path: Path) -> Any:
+    """Return the writer of a table of points, which is a CSV or a NumPy file."""
+    return opener_for(checked_suffix(path, (".csv", ".npy")))
+
+
 def write_report(comm: Comm, path: PathLike | None, report: dict[str, Any]) -> None:
     """Write the report as JSON and log its phases, unless `path` is None. Collective."""
     if not path:
@@ -43,5 +50,6 @@ def write_report(comm: Comm, path: PathLike | None, report: dict[str, Any]) -> N
         with replacing(path) as draft:
             draft.write_text(json.dumps(report, indent=2) + "\n")
 
-    say("\n".join(phase_table(report["phases"])))
+    if "phases" in report:
+        say("\n".join(phase_table(report["phases"])))
     on_root(comm, write)

@@ -14,6 +14,7 @@ from ..methods.report import OPENINGS, estimate_line, kernel_line, level_table, 
 from ..parallel import on_root, world
 from .fit import validation_lines
 from .session import show
+from .surrogate_summary import distribution_lines, summary_lines
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -52,7 +53,10 @@ def _model_lines(header: dict[str, Any]) -> Iterator[str]:
     if line := estimate_line(report):
         yield line
     yield from validation_lines(report)
-    if "factors" in header["function"]:
+    if "inputs" in header["function"]:
+        yield from distribution_lines(header["function"]["inputs"], layout.coordinate_labels)
+        yield from summary_lines(report, header["function"]["statistics"], layout)
+    elif "factors" in header["function"]:
         yield from _sparse_grid_lines(header)
     elif "groups" in report:
         for group in report["groups"]:

@@ -1,8 +1,12 @@
-"""`hpcms plot`: draw a stored model, its levels, its convergence or one of its matrices."""
+"""`hpcms plot`: draw a stored model, its levels, its convergence, a matrix or its Sobol indices."""
 
 from argparse import ArgumentParser, Namespace
+from typing import Any
+
+import numpy as np
 
 from ..inputs import checked_suffix
+from ..methods.adaptive_grid import AdaptiveSparseGrid, commands
 from ..methods.estimator import Estimator
 from ..methods.gridding import Domain
 from ..methods.inspection import layout_of, restrict_to_group
@@ -20,10 +24,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="OUT.png", help="a .png, .pdf, .svg or .jpg file")
     add(
         "--show",
-        choices=["surface", "levels", "convergence", "matrix"],
-        default="surface",
+        choices=["surface", "levels", "convergence", "matrix", "sobol"],
         help="the surface with its data (the default), each level's correction and residual, "
-        "residual and work by level, or the sparsity pattern of a level's matrix",
+        "the convergence, the sparsity pattern of a level's matrix, or an adaptive sparse grid's "
+        "Sobol indices",
     )
     add(
         "--level",
@@ -44,24 +48,45 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--level goes with --show matrix")
     require_outputs(comm, [arguments.output], [arguments.model])
     model = load(arguments.model)
+    is_surrogate = isinstance(model, AdaptiveSparseGrid)
+    arguments.show = arguments.show or ("convergence" if is_surrogate else "surface")
+    draw = (_of_surrogate if is_surrogate else _of_estimator)(model, arguments)
+    plots.save(comm, arguments.output, draw)
+    say(f"{arguments.output}: {arguments.show}")
+
+
+def _of_surrogate(model: AdaptiveSparseGrid, arguments: Namespace) -> Any:
+    from .. import plots
+
+    if arguments.show == "convergence":
+        return plots.error_against_runs(model.report_)
+    if arguments.show != "sobol":
+        raise ValueError("an adaptive sparse grid has the pictures convergence and sobol")
+    layout = layout_of(model)
+    labels, rows = layout.value_labels, commands.statistics_of(model)
+    column = _find_column(arguments.value, labels)
+    if len(rows) < len(labels) and not arguments.value:
+        return plots.sobol_bars(layout.coordinate_labels, "the whole field", rows[0][2:])
+    indices = [each.reshape(-1, layout.dim)[column] for each in model.sobol_indices()]
+    return plots.sobol_bars(layout.coordinate_labels, labels[column], np.concatenate(indices))
+
+
+def _of_estimator(model: Any, arguments: Namespace) -> Any:
+    from .. import plots
+
     if not isinstance(model, Estimator):
         raise ValueError(f"{arguments.model} has no data or levels to draw: use eval --grid")
+    if arguments.show == "sobol":
+        raise ValueError("only an adaptive sparse grid has Sobol indices")
     column = _find_column(arguments.value, layout_of(model).value_labels)
     model, column = restrict_to_group(model, column)
     if arguments.show == "convergence":
-        draw = plots.convergence(model.report_)
-    elif arguments.show == "matrix":
-        draw = plots.matrix(model, arguments.level)
-    else:
-        view = plots.View(
-            model,
-            *Domain.of(layout_of(model), None, "--").box(arguments.region),
-            column,
-            arguments.mask,
-        )
-        draw = plots.surface(view) if arguments.show == "surface" else plots.levels(view)
-    plots.save(comm, arguments.output, draw)
-    say(f"{arguments.output}: {arguments.show}")
+        return plots.convergence(model.report_)
+    if arguments.show == "matrix":
+        return plots.matrix(model, arguments.level)
+    box = Domain.of(layout_of(model), None, "--").box(arguments.region)
+    view = plots.View(model, *box, column, arguments.mask)
+    return plots.surface(view) if arguments.show == "surface" else plots.levels(view)
 
 
 def _find_column(word: str | None, labels: list[str]) -> int:

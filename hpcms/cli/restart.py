@@ -31,13 +31,16 @@ def checkpoint_of(arguments: Namespace) -> Path | None:
 
 
 @contextmanager
-def restartable(comm: Comm, arguments: Namespace) -> Iterator[Path | None]:
-    """Yield the checkpoint folder, and remove it once the block has succeeded. Collective."""
+def restartable(comm: Comm, arguments: Namespace, has_model: bool = False) -> Iterator[Path | None]:
+    """Yield the checkpoint folder, and remove it once the block has succeeded. Collective.
+
+    With `has_model`, the work goes on from a stored model even if there is no checkpoint.
+    """
     if not (folder := checkpoint_of(arguments)):
         yield None
         return
     resume = arguments.resume or is_requeued()
-    is_new = on_root(comm, lambda: _prepare(folder, Path(arguments.output), resume))
+    is_new = on_root(comm, lambda: _prepare(folder, Path(arguments.output), resume, has_model))
     try:
         yield folder
     except Exception:
@@ -54,7 +57,7 @@ def restartable(comm: Comm, arguments: Namespace) -> Iterator[Path | None]:
     on_root(comm, clear)
 
 
-def _prepare(folder: Path, output: Path, resume: bool) -> bool:
+def _prepare(folder: Path, output: Path, resume: bool, has_model: bool) -> bool:
     """Clear the way for a fresh or a resumed run, and return whether the folder is new."""
     has_work = checkpoint.holds_work(folder)
     if has_work and not resume:
@@ -66,7 +69,7 @@ def _prepare(folder: Path, output: Path, resume: bool) -> bool:
         )
     elif not has_work:
         checkpoint.remove(folder, False)
-        if resume:
+        if resume and not has_model:
             say(f"{folder}: nothing to resume, so starting from the beginning")
     if resume:
         remove_drafts_of(output)

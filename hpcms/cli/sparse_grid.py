@@ -2,21 +2,21 @@
 
 import json
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Mask
-from ..inputs import checked_suffix
 from ..io.checkpoint import files_in
 from ..io.coordinates import Axes
-from ..io.outputs import Results, opener_for
+from ..io.outputs import Results
 from ..io.outputs.sink import opened_sink
-from ..io.tables import require_clear_queries, select_for_queries, select_values
+from ..io.tables import Selection, require_clear_queries, select_for_queries, select_values
 from ..methods.identity import digest_of_list
 from ..methods.inspection import name_columns
+from ..methods.layout import value_labels
 from ..methods.memory import PROGRAM
 from ..methods.report import estimate_line
 from ..methods.sparse_grid import SparseGridInterpolator, commands
@@ -29,19 +29,21 @@ from ..parallel import (
     collectively,
     first_row,
     gigabytes,
+    memory_per_rank,
+    on_root,
     reduce_min,
     reduce_sum,
     world,
 )
-from . import parsing
+from . import adaptive_grid, parsing
 from .dry_run import add_dry_run_arguments, memory_lines, planned_ranks
-from .files import require_outputs, write_report
+from .files import require_outputs, table_opener, write_report
 from .job_file import JobFile
+from .job_syntax import is_adaptive, parsed
 from .reading import add_table_arguments, read_selected, table_at
 from .restart import add_restart_arguments, checkpoint_of, restartable
 from .session import say, show
 
-_TABLE_SUFFIXES = (".csv", ".npy")
 _NUMBERS_PER_RANK = 2**23  # each rank makes 64 MiB of the exported points at a time
 _ROUNDING = 1e-5  # relative to the largest coordinate, since a simulator may print only six digits
 
@@ -51,7 +53,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
     def action(run: Any, output: str | None, has_job: bool = True) -> ArgumentParser:
         summary = (run.__doc__ or "").lower().rstrip(".")
-        command = actions.add_parser(run.__name__[1:], help=summary, description=summary)
+        command = actions.add_parser(run.__name__.lstrip("_"), help=summary, description=summary)
         command.set_defaults(action=run)
         if has_job:
             command.add_argument("job", metavar="JOB.toml", type=Path)
@@ -59,11 +61,14 @@ def add_arguments(parser: ArgumentParser) -> None:
             command.add_argument("-o", "--output", required=True, metavar=output, type=Path)
         return command
 
+    fit = action(_fit, "MODEL.h5")
+    ask, tell = action(adaptive_grid.ask, "POINTS.csv"), action(adaptive_grid.tell, None, False)
+    adaptive_grid.add_arguments(fit, ask, tell)
     add = action(_plan, None).add_argument
     add("--ranks", type=parsing.count, metavar="P", help="to plan for; by default those running")
     add("--json", action="store_true", help="print the counts and bytes as JSON")
     action(_points, "POINTS.csv")
-    fit, stream = action(_fit, "MODEL.h5"), action(_stream, "OUT.csv")
+    stream = action(_stream, "OUT.csv")
     add = fit.add_argument
     add("--part", type=_part, metavar="K/N", help="solve the K-th of N shares, for merge")
     add("--scratch", metavar="FOLDER", help="keep the numbers in files there, and not in memory")
@@ -74,8 +79,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     for command in (fit, stream):
         add = command.add_argument
         add("--data", metavar="TABLE", help="a row for each exported point, in place of a function")
-        text = "its column of values; by default the last numeric one"
-        add("--values", type=parsing.names, metavar="C", help=text)
+        text = "its columns of values; by default the last numeric one"
+        add("--values", type=parsing.names, metavar="A,B", help=text)
         add_restart_arguments(command)
         add_table_arguments(command)
     action(_merge, "MODEL.h5", has_job=False).add_argument("parts", nargs="+", metavar="PART.h5")
@@ -86,19 +91,21 @@ def run(arguments: Namespace) -> None:
 
 
 def _plan(comm: Comm, arguments: Namespace) -> None:
-    """Print the points, subproblems, memory and disk that a job will take."""
+    """Print the points, subproblems, memory and disk that a fixed grid will take."""
     _, model = _prepared(comm, arguments, [])
     ranks = arguments.ranks or comm.size
-    plan = model.plan() | {"memory_per_rank": commands.resources_of(model).memory(ranks)}
+    plan = commands.plan_for(model, ranks)
+    commands.warn_of_scales(model)
     lines = [json.dumps(plan, indent=2)] if arguments.json else _plan_lines(model, plan, ranks)
     show("\n".join(lines))
 
 
 def _points(comm: Comm, arguments: Namespace) -> None:
-    """Write the grid's distinct points, for a simulator."""
-    opener = _table_opener(arguments.output)
+    """Write a fixed grid's distinct points, for a simulator."""
+    opener = table_opener(arguments.output)
     job, model = _prepared(comm, arguments, [arguments.output])
     grid = commands.checked_grid(model)
+    commands.warn_of_scales(model)
     results = Results(grid.size, None, Axes.named([]), job.names, (grid.dim,))
     step = comm.size * (1 + _NUMBERS_PER_RANK // grid.dim)
     with opened_sink(comm, arguments.output, opener, results) as sink:
@@ -108,20 +115,25 @@ def _points(comm: Comm, arguments: Namespace) -> None:
 
 
 def _fit(comm: Comm, arguments: Namespace) -> None:
-    """Fit the job's function, or a simulator's values."""
-    phases, ranks = Phases(comm), planned_ranks(comm, arguments)
+    """Fit the job's function, its command, or a table of values."""
+    if is_adaptive(on_root(comm, lambda: parsed(arguments.job))):
+        return adaptive_grid.fit(comm, arguments)
+    if arguments.budget or arguments.same_simulator:
+        raise ValueError("--budget and --same-simulator go with an adaptive grid's job")
+    phases = Phases(comm)
+    planned_ranks(comm, arguments)  # refuses --ranks without --dry-run
     job, model = _prepared(comm, arguments, [arguments.output, arguments.report])
     model.scratch, parts = arguments.scratch, arguments.part[1] if arguments.part else 1
     with collectively(comm):
         resources = commands.resources_of(model)
     if arguments.dry_run:
-        held = resources.fit_bytes(ranks, parts, bool(arguments.scratch), bool(arguments.data))
-        lines = memory_lines(comm, arguments, PROGRAM + resources.overhead + held)
-        show("\n".join([*lines, f"disk         {gigabytes(resources.disk / parts)}"]))
+        show("\n".join(_dry_run_lines(comm, job, model, arguments)))
         return
+    source, source_name, value_names = _source(comm, job, model, arguments)
+    if arguments.data:
+        resources = commands.resources_of(model, source.shape[1])
     with collectively(comm):
         _require_disks(arguments, resources.disk // parts, str(resources))
-    source, source_name, value_names = _source(comm, job, model, arguments)
     commands.name_source(model, source_name)
     say(f"{job.path}: {resources.points:,} points, {resources.subproblems:,} subproblems")
     phases.end("read")
@@ -137,12 +149,12 @@ def _fit(comm: Comm, arguments: Namespace) -> None:
     part = "part {} of {} ".format(*arguments.part) if arguments.part else ""
     say(f"{arguments.output}: {part}fitted in {report['seconds']:.2f} s")
     if not arguments.part:
-        say(_error_line(report["estimated_error"]))
+        say(_error_line(report))
 
 
 def _stream(comm: Comm, arguments: Namespace) -> None:
-    """Evaluate the interpolant at given points, and keep no model."""
-    opener = _table_opener(arguments.output)
+    """Evaluate a fixed grid at given points, and keep no model."""
+    opener = table_opener(arguments.output)
     job, model = _prepared(comm, arguments, [arguments.output])
     table = table_at(comm, arguments.at, arguments)
     selection = select_for_queries(table, arguments.coords, axes := Axes.named(job.names), True)
@@ -150,14 +162,16 @@ def _stream(comm: Comm, arguments: Namespace) -> None:
     points = read_selected(comm, selection)
     source, source_name, value_names = _source(comm, job, model, arguments)
     commands.name_source(model, source_name)
-    results = Results(reduce_sum(comm, len(points)), None, axes, value_names or ["value"], ())
     with restartable(comm, arguments) as checkpoint:
         values, estimate = commands.stream_with_estimate(model, source, points, checkpoint)
         estimate.warn()
+        shape = values.shape[1:]
+        labels = value_names or value_labels(shape)
+        results = Results(reduce_sum(comm, len(points)), None, axes, labels, shape)
         with opened_sink(comm, arguments.output, opener, results) as sink:
-            sink.append(np.column_stack([points, values]))
+            sink.append(np.column_stack([points, values.reshape(len(points), len(labels))]))
     say(f"{arguments.output}: {results.count:,} points")
-    say(_error_line(estimate.error))
+    say(_error_line(estimate.reported()))
 
 
 def _merge(comm: Comm, arguments: Namespace) -> None:
@@ -166,11 +180,11 @@ def _merge(comm: Comm, arguments: Namespace) -> None:
     report = merge(comm, arguments.parts, arguments.output)
     count = report["subproblems"]
     say(f"{arguments.output}: {count:,} subproblems from {len(arguments.parts)} parts")
-    say(_error_line(report["estimated_error"]))
+    say(_error_line(report))
 
 
-def _error_line(error: float | None) -> str:
-    return estimate_line({"estimated_error": error}) or "estimated error: unknown"
+def _error_line(report: Mapping[str, Any]) -> str:
+    return estimate_line(report) or "estimated error: unknown"
 
 
 def _prepared(
@@ -187,26 +201,48 @@ def _prepared(
 def _source(
     comm: Comm, job: JobFile, model: SparseGridInterpolator, arguments: Namespace
 ) -> tuple[Any, str, list[str] | None]:
-    """Return the function or this rank's values, a label for them, and their column's name."""
+    """Return the function or this rank's values, a label for them, and their columns' names."""
     if not arguments.data:
         if arguments.values:
             raise ValueError("--values names a column: give its table with --data")
         return *job.function(comm), None
-    table = table_at(comm, arguments.data, arguments)
-    selection = select_values(table, arguments.values, job.names)
-    rows = read_selected(comm, selection)
+    selection = _value_selection(comm, job, arguments)
+    table, rows = selection.table, read_selected(comm, selection)
+    points, values = np.hsplit(rows, [len(selection.coordinates)])
     first, count = first_row(comm, len(rows)), reduce_sum(comm, len(rows))
     if count != (needed := commands.resources_of(model).points):
         raise ValueError(f"{table.path} has {count:,} rows for {needed:,} points")
-    _require_none(comm, first, np.isnan(rows[:, -1]), f"{table.path} has no value")
-    if rows.shape[1] > 1:
+    _require_none(comm, first, np.isnan(values).any(axis=1), f"{table.path} has no value")
+    if selection.coordinates:
         expected = commands.checked_grid(model).points(first, first + len(rows))
         allowed = _ROUNDING * bounds_of(comm, np.abs(expected))[1]
-        is_other = ~(np.abs(rows[:, :-1] - expected) <= allowed).all(axis=1)
+        is_other = ~(np.abs(points - expected) <= allowed).all(axis=1)
         _require_none(comm, first, is_other, f"{table.path} does not have the exported point")
-    values = np.ascontiguousarray(rows[:, -1])
-    name = f"values {digest_of_list(comm, values[:, None])}"
+    values = np.ascontiguousarray(values)
+    name = f"values {digest_of_list(comm, values)}"
     return values, name, selection.names(selection.values)
+
+
+def _dry_run_lines(
+    comm: Comm, job: JobFile, model: SparseGridInterpolator, arguments: Namespace
+) -> list[str]:
+    """Describe a fit's memory and disk. The function is not run, so it counts as one output."""
+    ranks, parts = planned_ranks(comm, arguments), arguments.part[1] if arguments.part else 1
+    columns, has_scratch = len(arguments.values or [None]), bool(arguments.scratch)
+    # A word may stand for many columns, but the simulator need not have written its table yet.
+    if arguments.values and arguments.data and on_root(comm, Path(arguments.data).is_file):
+        columns = len(_value_selection(comm, job, arguments).values)
+    resources = commands.resources_of(model, columns)
+    if not (arguments.data or arguments.part):
+        resources = resources.for_fit(ranks, has_scratch, memory_per_rank(comm))
+    commands.warn_of_scales(model)
+    held = resources.fit_bytes(ranks, parts, has_scratch, bool(arguments.data))
+    lines = memory_lines(comm, arguments, PROGRAM + resources.overhead + held)
+    return [*lines, f"disk         {gigabytes(resources.disk / parts)}"]
+
+
+def _value_selection(comm: Comm, job: JobFile, arguments: Namespace) -> Selection:
+    return select_values(table_at(comm, arguments.data, arguments), arguments.values, job.names)
 
 
 def _require_disks(arguments: Namespace, size: int, what: str) -> None:
@@ -233,16 +269,14 @@ def _plan_lines(model: SparseGridInterpolator, plan: dict[str, Any], ranks: int)
     yield f"factors      {', '.join(f'{size:,}' for size in plan['factor_points'])} points"
     for name in ("points", "subproblems", "evaluations", "entries"):
         yield f"{name:13}{plan[name]:,}"
+        if name == "evaluations" and plan["evaluations_by_subgrids"] not in (None, plan[name]):
+            yield f"{'':13}{plan['evaluations_by_subgrids']:,} in parts, or with too little memory"
     yield (
         f"memory       {gigabytes(plan['memory_per_rank'])} on each of {ranks} ranks; "
         f"{gigabytes(plan['memory_without_entries'])} without the entries, "
         f"and {gigabytes(PROGRAM)} more for the program"
     )
     yield f"disk         {gigabytes(plan['disk'])}"
-
-
-def _table_opener(path: Path) -> Any:
-    return opener_for(checked_suffix(path, _TABLE_SUFFIXES))
 
 
 def _part(text: str) -> tuple[int, int]:

@@ -146,9 +146,7 @@ class Layout:
 
     @property
     def value_labels(self) -> list[str]:
-        indices = np.ndindex(self.value_shape)
-        names = _of_count(self.value_names, self.columns)
-        return names or ["value" + "".join(f"_{i + 1}" for i in at) for at in indices]
+        return _of_count(self.value_names, self.columns) or value_labels(self.value_shape)
 
     def described(self) -> dict[str, Any]:
         return asdict(self)
@@ -157,6 +155,11 @@ class Layout:
     def from_description(cls, description: dict[str, Any]) -> "Layout":
         embedding, shape = Embedding(**description["embedding"]), tuple(description["value_shape"])
         return cls(**{**description, "embedding": embedding, "value_shape": shape})
+
+
+def value_labels(shape: Shape) -> list[str]:
+    """Return the customary names of the columns of a value that has this shape."""
+    return ["value" + "".join(f"_{i + 1}" for i in at) for at in np.ndindex(shape)]
 
 
 def _of_count(names: Names, count: int) -> Names:

@@ -15,6 +15,7 @@ _ESTIMATORS = {
     "kernel": "KernelInterpolator",
     "quasi": "QuasiInterpolator",
     "sparse-grid": "SparseGridInterpolator",
+    "adaptive-sparse-grid": "AdaptiveSparseGrid",
 }
 
 
@@ -35,7 +36,7 @@ def load(path: PathLike, comm: Comm | None = None) -> Any:
 
     Returns
     -------
-    MultiscaleInterpolator, KernelInterpolator, QuasiInterpolator or SparseGridInterpolator
+    object
         The fitted model, of the class that saved it.
 
     Raises

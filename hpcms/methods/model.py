@@ -24,8 +24,9 @@ Arrays = dict[str, Array]
 
 # The methods that all ranks always call. Any other public method is taken to be local.
 _COLLECTIVE = {
-    "anomalies", "fit", "fit_levels", "gradient", "grid", "integrate", "leave_one_out", "points",
-    "predict", "predict_grid", "save", "score", "standard_deviation", "stream",
+    "anomalies", "ask", "fit", "fit_levels", "gradient", "grid", "integrate", "leave_one_out",
+    "mean", "pending", "points", "predict", "predict_grid", "runs", "save", "score",
+    "sobol_indices", "standard_deviation", "stream", "tell", "variance",
 }  # fmt: skip
 _PICKLING = {"__getstate__", "__setstate__"}
 
@@ -224,13 +225,16 @@ class Model(ABC, Generic[Found]):
         return self._state
 
     def _header(self, function: Header) -> Header:
+        return self._header_with(function, self._fitted.layout, self._fitted.report)
+
+    def _header_with(self, function: Header, layout: Layout, report: Mapping[str, Any]) -> Header:
         return {
             "method": self._METHOD,
             "hpcms_version": __version__,
             "settings": self._settings(),
-            "layout": self._fitted.layout.described(),
+            "layout": layout.described(),
             "function": function,
-            "report": self._fitted.report,
+            "report": report,
         }
 
     def _queries(self, x: Any) -> Floats:

@@ -4,4 +4,5 @@ from .drawing import FORMATS, save
 from .matrices import matrix
 from .models import levels, surface
 from .reports import convergence
+from .surrogates import error_against_runs, sobol_bars
 from .view import View

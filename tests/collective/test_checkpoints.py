@@ -169,12 +169,14 @@ class Counted:
         return np.cos(x.sum(axis=1))
 
 
-@pytest.mark.parametrize("task", ["combination", "surplus", "stream", "part"])
-def test_a_sparse_grid_redoes_only_unfinished_batches(task, folder):
-    x, method = uniform(20, 3), "surplus" if task == "surplus" else "combination"
+@pytest.mark.parametrize("task", ["fit", "stream", "part"])
+def test_a_sparse_grid_redoes_only_unfinished_batches(task, grid_method, folder):
+    if grid_method == "surplus" and task != "fit":
+        pytest.skip("the surplus method can only fit")
+    x = uniform(20, 3)
 
     def run(f, comm=None, checkpoint=None):
-        model = SparseGridInterpolator([LINE] * 3, 5, method=method, comm=comm)
+        model = SparseGridInterpolator([LINE] * 3, 5, method=grid_method, comm=comm)
         if task == "stream":
             own = x if comm else mine(x)
             values = model.stream(f, own, checkpoint=checkpoint)
@@ -193,7 +195,7 @@ def test_a_sparse_grid_redoes_only_unfinished_batches(task, folder):
     with pytest.raises(ValueError, match="Interrupted"):
         run(second := Counted(30), checkpoint=folder)
     assert_allclose(run(third := Counted(), checkpoint=folder), expected, atol=1e-12)
-    assert before + WORLD.allreduce(second.points + third.points) == whole.points + 3 * 8
+    assert before + WORLD.allreduce(second.points + third.points) == whole.points + 2 * 8
     with pytest.raises(ValueError, match="differs in its data"):
         run(lambda x: np.cos(1.001 * x.sum(axis=1)), checkpoint=folder)
 

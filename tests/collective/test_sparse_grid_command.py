@@ -115,8 +115,6 @@ def test_results_take_the_name_of_the_values_column(choice, job, cli, folder, ex
         cli(*command, "--at", folder / "x.csv", "-o", result)
         found = np.genfromtxt(result, delimiter=",", names=True)["u"]
         assert_allclose(found, expected.predict(X), atol=1e-10)
-    if choice:
-        assert "one column of values" in cli(*fit, "--values", "u,v", status=2).err
 
 
 def test_parts_are_merged(job, cli, folder, expected):
@@ -157,7 +155,7 @@ def test_parts_are_merged(job, cli, folder, expected):
         ('"b", "a"', '"b", "q"', "'q'"),
         ("f.py:f", "f.py:g", "has no function g"),
         ("f.py:f", "no_such_module:f", "raised ModuleNotFoundError"),
-        ("f.py:f", "numpy:sin", "must give shape"),
+        ("f.py:f", "numpy:transpose", "must give shape"),
         ('"1/2"', '"1/30"', "needs"),
     ],
 )

@@ -63,6 +63,11 @@ def test_a_sparse_grid_in_parts(hosts, tmp_path):
     assert_allclose(hpcms.load(tmp_path / "m.h5").predict(x), cooling(x), atol=0.01)
 
 
+def test_an_adaptive_grid_of_a_command(hosts, tmp_path):
+    hosts.hpcms("sparse-grid", "fit", ROOT / "jobs" / "surrogate.toml", "-o", tmp_path / "m.h5")
+    assert_allclose(hpcms.load(tmp_path / "m.h5").mean()[1], 120 * 1000 * 2 / (0.08 * 0.12))
+
+
 def test_a_rank_on_the_second_host_is_killed_while_it_saves(hosts, data, alone, tmp_path):
     plan = {"rank": 2, "during": ["save"], "call": 200, "signal": SIGKILL}
     words = "fit", data, *FIT, "-o", (model := tmp_path / "m.h5")

@@ -33,7 +33,7 @@ def f(x):
         print(len(x), file=log)
     return np.cos(x @ [1, 2, 3, 4])
 """
-SOLVING = {"multiscale": "_solve", "combination": "solve_all", "surplus": "_sample"}
+SOLVING = {"multiscale": "_solve", "combination": "_sample", "surplus": "_sample"}
 
 
 class Job:
@@ -118,7 +118,9 @@ def test_a_rank_dies_while_solving(kind, signal, rank, ranks_later, seed, jobs, 
     else:
         sampled = sum(map(int, (job.home / "counted.py.calls").read_text().split()))
         assert report["resumed_entries"] > 0
-        assert sampled == report["entries"] - report["resumed_entries"] + 8  # those identify f
+        assert sampled == report["evaluations"]
+        # Eight points identify f, and the checkpoint may have had some of them.
+        assert 0 <= sampled - (report["points"] - report["resumed_entries"]) <= 8
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,14 @@ def test_a_fit_and_then_its_grid(slurm, sbatch, tmp_path):
     assert not re.search(rb"[\r\x1b]", log)
 
 
+def test_a_surrogate_and_then_a_larger_budget(slurm, sbatch, tmp_path):
+    words = ROOT / "jobs" / "surrogate.toml", tmp_path / f"{HOSTILE}.h5"
+    for options in ("--budget", 40), ():
+        assert slurm.wait(sbatch("surrogate.sbatch", *words, *options)) == {"COMPLETED"}
+    report = hpcms.load(words[1]).report_
+    assert (report["ranks"], report["new_runs"], report["estimated_error"] < 1e-6) == (2, 60, True)
+
+
 def test_an_array_and_its_merge(slurm, sbatch, tmp_path):
     words = ROOT / "jobs" / "space-time.toml", 3, tmp_path / "parts"
     array = ["--array=1-3", "--ntasks=2"]
