@@ -105,11 +105,15 @@ class Bench:
             self._absent.append(peer)
 
     def on_one_core(
-        self, job: Callable, python: Path | str = sys.executable, **arguments: object
+        self,
+        job: Callable,
+        python: Path | str = sys.executable,
+        repeats: int | None = None,
+        **arguments: object,
     ) -> curves.Run:
         """One thread and no launcher, for a job that measures CPU time."""
         return self._median(
-            [python], job, arguments, threads=1, repeats=self.repeats, long_run=_LONG_CURVE_RUN
+            [python], job, arguments, threads=1, repeats=repeats, long_run=_LONG_CURVE_RUN
         )
 
     def compare(self, panel: curves.Panel) -> None:

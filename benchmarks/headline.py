@@ -4,7 +4,7 @@ import equal_error
 import limits
 import main_job
 import samplet_matrix
-import sparse_grid_scale
+import surrogates
 import transfer
 from harness import main
 
@@ -16,7 +16,7 @@ if __name__ == "__main__":
             *equal_error.CASES,
             *transfer.CASES,
             *(samplet_matrix.plane, samplet_matrix.space, samplet_matrix.million),
-            sparse_grid_scale.tasmanian,
+            *surrogates.CASES,
             *limits.CASES,
         ],
     )
