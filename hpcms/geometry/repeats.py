@@ -1,17 +1,62 @@
 """Merging of duplicate sites, which would make a kernel matrix singular."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..arrays import Floats, Indices
-from ..parallel import collectively, reduce_max, reduce_sum
+from ..parallel import Comm, collectively, reduce_max, reduce_sum
 from .cluster_tree import ClusterTree
 from .halo import Halo
 
 Merge = Callable[[Floats, Indices, Indices], tuple[Floats, Floats]]
 """Maps the values, and each site's first row and number of rows, to its mean and its spread."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """The sums over the weighted deviations of repeated rows from their sites' means.
+
+    Attributes
+    ----------
+    norms : (m,) array
+        The root of the sum of squares, for each column of the values.
+    freedom : (m,) array
+        The degrees of freedom of that sum. Sites whose rows agree exactly add none, since those
+        are copies and not measurements.
+    covariates, crossed : (q, q) and (q, m) arrays
+        The sums of the covariates' products with one another, and with the values.
+    log_shares : float
+        The sum of the logarithms of the rows' weights, less that of the sites' weights.
+    """
+
+    norms: Floats
+    freedom: Indices
+    covariates: Floats
+    crossed: Floats
+    log_shares: float
+
+    @classmethod
+    def of(
+        cls, comm: Comm, deviations: Floats, width: int, firsts: Indices, weights: Floats
+    ) -> "Scatter":
+        """Sum over rows of `width` values and then the covariates. Collective."""
+        values, covariates = np.hsplit(deviations * np.sqrt(weights)[:, None], [width])
+        units = reduce_max(comm, np.abs(values).max(axis=0, initial=1e-300))
+        differs = np.logical_or.reduceat(values != 0, firsts)
+        logarithms = np.log(weights).sum() - np.log(np.add.reduceat(weights, firsts)).sum()
+        return cls(
+            units * np.sqrt(reduce_sum(comm, np.square(values / units).sum(axis=0))),
+            reduce_sum(comm, (np.diff(firsts, append=len(weights)) - 1) @ differs),
+            reduce_sum(comm, covariates.T @ covariates),
+            reduce_sum(comm, covariates.T @ values),
+            reduce_sum(comm, logarithms),
+        )
+
+    def only(self, columns: Indices) -> "Scatter":
+        own = self.norms[columns], self.freedom[columns], self.crossed[:, columns]
+        return replace(self, norms=own[0], freedom=own[1], crossed=own[2])
 
 
 @dataclass(frozen=True)
@@ -31,6 +76,10 @@ class Repeats:
     rows: int = 0
     conflicts: int = 0
     largest_difference: float = 0.0
+    scatter: Scatter | None = field(default=None, compare=False)
+
+    def only(self, columns: Indices) -> "Repeats":
+        return replace(self, scatter=self.scatter and self.scatter.only(columns))
 
     def __str__(self) -> str:
         differences = f", by up to {self.largest_difference:.3g}" * bool(self.conflicts)
@@ -43,11 +92,16 @@ class Repeats:
         )
 
 
-def plain_means(values: Floats, firsts: Indices, counts: Indices) -> tuple[Floats, Floats]:
+def plain_means(
+    values: Floats, firsts: Indices, counts: Indices, weights: Floats | None = None
+) -> tuple[Floats, Floats]:
     """Return the arithmetic mean of each site's rows, and their largest range in any column."""
     lowest = np.minimum.reduceat(values, firsts)
     # Summing offsets from the lowest value leaves equal values exactly as they were.
-    means = lowest + np.add.reduceat(values - lowest.repeat(counts, 0), firsts) / counts[:, None]
+    offsets = values - lowest.repeat(counts, 0)
+    if weights is not None:
+        offsets *= (weights / (np.add.reduceat(weights, firsts) / counts).repeat(counts))[:, None]
+    means = lowest + np.add.reduceat(offsets, firsts) / counts[:, None]
     return means, (np.maximum.reduceat(values, firsts) - lowest).max(axis=1)
 
 
@@ -60,7 +114,7 @@ def merge_repeats(
     points and the leaves are sorted. With `rebalance`, the remaining sites get a new partition.
     """
     comm, points = tree.comm, tree.points
-    firsts = _first_rows(points)
+    firsts = first_rows(points)
     merged_rows = reduce_sum(comm, len(points) - len(firsts))
     if not merged_rows:
         return tree, values, Repeats()
@@ -81,7 +135,7 @@ def snapped(tree: ClusterTree, tolerance: float) -> Floats | None:
 
     The result is None if no point on any rank moves.
     """
-    firsts = _first_rows(tree.points)
+    firsts = first_rows(tree.points)
     distinct = tree.subset(firsts)
     halo = Halo(distinct, tolerance)
     close = distinct.local.pairs(halo.points, tolerance)
@@ -94,7 +148,7 @@ def snapped(tree: ClusterTree, tolerance: float) -> Floats | None:
     return moved.repeat(np.diff(firsts, append=len(tree.points)), axis=0)
 
 
-def _first_rows(points: Floats) -> Indices:
+def first_rows(points: Floats) -> Indices:
     """Return the rows that differ from the row before."""
     is_new = np.zeros(len(points), bool)
     is_new[:1] = True

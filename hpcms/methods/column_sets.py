@@ -18,7 +18,9 @@ from .report import Log, listed
 from .samples import Samples
 
 # A function that sorts rows into a tree and merges duplicate sites, as `Samples.distinct` does.
-SortAndMerge = Callable[[Comm, Floats, Floats, Partition | None], tuple[Samples, Repeats]]
+SortAndMerge = Callable[
+    [Comm, Floats, Floats, Partition | None, Floats | None, Floats | None], tuple[Samples, Repeats]
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +62,9 @@ class ColumnSet:
         ]
         own = self.checkpoint.section(f"group-{self.columns[columns[0]] + 1}")
         return replace(
-            self, columns=self.columns[columns], samples=samples, levels=levels, checkpoint=own
-        )
+            self, columns=self.columns[columns], samples=samples, levels=levels, checkpoint=own,
+            repeats=self.repeats.only(columns),
+        )  # fmt: skip
 
     def recorder(self) -> LevelRecorder:
         """Return a new recorder for the levels of this set."""
@@ -138,10 +141,11 @@ def _sorted_samples(
     partition: Partition | None,
 ) -> tuple[Samples, Repeats]:
     """Embed the sites at which the columns are known, and sort them into a tree. Collective."""
-    points, values = table.points, table.values
+    points, values, weights, covariates = table.points, table.values, *table.extras
     with collectively(comm):
         layout.embedding.require_valid(points)
     if len(columns) < layout.columns:
         rows = np.flatnonzero(~np.isnan(values[:, columns[0]]))
         points, values = points[rows], values[np.ix_(rows, columns)]
-    return distinct(comm, layout.embedding(points), values, partition)
+        weights, covariates = (None if extra is None else extra[rows] for extra in table.extras)
+    return distinct(comm, layout.embedding(points), values, partition, weights, covariates)

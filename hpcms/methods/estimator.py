@@ -177,8 +177,12 @@ class Estimator(Tunable, Model[Fitted]):
     def _checkpoint(self, folder: Any, tables: list[Observations]) -> Checkpoint:
         """Open the checkpoint, which must belong to these data and settings. Collective."""
 
+        def digest(table: Observations) -> str:
+            extras = [np.c_[extra] for extra in table.extras if extra is not None]
+            return digest_of_rows(self.comm, table.points, table.values, *extras)
+
         def identity() -> Header:
-            data = [(digest_of_rows(self.comm, t.points, t.values), t.length_scale) for t in tables]
+            data = [(digest(table), table.length_scale) for table in tables]
             # The bounds apply only after the fit.
             settings = {name: each for name, each in self._identity().items() if name != "bounds"}
             return {"method": self._METHOD, "data": data, **settings}

@@ -123,6 +123,10 @@ class Fitted:
             points = group.samples.sites.points
             function, own = group.function.stored(group.samples.sites)
             data = {"data/points": points, "data/values": group.samples.values}
+            if group.samples.weights is not None:
+                data["data/weights"] = group.samples.weights[:, None]
+            if group.samples.covariates is not None:
+                data["data/covariates"] = group.samples.covariates
             data["data/index"] = index_of(points, block_edges(len(points)), 0.0)
             folder = f"groups/{number}/" * self.is_split
             arrays |= {folder + name: array for name, array in (data | own).items()}
@@ -147,9 +151,13 @@ def restored_groups(
     groups, dim = [], layout.dim + layout.embedding.lonlat
     for folder, function, own_report, columns in stored:
         own = taken_from(arrays, folder)
-        require_shapes(comm, own, {"data/points": dim, "data/values": len(columns)})
+        widths = {"data/points": dim, "data/values": len(columns)}
+        optional = {"data/weights": 1, "data/covariates": len(layout.covariate_names)}
+        require_shapes(comm, own, widths | {n: optional[n] for n in optional if n in own})
         tree, sorting = ClusterTree.sort(comm, own.pop("data/points"))
-        samples = Samples(tree, sorting.forward(own.pop("data/values")))
+        weights, covariates = (sorting.forward(own.pop(n)) if n in own else None for n in optional)
+        weights = None if weights is None else weights[:, 0]
+        samples = Samples(tree, sorting.forward(own.pop("data/values")), weights, covariates)
         restored = restore_function(StoredSites(tree, len(sorting), sorting.forward), function, own)
         groups.append(Group(columns, samples, restored, own_report))
     return groups

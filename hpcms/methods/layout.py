@@ -16,6 +16,7 @@ from ..parallel import Comm, bounds_of, collectively
 from .column_order import Names, in_model_order, places_of
 from .embedding import Embedding
 from .observations import Observations
+from .weights import median_weight
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class Layout:
         The coordinate reference system, as WKT.
     attributes : dict
         The CF attributes, such as `units`, of each named column that has any.
+    covariate_names : list of str
+        The labels of the trend's covariates, if it has any.
+    typical_weight : float
+        The median weight of the rows, which a new measurement is taken to have.
     """
 
     embedding: Embedding
@@ -46,6 +51,8 @@ class Layout:
     bounds: list[list[float]]
     crs: str | None = None
     attributes: dict[str, dict[str, str]] = field(default_factory=dict)
+    covariate_names: list[str] = field(default_factory=list)
+    typical_weight: float = 1.0
 
     @classmethod
     def of(cls, comm: Comm, table: Observations, embedding: Embedding) -> "Layout":
@@ -55,10 +62,12 @@ class Layout:
             bounds[:, 0] = _longitude_range(comm, table.points[:, :1], bounds[:, 0])
         if embedding.lonlat and table.crs and not is_geographic(table.crs):
             raise ValueError(f"lonlat is for degrees, and the points are in {crs_name(table.crs)}")
-        names = table.names
+        count = 0 if table.covariates is None else table.covariates.shape[1]
+        covariates = table.covariate_names or [f"covariate {n + 1}" for n in range(count)]
         return cls(
-            embedding, table.value_shape, *names, bounds.tolist(), table.crs, table.attributes
-        )
+            embedding, table.value_shape, *table.names, bounds.tolist(), table.crs,
+            table.attributes, covariates, median_weight(comm, table.weights),
+        )  # fmt: skip
 
     def ordered_points(self, comm: Comm, table: Any) -> Any:
         """Return a table of query points in the model's order, units and system. Collective."""

@@ -13,6 +13,7 @@ from ..io.crs import checked_crs
 from ..labels import attributes_of, crs_of
 from ..parallel import Comm, collectively, first_row, reduce_max, reduce_sum
 from .column_order import Names, first_given, in_common_order
+from .weights import checked_weights
 
 # A table before validation: points, values, and a length scale if it is a level of `fit_levels`.
 RawTable = tuple[Any, Any, float | None]
@@ -40,6 +41,8 @@ class Observations:
         The names of the coordinates and the names of the values; None where the table has none.
     crs, attributes
         The points' reference system, and the attributes of the named columns, as in `Layout`.
+    weights, covariates : ndarray or None
+        The rows' positive weights, of shape (n,), and further regressors, of shape (n, q).
     """
 
     points: Floats
@@ -51,13 +54,27 @@ class Observations:
     names: tuple[Names, Names]
     crs: str | None = None
     attributes: dict[str, dict[str, str]] = field(default_factory=dict)
+    weights: Floats | None = None
+    covariates: Floats | None = None
+    covariate_names: Names = None
+
+    @property
+    def extras(self) -> tuple[Floats | None, Floats | None]:
+        return self.weights, self.covariates
 
     @classmethod
     def checked(
-        cls, comm: Comm, table: RawTable, is_whole: bool, names: tuple[Names, Names] = (None, None)
+        cls,
+        comm: Comm,
+        table: RawTable,
+        is_whole: bool,
+        names: tuple[Names, Names] = (None, None),
+        weights: Any = None,
+        covariates: Any = None,
     ) -> "Observations":
         """Validate a table, and omit the rows that lack a coordinate or all values. Collective.
 
+        A row is also omitted if its weight is 0, or if it lacks a covariate.
         With `is_whole`, as for values on a manifold, a row is omitted if any of its entries is
         missing. Named columns are put in the order of `names`, or else in that of the first rank
         that has names.
@@ -68,26 +85,51 @@ class Observations:
         points, coordinate_names = in_common_order(comm, given_points, points, names[0], "points")
         values, value_names = in_common_order(comm, given_values, values, names[1], "values")
         names, rows, missing = (coordinate_names, value_names), None, 0
-        if reduce_max(comm, _has_nan(points) or _has_nan(values)):
-            is_nan = np.isnan(values) | np.isnan(points).any(axis=1, keepdims=True)
+        covariate_names, lacks_covariate = None, np.zeros(len(points), bool)
+        if reduce_max(comm, covariates is not None):
+            regressors, _ = checked_rows(comm, covariates, len(points), "covariates", may_miss=True)
+            covariates, covariate_names = in_common_order(
+                comm, covariates, regressors, None, "covariates"
+            )
+            lacks_covariate = np.isnan(covariates).any(axis=1)
+        is_used = ~lacks_covariate
+        if reduce_max(comm, _has_nan(points) or _has_nan(values) or lacks_covariate.any()):
+            is_nan = np.isnan(values) | (np.isnan(points).any(axis=1) | lacks_covariate)[:, None]
             missing = reduce_sum(comm, np.count_nonzero(is_nan))
-            rows = np.flatnonzero(~(is_nan.any if is_whole else is_nan.all)(axis=1))
-            if not reduce_sum(comm, len(rows)):
-                raise ValueError("there is nothing to fit: all values are NaN or masked")
+            is_used = ~(is_nan.any if is_whole else is_nan.all)(axis=1)
+            if not reduce_max(comm, is_used.any()):
+                what = "values" + " or covariates" * (covariates is not None)
+                raise ValueError(f"there is nothing to fit: all {what} are NaN or masked")
+        if (weights := checked_weights(comm, weights, is_used)) is not None:
+            is_used &= weights > 0
+            if not reduce_max(comm, is_used.any()):
+                raise ValueError("there is nothing to fit: all weights are 0")
+        if missing or reduce_max(comm, not is_used.all()):
+            rows = np.flatnonzero(is_used)
             points, values = points[rows], values[rows]
+            weights, covariates = (None if a is None else a[rows] for a in (weights, covariates))
         described = attributes_of(given_points, names[0]) | attributes_of(given_values, names[1])
         crs, attributes = _common_crs(comm, given_points), first_given(comm, described or None)
-        return cls(points, values, shape, length_scale, rows, missing, names, crs, attributes or {})
+        return cls(
+            points, values, shape, length_scale, rows, missing, names, crs, attributes or {},
+            weights, covariates, covariate_names,
+        )  # fmt: skip
 
 
 def checked_tables(
-    comm: Comm, tables: Sequence[RawTable], is_whole: bool = False
+    comm: Comm,
+    tables: Sequence[RawTable],
+    is_whole: bool = False,
+    weights: Any = None,
+    covariates: Any = None,
 ) -> list[Observations]:
     """Validate one table, or one for each level with the finest last. Collective.
 
     Named columns are put in the order of the finest level, or else of the first that has names.
+    The `weights` and `covariates` belong to the finest.
     """
-    finest, coarser = Observations.checked(comm, tables[-1], is_whole), []
+    finest = Observations.checked(comm, tables[-1], is_whole, (None, None), weights, covariates)
+    coarser = []
     for number, table in enumerate(tables[:-1], start=1):
         try:
             coarser.append(level := Observations.checked(comm, table, is_whole, finest.names))

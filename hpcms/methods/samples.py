@@ -1,19 +1,47 @@
 """The data as the methods work on them: sites in a cluster tree, with their values."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ..arrays import Floats, Indices
 from ..geometry import ClusterTree, Partition
-from ..geometry.repeats import Merge, Repeats, merge_repeats, plain_means
-from ..parallel import Comm, allgather_rows, self_comm
+from ..geometry.repeats import Merge, Repeats, Scatter, first_rows, merge_repeats, plain_means
+from ..parallel import Comm, allgather_rows, reduce_sum, self_comm
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A cluster tree of sites, and the (n, m) values at this rank's n sites in tree order."""
+    """A cluster tree of sites, and what is known at this rank's n sites, in tree order.
+
+    Attributes
+    ----------
+    values : (n, m) array
+    weights : (n,) array or None
+        The sum of the weights of each site's rows. None, on all ranks, stands for ones.
+    covariates : (n, q) array or None
+        The further regressors of the trend.
+    """
 
     sites: ClusterTree
     values: Floats
+    weights: Floats | None = None
+    covariates: Floats | None = None
+
+    @classmethod
+    def sorted(
+        cls,
+        comm: Comm,
+        points: Floats,
+        values: Floats,
+        weights: Floats | None = None,
+        covariates: Floats | None = None,
+        partition: Partition | None = None,
+    ) -> "Samples":
+        """Sort all ranks' rows into a tree. Collective."""
+        sites, sorting = ClusterTree.sort(comm, points, partition)
+        return cls(sites, values, weights, covariates)._mapped(sites, sorting.forward)
 
     @classmethod
     def distinct(
@@ -22,31 +50,61 @@ class Samples:
         points: Floats,
         values: Floats,
         partition: Partition | None = None,
-        merge: Merge = plain_means,
+        weights: Floats | None = None,
+        covariates: Floats | None = None,
+        merge: Merge | None = None,
     ) -> tuple["Samples", Repeats]:
-        """Sort all ranks' rows into a tree, and merge repeated sites. Collective."""
-        sites, values = ClusterTree.build(comm, points, values, partition)
-        sites, values, repeats = merge_repeats(sites, values, partition is None, merge)
-        return cls(sites, values), repeats
+        """Sort all ranks' rows into a tree, and merge repeated sites. Collective.
+
+        A site gets the sum of its rows' weights, and their weighted mean unless `merge` is given.
+        """
+        rows = cls.sorted(comm, points, values, weights, covariates, partition)
+        firsts, width = first_rows(rows.sites.points), values.shape[1]
+        if reduce_sum(comm, len(firsts)) == rows.sites.size:
+            return rows, Repeats()
+        counts = np.diff(firsts, append=len(rows.values))
+        own = np.ones(len(rows.values)) if rows.weights is None else rows.weights
+        table = rows.values if covariates is None else np.c_[rows.values, rows.covariates]
+        means = plain_means(table, firsts, counts, rows.weights)[0]
+
+        def merged(_: Floats, firsts: Indices, counts: Indices) -> tuple[Floats, Floats]:
+            centres, spreads = (merge or plain_means)(rows.values, firsts, counts)
+            centres = centres if merge else means[:, :width]
+            return np.c_[centres, means[:, width:], np.add.reduceat(own, firsts)], spreads
+
+        sites, known, repeats = merge_repeats(rows.sites, table, partition is None, merged)
+        values, regressors, sums = map(np.ascontiguousarray, np.hsplit(known, [width, -1]))
+        samples = cls(sites, values, sums[:, 0], None if covariates is None else regressors)
+        scatter = Scatter.of(comm, table - means.repeat(counts, 0), width, firsts, own)
+        return samples, replace(repeats, scatter=scatter)
 
     @property
     def comm(self) -> Comm:
         return self.sites.comm
 
+    def with_values(self, values: Floats) -> "Samples":
+        return replace(self, values=values)
+
     def subset(self, rows: Indices) -> "Samples":
         """Return each rank's given rows, which must ascend. Collective; no point moves."""
-        return Samples(self.sites.subset(rows), self.values.take(rows, axis=0))
+        return self._mapped(self.sites.subset(rows), lambda array: array.take(rows, axis=0))
 
     def only(self, columns: Indices) -> "Samples":
         """Return the samples with only the given columns, which must ascend."""
         is_all = len(columns) == self.values.shape[1]
-        return self if is_all else Samples(self.sites, self.values.take(columns, axis=1))
+        return self if is_all else self.with_values(self.values.take(columns, axis=1))
 
     def rebalanced(self, rows: Indices) -> "Samples":
         """Return each rank's given rows, redistributed evenly over the ranks. Collective."""
-        return Samples(*ClusterTree.build(self.comm, self.sites.points[rows], self.values[rows]))
+        sites, sorting = ClusterTree.sort(self.comm, self.sites.points[rows])
+        return self._mapped(sites, lambda array: sorting.forward(array[rows]))
 
     def copied(self) -> "Samples":
         """Replicate all rows on each rank, for serial work on a few sites. Collective."""
-        points, values = (allgather_rows(self.comm, a) for a in (self.sites.points, self.values))
-        return Samples(*ClusterTree.build(self_comm(), points, values))
+        sites, sorting = ClusterTree.sort(self_comm(), allgather_rows(self.comm, self.sites.points))
+        return self._mapped(sites, lambda array: sorting.forward(allgather_rows(self.comm, array)))
+
+    def _mapped(self, sites: ClusterTree, move: Callable[[Floats], Floats]) -> "Samples":
+        """Return the samples at other sites, given the map from these sites' rows to theirs."""
+        more = (None if array is None else move(array) for array in (self.weights, self.covariates))
+        return Samples(sites, move(self.values), *more)

@@ -77,11 +77,18 @@ def require_on(comm: Comm, manifold: Manifold, table: Observations) -> None:
 
 
 def distinct_on(
-    manifold: Manifold, comm: Comm, points: Floats, values: Floats, partition: Partition | None
+    manifold: Manifold,
+    comm: Comm,
+    points: Floats,
+    values: Floats,
+    partition: Partition | None,
+    weights: Floats | None,
+    covariates: Floats | None,
 ) -> tuple[Samples, Repeats]:
     """Encode the values, and merge repeated sites by their mean on the manifold. Collective."""
-    merge = plain_means if isinstance(manifold, Euclidean) else partial(_means_on, manifold)
-    return Samples.distinct(comm, points, encoded(comm, manifold, values), partition, merge)
+    merge = None if isinstance(manifold, Euclidean) else partial(_means_on, manifold)
+    values = encoded(comm, manifold, values)
+    return Samples.distinct(comm, points, values, partition, weights, covariates, merge)
 
 
 def _means_on(
