@@ -95,6 +95,7 @@ _MODULE_OF = {
     "Gaussian": "kernels",
     "KernelInterpolator": "methods.kernel",
     "Matern": "kernels",
+    "NestedMatern": "kernels",
     "MultiscaleInterpolator": "methods.multiscale",
     "QuasiInterpolator": "methods.quasi",
     "SparseGridInterpolator": "methods.sparse_grid",
@@ -119,6 +120,7 @@ if TYPE_CHECKING:
     from .io.read import read as read
     from .kernels import Gaussian as Gaussian
     from .kernels import Matern as Matern
+    from .kernels import NestedMatern as NestedMatern
     from .kernels import Wendland as Wendland
     from .linalg.fast_sum import FastSum as FastSum
     from .methods.adaptive_grid import AdaptiveSparseGrid as AdaptiveSparseGrid

@@ -53,6 +53,13 @@ cdef class LocalSystem:
         self.potrf = <Potrf*>scipy_routine("cython_lapack", "dpotrf")
         self.sytrd = <Sytrd*>scipy_routine("cython_lapack", "dsytrd")
 
+    cdef int resize(self, Index dim, Index size) except -1 nogil:
+        self.ridge.resize(size)
+        self.columns.shape(dim, size)
+        self.matrix.shape(size, size)
+        self.packed.shape(size + 1, size)
+        return 0
+
     cdef inline void set_point(self, Index slot, const double* x, double ridge) noexcept nogil:
         cdef Matrix columns = self.columns.all()
         cdef Index k
@@ -116,10 +123,7 @@ def solve(object profile, const double[:, ::1] targets, const double[::1] own_ri
     with nogil:
         for i in range(count):
             size = starts[i + 1] - starts[i] + 1
-            system.ridge.resize(size)
-            system.columns.shape(targets.shape[1], size)
-            system.matrix.shape(size, size)
-            system.packed.shape(size + 1, size)
+            system.resize(targets.shape[1], size)
             for j in range(size - 1):
                 system.set_point(j, &points[members[starts[i] + j], 0], ridge[members[starts[i] + j]])
             system.set_point(size - 1, &targets[i, 0], own_ridge[i])
@@ -129,3 +133,33 @@ def solve(object profile, const double[:, ::1] targets, const double[::1] own_ri
             else:
                 last_row_of_inverse(system.matrix.all(), &out[starts[i] + i])
     return np.asarray(out), np.asarray(jitters)
+
+
+def krige(object profile, const double[:, ::1] targets, const double[:, ::1] points,
+          const double[::1] ridge, const double[:, ::1] table, const Index[::1] starts,
+          const Index[::1] members):
+    cdef LocalSystem system = LocalSystem(profile)
+    cdef Index i, j, k, size, row, count = targets.shape[0], width = table.shape[1]
+    cdef double[:, ::1] predictions = np.zeros((count, width))
+    cdef double[::1] variances = np.empty(count)
+    cdef double jitter, deviation
+    cdef double* basis
+    with nogil:
+        for i in range(count):
+            size = starts[i + 1] - starts[i] + 1
+            system.resize(targets.shape[1], size)
+            for j in range(size - 1):
+                row = members[starts[i] + j]
+                system.set_point(j, &points[row, 0], ridge[row])
+            # The target's own nugget of 1 keeps the last pivot positive, and is taken off again.
+            system.set_point(size - 1, &targets[i, 0], 1)
+            jitter = system.factor()
+            deviation = system.matrix.all().row(size - 1)[size - 1]
+            variances[i] = max(deviation * deviation - 1 - jitter, 0)
+            basis = system.work.shape(1, size).data
+            last_row_of_inverse(system.matrix.all(), basis)
+            for j in range(size - 1):
+                row = members[starts[i] + j]
+                for k in range(width):
+                    predictions[i, k] -= deviation * basis[j] * table[row, k]
+    return np.asarray(predictions), np.asarray(variances)

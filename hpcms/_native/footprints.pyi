@@ -19,3 +19,18 @@ def solve(
     coefficients are L⁻ᵀ e or, if there are shifts, Σ weights (A + shifts)⁻¹ e, all in one flat
     array. The jitter is what had to be added to the diagonal to make A positive definite.
     """
+
+def krige(
+    profile: Profile,
+    targets: Floats,
+    points: Floats,
+    ridge: Floats,
+    table: Floats,
+    starts: Indices,
+    members: Indices,
+) -> tuple[Floats, Floats]:
+    """Predict each column of `table` at each target from its members, by simple kriging.
+
+    `ridge` and `table` have a row for each of the `points`. Return the predictions, and the
+    variances of the noise-free process at the targets, given their members.
+    """

@@ -1,13 +1,6 @@
 """Radial basis functions (RBFs), which the package calls kernels."""
 
-from .families import (
-    CuspedWendland,
-    Gaussian,
-    Kernel,
-    Matern,
-    Wendland,
-    describe,
-    from_description,
-    shape_of,
-)
+from .descriptions import describe, from_description, shape_of
+from .families import CuspedWendland, Gaussian, Kernel, Matern, Wendland
+from .nested import NestedMatern
 from .profile import Profile

@@ -1,10 +1,9 @@
 """The Wendland, Matérn and Gaussian radial basis functions, all normalised to φ(0) = 1."""
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from math import comb, factorial, inf, sqrt
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -242,23 +241,3 @@ class Gaussian(Kernel):
 
 def _derivative(polynomial: Floats) -> Floats:
     return np.polyder(polynomial) if len(polynomial) > 1 else np.zeros(1)
-
-
-_FAMILIES = {family.__name__.lower(): family for family in (Wendland, Matern, Gaussian)}
-
-
-def describe(kernel: Any) -> dict[str, Any]:
-    """Return the kernel's family and parameters as plain data, for reports and model files."""
-    family = Wendland if isinstance(kernel, Wendland) else type(kernel)
-    return {"family": family.__name__.lower(), **asdict(kernel)}
-
-
-def shape_of(kernel: Kernel) -> dict[str, Any]:
-    """Return the kernel's description without its length scale."""
-    return {name: value for name, value in describe(kernel).items() if name != "length_scale"}
-
-
-def from_description(description: dict[str, Any]) -> Kernel:
-    parameters = dict(description)
-    family = _FAMILIES[parameters.pop("family")]
-    return (CuspedWendland if "cusp" in parameters else family)(**parameters)

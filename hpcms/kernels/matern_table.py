@@ -1,7 +1,8 @@
 """Piecewise polynomials for Matérn kernels that have no closed form."""
 
+from collections.abc import Callable
 from functools import lru_cache
-from math import ceil, gamma, sqrt
+from math import ceil, gamma, log2, sqrt
 
 import numpy as np
 from scipy.special import kv
@@ -16,27 +17,42 @@ _BESSEL_ORDERS = 10  # for higher orders ν, the Bessel function K_ν overflows 
 def matern_table(nu: float, slope: bool) -> tuple[int, Floats]:
     """Tabulate the kernel of length scale 1, or its derivative, against the squared distance.
 
-    Each interval has a polynomial that interpolates at Chebyshev nodes. The intervals shrink
-    geometrically towards zero, where the kernel is not smooth. They start where it differs from 1
-    by rounding only, and end where it is below 1e-25.
-
     Return the base-2 logarithm of the table's start, and the polynomials' coefficients.
     """
+    evaluate = _by_bessel if nu <= _BESSEL_ORDERS else _by_mixture
+    first, last = octaves_for(nu, 1.0)
+    return first, piecewise_table(lambda r: evaluate(nu, r, slope), first, last, slope)
+
+
+def octaves_for(nu: float, length_scale: float) -> tuple[int, int]:
+    """Return the base-2 logarithms of the squared distances between which a table is needed.
+
+    It starts where the kernel differs from 1 by rounding only, and ends where it is below 1e-25.
+    """
+    shift = 2 * log2(length_scale)
     # Near zero, 1 - φ is about r^(2ν) or less, which is 2^-60 here. Normal doubles end at 2^-1022.
-    first_octave = -min(ceil(60 / min(nu, 0.5)), 1000)
-    last_octave = ceil(np.log2(128 + 1800 / nu))  # r²/2 > 64 and √(2ν) r > 60 from here on
+    first = -min(ceil(60 / min(nu, 0.5) - shift), 1000)
+    return first, ceil(log2(128 + 1800 / nu) + shift)  # r²/2 > 64 and √(2ν) r > 60 from there on
+
+
+def piecewise_table(
+    function: Callable[[Floats], Floats], first_octave: int, last_octave: int, slope: bool
+) -> Floats:
+    """Return the coefficients of polynomials that interpolate a kernel at Chebyshev nodes.
+
+    Their intervals shrink geometrically towards zero, where the kernel is not smooth.
+    """
     steps = 2**TABLE_BITS
     nodes = 0.5 * np.cos(np.pi * (np.arange(TABLE_TERMS) + 0.5) / TABLE_TERMS)
     within_octave = 1 + (np.arange(steps)[:, None] + 0.5 + nodes) / steps
     octaves = np.exp2(np.arange(first_octave, last_octave, dtype=float))
     distances = np.sqrt(octaves[:, None, None] * within_octave).reshape(-1, TABLE_TERMS)
 
-    evaluate = _by_bessel if nu <= _BESSEL_ORDERS else _by_mixture
-    table = np.linalg.solve(np.vander(nodes), evaluate(nu, distances, slope).T).T
+    table = np.linalg.solve(np.vander(nodes), function(distances).T).T
     table[-1] = 0  # the last interval serves all larger distances
     if not slope:
         table[0] = np.eye(TABLE_TERMS)[-1]  # the first, with the constant 1, all smaller ones
-    return first_octave, table.ravel()
+    return table.ravel()
 
 
 def _by_bessel(nu: float, distances: Floats, slope: bool) -> Floats:

@@ -54,6 +54,9 @@ def phase_table(phases: Iterable[Mapping[str, Any]]) -> list[str]:
 
 def kernel_line(description: Mapping[str, Any]) -> str:
     """Write a kernel as in Python, such as Wendland(k=1)."""
+    if "share" in description:
+        first, second = (kernel_line(description[name]) for name in ("first", "second"))
+        return f"NestedMatern({first}, {second}, share={description['share']:g})"
     parameters = (f"{name}={value:g}" for name, value in description.items() if name != "family")
     return f"{description['family'].title()}({', '.join(parameters)})"
 

@@ -134,7 +134,7 @@ def _loses_digits(factor: Factor, direction: Direction) -> bool:
     if not is_singular or (error := _wave_error(factor, direction)) < _NEGLIGIBLE:
         return False
     scale = _suitable_scale(factor, longest_side(factor))
-    kernel = replace(factor.kernel, length_scale=scale)  # type: ignore[type-var]
+    kernel = factor.kernel._at_scale(scale)
     suitable = Direction(kernel, direction.points, direction.sizes, direction.box)
     return error > _LOST_DIGITS * _wave_error(factor, suitable)
 
