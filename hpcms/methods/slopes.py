@@ -19,7 +19,7 @@ WIDTH_SAMPLE = 400  # sites that `_fills_width` compares in all pairs, at a quad
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A linear regression of (n, m) values on (n, d) points, whose means are zero.
+    """A linear regression of (n, m) values on (n, d) points, whose weighted means are zero.
 
     Attributes
     ----------
@@ -31,6 +31,8 @@ class Regression:
         The matrix that takes the points back to the caller's units, if they were rescaled.
     on_sphere : bool
         Whether the first three coordinates are those of a sphere, and the others heights or times.
+    weights : ndarray, shape (n,), or None
+        The weights of the points, whose mean over all ranks is 1. None stands for ones.
     """
 
     comm: Comm
@@ -40,6 +42,7 @@ class Regression:
     sample: Indices
     to_given: Floats | None = None
     on_sphere: bool = False
+    weights: Floats | None = None
 
     def slope(self, thinnest: float | None = None) -> Floats:
         """Return the (d, m) slope, which is zero in unresolved directions. Collective.
@@ -47,7 +50,7 @@ class Regression:
         `thinnest` is as in `Trend.fit`.
         """
         comm, points = self.comm, self.points
-        scatter, axes = np.linalg.eigh(reduce_sum(comm, points.T @ points))
+        scatter, axes = np.linalg.eigh(reduce_sum(comm, self._weighted(points).T @ points))
         is_spread = scatter > (thinnest or _THINNEST) ** 2 * scatter[-1]
         scatter, axes = scatter[is_spread], axes[:, is_spread]
         is_wide = scatter >= THIN**2 * scatter[-1]
@@ -58,13 +61,16 @@ class Regression:
         slopes = np.zeros((len(scatter), self.values.shape[1]))
         # One step of iterative refinement recovers the digits that the normal equations lose.
         for _ in range(2):
-            residual = self.values - points @ (axes @ slopes)
+            residual = self._weighted(self.values - points @ (axes @ slopes))
             slopes += axes.T @ reduce_sum(comm, points.T @ residual) / scatter[:, None]
         if not thinnest and (is_thin := scatter < THIN**2 * scatter[-1]).any():
             # Heights follow the terrain, and so fill no width, but their lapse rate is real.
             is_height = is_wide & self.on_sphere
             slopes[is_thin] *= self._is_resolved(axes, slopes, scatter, is_thin, is_height)
         return axes @ slopes
+
+    def _weighted(self, rows: Floats) -> Floats:
+        return rows if self.weights is None else rows * self.weights[:, None]
 
     def _is_resolved(
         self, axes: Floats, slopes: Floats, scatter: Floats, is_thin: Mask, is_height: Mask
@@ -79,7 +85,8 @@ class Regression:
         comm, points = self.comm, self.points @ axes
         ranges = np.ptp(bounds_of(comm, self.values), axis=0)
         ranges = np.where(ranges > 0, ranges, 1.0)
-        rss = reduce_sum(comm, np.square((self.values - points @ slopes) / ranges).sum(axis=0))
+        squares = self._weighted(np.square((self.values - points @ slopes) / ranges))
+        rss = reduce_sum(comm, squares.sum(axis=0))
         slopes = slopes[is_thin] / ranges
         explained = slopes**2 * scatter[is_thin, None]
         unexplained = rss / np.maximum(rss + explained, 1e-300)  # constant values give 0 / 0

@@ -1,6 +1,6 @@
 """The trend, or drift: a polynomial that is subtracted before the kernels fit the residual.
 
-It is fitted once by ordinary least squares, not jointly with the kernels as in universal kriging.
+It is fitted once by least squares, not jointly with the kernels as in universal kriging.
 """
 
 from dataclasses import dataclass
@@ -34,6 +34,7 @@ class Trend:
         values: Floats,
         embedding: Embedding,
         thinnest: float | None = None,
+        weights: Floats | None = None,
     ) -> "Trend":
         """Fit the trend by least squares, with no slope in unresolved directions. Collective.
 
@@ -51,24 +52,29 @@ class Trend:
         thinnest : float, optional
             If given, a slope is fitted along exactly those principal axes on which the cloud's
             width, over its length, exceeds this ratio.
+        weights : ndarray, shape (n,), optional
+            The positive weights of the sites' squared residuals, up to a common factor.
         """
         comm, on_sphere = sites.comm, embedding.lonlat
         offset = np.zeros(values.shape[1])
         centre = sites.partition.bounds.mean(axis=0)
         slope = np.zeros((len(centre), len(offset)))
+        if weights is not None:
+            weights = weights / (reduce_sum(comm, weights.sum()) / sites.size)
+        counts = np.ones(len(values)) if weights is None else weights
         if kind is not None:
-            offset = reduce_sum(comm, np.full(len(values), 1 / sites.size) @ values)
+            offset = reduce_sum(comm, (counts / sites.size) @ values)
         if kind == "linear" and (diameter := sites.partition.diameter):
             units = np.full(len(centre), diameter)
             if on_sphere and not thinnest:
                 units = extents_of(sites.partition.bounds, on_sphere)
             relative = (sites.points - centre) / units
-            mean = reduce_sum(comm, np.ones(len(values)) @ relative) / sites.size
+            mean = reduce_sum(comm, counts @ relative) / sites.size
             relative -= mean
             to_given = to_given_units(units, embedding.inverse_metric, on_sphere)
             sample = sites.sample(WIDTH_SAMPLE)
             slope = Regression(
-                comm, relative, values - offset, sites.size, sample, to_given, on_sphere
+                comm, relative, values - offset, sites.size, sample, to_given, on_sphere, weights
             ).slope(thinnest)
             offset -= mean @ slope
             slope /= units[:, None]

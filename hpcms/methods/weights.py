@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Mask
+from ..errors import DataWarning, warn
 from ..inputs import checked_rows, row_name
 from ..parallel import Comm, bounds_of, collectively, reduce_max, reduce_sum
 
@@ -42,3 +43,21 @@ def median_weight(comm: Comm, weights: Floats | None) -> float:
         is_above = 2 * reduce_sum(comm, np.searchsorted(logarithms, middle, "right")) >= total
         low, high = (low, middle) if is_above else (middle, high)
     return float(f"{np.exp(high):.4g}")
+
+
+def trend_weights(weights: Floats | None, smoothing: float) -> Floats | None:
+    """Return the sites' weights in the least-squares trend, or None for equal ones.
+
+    A site departs from the trend by the field, of variance 1, and by its noise, of variance
+    smoothing / weight. So a cluster of precise sites does not make its local slope the trend.
+    """
+    return weights / (weights + smoothing) if smoothing and weights is not None else None
+
+
+def warn_of_idle_weights() -> None:
+    """Tell the user that weights have little effect on a fit that interpolates."""
+    warn(
+        "without smoothing the fit passes through every site, so the weights matter only at "
+        'repeated sites: set smoothing="auto" to trust each row by its weight',
+        DataWarning,
+    )

@@ -86,7 +86,10 @@ class SystemBuilder:
         for step, (samples, kernel) in list(enumerate(levels))[self.first :]:
             operator = self.solver.prepare(step + 1, samples.sites, kernel)
             size, halo = samples.sites.size, operator.sources.halo
-            yield LevelSystem(step, operator, samples, np.asarray, self.smoothing, size, halo)
+            ridge: float | Floats = self.smoothing
+            if self.smoothing and samples.weights is not None:
+                ridge = self.smoothing / samples.weights
+            yield LevelSystem(step, operator, samples, np.asarray, ridge, size, halo)
 
     def nested(
         self,

@@ -22,6 +22,7 @@ from ..records import LevelReport
 from ..samples import Samples
 from ..stored_terms import StoredSites
 from ..trend import Trend
+from ..weights import trend_weights
 from .level_solver import LevelSolver
 from .level_systems import LevelSystem, SystemBuilder
 from .memory_budget import MemoryBudget
@@ -176,7 +177,9 @@ class ResidualCorrection:
 
     def _detrend(self, thinnest: float | None = None) -> None:
         sites, values = self.samples.sites, self.samples.values
-        trend = Trend.fit(self.settings.trend, sites, values, self.settings.embedding, thinnest)
+        settings = self.settings
+        weights = trend_weights(self.samples.weights, settings.smoothing)
+        trend = Trend.fit(settings.trend, sites, values, settings.embedding, thinnest, weights)
         self.residual = values - trend(sites.points)
         lowest, highest = bounds_of(self.samples.comm, values)
         # The tolerance must not ask for less than four ulps of the values.
