@@ -55,12 +55,19 @@ class KernelInverse:
 
 
 @contextmanager
-def kernel_inverse(tree: ClusterTree, kernel: Kernel, ridge: float) -> Iterator[KernelInverse]:
-    """Factor the kernel matrix, in samplet coordinates if its rows are long. Collective."""
+def kernel_inverse(
+    tree: ClusterTree, kernel: Kernel, ridge: float | Floats
+) -> Iterator[KernelInverse]:
+    """Factor the kernel matrix, in samplet coordinates if its rows are long. Collective.
+
+    Samplets need one nugget for all points.
+    """
     dim = tree.local.dim
     radius = kernel._radius(dim, _TRUNCATION)
     try:
-        if is_expandable(kernel, dim) and mean_neighbours(tree, radius) > _LONG_ROW:
+        if isinstance(ridge, np.ndarray):
+            inverse = KernelInverse(SparseCholesky(_sparse(tree, kernel, radius, ridge), 0.0), None)
+        elif is_expandable(kernel, dim) and mean_neighbours(tree, radius) > _LONG_ROW:
             accuracy = compression_for_inverse(tree, kernel, ridge)
             attempt = partial(_compressed_inverse, tree, kernel, ridge)
             inverse = tighten_until_success(attempt, tighter_accuracies(accuracy, _TIGHTENING))
@@ -97,7 +104,9 @@ def _compressed_inverse(
     return KernelInverse(SparseCholesky(sparsity, ridge), matrix.row_basis)
 
 
-def _sparse(tree: ClusterTree, kernel: Kernel, radius: float) -> ClusteredMatrix:
+def _sparse(
+    tree: ClusterTree, kernel: Kernel, radius: float, ridges: Floats | float = 0.0
+) -> ClusteredMatrix:
     halo, count = Halo(tree, radius), len(tree.local)
     needed = _COPIES * sparse_bytes(tree.local.estimate_pairs(halo.points, radius))
     what = f"the matrix of {tree.size:,} points with kernel radius {radius:.3g}"
@@ -107,7 +116,8 @@ def _sparse(tree: ClusterTree, kernel: Kernel, radius: float) -> ClusteredMatrix
         tree.numbers.repeat(np.diff(pairs.starts)),
         halo.extend(tree.numbers)[pairs.columns],
     )
-    values, is_kept = np.where(rows == columns, 0.5, 1.0) * pairs.values, columns <= rows
+    values, is_kept = pairs.values, columns <= rows
+    values[rows == columns] = (1 + ridges) / 2
     shape = (count, tree.size)
     half = csr_matrix((values[is_kept], (rows[is_kept] - tree.first, columns[is_kept])), shape)
     units = csr_matrix((np.ones(count), tree.numbers, np.arange(count + 1)), shape)

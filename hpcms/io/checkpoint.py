@@ -72,6 +72,10 @@ class Checkpoint:
         header = on_root(self.comm, lambda: read_header(path, _KIND) if path.exists() else None)
         return None if header is None else (header, read_shares(self.comm, path, _KIND))
 
+    def holds_work(self) -> bool:
+        """Tell whether any record has been kept."""
+        return bool((folder := self.folder) and on_root(self.comm, lambda: holds_work(folder)))
+
     def levels(self) -> Iterator[Record]:
         """Yield the records level-1, level-2, and so on, up to the first that is absent."""
         for number in count(1):

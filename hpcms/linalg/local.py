@@ -182,7 +182,7 @@ class LocalFunctions:
         kernel: Kernel,
         kind: str,
         ridge: float | Floats,
-        own_ridge: float | None = None,
+        own_ridge: float | Floats | None = None,
     ) -> "LocalFunctions":
         """Solve the small dense system of each footprint. Collective.
 

@@ -79,13 +79,16 @@ def multiply_columns(matrix: PETSc.Mat, columns: Floats, transpose: bool = False
     return map_columns(matrix.multTranspose if transpose else matrix.mult, matrix, columns)
 
 
-def map_columns(multiply: Callable[..., None], matrix: PETSc.Mat, columns: Floats) -> Floats:
+def map_columns(
+    multiply: Callable[..., None], matrix: PETSc.Mat, columns: Floats, is_transposed: bool = False
+) -> Floats:
     """Call `multiply(x, y)` for each column, with vectors laid out for the matrix. Collective."""
-    out = np.empty((matrix.getLocalSize()[0], columns.shape[1]))
+    vectors = matrix.createVecs()
+    out = np.empty((matrix.getLocalSize()[is_transposed], columns.shape[1]))
     with (
         metered(),
-        destroying(matrix.createVecRight()) as x,
-        destroying(matrix.createVecLeft()) as y,
+        destroying(vectors[is_transposed]) as x,
+        destroying(vectors[not is_transposed]) as y,
     ):
         for column in range(columns.shape[1]):
             x.array[:] = columns[:, column]

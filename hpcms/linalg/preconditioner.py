@@ -61,6 +61,11 @@ class ApproximateInverse(PythonContext):
             x = multiply_columns(self._matrix, x)
         return multiply_columns(self._matrix, x, transpose=True)
 
+    def least_variance(self) -> float:
+        """Return the least conditional variance, which is about the least eigenvalue."""
+        with destroying(self._matrix.getDiagonal()) as diagonal:
+            return float(diagonal.max()[1] ** -2)
+
     def install(self, pc: PETSc.PC) -> None:
         pc.setType("python")
         pc.setPythonContext(self)

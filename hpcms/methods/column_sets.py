@@ -96,11 +96,11 @@ def column_sets_of(
         where = " on some level" * (len(tables) > 1)
         warn(f"no value is known of {labels}{where}, so the model gives NaN for it", DataWarning)
     for columns in sets:
-        samples, repeats = _sorted_samples(comm, tables[-1], columns, layout, distinct, None)
+        samples, repeats = sorted_samples(comm, tables[-1], columns, layout, distinct, None)
         levels, merged, partition = [], [repeats], samples.sites.partition
         for number, table in enumerate(tables[:-1], start=1):
             try:
-                level, more = _sorted_samples(comm, table, columns, layout, distinct, partition)
+                level, more = sorted_samples(comm, table, columns, layout, distinct, partition)
             except ValueError as error:
                 raise ValueError(f"level {number}: {error}") from None
             levels.append(level)
@@ -132,13 +132,13 @@ def _fitted_columns(comm: Comm, tables: list[Observations]) -> tuple[list[Indice
     return sets, sorted(empty)
 
 
-def _sorted_samples(
+def sorted_samples(
     comm: Comm,
     table: Observations,
     columns: Indices,
     layout: Layout,
-    distinct: SortAndMerge,
-    partition: Partition | None,
+    distinct: SortAndMerge = Samples.distinct,
+    partition: Partition | None = None,
 ) -> tuple[Samples, Repeats]:
     """Embed the sites at which the columns are known, and sort them into a tree. Collective."""
     points, values, weights, covariates = table.points, table.values, *table.extras

@@ -1,6 +1,6 @@
 """The map from the caller's coordinates to the space in which the kernels are isotropic."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 
-Rescale: TypeAlias = Literal["auto", "fit"] | Sequence[float] | None
+Rescale: TypeAlias = Literal["auto", "fit"] | Sequence[float] | Mapping[str, Any] | None
 
 # On a sphere of this radius a degree of arc has length 1, so scales keep the unit of the input.
 _RADIUS = 180 / np.pi
@@ -20,6 +20,8 @@ def checked_rescale(rescale: Any) -> Rescale:
         return None
     if isinstance(rescale, str) and rescale in ("auto", "fit"):
         return "auto" if rescale == "auto" else "fit"
+    if isinstance(rescale, Mapping):
+        return _checked_axes(rescale)
     try:
         units = np.array(rescale, float)
     except (TypeError, ValueError):
@@ -30,6 +32,24 @@ def checked_rescale(rescale: Any) -> Rescale:
             f"not {rescale!r}"
         )
     return [float(unit) for unit in units]
+
+
+def _checked_axes(axes: Mapping[str, Any]) -> dict[str, Any]:
+    """Check an anisotropy in the form that a report has."""
+    try:
+        lengths, directions = (np.array(axes[key], float) for key in ("lengths", "directions"))
+        directions = directions / np.hypot.reduce(directions, axis=1).clip(1e-300)[:, None]
+        is_valid = lengths.ndim == 1 and (np.isfinite(lengths) & (lengths > 0)).all()
+        is_valid &= directions.shape == 2 * lengths.shape and len(axes) == 2
+        is_valid &= np.allclose(directions @ directions.T, np.eye(len(lengths)), atol=0.01)
+    except (KeyError, TypeError, ValueError):
+        is_valid = False
+    if not is_valid:
+        raise ValueError(
+            "a dictionary for rescale needs d positive 'lengths', and d 'directions' at right "
+            f"angles to one another, not {axes!r}"
+        )
+    return {"lengths": lengths.tolist(), "directions": np.array(axes["directions"], float).tolist()}
 
 
 @dataclass(frozen=True)
@@ -70,6 +90,21 @@ class Embedding:
         is_rotated = not np.allclose(mixing, np.eye(len(units)), rtol=0, atol=1e-12)  # rounding
         return cls(lonlat, units.tolist(), mixing.tolist() if is_rotated else None)
 
+    @classmethod
+    def with_axes(cls, lonlat: bool, dim: int, axes: Mapping[str, Any]) -> "Embedding":
+        """Undo `principal_axes`."""
+        lengths, directions = np.array(axes["lengths"]), np.array(axes["directions"])
+        if len(lengths) != dim:
+            raise ValueError(f"rescale has {len(lengths)} lengths for {dim} coordinates")
+        directions = directions / np.linalg.norm(directions, axis=1)[:, None]
+        metric = (directions.T / lengths) @ directions
+        units = 1 / np.linalg.norm(metric, axis=1)
+        if lonlat and not np.allclose(metric[:2] * units[0], np.eye(2, dim), atol=1e-9):
+            raise ValueError("with lonlat, longitude and latitude must be rescaled alike")
+        mixing = metric * units[:, None]
+        is_rotated = not np.allclose(mixing, np.eye(dim), rtol=0, atol=1e-12)
+        return cls(lonlat, units.tolist(), mixing.tolist() if is_rotated else None)
+
     def principal_axes(self) -> dict[str, Any]:
         """Return the principal directions of the anisotropy and their lengths, longest first.
 
@@ -82,9 +117,13 @@ class Embedding:
         return {"lengths": lengths.tolist(), "directions": (directions.T[::-1] + 0.0).tolist()}
 
     @property
+    def is_rescaled(self) -> bool:
+        return set(self.units) != {1.0} or bool(self.mixing)
+
+    @property
     def inverse_metric(self) -> Floats | None:
         """The matrix that undoes the rescaling of embedded row vectors; None if there is none."""
-        if set(self.units) == {1.0} and not self.mixing:
+        if not self.is_rescaled:
             return None
         size = self.dim + self.lonlat
         matrix = self.units[0] * np.eye(size)

@@ -52,7 +52,8 @@ def by_leave_one_out(
     sites: ClusterTree,
     nesting: Nesting,
     kernel: Kernel,
-    ridge: float,
+    ridges: Floats,
+    typical_ridge: float,
     values: Floats,
     coefficients: Floats | None,
 ) -> Floats:
@@ -66,7 +67,7 @@ def by_leave_one_out(
     per_level = int(np.clip(sites.size // (10 * count), *_ROWS_PER_LEVEL))
     rows, weights = nesting.sample(sites, per_level)
     footprints = nearest_others(sites, count, rows)
-    basis = LocalFunctions.solve(footprints, kernel, "newton", ridge, ridge)
+    basis = LocalFunctions.solve(footprints, kernel, "newton", ridges, ridges[rows])
     if coefficients is None:
         errors = basis.combined(footprints.spread(values, rows)) / basis.diagonal[:, None]
     else:
@@ -75,7 +76,7 @@ def by_leave_one_out(
 
     # Leaving a site out of a regular grid makes a wider gap than any query lies in.
     probes = nearest_to(sites, probes_among(sites, 2 * per_level), count)
-    at_probes = LocalFunctions.solve(probes, kernel, "newton", ridge, ridge).diagonal
+    at_probes = LocalFunctions.solve(probes, kernel, "newton", ridges, typical_ridge).diagonal
     logarithms = [np.log(at_probes).sum(), weights @ np.log(basis.diagonal)]
     means = reduce_sum(comm, logarithms) / reduce_sum(comm, [len(at_probes), weights.sum()])
     # That matters only as far as the neighbours explain a value at all, so not for noise.

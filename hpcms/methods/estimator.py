@@ -26,7 +26,7 @@ from ..parallel import (
 from . import diagnostics
 from .bounds import Bounds, limits_of, require_within
 from .column_sets import ColumnSet, SortAndMerge, column_sets_of
-from .embedding import Rescale
+from .embedding import Embedding, Rescale
 from .fitted import Fitted, Function, Group, Groups, joint_report, restored_groups
 from .identity import digest_of_rows
 from .layout import Layout
@@ -137,7 +137,7 @@ class Estimator(Tunable, Model[Fitted]):
         with one_blas_thread():
             kept = self._checkpoint(folder, tables)
             phases.end("sort")
-            embedding = embedding_for(tables[-1], self.lonlat, self.rescale, manifold, kept)
+            embedding = self._embedding(tables[-1], manifold, kept)
             phases.end("choose")
             layout = Layout.of(comm, tables[-1], embedding)
             parts = column_sets_of(
@@ -150,7 +150,7 @@ class Estimator(Tunable, Model[Fitted]):
                 sites = fitted.samples.sites.size if missing else report["points"]
                 fitted = Fitted(layout, groups, report := joint_report(groups, sites))
             report["missing_values"] = missing
-            if self.rescale == "fit":
+            if self.rescale == "fit" or (self.rescale is None and embedding.is_rescaled):
                 report["rescale"] = embedding.principal_axes()
             self._state, self._has_overshot = fitted, False
             try:
@@ -159,6 +159,12 @@ class Estimator(Tunable, Model[Fitted]):
                     phases.end("validate")
             finally:  # the caller may have made errors of the warnings
                 report.update(cast(FitReport, phases.summary()))
+
+    def _embedding(
+        self, table: Observations, manifold: Manifold | None, kept: Checkpoint
+    ) -> Embedding:
+        """Return the map to the space in which the kernels are isotropic. Collective."""
+        return embedding_for(table, self.lonlat, self.rescale, manifold, kept)
 
     def _check(self, manifold: Manifold | None, has_own_scales: bool) -> None:
         """Put the estimated error in the report, and warn of all that looks wrong. Collective."""
@@ -197,8 +203,10 @@ class Estimator(Tunable, Model[Fitted]):
         return self._values_at(self._queries(x))
 
     def _values_at(self, points: Floats) -> Floats:
-        """Evaluate at checked points, and warn once of values far outside the data's range."""
-        rows = self._unbounded_values(points)
+        return self._finished(points, self._unbounded_values(points))
+
+    def _finished(self, points: Floats, rows: Floats) -> Floats:
+        """Clip the values at checked points, and warn once of any far outside the data's range."""
         if self.bounds:
             rows.clip(*limits_of(self.bounds), out=rows)
         if not self._has_overshot:

@@ -4,19 +4,27 @@ These are functions, and not methods, so that they stay out of the released inte
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..arrays import Floats, Mask
+from ..geometry import ClusterTree
+from ..geometry.footprints import nearest_to
 from ..geometry.spacing import is_within
+from ..kernels import Kernel
 from ..linalg.pattern import Pattern
 from ..parallel import collectively
 from .estimator import Estimator
+from .expansion import Expansion
 from .fitted import Fitted, Groups
+from .kernel import KernelInterpolator
+from .kernel.process import Process
 from .layout import Layout
 from .model import Model
 from .samples import Samples
+
+Fit = TypeVar("Fit", bound=Estimator)
 
 
 def layout_of(model: Model[Any]) -> Layout:
@@ -45,15 +53,59 @@ def sparsity_pattern(model: Estimator, index: int) -> Pattern:
 def is_near_data(model: Estimator, points: Floats, distance: float) -> Mask:
     """Tell, as an (n, m) mask, whether a column has a site within `distance` of a point.
 
-    The distance is the model's own: along the sphere, or after any rescaling. Collective.
+    The distance is along the sphere, or after any rescaling that the caller has asked for.
+    Collective.
     """
     layout = layout_of(model)
     with collectively(model.comm):
         embedded, chord = layout.embedding(layout.wrapped(points)), layout.embedding.chord(distance)
+    undone = layout.embedding.inverse_metric if model.rescale is None else None
+    margin = chord if undone is None else chord / np.linalg.norm(undone, -2)
     is_near = np.zeros((len(points), layout.columns), bool)
-    for group in model._fitted.groups.near(embedded, chord):
-        is_near[:, group.columns] = is_within(group.samples.sites, embedded, chord)[:, None]
+    for group in model._fitted.groups.near(embedded, float(margin)):
+        if undone is None:
+            found = is_within(group.samples.sites, embedded, chord)
+        else:
+            found = _is_within_unstretched(group.samples.sites, embedded, chord, undone)
+        is_near[:, group.columns] = found[:, None]
     return is_near
+
+
+def _is_within_unstretched(
+    sites: ClusterTree, embedded: Floats, distance: float, inverse_metric: Floats
+) -> Mask:
+    """Mark the points that have a site within a distance in the caller's own coordinates."""
+    is_near = is_within(sites, embedded, distance / np.linalg.norm(inverse_metric, 2))
+    is_open = ~is_near & is_within(sites, embedded, distance / np.linalg.norm(inverse_metric, -2))
+    metrics = np.tile(inverse_metric.T, (np.count_nonzero(is_open), 1, 1))
+    offsets = nearest_to(sites, embedded[is_open], 1, metrics).offsets()
+    is_near[is_open] = np.linalg.norm(offsets @ inverse_metric, axis=1) <= distance
+    return is_near
+
+
+def covariance_of(model: KernelInterpolator, column: int) -> tuple[Kernel, float, float]:
+    """Return a column's kernel, its sill, and its nugget at the weight 1. Collective."""
+    own, index = restrict_to_group(model, column)
+    uncertainty = model._uncertainty_of(own._fitted.groups[0])
+    sill = float(uncertainty.amplitudes[index]) ** 2
+    return uncertainty.kernel, sill, sill * uncertainty.smoothing
+
+
+def detrended_samples(model: KernelInterpolator, column: int) -> Samples:
+    """Return a column's sites, with its values less the trend and the covariates. Collective."""
+    own, index = restrict_to_group(model, column)
+    samples, function = own._fitted.groups[0].samples, own._fitted.function
+    assert isinstance(function, Expansion)
+    values = samples.values - function.trend(samples.sites.points)
+    if isinstance(function, Process) and samples.covariates is not None:
+        values -= function.effect_of(samples.covariates)
+    return samples.with_values(values[:, [index]])
+
+
+def at_mean_covariates(model: Fit) -> Fit:
+    """Return the model that needs no covariates, since it takes them at their means."""
+    layout = replace(layout_of(model), covariate_names=[])
+    return _submodel(model, replace(model._fitted, layout=layout))
 
 
 def restrict_to_group(model: Estimator, column: int) -> tuple[Estimator, int]:
@@ -80,7 +132,7 @@ def skip_self_check(model: Estimator) -> None:
     model._checks_itself = False
 
 
-def _submodel(model: Estimator, fitted: Fitted) -> Estimator:
+def _submodel(model: Fit, fitted: Fitted) -> Fit:
     """Return a shallow copy that holds only `fitted`, and never warns of overshoot."""
     other = object.__new__(type(model))  # copy.copy would pickle, which fails on several ranks
     vars(other).update(vars(model), _state=fitted, _has_overshot=True)

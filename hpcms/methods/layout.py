@@ -63,7 +63,7 @@ class Layout:
         if embedding.lonlat and table.crs and not is_geographic(table.crs):
             raise ValueError(f"lonlat is for degrees, and the points are in {crs_name(table.crs)}")
         count = 0 if table.covariates is None else table.covariates.shape[1]
-        covariates = table.covariate_names or [f"covariate {n + 1}" for n in range(count)]
+        covariates = table.covariate_names or _numbered_covariates(count)
         return cls(
             embedding, table.value_shape, *table.names, bounds.tolist(), table.crs,
             table.attributes, covariates, median_weight(comm, table.weights),
@@ -132,6 +132,11 @@ class Layout:
         return prod(self.value_shape)
 
     @property
+    def has_covariate_names(self) -> bool:
+        """Whether the covariates' labels came with the data."""
+        return self.covariate_names != _numbered_covariates(len(self.covariate_names))
+
+    @property
     def coordinate_labels(self) -> list[str]:
         """The coordinates' names, or customary ones if the data had none."""
         usual = ["longitude", "latitude", "z"] if self.embedding.lonlat else ["x", "y", "z"]
@@ -169,6 +174,10 @@ class Layout:
 def value_labels(shape: Shape) -> list[str]:
     """Return the customary names of the columns of a value that has this shape."""
     return ["value" + "".join(f"_{i + 1}" for i in at) for at in np.ndindex(shape)]
+
+
+def _numbered_covariates(count: int) -> list[str]:
+    return [f"covariate {number + 1}" for number in range(count)]
 
 
 def _of_count(names: Names, count: int) -> Names:

@@ -178,9 +178,7 @@ class Model(ABC, Generic[Found]):
         """
         queries = self._queries(points)
         rows = self._checked_values(values, len(queries))
-        errors = self._errors(queries, rows)
-        sizes = rows if rows.shape == errors.shape else np.ones_like(errors)
-        return r_squared(self.comm, errors, self._deviations(queries, rows, errors), sizes)
+        return self._r_squared(queries, rows, self._errors(queries, rows))
 
     def save(self, path: PathLike) -> None:
         """Write the model to an HDF5 file, which `hpcms.load` reads on any ranks. Collective.
@@ -256,6 +254,10 @@ class Model(ABC, Generic[Found]):
     def _errors(self, x: Any, values: Floats) -> Floats:
         """Return the errors against (n, m) values; on a manifold, one distance each. Collective."""
         return np.abs(self._value_rows(x) - values)
+
+    def _r_squared(self, points: Floats, values: Floats, errors: Floats) -> float:
+        sizes = values if values.shape == errors.shape else np.ones_like(errors)
+        return r_squared(self.comm, errors, self._deviations(points, values, errors), sizes)
 
     def _deviations(self, points: Floats, values: Floats, errors: Floats) -> Floats:
         """Return the values' distances from their mean where the errors are known. Collective."""

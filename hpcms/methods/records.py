@@ -34,12 +34,42 @@ class LevelReport(TypedDict, total=False):
     lowered_degrees: int
 
 
+class StructureReport(TypedDict):
+    """One of a covariance's nested structures. Only a Matérn kernel has a `smoothness`."""
+
+    smoothness: float | None
+    range: float
+    practical_range: float
+    share: float
+
+
+class CovarianceReport(TypedDict, total=False):
+    """The Gaussian process of a kriging fit. The lists of numbers have one for each column."""
+
+    sill: list[float | None]
+    nugget: list[float | None]
+    structures: list[StructureReport]
+    undetermined: list[str]
+    log_likelihood: list[float | None]
+    widening: float
+
+
+class CovariateReport(TypedDict):
+    """The effect of one covariate on each column."""
+
+    name: str
+    coefficient: list[float | None]
+    standard_error: list[float | None]
+
+
 class FitReport(TypedDict, total=False):
     """The record of a whole fit, or of one of its groups of columns."""
 
     method: str
     kernel: dict[str, Any]
     smoothing: float
+    covariance: CovarianceReport
+    covariates: list[CovariateReport]
     opening: str
     degree: int
     manifold: dict[str, Any] | None

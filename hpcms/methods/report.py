@@ -70,6 +70,36 @@ def first_lines(
     return f"{sites:,} sites; {settings}\n{LEVEL_HEADING}"
 
 
+def covariance_lines(report: Mapping[str, Any], labels: Sequence[str]) -> list[str]:
+    """Describe the Gaussian process of a group, if it has one, given all columns' labels."""
+    if not (covariance := report.get("covariance")):
+        return []
+    names = [labels[column] for column in report.get("columns", range(len(labels)))]
+
+    def by_column(texts: Iterable[str]) -> str:
+        pairs = zip(texts, names, strict=True)
+        return first_few([text + f" for {name}" * (len(names) > 1) for text, name in pairs])
+
+    lines = [f"{key:13}{by_column(map(_figure, covariance[key]))}" for key in ("sill", "nugget")]
+    for part in covariance["structures"]:
+        lines.append(
+            f"range        {part['range']:.4g} (practical range {part['practical_range']:.3g})"
+            + (f", smoothness {part['smoothness']:g}" if part["smoothness"] else "")
+            + f", {100 * part['share']:.3g} % of the sill" * (part["share"] < 1)
+        )
+    for effect in report.get("covariates", ()):
+        pairs = zip(effect["coefficient"], effect["standard_error"], strict=True)
+        figures = by_column(f"{_figure(value)} ± {_figure(error, 2)}" for value, error in pairs)
+        lines.append(f"covariate    {effect['name']}: {figures}")
+    if covariance["undetermined"]:
+        lines.append(f"undetermined {', '.join(covariance['undetermined'])}")
+    return lines
+
+
+def _figure(number: float | None, digits: int = 4) -> str:
+    return "unknown" if number is None else f"{number:.{digits}g}"
+
+
 def estimate_line(report: Mapping[str, Any]) -> str | None:
     """Put the fit's estimate of its error in words, if it has one."""
     if (share := report.get("estimated_error")) is None:

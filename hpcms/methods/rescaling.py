@@ -1,6 +1,6 @@
 """The choice of the embedding that the arguments `rescale` and `lonlat` ask for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 
 import numpy as np
@@ -56,6 +56,8 @@ def embedding_of_points(comm: Comm, points: Floats, lonlat: bool, rescale: Resca
     if isinstance(rescale, str):
         extents = extents_of(bounds_of(comm, plain(points)), lonlat)
         return Embedding(lonlat, extents[lonlat:].tolist())
+    if isinstance(rescale, Mapping):
+        return Embedding.with_axes(lonlat, dim, rescale)
     if len(rescale) != dim:
         raise ValueError(f"rescale has {len(rescale)} numbers for {dim} coordinates")
     if lonlat and rescale[0] != rescale[1]:
@@ -100,7 +102,7 @@ def _metric(
     """Learn the metric of a geometric anisotropy from windows of the data. Collective."""
     extents = extents_of(bounds_of(comm, points), bool(tied))
     if manifold is None:
-        values = values[:, _varying_columns(comm, values)]
+        values = values[:, varying_columns(comm, values)]
     # Dividing by the extents makes consecutive sites a compact window, whatever the units are.
     samples = Samples(*ClusterTree.build(comm, points / extents, values))
     regions = windows_of(samples, extents, tied, _WINDOW_SITES, plain_numbers(manifold), extents)
@@ -110,7 +112,7 @@ def _metric(
     return comm.bcast(metric)  # processors may round differently
 
 
-def _varying_columns(comm: Comm, values: Floats) -> Indices:
+def varying_columns(comm: Comm, values: Floats) -> Indices:
     """Return a few columns that are not constant, or else the first column. Collective."""
     lowest = reduce_min(comm, np.fmin.reduce(values, initial=np.inf))
     highest = reduce_max(comm, np.fmax.reduce(values, initial=-np.inf))

@@ -63,7 +63,7 @@ class Samples:
         if reduce_sum(comm, len(firsts)) == rows.sites.size:
             return rows, Repeats()
         counts = np.diff(firsts, append=len(rows.values))
-        own = np.ones(len(rows.values)) if rows.weights is None else rows.weights
+        own = rows.all_weights
         table = rows.values if covariates is None else np.c_[rows.values, rows.covariates]
         means = plain_means(table, firsts, counts, rows.weights)[0]
 
@@ -81,6 +81,11 @@ class Samples:
     @property
     def comm(self) -> Comm:
         return self.sites.comm
+
+    @property
+    def all_weights(self) -> Floats:
+        """The weights, with ones if there are none."""
+        return np.ones(len(self.values)) if self.weights is None else self.weights
 
     def with_values(self, values: Floats) -> "Samples":
         return replace(self, values=values)

@@ -49,6 +49,22 @@ class Regression:
 
         `thinnest` is as in `Trend.fit`.
         """
+        axes, slopes, _ = self._fitted(thinnest)
+        return axes @ slopes
+
+    def free_axes(self) -> Floats:
+        """Return the (d, k) axes along which the sites alone determine a slope. Collective.
+
+        They are the wide axes, and the thin ones whose width is filled and whose slopes are kept.
+        """
+        axes, slopes, is_thin = self._fitted(None)
+        sample = allgather_rows(self.comm, self.points[self.sample] @ axes)
+        is_free = ~is_thin
+        is_free[is_thin] = _fills_width(sample[:, ~is_thin], sample[:, is_thin])
+        return axes[:, is_free & (~is_thin | slopes.all(axis=1))]
+
+    def _fitted(self, thinnest: float | None) -> tuple[Floats, Floats, Mask]:
+        """Return the principal axes, the slopes along them, and which axes are thin."""
         comm, points = self.comm, self.points
         scatter, axes = np.linalg.eigh(reduce_sum(comm, self._weighted(points).T @ points))
         is_spread = scatter > (thinnest or _THINNEST) ** 2 * scatter[-1]
@@ -63,11 +79,11 @@ class Regression:
         for _ in range(2):
             residual = self._weighted(self.values - points @ (axes @ slopes))
             slopes += axes.T @ reduce_sum(comm, points.T @ residual) / scatter[:, None]
-        if not thinnest and (is_thin := scatter < THIN**2 * scatter[-1]).any():
+        if (is_thin := scatter < THIN**2 * scatter[-1]).any() and not thinnest:
             # Heights follow the terrain, and so fill no width, but their lapse rate is real.
             is_height = is_wide & self.on_sphere
             slopes[is_thin] *= self._is_resolved(axes, slopes, scatter, is_thin, is_height)
-        return axes @ slopes
+        return axes, slopes, is_thin
 
     def _weighted(self, rows: Floats) -> Floats:
         return rows if self.weights is None else rows * self.weights[:, None]

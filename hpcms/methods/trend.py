@@ -1,6 +1,6 @@
 """The trend, or drift: a polynomial that is subtracted before the kernels fit the residual.
 
-It is fitted once by least squares, not jointly with the kernels as in universal kriging.
+It is fitted by least squares. Universal kriging then corrects it jointly with the kernels.
 """
 
 from dataclasses import dataclass
@@ -55,7 +55,7 @@ class Trend:
         weights : ndarray, shape (n,), optional
             The positive weights of the sites' squared residuals, up to a common factor.
         """
-        comm, on_sphere = sites.comm, embedding.lonlat
+        comm = sites.comm
         offset = np.zeros(values.shape[1])
         centre = sites.partition.bounds.mean(axis=0)
         slope = np.zeros((len(centre), len(offset)))
@@ -64,18 +64,11 @@ class Trend:
         counts = np.ones(len(values)) if weights is None else weights
         if kind is not None:
             offset = reduce_sum(comm, (counts / sites.size) @ values)
-        if kind == "linear" and (diameter := sites.partition.diameter):
-            units = np.full(len(centre), diameter)
-            if on_sphere and not thinnest:
-                units = extents_of(sites.partition.bounds, on_sphere)
-            relative = (sites.points - centre) / units
-            mean = reduce_sum(comm, counts @ relative) / sites.size
-            relative -= mean
-            to_given = to_given_units(units, embedding.inverse_metric, on_sphere)
-            sample = sites.sample(WIDTH_SAMPLE)
-            slope = Regression(
-                comm, relative, values - offset, sites.size, sample, to_given, on_sphere, weights
-            ).slope(thinnest)
+        if kind == "linear" and sites.partition.diameter:
+            regression, units, mean = _regression(
+                sites, values - offset, embedding, bool(thinnest), weights
+            )
+            slope = regression.slope(thinnest)
             offset -= mean @ slope
             slope /= units[:, None]
         return cls(offset, centre, slope)
@@ -84,9 +77,48 @@ class Trend:
         # Column by column, NumPy's inner loop runs along the many rows and not along the few axes.
         return self.offset + np.subtract(points, self.centre, order="F") @ self.slope
 
+    def plus(self, offset: Floats, centre: Floats, slope: Floats) -> "Trend":
+        """Return the sum with another affine map."""
+        return Trend(
+            self.offset + offset + (self.centre - centre) @ slope, self.centre, self.slope + slope
+        )
+
     def described(self) -> dict[str, Any]:
         return {name: array.tolist() for name, array in vars(self).items()}
 
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> "Trend":
         return cls(**{name: np.array(numbers, float) for name, numbers in description.items()})
+
+
+def free_axes(sites: ClusterTree, values: Floats, embedding: Embedding) -> Floats:
+    """Return the (d, k) directions in which kriging may fit the linear trend anew. Collective."""
+    if not sites.partition.diameter:
+        return np.empty((sites.local.dim, 0))
+    centred = values - reduce_sum(sites.comm, np.full(len(values), 1 / sites.size) @ values)
+    regression, units, _ = _regression(sites, centred, embedding, False, None)
+    return regression.free_axes() / units[:, None]
+
+
+def _regression(
+    sites: ClusterTree,
+    centred: Floats,
+    embedding: Embedding,
+    has_one_unit: bool,
+    weights: Floats | None,
+) -> tuple[Regression, Floats, Floats]:
+    """Return the regression on the sites' offsets, with the offsets' units and their mean."""
+    comm, bounds, on_sphere = sites.comm, sites.partition.bounds, embedding.lonlat
+    units = np.full(sites.local.dim, sites.partition.diameter)
+    if on_sphere and not has_one_unit:
+        units = extents_of(bounds, on_sphere)
+    relative = (sites.points - bounds.mean(axis=0)) / units
+    counts = np.ones(len(relative)) if weights is None else weights
+    mean = reduce_sum(comm, counts @ relative) / sites.size
+    relative -= mean
+    to_given = to_given_units(units, embedding.inverse_metric, on_sphere)
+    sample = sites.sample(WIDTH_SAMPLE)
+    regression = Regression(
+        comm, relative, centred, sites.size, sample, to_given, on_sphere, weights
+    )
+    return regression, units, mean

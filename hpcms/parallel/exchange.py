@@ -93,12 +93,18 @@ def allgather_rows(comm: Comm, rows: Array) -> Array:
     return gathered
 
 
-def in_batches(comm: Comm, rows: Array, answer: Callable[[Array], Floats], size: int) -> Floats:
-    """Compute one number for each local row with a collective function. Collective.
+def in_batches(
+    comm: Comm,
+    rows: Array,
+    answer: Callable[[Array], Floats],
+    size: int,
+    shape: tuple[int, ...] = (),
+) -> Floats:
+    """Compute a result of this shape for each local row with a collective function. Collective.
 
     The rows are allgathered in batches of `size`, and all ranks call `answer` on each batch.
     """
-    first, answers = first_row(comm, len(rows)), np.empty(len(rows))
+    first, answers = first_row(comm, len(rows)), np.empty((len(rows), *shape))
     for start in range(0, reduce_sum(comm, len(rows)), size):
         own = slice(max(start - first, 0), max(start + size - first, 0))
         found = answer(allgather_rows(comm, rows[own]))

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._native import footprints as native
-from ...arrays import Floats, Indices, offsets_of
-from ...geometry import ClusterTree
+from ...arrays import Floats, Indices, Mask, offsets_of
+from ...geometry import ClusterTree, Nesting
 from ...geometry.footprints import Footprints, nearest_to
 from ...kernels import Kernel
 from ...linalg.local import usual_neighbours
@@ -38,8 +38,9 @@ class ConditioningSets:
     @classmethod
     def of(cls, footprints: Footprints, weights: Floats, table: Floats) -> "ConditioningSets":
         """Copy the members' rows, given those of the owned sites. Collective."""
-        halo = footprints.halo
-        rows, members = np.unique(footprints.members, return_inverse=True)
+        halo, is_member = footprints.halo, np.zeros(len(footprints.halo.points), bool)
+        is_member[footprints.members] = True
+        rows, members = np.flatnonzero(is_member), (np.cumsum(is_member) - 1)[footprints.members]
         own = halo.points.points[rows], halo.extend(weights)[rows], halo.extend(table)[rows]
         return cls(footprints.targets, *own, footprints.starts, members)
 
@@ -69,6 +70,19 @@ class Layer:
     weights: Floats
     table: Floats
     depths: Indices
+
+
+def nested_layers(
+    sites: ClusterTree, nesting: Nesting, weights: Floats, table: Floats, is_kept: Mask
+) -> list[Layer]:
+    """Return the nested levels of the kept sites, each of which stands for itself. Collective."""
+    rows, layers = np.flatnonzero(is_kept), []
+    depths, tree = len(nesting.sizes) - nesting.first_levels.astype(np.intp), sites.subset(rows)
+    while tree.size:
+        layers.append(Layer(tree, weights[rows], table[rows], depths[rows]))
+        kept = np.flatnonzero(depths[rows] > len(layers))
+        rows, tree = rows[kept], tree.subset(kept)
+    return layers
 
 
 def across_scales(layers: list[Layer], targets: Floats, least_layers: int = 1) -> ConditioningSets:

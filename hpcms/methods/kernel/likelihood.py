@@ -1,147 +1,217 @@
-"""Choosing a kernel, its length scale and the nugget by maximum likelihood.
+"""The restricted likelihood (REML) of a Gaussian process with a trend, at a cost independent of N.
 
-The likelihood is approximated after Vecchia, "Estimation and model identification for continuous
-spatial processes". Its inverse Cholesky factor is the localized Newton basis of `linalg.local`.
+It is approximated after Vecchia, "Estimation and model identification for continuous spatial
+processes": each site is conditioned on a few that come earlier, from coarse to fine.
 """
 
-from collections.abc import Callable, Sequence
-from copy import copy
-from functools import cache, partial
-from math import exp, inf, log, sqrt
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
-from ...geometry import ClusterTree, Nesting, nest
+from ...arrays import Floats, Indices
+from ...geometry import Nesting
 from ...geometry.footprints import nearest_earlier, ordering_keys
+from ...geometry.repeats import Scatter
 from ...kernels import Kernel
-from ...linalg.local import LocalFunctions
-from ...parallel import reduce_max, reduce_sum
+from ...parallel import Comm, reduce_min, reduce_sum
+from ..samples import Samples
 from ..solver.cost_model import DENSE_POINTS
-
-Choice = tuple[Kernel, float]  # with the nugget
+from .conditioning import ConditioningSets
+from .drift import Drift
 
 NEIGHBOURS = 20  # in a conditioning set; 10 to 30 are usual, and the cost is their cube
+ROWS_PER_LEVEL = 1000  # they give a level's variance to 4.5 %
 
-_ROWS_PER_LEVEL = 300  # they give a level's variance to about 8 %
-_LONGEST = 2.0  # in diameters: beyond it the fit hardly changes, but its matrix gets worse
 # Below this conditional variance of a site, solves lose too many digits. The first figure is for a
 # dense factorisation, and the second for an iteration with the FMM.
 _LEAST_VARIANCE, _LEAST_TO_ITERATE = 1e-9, 1e-8
-_SMOOTHINGS = (1e-9, 1e2)  # from the least variance to data that are 99 % noise
-_RESOLUTION = 0.1  # of a logarithm; the fit hardly changes over 10 % of a parameter
-_ROUNDS = 6  # at most, of choosing the scale and the nugget in turn
-_NEAR_TIE = 0.1  # of a cost; it stands for 5 % of the error
-_GOLDEN = (sqrt(5) - 1) / 2  # each step of the search shrinks its interval by this
+LEAST_SILL = 1e-28  # over the values' squared spread; a smaller one is rounding
 
 
-class Likelihood:
-    """Vecchia's approximation of a Gaussian process: each site depends on a few earlier ones.
+class Covariance(NamedTuple):
+    """A covariance model but for its sill.
 
-    A sample of the sites from each level of the coarse-to-fine order stands in for all, so a value
-    costs the same for any N. It does not depend on the number of ranks. All calls are collective.
+    `smoothing` is the nugget over the sill, at the weight 1. Points are multiplied by the `metric`.
     """
 
-    def __init__(
-        self,
-        sites: ClusterTree,
-        residual: Floats,
-        nesting: Nesting | None = None,
-        least_variance: float = _LEAST_VARIANCE,
-    ) -> None:
-        nesting = nesting or nest(sites)
-        rows, self._weights = nesting.sample(sites, _ROWS_PER_LEVEL)
-        self._sites, self._least_variance = sites, least_variance
-        self._footprints = nearest_earlier(sites, NEIGHBOURS, ordering_keys(sites, nesting), rows)
-        self._values = self._footprints.spread(residual, rows)
-        self.scales = (nesting.spacings[-1], _LONGEST * (sites.partition.diameter or 1.0))
+    kernel: Kernel
+    smoothing: float
+    metric: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The data from which a covariance is estimated, in units that keep all numbers near 1.
+
+    Attributes
+    ----------
+    samples : Samples
+        The sites without near twins, which tell more of rounding or copies than of the field. The
+        values are detrended and over their `units`, and the weights are over the `typical_weight`.
+    scatter : Scatter or None
+        That of repeated rows, in the caller's units.
+    least_variance : float
+        The conditional variance that a covariance must leave each site, to be solved for.
+    """
+
+    samples: Samples
+    nesting: Nesting
+    drift: Drift
+    scatter: Scatter | None
+    units: Floats
+    typical_weight: float
+    least_variance: float
 
     @classmethod
-    def without_twins(cls, sites: ClusterTree, residual: Floats, nesting: Nesting) -> "Likelihood":
-        """Leave out near twins, which tell more of rounding or repeats than of the field."""
+    def of(
+        cls,
+        detrended: Samples,
+        nesting: Nesting,
+        drift: Drift,
+        scatter: Scatter | None,
+        units: Floats,
+        typical_weight: float,
+    ) -> "Survey":
+        """Return the survey of samples whose values are detrended. Collective."""
+        least = _LEAST_VARIANCE if detrended.sites.size <= DENSE_POINTS else _LEAST_TO_ITERATE
         last = nesting.last_without_twins()
-        rows = nesting.members(last)
-        least = _LEAST_VARIANCE if sites.size <= DENSE_POINTS else _LEAST_TO_ITERATE
-        return cls(sites.subset(rows), residual[rows], nesting.up_to(last), least)
+        samples = detrended.subset(nesting.members(last))
+        samples = replace(samples, weights=samples.all_weights / typical_weight)
+        return cls(samples, nesting.up_to(last), drift, scatter, units, typical_weight, least)
+
+    @cached_property
+    def table(self) -> Floats:
+        """The regressors at the sites, followed by the values."""
+        samples = self.samples
+        return np.c_[
+            self.drift.regressors(samples.sites.points, samples.covariates), samples.values
+        ]
+
+
+class Terms(NamedTuple):
+    """The likelihood of one covariance, for each of m columns.
+
+    Attributes
+    ----------
+    deviances : (m,) array
+        -2 times the logarithm of the likelihood, up to a constant. They are infinite if the matrix
+        is too near to singular.
+    errors, variances : (n, m) and (n,) arrays
+        The innovations of this rank's sites, and their variances over the sill.
+    coefficients, information : (p, m) and (p, p) arrays
+        The generalised least-squares estimate of the trend, and its precision times the sill.
+    """
+
+    deviances: Floats
+    sills: Floats
+    errors: Floats
+    variances: Floats
+    coefficients: Floats
+    information: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The likelihood of a sample of the sites from each nested level. All calls are collective.
+
+    A large survey has nearly all its sites on the finest levels. Here every level counts alike, so
+    that the model also suits the distances across gaps. It does not depend on the number of ranks.
+
+    Attributes
+    ----------
+    count : int
+        The number of terms on all ranks.
+    columns : array of int
+        The survey's columns whose values end each row of `table` and of the `sets`.
+    multiplicities : (n,) array
+        How many sites of its level each term stands for.
+    """
+
+    survey: Survey
+    sets: ConditioningSets
+    table: Floats
+    weights: Floats
+    multiplicities: Floats
+    count: int
+    columns: Indices
+
+    @classmethod
+    def of(cls, survey: Survey, rows_per_level: int = ROWS_PER_LEVEL) -> "Likelihood":
+        sites, weights = survey.samples.sites, survey.samples.all_weights
+        rows, multiplicities = survey.nesting.sample(sites, rows_per_level)
+        keys = ordering_keys(sites, survey.nesting)
+        found = nearest_earlier(sites, NEIGHBOURS, keys, rows)
+        # One order of the members gives the same rounding on any number of ranks.
+        owners = np.arange(len(rows)).repeat(np.diff(found.starts))
+        found = replace(found, members=found.members[np.lexsort([found.of_members(keys), owners])])
+        sets, count = ConditioningSets.of(found, weights, survey.table), len(rows)
+        return cls(
+            survey, sets, survey.table[rows], weights[rows], multiplicities,
+            reduce_sum(sites.comm, count), np.arange(len(survey.units)),
+        )  # fmt: skip
+
+    @property
+    def comm(self) -> Comm:
+        return self.survey.samples.comm
 
     def of_column(self, column: int) -> "Likelihood":
-        alone = copy(self)
-        alone._values = self._values[:, column : column + 1]
-        return alone
+        size = self.survey.drift.size
+        kept = [*range(size), size + column]
+        own = self.sets.with_columns(kept), self.table.take(kept, axis=1)
+        return replace(self, sets=own[0], table=own[1], columns=self.columns[[column]])
 
-    def cost(self, kernel: Kernel, smoothing: float) -> float:
-        """Return -2/N log of the profile likelihood, or infinity if the matrix is near singular."""
-        variances, logarithm, least = self._terms(kernel, smoothing)
-        if least < self._least_variance:
-            return inf
-        # Rounding hides the order of the ranks' sums.
-        return round(float(np.log(np.maximum(variances, 1e-30)).mean() - 2 * logarithm), 7)
+    def repeats(self, smoothing: float) -> Floats:
+        """Return each column's number of terms from repeated rows, at most one for each other."""
+        scatter = self.survey.scatter
+        if not (scatter and smoothing):
+            return np.zeros(len(self.columns))
+        return np.minimum(scatter.freedom[self.columns], self.count).astype(float)
 
-    def variances(self, kernel: Kernel, smoothing: float) -> Floats:
-        """Return each column's most likely variance, or sill."""
-        return self._terms(kernel, smoothing)[0]
+    def freedom(self, smoothing: float) -> Floats:
+        """Return each column's number of terms, less that of the trend's coefficients."""
+        return self.count + self.repeats(smoothing) - self.survey.drift.size
 
-    def _terms(self, kernel: Kernel, smoothing: float) -> tuple[Floats, float, float]:
-        """Return the sills, the mean log of the Newton diagonal, and the least variance."""
-        comm, weights = self._sites.comm, self._weights
-        basis = LocalFunctions.solve(self._footprints, kernel, "newton", smoothing, smoothing)
-        terms = np.c_[basis.combined(self._values) ** 2, np.log(basis.diagonal)]
-        means = reduce_sum(comm, weights @ terms) / reduce_sum(comm, weights.sum())
-        return means[:-1], means[-1], reduce_max(comm, basis.diagonal.max(initial=0.0)) ** -2
+    def terms(self, covariance: Covariance, sills: Floats | None = None) -> Terms:
+        """Evaluate the likelihood, with the most likely sills unless they are given."""
+        size, smoothing = self.survey.drift.size, covariance.smoothing
+        predicted, variances = self.sets.kriged(*covariance)
+        variances = np.maximum(variances + smoothing / self.weights, 1e-16)
+        innovations = self.table - predicted
+        regressors = innovations[:, :size]
+        products = reduce_sum(self.comm, (regressors.T / variances) @ innovations)
+        information, crossed = products[:, :size], products[:, size:]
+        within, within_crossed, within_squares = self._scatter(smoothing)
+        # A rare kind of site may be absent from the sample, and its covariate with it.
+        information = information + within + 1e-12 * np.eye(size)
+        coefficients = np.linalg.solve(information, crossed + within_crossed)
+        errors = innovations[:, size:] - regressors @ coefficients
+        *sums, logarithm = reduce_sum(
+            self.comm, np.append((1 / variances) @ errors**2, np.log(variances).sum())
+        )
+        explained = (coefficients * (2 * within_crossed - within @ coefficients)).sum(axis=0)
+        squares = sums + np.maximum(within_squares - explained, 0)
 
+        freedom = np.maximum(self.freedom(smoothing), 0)
+        if sills is None:
+            sills = np.maximum(squares / np.maximum(freedom, 1), LEAST_SILL)
+        deviances = freedom * np.log(sills) + squares / sills + logarithm
+        deviances += self.repeats(smoothing) * np.log(smoothing or 1.0)
+        deviances += np.linalg.slogdet(information)[1]
+        if reduce_min(self.comm, variances.min(initial=inf)) < self.survey.least_variance:
+            deviances[:] = inf
+        return Terms(deviances, sills, errors, variances, coefficients, information)
 
-def shared_choices(likelihoods: Sequence[Likelihood], best: Sequence[Choice]) -> list[Choice]:
-    """Give each column its best choice, or another column's if that is nearly as likely.
-
-    The choices that serve the most columns go first, so that few matrices serve them all.
-    """
-    costs = np.array([[own.cost(*choice) for choice in best] for own in likelihoods])
-    serves = costs <= costs.diagonal()[:, None] + _NEAR_TIE
-    chosen = np.full(len(best), -1)
-    while (is_open := chosen < 0).any():
-        favourite = serves[is_open].sum(axis=0).argmax()
-        chosen[is_open & serves[:, favourite]] = favourite
-    return [best[index] for index in chosen]
-
-
-def most_likely(
-    likelihood: Likelihood, kernels: Sequence[Kernel], keep_scale: bool, smoothing: float | None
-) -> Choice:
-    """Return the most likely kernel and scale, and the nugget if it is None. Collective."""
-
-    def tuned(kernel: Kernel) -> Choice:
-        ridge = 1e-2 if smoothing is None else smoothing
-        for _ in range(_ROUNDS if smoothing is None and not keep_scale else 1):
-            before = ridge
-            if not keep_scale:
-                kernel = _best_scale(likelihood, kernel, ridge)
-            if smoothing is None:
-                ridge = _minimum(partial(likelihood.cost, kernel), *_SMOOTHINGS)
-            if abs(ridge - before) <= _RESOLUTION * before:
-                break
-        return kernel, ridge
-
-    return min(map(tuned, kernels), key=lambda choice: likelihood.cost(*choice))
-
-
-def _best_scale(likelihood: Likelihood, kernel: Kernel, smoothing: float) -> Kernel:
-    def cost(scale: float) -> float:
-        return likelihood.cost(kernel._at_scale(scale), smoothing)
-
-    scale = _minimum(cost, *likelihood.scales)
-    while cost(scale) == inf:  # as rounding it may have made it
-        scale = float(f"{0.8 * scale:.2g}")
-    return kernel._at_scale(scale)
-
-
-def _minimum(cost: Callable[[float], float], lowest: float, highest: float) -> float:
-    """Minimise by golden-section search in the logarithm, to two digits; ties go to the larger."""
-    at = cache(lambda position: cost(exp(position)))
-    low, high = log(lowest), log(highest)
-    left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
-    while high - low > _RESOLUTION:
-        if at(left) < at(right) or at(right) == inf:
-            high, right, left = right, left, right - _GOLDEN * (right - low)
-        else:
-            low, left, right = left, right, left + _GOLDEN * (high - left)
-    return float(f"{exp(min((left, right), key=at)):.2g}")
+    def _scatter(self, smoothing: float) -> tuple[Floats, Floats, Floats]:
+        """Return the repeated rows' share of the regressors' and the values' sums of products."""
+        survey, size, width = self.survey, self.survey.drift.size, len(self.columns)
+        if not (repeats := self.repeats(smoothing)).any():
+            return np.zeros((size, size)), np.zeros((size, width)), np.zeros(width)
+        assert survey.scatter
+        scatter, units = survey.scatter.only(self.columns), survey.units[self.columns]
+        own, crossed = survey.drift.scatter_of(scatter)
+        factors = repeats / np.maximum(scatter.freedom, 1) / (smoothing * survey.typical_weight)
+        least = factors[repeats > 0].min()
+        return least * own, least * crossed / units, factors * (scatter.norms / units) ** 2

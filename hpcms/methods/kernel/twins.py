@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Indices
+from ...arrays import Floats, Indices
 from ...geometry import Nesting
 from ...geometry.footprints import EXCLUDED_KEY, nearest_earlier, ordering_keys
 from ...kernels import Kernel, Matern, Wendland
@@ -18,7 +18,7 @@ from ..solver.cost_model import DENSE_POINTS
 from ..solver.length_scales import LengthScales
 from ..solver.level_systems import SystemBuilder
 from ..solver.residual_correction import ResidualCorrection
-from .likelihood import NEIGHBOURS, Likelihood
+from .likelihood import NEIGHBOURS
 
 _CONFLICT = 10.0  # standard deviations: beyond chance, also for heavy tails and a rough sill
 _NO_SMOOTHING = 1e-6  # a larger one keeps twins apart, and is not meant to go through them
@@ -28,20 +28,21 @@ _LEAST_IF_CHOSEN, _LEAST_IF_GIVEN = (1e-11, 1e-9), (1e-13, 1e-10)
 
 
 def centre_rows(
-    fit: ResidualCorrection, nesting: Nesting, kernel: Kernel, is_chosen: bool
+    fit: ResidualCorrection, nesting: Nesting, kernel: Kernel, ridge: float, sills: Floats | None
 ) -> Indices:
     """Return the rows of all sites but the twins that would spoil the kernel's system.
 
-    The fit must have no level yet. Values can conflict with the kernel only if it `is_chosen` by
-    the data.
+    The fit must have no level yet, and `ridge` is a typical site's nugget. Values can conflict with
+    the kernel only if the data have chosen it, and their `sills` are then given.
     """
-    sites, values, ridge = fit.samples.sites, fit.residual, fit.settings.smoothing
+    sites, values = fit.samples.sites, fit.residual
     if ridge > _NO_SMOOTHING or fit.settings.solver.method == "local":
         return np.arange(len(values))
-    least = (_LEAST_IF_CHOSEN if is_chosen else _LEAST_IF_GIVEN)[sites.size > DENSE_POINTS]
-    sills = np.full(values.shape[1], np.inf)
-    if is_chosen and kernel != Matern(0.5, kernel.length_scale):  # which does not overshoot
-        sills = Likelihood.without_twins(sites, values, nesting).variances(kernel, ridge)
+    least = (_LEAST_IF_GIVEN if sills is None else _LEAST_IF_CHOSEN)[sites.size > DENSE_POINTS]
+    # The exponential kernel does not overshoot, and covariates may differ between twins.
+    is_rough = kernel == Matern(0.5, kernel.length_scale)
+    if sills is None or is_rough or fit.samples.covariates is not None:
+        sills = np.full(values.shape[1], np.inf)
     keys = ordering_keys(sites, nesting)
     for level in range(nesting.last_without_twins() + 1, len(nesting.sizes)):
         rows = np.flatnonzero(nesting.first_levels == level)

@@ -16,7 +16,7 @@ from ...parallel import Comm, Phases
 from ...samplets.compression import Compression, checked_compression, described, from_described
 from ..bounds import Bounds, checked_bounds
 from ..column_sets import ColumnSet
-from ..embedding import Rescale, checked_rescale
+from ..embedding import Embedding, Rescale, checked_rescale
 from ..estimator import Estimator
 from ..expansion import Expansion
 from ..fitted import Group
@@ -96,9 +96,12 @@ class SolvingEstimator(Estimator):
         return self._settings() | {"petsc_options": options}
 
     def _fit_settings(self, part: ColumnSet, smoothing: float, **solving: Any) -> FitSettings:
+        return self._settings_for(part.layout.embedding, smoothing, **solving)
+
+    def _settings_for(self, embedding: Embedding, smoothing: float, **solving: Any) -> FitSettings:
         held = self._operator, self.compression, self.preconditioner, self.truncation
         solver = LevelSolver(f"{self._METHOD}_", self.petsc_options, *held, **solving)
-        return FitSettings(self.trend, part.layout.embedding, smoothing, self.tolerance, solver)
+        return FitSettings(self.trend, embedding, smoothing, self.tolerance, solver)
 
     def _finish(
         self,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Indices
 from ...errors import ConvergenceError
 from ...geometry import ClusterTree
 from ...geometry.crowding import mean_neighbours
@@ -99,10 +99,12 @@ class LevelSolver:
         ridge: float | Floats,
         columns: int,
         plain_iterations: float,
+        latent_rows: Callable[[], Indices | None] | None = None,
     ) -> Iterator[LevelSolve]:
         """Give a solver of level `number`, which keeps its preconditioner and any exact matrix.
 
         `plain_iterations` is a guess at how many steps CG would take without a preconditioner.
+        `latent_rows` may find the latent sites of a preconditioner for a large nugget.
         """
         sources, ksp = operator.sources, self._ksp(number, operator.sources.centres)
         is_small = sources.centres.size <= DENSE_POINTS and self.operator in (None, SparseOperator)
@@ -114,7 +116,11 @@ class LevelSolver:
                 local = self._localization(operator, plain_iterations * columns)
             report: LevelReport = {"operator": operator.name}
             if local and ("pc_type" not in ksp.options or self.method == "local"):
-                inverse = stack.enter_context(_local_inverse(sources, local, ridge, report))
+                may_be_latent = self.preconditioner == "auto" and self.method != "local"
+                if may_be_latent and latent_rows and (rows := latent_rows()) is not None:
+                    inverse = _latent_inverse(stack, sources, rows, ridge, report)
+                else:
+                    inverse = stack.enter_context(_local_inverse(sources, local, ridge, report))
                 ksp = ksp._replace(preconditioner=inverse)
             elif np.ndim(ridge):
                 ksp = ksp._replace(options={"pc_type": "jacobi", **ksp.options})
@@ -191,3 +197,13 @@ def _local_inverse(
     functions = LocalFunctions.solve(footprints, sources.kernel, local.kind, ridge)
     report["preconditioner"] = functions.described()
     return approximate_inverse(functions)
+
+
+def _latent_inverse(
+    stack: ExitStack, sources: Sources, rows: Indices, ridge: float | Floats, report: LevelReport
+) -> "ApproximateInverse":
+    from ...linalg.latent import latent_inverse
+
+    context = latent_inverse(sources.centres, rows, sources.kernel, ridge)
+    inverse, report["preconditioner"] = stack.enter_context(context)
+    return inverse

@@ -5,7 +5,6 @@ only if it also does measurable harm to a known function: a constant, or a smoot
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np

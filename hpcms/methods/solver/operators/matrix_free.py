@@ -59,8 +59,7 @@ class FastSumOperator(Operator):
         allowed, roughest = _SHARE_OF_TARGET * target / sqrt(tree.size), 0.0
         is_own_cg = not ("ksp_type" in options or has_own_tolerance(options))
         if inverse and inverse.is_factor and is_own_cg:
-            with destroying(inverse.transposed.getDiagonal()) as own:
-                roughest = _ROUGHEST / own.max()[1] ** 2
+            roughest = _ROUGHEST * inverse.least_variance()
 
         def product(stacked: Floats) -> Floats:
             columns = stacked.reshape(-1, width)
