@@ -30,7 +30,7 @@ cdef extern from "kernels/profiles.hpp" namespace "hpcms" nogil:
         int family, power
         Index size
         const double* coefficients
-        double rate, radius2
+        double rate, radius2, second_rate
 
     To bit_cast[To, From](From value)
     void apply_profile(const Profile* profile, double* values, Index count)
@@ -72,7 +72,7 @@ cdef inline Profile profile_view(object profile) except *:
     cdef const double[::1] coefficients = profile.coefficients
     cdef double radius = profile.radius
     return Profile(profile.family, profile.power, coefficients.shape[0], &coefficients[0],
-                   profile.rate, radius * radius)
+                   profile.rate, radius * radius, profile.second_rate)
 
 
 cdef inline bint is_leaf(const Tree* tree, Index node) noexcept nogil:

@@ -17,6 +17,7 @@ enum Family {
     GAUSSIAN,         // exp(-r²) P(r)
     TABLE,            // one polynomial for each eighth of an octave of r², from 2^power upwards
     POWER_SERIES,     // P(r²) + r Q(r²), with the coefficients of P and then as many of Q
+    TWO_EXPONENTIALS,  // exp(-r) P(r) + exp(-s) Q(s), with three coefficients each; s is at `second_rate`
 };
 
 constexpr int TABLE_TERMS = 10;  // coefficients of each polynomial of a TABLE; each costs a multiply-add
@@ -29,6 +30,7 @@ struct Profile {
     const double* coefficients;
     double rate;
     double radius2;  // the profile is zero from here on
+    double second_rate;
 };
 
 template <class To, class From>
@@ -145,6 +147,13 @@ inline void with_profile(const Profile& profile, Body body) {
             if (size == 2) return exponential(Fixed<2>{});
             if (size == 3) return exponential(Fixed<3>{});
             return exponential(size);
+        case TWO_EXPONENTIALS:
+            return body([=, second_rate = profile.second_rate](double distance2) {
+                const double distance = std::sqrt(distance2), r = distance * rate, s = distance * second_rate;
+                const double value =
+                    exp_negative(r) * horner(c, Fixed<3>{}, r) + exp_negative(s) * horner(c + 3, Fixed<3>{}, s);
+                return distance2 < radius2 ? value : 0.0;
+            });
         case GAUSSIAN:
             return body([=, slope = size > 1 ? c[0] : 0.0, offset = c[size - 1]](double distance2) {
                 const double r = std::sqrt(distance2) * rate;

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from numbers import Real
 
+import numpy as np
+
 from ..arrays import Floats
 from .families import Kernel, Matern
 from .profile import Family, Profile
@@ -15,7 +17,7 @@ class NestedMatern(Kernel):
 
     It is φ(r) = `share` `first`(r) + (1 - `share`) `second`(r), which is a variogram model with two
     nested structures. Its `length_scale` is the longer of the two. `kernel(distances)` evaluates
-    it locally, from a table that is accurate to 1e-13.
+    it locally.
 
     Parameters
     ----------
@@ -51,15 +53,25 @@ class NestedMatern(Kernel):
         object.__setattr__(self, "length_scale", longer)
 
     def _profile(self, dim: int) -> Profile:
-        return _tabulated(self, slope=False)
+        return _summed(self, slope=False)
 
     def _slope(self, dim: int) -> Profile:
-        return _tabulated(self, slope=True)
+        return _summed(self, slope=True)
 
     def _at_scale(self, length_scale: float) -> "NestedMatern":
         factor = length_scale / self.length_scale
         first, second = (Matern(k.nu, factor * k.length_scale) for k in (self.first, self.second))
         return NestedMatern(first, second, self.share)
+
+
+def _summed(kernel: NestedMatern, slope: bool) -> Profile:
+    if not {kernel.first.nu, kernel.second.nu} <= {0.5, 1.5, 2.5}:
+        return _tabulated(kernel, slope)
+    parts = (kernel.first, kernel.share), (kernel.second, 1 - kernel.share)
+    profiles = [(k._slope if slope else k._profile)(1).times(share) for k, share in parts]
+    fast, slow = sorted(profiles, key=lambda profile: -profile.rate)
+    padded = [np.pad(each.coefficients, (3 - len(each.coefficients), 0)) for each in (fast, slow)]
+    return Profile(Family.TWO_EXPONENTIALS, np.append(*padded), fast.rate, second_rate=slow.rate)
 
 
 @lru_cache(maxsize=8)  # a fit asks for one profile many times

@@ -19,6 +19,7 @@ class Family(IntEnum):
     GAUSSIAN = 2
     TABLE = 3
     POWER_SERIES = 4
+    TWO_EXPONENTIALS = 5
 
 
 _SERIES_LENGTHS = (8, 12, 16, 20, 24)  # cython/kernels/profiles.hpp has unrolled code for these
@@ -28,7 +29,7 @@ _SERIES_LENGTHS = (8, 12, 16, 20, 24)  # cython/kernels/profiles.hpp has unrolle
 class Profile:
     """A radial function of `rate` times the distance, which is zero from `radius` on.
 
-    The meaning of `coefficients` and `power` depends on the `family`.
+    The meaning of `coefficients`, `power` and `second_rate` depends on the `family`.
     """
 
     family: Family
@@ -36,6 +37,7 @@ class Profile:
     rate: float
     power: int = 0
     radius: float = inf
+    second_rate: float = 0.0
 
     def __call__(self, distances: ArrayLike) -> Floats:
         values = np.array(distances, np.float64, order="C")
@@ -55,10 +57,14 @@ class Profile:
         An exponential profile is replaced by its shortest sufficient Taylor series. Otherwise the
         profile itself is returned.
         """
-        if self.family != Family.EXPONENTIAL:
+        if self.family not in (Family.EXPONENTIAL, Family.TWO_EXPONENTIALS):
             return self
         decay = np.cumprod(np.append(1.0, -1 / np.arange(1, _SERIES_LENGTHS[-1])))
-        series = np.convolve(self.coefficients[::-1], decay)
+        first, *second = np.split(self.coefficients, 1 + (self.family != Family.EXPONENTIAL))
+        series = np.convolve(first[::-1], decay)
+        if second:
+            ratios = (self.second_rate / self.rate) ** np.arange(len(series))
+            series += ratios * np.convolve(second[0][::-1], decay)
         # The error grows with r, so few probes do. All series fail long before the cap on r.
         probes = np.linspace(0, min(distance, 99 / self.rate), 9)
         for length in _SERIES_LENGTHS:

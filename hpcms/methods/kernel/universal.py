@@ -13,10 +13,11 @@ from ...arrays import Floats, Indices
 from ...geometry import Nesting
 from ...geometry.repeats import Scatter
 from ...kernels import Kernel
-from ...parallel import column_norms, reduce_sum
+from ...parallel import reduce_sum
 from ..model import Header
+from ..records import LevelReport
 from ..samples import Samples
-from ..solver.level_solver import LevelSolver
+from ..solver.level_solver import LevelSolve, LevelSolver
 from ..solver.level_systems import LevelSystem
 from ..solver.residual_correction import ResidualCorrection
 from .drift import Drift
@@ -25,6 +26,8 @@ from .lumping import resolved_rows
 # A site is latent in the preconditioner if its innovation exceeds this part of its cell's noise.
 _LATENT_RATIO = 0.05
 _MOST_LATENT = 0.4  # of the sites; with more, the noise is slight, and the Newton basis is cheaper
+_FEW_SITES = 10_000  # up to these, one solve to the full tolerance costs less than two
+_FIRST_TOLERANCE, _MOST_REFINEMENTS = 1e-4, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +96,7 @@ class KrigingSolve:
 
     def _solve(self, solver: LevelSolver, system: LevelSystem, nesting: Nesting) -> None:
         fit, centres = self.fit, system.samples
-        rhs, target = fit.residual_at(centres), fit.target(system)
+        rhs = fit.residual_at(centres)
 
         def latent_rows() -> Indices | None:
             if not fit.settings.smoothing or centres is not fit.samples:
@@ -103,44 +106,65 @@ class KrigingSolve:
             rows = resolved_rows(sites, nesting, kernel, ridges, _LATENT_RATIO)
             return rows if reduce_sum(sites.comm, len(rows)) <= _MOST_LATENT * sites.size else None
 
-        with solver.set_up(
-            1, system.operator, system.ridge, rhs.shape[1], inf, latent_rows
-        ) as solve:
-            if not self.drift:
-                coefficients, report = solve(rhs, target)
+        columns = rhs.shape[1]
+        with solver.set_up(1, system.operator, system.ridge, columns, inf, latent_rows) as solve:
+            if self.drift:
+                coefficients, report = self._with_trend(solve, system, rhs, solver.method)
             else:
-                regressors = self.drift.regressors(centres.sites.points, centres.covariates)
-                found, report = solve(np.c_[regressors, rhs], target)
-                of_regressors, coefficients = np.hsplit(found, [self.drift.size])
-                is_local = solver.method == "local"  # whose inverse is too rough for the trend
-                correction = self._estimate(
-                    regressors, regressors if is_local else of_regressors, rhs
-                )
-                coefficients = coefficients - of_regressors @ correction.coefficients
-                if is_local:
-                    correction = replace(correction, covariance=None)
-                elif np.abs(correction.coefficients).sum(axis=0).max() > 1:
-                    # Large coefficients magnify the residuals of the regressors' solves.
-                    left = rhs - regressors @ correction.coefficients
-                    left -= system.operator.apply(system.ridge, coefficients)
-                    if report["iterations"] and column_norms(centres.comm, left).max() > target:
-                        coefficients += solve(left, target)[0]
-                assert fit.recorder
-                fit.recorder.checkpoint.keep("trend", correction.described())
-                self._correct(correction)
+                coefficients, report = solve(rhs, fit.target(system))
         fit.accept(system, np.ascontiguousarray(coefficients), report)
 
-    def _estimate(self, regressors: Floats, solved: Floats, rhs: Floats) -> TrendCorrection:
-        """Return the GLS estimate, given the regressors times the inverse of the matrix."""
+    def _with_trend(
+        self, solve: LevelSolve, system: LevelSystem, rhs: Floats, method: str
+    ) -> tuple[Floats, LevelReport]:
+        """Solve the saddle-point system by iterative refinement, and correct the fit's trend.
+
+        The regressors' columns are solved once. Their errors are multiplied by ever smaller changes
+        of the trend, so in a large system they need only half the digits.
+        """
         assert self.drift
-        products = reduce_sum(self.fit.samples.comm, solved.T @ np.c_[regressors, rhs])
-        information, crossed = np.hsplit(products, [self.drift.size])
-        if self.scatter and (smoothing := self.fit.settings.smoothing):
-            own, with_values = self.drift.scatter_of(self.scatter)
-            information = information + own / smoothing
-            crossed = crossed + with_values / self.fit.expansion.units / smoothing
-        covariance = np.linalg.inv((information + information.T) / 2)
-        return TrendCorrection(covariance @ crossed, covariance)
+        assert self.fit.recorder
+        centres, size, target = system.samples, self.drift.size, self.fit.target(system)
+        regressors = self.drift.regressors(centres.sites.points, centres.covariates)
+        is_large = centres.sites.size > _FEW_SITES and size > 0
+        tolerance = self.fit.settings.tolerance
+        slack = max(1.0, _FIRST_TOLERANCE / tolerance) if is_large else 1.0
+        found, report = solve(np.c_[regressors, rhs], slack * target)
+        solved, coefficients = np.hsplit(found, [size])
+        if method == "local":  # its inverse is too rough for more than a least-squares trend
+            sums = reduce_sum(centres.comm, regressors.T @ np.c_[regressors, rhs])
+            trend, covariance = np.linalg.solve(*np.hsplit(sums, [size])), None
+            coefficients = coefficients - solved @ trend
+        else:
+            within, pull = self._repeats()
+            covariance = np.linalg.inv(reduce_sum(centres.comm, regressors.T @ solved) + within)
+            trend = np.zeros((size, rhs.shape[1]))
+            for remaining in range(_MOST_REFINEMENTS, -1, -1):
+                step = reduce_sum(centres.comm, regressors.T @ coefficients) + pull - within @ trend
+                step = covariance @ step
+                trend, coefficients = trend + step, coefficients - solved @ step
+                is_first = remaining == _MOST_REFINEMENTS
+                left_by_step = slack * (np.abs(step).sum(axis=0).max() + is_first * is_large)
+                if left_by_step <= 1 or not (remaining and report["iterations"]):
+                    break
+                left = rhs - regressors @ trend - system.operator.apply(system.ridge, coefficients)
+                more, again = solve(left, target)
+                coefficients += more
+                report["iterations"] += again["iterations"]
+            covariance = (covariance + covariance.T) / 2
+        correction = TrendCorrection(trend, covariance)
+        self.fit.recorder.checkpoint.keep("trend", correction.described())
+        self._correct(correction)
+        return coefficients, report
+
+    def _repeats(self) -> tuple[Floats, Floats]:
+        """Return what the differences within repeated sites add to the normal equations."""
+        assert self.drift
+        size, smoothing = self.drift.size, self.fit.settings.smoothing
+        if not (self.scatter and smoothing):
+            return np.zeros((size, size)), np.zeros((size, 1))
+        own, with_values = self.drift.scatter_of(self.scatter)
+        return own / smoothing, with_values / self.fit.expansion.units / smoothing
 
     def _correct(self, correction: TrendCorrection) -> None:
         assert self.drift

@@ -35,6 +35,7 @@ class BlockValidation:
 
     def __init__(self, survey: Survey) -> None:
         self._survey = survey
+        self._known: dict[Candidate, list[Floats]] = {}
 
     def advantage(self, candidate: Candidate, other: Candidate) -> float:
         """Return by how many standard errors the candidate's squared error is below the other's.
@@ -42,11 +43,15 @@ class BlockValidation:
         Both kinds of gaps count alike. It is 0 for a survey that is too small to have blocks.
         """
         total = variance = 0.0
-        for folds in self._folds:
-            own, others = (self._block_errors(folds, each) for each in (candidate, other))
+        for own, others in zip(self._errors(candidate), self._errors(other), strict=True):
             gains = (others - own) / max((others + own).sum(), 1e-300)
             total, variance = total + gains.sum(), variance + len(gains) * gains.var()
         return round(total / variance**0.5, 4) if variance else 0.0
+
+    def _errors(self, candidate: Candidate) -> list[Floats]:
+        if candidate not in self._known:
+            self._known[candidate] = [self._block_errors(kind, candidate) for kind in self._folds]
+        return self._known[candidate]
 
     def _block_errors(self, folds: list[_Fold], candidate: Candidate) -> Floats:
         """Return the weighted sum of the squared errors in each block that has targets."""
