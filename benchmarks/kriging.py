@@ -48,12 +48,14 @@ def gpboost_modis(step):
     seen, unseen = (table_of(name)[::step] for name in MODIS)
     centre = seen[:, :2].mean(axis=0)
     known, wanted = (np.c_[np.ones(len(t)), t[:, :2] - centre] for t in (seen, unseen))
+    # It reads an array's memory in order, whatever the strides are.
+    points, values, queries = seen[:, :2].copy(), seen[:, 2].copy(), unseen[:, :2].copy()
     with Timer() as timer:
         model = gpboost.GPModel(
-            gp_coords=seen[:, :2], cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+            gp_coords=points, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
         )
-        model.fit(y=seen[:, 2], X=known)
-        found = model.predict(gp_coords_pred=unseen[:, :2], X_pred=wanted, predict_var=True)
+        model.fit(y=values, X=known)
+        found = model.predict(gp_coords_pred=queries, X_pred=wanted, predict_var=True)
     return {"seconds": timer.seconds, **scores(found["mu"] - unseen[:, 2], found["var"] ** 0.5)}
 
 

@@ -36,12 +36,18 @@ class ConditioningSets:
     members: Indices
 
     @classmethod
-    def of(cls, footprints: Footprints, weights: Floats, table: Floats) -> "ConditioningSets":
-        """Copy the members' rows, given those of the owned sites. Collective."""
+    def of(
+        cls, footprints: Footprints, weights: Floats, table: Floats, places: Floats | None = None
+    ) -> "ConditioningSets":
+        """Copy the members' rows, given those of the owned sites. Collective.
+
+        `places` may put the sites elsewhere than the tree has them.
+        """
         halo, is_member = footprints.halo, np.zeros(len(footprints.halo.points), bool)
         is_member[footprints.members] = True
         rows, members = np.flatnonzero(is_member), (np.cumsum(is_member) - 1)[footprints.members]
-        own = halo.points.points[rows], halo.extend(weights)[rows], halo.extend(table)[rows]
+        points = halo.points.points if places is None else halo.extend(places)
+        own = points[rows], halo.extend(weights)[rows], halo.extend(table)[rows]
         return cls(footprints.targets, *own, footprints.starts, members)
 
     def with_columns(self, columns: Indices | list[int]) -> "ConditioningSets":
@@ -61,12 +67,13 @@ class ConditioningSets:
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """Sites at one resolution, with the weights and the table of the data that each stands for.
+    """Sites at one resolution, each with the centroid, weight and table of the data it stands for.
 
     `depths` says of each site how many layers have it.
     """
 
     sites: ClusterTree
+    centroids: Floats
     weights: Floats
     table: Floats
     depths: Indices
@@ -79,7 +86,7 @@ def nested_layers(
     rows, layers = np.flatnonzero(is_kept), []
     depths, tree = len(nesting.sizes) - nesting.first_levels.astype(np.intp), sites.subset(rows)
     while tree.size:
-        layers.append(Layer(tree, weights[rows], table[rows], depths[rows]))
+        layers.append(Layer(tree, tree.points, weights[rows], table[rows], depths[rows]))
         kept = np.flatnonzero(depths[rows] > len(layers))
         rows, tree = rows[kept], tree.subset(kept)
     return layers
@@ -101,7 +108,9 @@ def across_scales(layers: list[Layer], targets: Floats, least_layers: int = 1) -
         size = max(_FEWEST_PER_LEVEL, nearest // 2) if depth else nearest
         found = nearest_to(layer.sites, targets[active], size)
         size = min(size, layer.sites.size)
-        parts.append(part := ConditioningSets.of(found, layer.weights, layer.table))
+        parts.append(
+            part := ConditioningSets.of(found, layer.weights, layer.table, layer.centroids)
+        )
         offsets = found.offsets().reshape(len(active), size, dim)
         squares = np.einsum("ijk,ijk->ij", offsets, offsets)
         is_new = squares > radii[active, None]

@@ -24,14 +24,14 @@ NO_CORRELATION = "spatial correlation"
 
 _LONGEST = 2.0  # in diameters: beyond it the fit hardly changes, but its matrix gets worse
 _MOST_SMOOTHING = 1e4  # which stands for pure noise
-_SIGNIFICANT = 7.0  # a fall of the deviance that two parameters reach by chance in 3 % of cases
+_SIGNIFICANT = 6.0  # a fall of the deviance that two parameters reach by chance in 5 % of cases
 _SHARES = (-14.0, 9.0)  # log-odds; beside a long, smooth structure a tiny share still matters
 _FEWEST_FOR_MORE = 50  # terms; with fewer, one isotropic structure is all that can be estimated
 _MOST_STRAIN = 1.5  # a parameter of the metric; in the plane the axes then differ 20-fold
 _MOST_ROTATED, _MOST_STRETCHED = 3, 12  # axes; each parameter costs a likelihood in every step
 # Differences of the deviance for each term. Half of one is the relative change of the errors.
 _NEAR_TIE, _WORTH_A_METRIC, _WORTH_A_MATRIX = 0.06, 0.02, 0.02
-_DECISIVE = 2.0  # standard errors of the validation
+_DECISIVE = 2.5  # standard errors of the validation
 _VAGUE = log(3) / 2  # a logarithm's standard error, at which the 95 % interval spans a factor of 9
 
 
@@ -102,8 +102,13 @@ def _best_model(
         return _start(likelihood, given).improved(), []
     if SMOOTHING in single.free:
         noise = _start(likelihood, given).at(SMOOTHING, inf)
-        if not given.sill and noise.deviance < single.deviance + _SIGNIFICANT:
-            return noise, [NO_CORRELATION]
+        gain = noise.terms.deviances[0] - single.terms.deviances[0]
+        if not given.sill and round(gain, 6) < _SIGNIFICANT:
+            # A kernel that reaches no neighbour would pass the noise off as the function.
+            scale = noise.parameters[SCALE]
+            return _start(likelihood, given).at(SCALE, scale, (scale, scale)).improved(), [
+                NO_CORRELATION
+            ]
 
     if not (given.kernel or given.length_scale) and likelihood.count >= _FEWEST_FOR_MORE:
         fitted += _with_two_scales(single)

@@ -93,8 +93,8 @@ def warn_of_undetermined(names: list[str], constant: list[str], sites: int, of: 
         )
     elif NO_CORRELATION in names:
         warn(
-            f"the values{of} show no spatial correlation beyond their trend, so no sill or range "
-            "could be estimated: the model is the trend and a nugget",
+            f"the values{of} show no significant spatial correlation beyond their trend, so no "
+            "range or smoothness could be estimated, and the predictions stay near the trend",
             FitWarning,
         )
 

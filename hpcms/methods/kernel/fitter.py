@@ -81,10 +81,10 @@ class KrigingFitter:
         """Solve for a group. Return the fit, its estimated errors, and entries for its report."""
         samples, recorder = part.samples, part.recorder()
         kernel, smoothing = from_description(chosen["kernel"]), chosen["smoothing"]
-        fit = ResidualCorrection(samples, replace(self.settings, smoothing=smoothing), recorder)
+        fit = ResidualCorrection(samples, self._settings_for(samples, smoothing), recorder)
         fit.plain_iterations, scatter, drift, sills = inf, part.repeats.scatter, None, None
         if not self.is_plain:
-            drift = Drift.of(self.settings.trend, samples, self.layout, scatter)
+            drift = Drift.of(fit.settings.trend, samples, self.layout, scatter)
         if drift and not self.given.is_complete:
             sills = self._likeliest_sills(fit, drift, part.repeats, nesting, kernel)
         is_chosen = not (self.given.kernel and self.given.length_scale)
@@ -110,9 +110,17 @@ class KrigingFitter:
         of_centres = replace(nesting, first_levels=nesting.first_levels[rows])
         return fit, errors, self._described(part, level, centres, of_centres, chosen, sills)
 
+    def _settings_for(self, samples: Samples, smoothing: float) -> FitSettings:
+        """Return the settings, without a slope if a handful of noisy sites would only chase it."""
+        settings = replace(self.settings, smoothing=smoothing)
+        is_handful = samples.sites.size < 2 * (1 + samples.sites.local.dim)
+        if is_handful and self.given.smoothing is None and settings.trend:
+            return replace(settings, trend="constant")
+        return settings
+
     def _survey(self, samples: Samples, repeats: Repeats, nesting: Nesting) -> Survey:
-        start = ResidualCorrection(samples, self.settings)
-        drift = Drift.of(self.settings.trend, samples, self.layout, repeats.scatter)
+        start = ResidualCorrection(samples, self._settings_for(samples, 0.0))
+        drift = Drift.of(start.settings.trend, samples, self.layout, repeats.scatter)
         return self._survey_of(start, drift, repeats, nesting)
 
     def _survey_of(

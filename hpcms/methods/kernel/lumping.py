@@ -55,12 +55,14 @@ def lumped_layers(
     sites: ClusterTree, nesting: Nesting, rows: Indices, weights: Floats, table: Floats
 ) -> list[Layer]:
     """Return the nested levels of these rows, with the weights and the means of their cells."""
-    sums, layers = np.c_[weights, weights[:, None] * table], []
+    corner, dim = sites.partition.bounds[0], sites.local.dim
+    sums, layers = np.c_[np.ones(len(table)), sites.points - corner, table] * weights[:, None], []
     first_levels, count = nesting.first_levels.astype(np.intp), len(nesting.sizes)
     for level in range(count - 1, -1, -1):
         sites, sums = lumped(sites, rows, sums)
         first_levels = first_levels[rows]
-        layers.append(Layer(sites, sums[:, 0], sums[:, 1:] / sums[:, :1], count - first_levels))
+        centroids, means = np.hsplit(sums[:, 1:] / sums[:, :1], [dim])
+        layers.append(Layer(sites, corner + centroids, sums[:, 0], means, count - first_levels))
         rows = np.flatnonzero(first_levels < level)
     return layers
 

@@ -7,7 +7,7 @@ costs one likelihood for each parameter.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import exp, inf, log
+from math import exp, inf, log, log2
 
 import numpy as np
 
@@ -24,6 +24,10 @@ _DIFFERENCE = 0.01  # of a parameter; it is long, since nearly singular matrices
 _LONGEST_STEP = 2.5
 _MOST_STEPS, _MOST_HALVINGS = 30, 5
 _CONVERGED = 0.3  # a fall of the deviance; one standard error of a parameter makes 1
+# Weak log-normal priors keep a small survey from the extremes that its likelihood cannot rule out.
+# These are the medians of the length scale, in diameters, and of the smoothing, and the standard
+# deviations of their logarithms.
+_PRIOR_MEDIANS, _PRIOR_WIDTHS = np.array([0.3, 0.1]), np.array([2.0, 3.0])
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,22 @@ class Candidate:
 
     @property
     def deviance(self) -> float:
-        return round(float(self.terms.deviances[0]), 6)  # which hides the order of the ranks' sums
+        """-2 times the logarithm of the posterior density, up to a constant."""
+        prior = float(np.square(self._prior_scores).sum())
+        if not self.given.kernel:
+            # Too smooth a kernel is overconfident, and too rough a one merely cautious.
+            assert isinstance(self.kernel, Matern)
+            prior += log2(2 * (self.second or self.kernel).nu)
+        # Rounding hides the order of the ranks' sums.
+        return round(float(self.terms.deviances[0]) + prior, 6)
+
+    @property
+    def _prior_scores(self) -> Floats:
+        """The distances of the length scale and the smoothing from their priors' medians."""
+        diameter = self.likelihood.survey.samples.sites.partition.diameter or 1.0
+        scores = (self.parameters[:2] - np.log(_PRIOR_MEDIANS * [diameter, 1])) / _PRIOR_WIDTHS
+        is_given = [self.given.length_scale is not None, self.given.smoothing is not None]
+        return np.where(is_given, 0.0, scores)
 
     @property
     def free(self) -> Indices:
@@ -123,7 +142,7 @@ class Candidate:
         return replace(self, parameters=parameters, lower=lower, upper=upper)
 
     def improved(self) -> "Candidate":
-        """Climb to the nearest maximum of the likelihood."""
+        """Climb to the nearest maximum of the posterior density."""
         best = self._solvable()
         for _ in range(_MOST_STEPS if len(self.free) and best.deviance < inf else 0):
             step, expected = best._scoring_step()
@@ -141,7 +160,7 @@ class Candidate:
         return best
 
     def standard_errors(self) -> Floats:
-        """Return those of the parameters, with 0 for a fixed one."""
+        """Return those of the parameters by the data alone, with 0 for a fixed one."""
         errors = np.zeros(len(self.parameters))
         if len(self.free) and self.deviance < inf:
             curvature = self._derivatives()[1] + 1e-9 * np.eye(len(self.free))
@@ -184,6 +203,9 @@ class Candidate:
     def _scoring_step(self) -> tuple[Floats, float]:
         """Return a damped step that respects the bounds, and the fall that it promises."""
         gradient, curvature = self._derivatives()
+        slopes, bends = np.zeros((2, len(self.parameters)))
+        slopes[:2], bends[:2] = 2 * self._prior_scores / _PRIOR_WIDTHS, 2 / _PRIOR_WIDTHS**2
+        gradient, curvature = gradient + slopes[self.free], curvature + np.diag(bends[self.free])
         here, step = self.parameters[self.free], np.zeros(len(self.parameters))
         room = np.array([self.lower[self.free] - here, self.upper[self.free] - here])
         own, is_open = np.zeros(len(here)), np.ones(len(here), bool)

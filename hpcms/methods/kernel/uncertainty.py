@@ -35,7 +35,7 @@ _MOST_DENSE, _MOST_OPERATIONS, _ALWAYS_DENSE = 8000, 2e11, 700
 _MEMBERS_PER_ROUND = 2**21  # of conditioning sets, which then take about 200 MB
 _MOST_PER_SOLVE = 1024  # queries; wide enough for BLAS
 # A site is kept if its innovation exceeds this part of its cell's noise, and is otherwise lumped.
-_LUMPING_RATIO = 0.1
+_LUMPING_RATIO = 0.02
 _SLIGHT_NOISE = 3.0  # from this ratio on at all sites, the nearest neighbours screen the others
 
 
@@ -159,7 +159,7 @@ class Uncertainty:
         if self.smoothing:
             resolving = sites, self._nesting, self.kernel, self._ridges
             if reduce_max(sites.comm, len(resolved_rows(*resolving, _SLIGHT_NOISE)) < len(rows)):
-                rows, least = resolved_rows(*resolving, _LUMPING_RATIO), 2
+                rows, least = resolved_rows(*resolving, _LUMPING_RATIO), 3
         weights = self._centres.all_weights
         return lumped_layers(sites, self._nesting, rows, weights, self._regressors), least
 

@@ -22,6 +22,7 @@ _KINDS = ((40, 4), (600, 1))
 _FOLDS = 4
 _SITES_PER_BLOCK = 3  # at least, on average
 _TARGETS = 1500  # of each kind
+_NEGLIGIBLE = 0.01  # about the relative change of the RMSE, summed over the kinds
 
 
 class _Fold(NamedTuple):
@@ -40,13 +41,14 @@ class BlockValidation:
     def advantage(self, candidate: Candidate, other: Candidate) -> float:
         """Return by how many standard errors the candidate's squared error is below the other's.
 
-        Both kinds of gaps count alike. It is 0 for a survey that is too small to have blocks.
+        Both kinds of gaps count alike. It is 0 if the errors hardly differ, and for a survey that
+        is too small to have blocks.
         """
         total = variance = 0.0
         for own, others in zip(self._errors(candidate), self._errors(other), strict=True):
             gains = (others - own) / max((others + own).sum(), 1e-300)
             total, variance = total + gains.sum(), variance + len(gains) * gains.var()
-        return round(total / variance**0.5, 4) if variance else 0.0
+        return round(total / variance**0.5, 4) if variance and abs(total) > _NEGLIGIBLE else 0.0
 
     def _errors(self, candidate: Candidate) -> list[Floats]:
         if candidate not in self._known:
