@@ -6,7 +6,7 @@ from math import ceil, floor, prod
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Array, Floats
 
 MOST_NODES = 10**12  # 8 TB for each column of values: more is taken for a mistake
 MOST_NODES_ALONG_AXIS = 10**8  # every rank builds whole axes, and such an axis takes 0.8 GB
@@ -131,6 +131,14 @@ class Grid:
                 values = values.repeat(np.diff(edges))
             points[:, number], stride = values, stride * count
         return points
+
+    def indices_of(self, nodes: Floats) -> Array:
+        """Return the index along each axis of some of the grid's nodes, of shape (n, d)."""
+        indices = np.empty(nodes.shape, np.intp)
+        for number, coordinates in enumerate(nodes.T):
+            order = np.argsort(axis := self.axis(number))
+            indices[:, number] = order[np.searchsorted(axis[order], coordinates)]
+        return indices
 
     def __str__(self) -> str:
         region = "/".join(f"{a:.10g}/{b:.10g}" for a, b in zip(self.lower, self.upper, strict=True))

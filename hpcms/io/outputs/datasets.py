@@ -20,8 +20,8 @@ _NO_RANGE = [np.nan, np.nan]
 
 
 def lay_out_hdf5(path: Path, results: Results) -> Slots:
-    """Create the datasets `values` and `gradient`, with `points` or a grid's dimension scales."""
-    shape, slots = (*results.shape, *results.value_shape), []
+    """Create a dataset for each of the arrays, with `points` or a grid's dimension scales."""
+    slots = []
     with create_hdf5(path) as file:
 
         def create(name: str, shape: tuple[int, ...], slot: Slot) -> Any:
@@ -33,15 +33,16 @@ def lay_out_hdf5(path: Path, results: Results) -> Slots:
 
         file.attrs.update(coordinates=results.axes.names, source=f"hpcms {__version__}")
         file.attrs.update({"crs_wkt": results.axes.crs} if results.axes.crs else {})
-        fields = [create("values", shape, Slot("f8", fields_of, results.value_columns))]
+        fields = [
+            create(name, (*results.shape, *row), Slot("f8", fields_of, columns))
+            for name, (columns, row) in results.arrays.items()
+        ]
         if len(results.value_names) <= 1000:  # an attribute holds 64 kB, or about 4,000 strings
             fields[0].attrs["names"] = results.value_names
-        if results.has_gradient:
-            slopes = Slot("f8", fields_of, results.gradient_columns)
-            fields.append(create("gradient", (*shape, results.dim), slopes))
         if results.grid:
-            names = distinct(["values", "gradient", *map(identifier, results.axes.names)])
-            for number, name in enumerate(names[2:]):
+            taken = ["values", "gradient", *results.deviations]
+            names = distinct([*taken, *map(identifier, results.axes.names)])
+            for number, name in enumerate(names[len(taken) :]):
                 file.create_dataset(name, data=results.grid.axis(number)).make_scale(name)
                 for dataset in fields:
                     dataset.dims[results.dim - 1 - number].attach_scale(file[name])

@@ -92,9 +92,8 @@ def laid_out(path: Path, count: int, parts: Iterable[Part]) -> Slots:
 
 
 def lay_out_npy(path: Path, results: Results) -> Slots:
-    """Make room for the gradient if the results have one, and otherwise for the values."""
-    row = (*results.value_shape, *[len(results.gradient_axes)] * results.has_gradient)
-    columns = results.gradient_columns if results.has_gradient else results.value_columns
+    """Make room for one of the results' arrays."""
+    columns, row = results.arrays[results.sole_array]
     header = BytesIO()
     np.lib.format.write_array_header_1_0(
         header, {"descr": "<f8", "fortran_order": False, "shape": (*results.shape, *row)}

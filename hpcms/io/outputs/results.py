@@ -1,8 +1,8 @@
 """The description of an output file's content, which all writers share."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -39,8 +39,8 @@ class KeptColumn:
 class Results:
     """The layout of the rows that are written.
 
-    A row holds a point's coordinates (except on a grid), its values, optionally their gradient, and
-    the kept columns. If one of those is text, the rows are an array of objects.
+    A row holds a point's coordinates (except on a grid), its values, optionally their gradient and
+    their deviations, and the kept columns. If one of those is text, the rows are objects.
 
     Attributes
     ----------
@@ -52,6 +52,10 @@ class Results:
         The coordinates by which the values are differentiated: the model's, or none.
     mesh : Mesh or None
         On rank 0, the mesh whose vertices the points are.
+    deviations : mapping
+        For each kind of standard deviation, the name that it has for each value.
+    sole_array : str
+        That of the `arrays` which goes to a format that holds only one.
     """
 
     count: int
@@ -63,6 +67,8 @@ class Results:
     value_attributes: Sequence[Attributes] = ()
     kept: Sequence[KeptColumn] = ()
     mesh: Mesh | None = None
+    deviations: Mapping[str, list[str]] = field(default_factory=dict)
+    sole_array: str = "values"
 
     @property
     def dim(self) -> int:
@@ -78,17 +84,30 @@ class Results:
 
     @property
     def field_names(self) -> list[str]:
-        """The names of the values, followed by the names of each value's partial derivatives."""
-        return self.value_names + [
-            f"d{v}_d{x}" for v in self.value_names for x in self.gradient_axes
-        ]
+        """The names of the values, of each value's partial derivatives, and of the deviations."""
+        slopes = [f"d{v}_d{x}" for v in self.value_names for x in self.gradient_axes]
+        return self.value_names + slopes + self.deviation_names
+
+    @property
+    def deviation_names(self) -> list[str]:
+        return [name for names in self.deviations.values() for name in names]
 
     @property
     def field_attributes(self) -> list[Attributes]:
-        return [
-            *self.value_attributes,
-            *[{}] * (len(self.field_names) - len(self.value_attributes)),
-        ]
+        own = [*self.value_attributes] or [{}] * len(self.value_names)
+        slopes: list[Attributes] = [{}] * len(self.gradient_columns)
+        return own + slopes + [only_units(each) for each in own] * len(self.deviations)
+
+    @property
+    def arrays(self) -> dict[str, tuple[range, tuple[int, ...]]]:
+        """The fields as arrays by their names: the columns of each, and its shape at one point."""
+        arrays = {"values": (self.value_columns, self.value_shape)}
+        if self.has_gradient:
+            arrays["gradient"] = self.gradient_columns, (*self.value_shape, len(self.gradient_axes))
+        start, width = self.gradient_columns.stop, len(self.value_names)
+        for n, kind in enumerate(self.deviations):
+            arrays[kind] = range(start + n * width, start + (n + 1) * width), self.value_shape
+        return arrays
 
     def points(self, first: int, rows: Array) -> Floats:
         if self.grid:
@@ -104,13 +123,18 @@ class Results:
 
     @property
     def gradient_columns(self) -> range:
-        return range(len(self.value_names), len(self.field_names))
+        return range(len(self.value_names), len(self.value_names) * (1 + len(self.gradient_axes)))
 
     def kept_cells(self, rows: Array) -> Array:
         return rows[:, self._end(rows) :]
 
     def _end(self, rows: Array) -> int:
         return rows.shape[1] - len(self.kept)
+
+
+def only_units(attributes: Attributes) -> Attributes:
+    """Return those of a value's attributes that hold for its standard deviation too."""
+    return {key: text for key, text in attributes.items() if key == "units"}
 
 
 def fit_for_xml(text: str) -> str:

@@ -140,6 +140,8 @@ def _point_fields(results: Results, dtype: str) -> Arrays:
     fields: list[tuple[str, Slot | Array]] = [(name, value(n)) for n, name in enumerate(names)]
     if results.has_gradient:
         fields += [(f"{name}_gradient", gradient(n)) for n, name in enumerate(names)]
+    deviations = enumerate(results.deviation_names, start=results.gradient_columns.stop)
+    fields += [(name, value(n)) for n, name in deviations]
     if results.mesh:
         fields += results.mesh.point_fields.items()
     else:

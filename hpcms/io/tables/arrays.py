@@ -101,7 +101,11 @@ class ArrayTable(Table):
         return any(column.name for column in self.columns)
 
     def arranged(self, coords: Words, values: Words, lonlat: bool) -> Table:
-        found = cf.arrangement(self.path, self._variables, coords, values, lonlat)
+        variables = self._variables
+        if values is None or values:  # among targets, a covariate may be all that shows the grid
+            named = [*(coords or []), *(values or [])]
+            variables = cf.without(variables, self.options.side_words, named)
+        found = cf.arrangement(self.path, variables, coords, values, lonlat)
         if found is None:
             return self
         require_grid_size(list(found.sizes.values()), f"{self.path}: its grid")
@@ -147,6 +151,24 @@ class ArrayTable(Table):
         is_grid = all(len(axis) and is_monotonic(axis) for axis in axes)
         return Grid.of_axes(axes, self._is_cell_centred) if is_grid else None
 
+    def read_at_nodes(self, axes: Sequence[int], columns: Sequence[int], nodes: Array) -> Floats:
+        """Read only the box around the nodes, so that a grid may be larger than memory."""
+        found = np.empty((len(nodes), len(columns)))
+        if not len(nodes):
+            return found
+        spans = [self._variables[self._sources[axis].array].dimensions for axis in axes]
+        indices = [nodes[:, spans.index((dimension,))] for dimension in self._sizes or {}]
+        box = tuple(slice(int(own.min()), int(own.max()) + 1) for own in indices)
+        within = tuple(own - span.start for own, span in zip(indices, box, strict=True))
+        extents = [span.stop - span.start for span in box]
+        self._require_numbers(columns)
+        self._shape_of_rows(columns)
+        with self._arrays() as arrays:
+            for n, stored in enumerate(self._stored_in(arrays, box, columns)):
+                variable = self._variables[self._sources[columns[n]].array]
+                found[:, n] = variable.decoded(np.broadcast_to(stored, extents)[within])
+        return found
+
     def _list_columns(self, names: list[str]) -> tuple[list[Column], list[_ColumnSource]]:
         columns: list[Column] = []
         sources = []
@@ -188,12 +210,15 @@ class ArrayTable(Table):
         for name, variable in converted.items():
             self.notes.append(f"{name} is converted to {variable.attributes['units']}")
 
-    def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
+    def _require_numbers(self, columns: Sequence[int]) -> None:
         for column in columns:
             source = self._sources[column]
             kind = self._variables[source.array].dtype
             if (kind[source.field] if source.field else kind).base.kind not in "fiubM":
                 raise ValueError(f"{self.label(column)} in {self.path} is not numbers")
+
+    def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
+        self._require_numbers(columns)
         share = share_of(comm, prod(self._shape_of_rows(columns)))
         # Each column is contiguous, so that it is filled at the speed of the memory.
         by_column = np.empty((len(columns), share.stop - share.start))
@@ -261,22 +286,28 @@ class ArrayTable(Table):
         Yield the rows of each, its extents, and each column's stored entries. Those have length one
         along the dimensions that their variable lacks.
         """
-        sources = [self._sources[column] for column in columns]
-        names = dict.fromkeys(source.array for source in sources)
+        names = {self._sources[column].array for column in columns}
         shape = self._shape_of_rows(columns)
         with self._arrays() as arrays:
             # A piece stays in the cache, but a compressed chunk would be unpacked for each piece.
             is_cheap = all(self._has_cheap_slices(arrays[name]) for name in names)
             most = _BLOCK_NUMBERS if is_cheap else None
             for box, part in hyperslabs(shape, share.start, share.stop, most):
-                slabs = {name: self._slab(name, arrays[name], box) for name in names}
-                stored = []
-                for source in sources:
-                    slab = slabs[source.array][source.field or ...]
-                    stored.append(
-                        slab[(..., *np.unravel_index(source.position, slab.shape[len(box) :]))]
-                    )
+                stored = self._stored_in(arrays, box, columns)
                 yield part, [span.stop - span.start for span in box], stored
+
+    def _stored_in(
+        self, arrays: Mapping[str, Any], box: tuple[slice, ...], columns: Sequence[int]
+    ) -> list[Array]:
+        """Return each column's stored entries in a hyperslab of the rows."""
+        sources = [self._sources[column] for column in columns]
+        names = dict.fromkeys(source.array for source in sources)
+        slabs = {name: self._slab(name, arrays[name], box) for name in names}
+        stored = []
+        for source in sources:
+            slab = slabs[source.array][source.field or ...]
+            stored.append(slab[(..., *np.unravel_index(source.position, slab.shape[len(box) :]))])
+        return stored
 
     def _slab(self, name: str, array: Any, box: tuple[slice, ...]) -> Array:
         """Return a hyperslab of an array, with the dimensions of the rows first."""

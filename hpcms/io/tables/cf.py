@@ -92,6 +92,14 @@ def arrangement(
     return _arranged(variables, options[chosen[0]], chosen, list(options))
 
 
+def without(variables: Variables, words: Sequence[str], but: Sequence[str]) -> Variables:
+    """Return the variables less those that `words` name, unless `but` names them too."""
+    left_out, kept = (
+        {name for word in each for name in _found(variables, [word]) or []} for each in (words, but)
+    )
+    return {name: each for name, each in variables.items() if name not in left_out - kept}
+
+
 def _refuse_bare_grids(path: Path, variables: Variables, names: list[str]) -> None:
     """Refuse data along east and north that lack coordinates, and would pass for a table."""
     for name in names:

@@ -23,17 +23,20 @@ def select_for_fit(
 
     Failing that, the last numeric ones are values and the rest coordinates. `widths` lists the
     possible numbers of value columns. The first that leaves room for two coordinates is taken, or
-    else the last.
+    else the last. The covariates and weights that the table's options name are neither.
     """
     table = table.arranged(coords, values or None, lonlat)
     chosen = find_all(table, coords or [], "--coords")
-    value_columns = find_all(table, values or [], "--values") or list(table.values)
+    covariates = find_all(table, table.options.covariates or [], "--covariates")
+    side = covariates + (weights := _weight_column(table))
+    value_columns = find_all(table, values or [], "--values")
+    value_columns = value_columns or [column for column in table.values if column not in side]
     if table.coordinates:
-        value_columns = value_columns or _field_of(table, chosen)
-        chosen = chosen or [column for column in table.coordinates if column not in value_columns]
+        value_columns = value_columns or _field_of(table, chosen + side)
+        chosen = chosen or [c for c in table.coordinates if c not in value_columns + side]
     is_guessed = not chosen
     if not ((chosen and value_columns) or table.coordinates):
-        chosen, value_columns = _completed(table, chosen, value_columns, lonlat, widths)
+        chosen, value_columns = _completed(table, chosen, value_columns, side, lonlat, widths)
     if not (chosen and value_columns):
         raise ValueError(
             f"{table.path} needs numbers for both coordinates and values. {hint(table)}"
@@ -50,22 +53,36 @@ def select_for_fit(
             f"{table.label(dates[0])} in {table.path} may only date the rows. Say which of "
             f"{listed(table, chosen)} are coordinates with --coords"
         )
-    require_distinct(table, chosen + value_columns)
+    require_distinct(table, chosen + value_columns + side)
     chosen = longitude_first(table, chosen) if lonlat else chosen
-    return Selection(table, chosen, value_columns, is_guessed)
+    return Selection(table, chosen, value_columns, is_guessed, (), covariates, weights)
+
+
+def _weight_column(table: Table) -> list[int]:
+    word, flag = table.options.weights or table.options.sigma, "--weights"
+    flag = "--sigma" if table.options.sigma else flag
+    if len(found := find_all(table, [word] if word else [], flag)) > 1:
+        raise ValueError(f"{flag} takes one column, and {word} of {table.path} has {len(found)}")
+    return found
 
 
 def _completed(
-    table: Table, chosen: list[int], values: list[int], lonlat: bool, widths: Sequence[int]
+    table: Table,
+    chosen: list[int],
+    values: list[int],
+    side: list[int],
+    lonlat: bool,
+    widths: Sequence[int],
 ) -> tuple[list[int], list[int]]:
     """Return the coordinates and the values of a plain table, of which one or both are lacking."""
-    free = [column for column in numeric_columns(table) if column not in chosen + values]
+    free = [column for column in numeric_columns(table) if column not in chosen + values + side]
     last = [] if values else free[-1:]
     others = [column for column in free if not is_label(table, column, column in last)]
     # Labels are left out only if enough remains. One in the last place may be a map's value.
     needed = (not chosen) + (not values) + (not chosen and last not in ([], others[-1:]))
     others = others if len(others) >= needed else free
-    if not (chosen or values) and widths == (1,) and (values := _by_name(table, others, lonlat)):
+    is_open = not (chosen or values) and widths == (1,)
+    if is_open and (values := _by_name(table, others, side, lonlat)):
         chosen = [column for column in others if column not in values]
         return [chosen[place] for place in axes_of(table, chosen).map_order], values
     room = len(others) - 2 * (not chosen)
@@ -74,7 +91,7 @@ def _completed(
     return chosen or [column for column in others if column not in values], values
 
 
-def _by_name(table: Table, columns: list[int], lonlat: bool) -> list[int]:
+def _by_name(table: Table, columns: list[int], side: list[int], lonlat: bool) -> list[int]:
     """Return the value's column if the names show that it is not the last, and refuse in doubt."""
     axes = axes_of(table, columns)
     if not (pair := horizontal_pair(axes.names, axes.attributes)):
@@ -95,7 +112,7 @@ def _by_name(table: Table, columns: list[int], lonlat: bool) -> list[int]:
             found = []
         elif is_parameter or all(place > min(pair) for place in unknown):
             return []
-    elif is_generic and not rest and not _lacks_values(table, columns):
+    elif is_generic and not rest and not _lacks_values(table, columns + side):
         return []
     elif len(rest) == 1 and (not is_generic or (rest == [0] and is_vertical(*described[0]))):
         found = rest

@@ -1,12 +1,15 @@
 """Selection of the columns that stand for a model's coordinates."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 from ..coordinates import Axes
 from ..crs import checked_crs, is_geographic
 from ..geography import horizontal_pair, is_depth, is_temporal
 from .lookup import find_all, hint, matches, require_distinct
 from .roles import axes_of, is_label, longitude_first, numeric_columns, usual_values
 from .selection import Selection
-from .table import Table, Words
+from .table import Content, Table, Words
 
 
 def select_for_queries(table: Table, coords: Words, model: Axes, is_named: bool) -> Selection:
@@ -32,13 +35,48 @@ def select_for_queries(table: Table, coords: Words, model: Axes, is_named: bool)
                 f"{table.path} lacks the model's coordinates {', '.join(words)}: name those that "
                 f"stand for them with --coords, and any other system with --crs. {hint(table)}"
             )
-        candidates = _by_position(table, dim)
+        side = find_all(table, table.options.covariates or [], "--covariates")
+        candidates = _by_position(table, dim, side)
         chosen, rivals = candidates[:dim], candidates[dim:]
     if len(chosen) != dim:
         raise ValueError(f"the model has {dim} coordinates, and {table.path} gives {len(chosen)}")
     require_distinct(table, chosen)
     chosen = longitude_first(table, chosen) if model.lonlat else chosen
     return Selection(table, chosen, [], rivals=rivals)
+
+
+def with_covariates(selection: Selection, names: list[str], values: Sequence[str]) -> Selection:
+    """Add the columns of a model's covariates: those of --covariates, or else those of `names`.
+
+    The only band of a raster stands for a single covariate, unless it is named as one of the
+    model's `values`.
+    """
+    table = selection.table
+    if words := table.options.covariates:
+        found = find_all(table, words, "--covariates")
+    elif all(matches(table, name) for name in names):
+        found = find_all(table, names, "the model")
+    elif not (len(names) == 1 and (found := _only_band(selection, values))):
+        raise ValueError(
+            f"{table.path} lacks the model's covariates {', '.join(names)}: name the columns that "
+            f"stand for them with --covariates. {hint(table)}"
+        )
+    if len(found) != len(names):
+        raise ValueError(
+            f"the model has the covariates {', '.join(names)}, and {table.path} gives {len(found)}"
+        )
+    require_distinct(table, selection.coordinates + found)
+    rivals = [column for column in selection.rivals if column not in found]
+    return replace(selection, covariates=found, rivals=rivals)
+
+
+def _only_band(selection: Selection, values: Sequence[str]) -> list[int]:
+    table = selection.table
+    bands = [c for c in selection.unused if table.columns[c].content == Content.NUMBERS]
+    if not table.coordinates or table.positions or len(bands) != 1:
+        return []
+    name = table.label(bands[0])
+    return bands if name == "z" or name not in values else []  # any band without a name is z
 
 
 def _surely_placed(table: Table, model: Axes) -> list[int]:
@@ -66,9 +104,9 @@ def _by_direction(table: Table, model: Axes) -> list[int]:
     return [varying[model.map_order.index(axis)] for axis in range(len(model))]
 
 
-def _by_position(table: Table, dim: int) -> list[int]:
+def _by_position(table: Table, dim: int, side: list[int]) -> list[int]:
     """Return the numeric columns, without those that their names rule out as coordinates."""
-    numeric = numeric_columns(table)
+    numeric = [column for column in numeric_columns(table) if column not in side]
     unlabelled = [column for column in numeric if not is_label(table, column)]
     columns = unlabelled if len(unlabelled) >= dim else numeric
     axes = axes_of(table, columns)

@@ -39,7 +39,7 @@ _BLOCK_ROWS = 2**16  # columns are scanned in blocks that stay in the cache
 def read_rows(comm: Comm, selection: Selection) -> Floats:
     """Return this rank's rows, coordinates first, with NaN for what is missing. Collective."""
     table, dim = selection.table, len(selection.coordinates)
-    columns = selection.coordinates + selection.values
+    columns = selection.columns
     if selection.axes.is_geographic:
         _require_signed_degrees(selection)
     count = on_root(comm, lambda: table.checked_rows(columns))
@@ -51,17 +51,28 @@ def read_rows(comm: Comm, selection: Selection) -> Floats:
     _announce_doubts(selection)
     if table.options.crs and dim > 1:
         _require_possible_system(comm, selection, rows)
-    for nodata in table.options.nodata:
-        if not isinstance(nodata, str):
-            with np.errstate(over="ignore"):  # the file may hold it in single precision
-                values = rows[:, dim:]
-                values[(values == nodata) | (values == float(np.float32(nodata)))] = np.nan
+    _blank_nodata(selection, rows[:, dim:])
     if selection.is_guessed and dim > 2:
         _refuse_a_count(comm, selection, rows[:, 0])
     first = dim if table.coordinates else 0  # a format's own coordinates have no placeholders
-    if selection.values:
+    if selection.values or selection.covariates:
         _warn_of_placeholders(comm, selection, rows, first)
     return rows
+
+
+def covariates_at_nodes(selection: Selection, grid: Grid, nodes: Floats) -> Floats:
+    """Return the covariates at some nodes of the grid that `read_grid` has found."""
+    indices = grid.indices_of(nodes)
+    rows = selection.table.read_at_nodes(selection.coordinates, selection.covariates, indices)
+    _blank_nodata(selection, rows)
+    return rows
+
+
+def _blank_nodata(selection: Selection, values: Floats) -> None:
+    for nodata in selection.table.options.nodata:
+        if not isinstance(nodata, str):
+            with np.errstate(over="ignore"):  # the file may hold it in single precision
+                values[(values == nodata) | (values == float(np.float32(nodata)))] = np.nan
 
 
 def _announce_doubts(selection: Selection) -> None:
@@ -128,17 +139,27 @@ def labelled(
             f"{selection.table.path} is in {crs_name(crs)}, which is projected: leave out --lonlat"
         )
 
-    def array(columns: list[int], numbers: Floats, **attrs: str) -> LabelledArray:
-        names, described = selection.names(columns), selection.table.columns
-        if not names and columns is selection.coordinates and any(selection.axes.attributes):
-            names = [_usual_name(described[c], place) for place, c in enumerate(columns)]
-        pairs = zip(names or [], columns, strict=False)
-        own = {name: dict(described[c].attributes) for name, c in pairs if described[c].attributes}
-        return LabelledArray(numbers, names, own | attrs)
+    width, system = len(selection.values), {"crs": crs} if crs else {}
+    values = rows[:, dim] if width == 1 else rows[:, dim : dim + width]
+    points = _labelled(selection, selection.coordinates, rows[:, :dim], **system)
+    return points, _labelled(selection, selection.values, values)
 
-    values = rows[:, dim] if len(selection.values) == 1 else rows[:, dim:]
-    points = array(selection.coordinates, rows[:, :dim], **({"crs": crs} if crs else {}))
-    return points, array(selection.values, values)
+
+def labelled_covariates(selection: Selection, rows: Floats) -> LabelledArray | None:
+    """Return the rows' covariates with their names and units, if any are selected."""
+    start, columns = len(selection.coordinates + selection.values), selection.covariates
+    return _labelled(selection, columns, rows[:, start : start + len(columns)]) if columns else None
+
+
+def _labelled(
+    selection: Selection, columns: list[int], numbers: Floats, **attrs: str
+) -> LabelledArray:
+    names, described = selection.names(columns), selection.table.columns
+    if not names and columns is selection.coordinates and any(selection.axes.attributes):
+        names = [_usual_name(described[c], place) for place, c in enumerate(columns)]
+    pairs = zip(names or [], columns, strict=False)
+    own = {name: dict(described[c].attributes) for name, c in pairs if described[c].attributes}
+    return LabelledArray(numbers, names, own | attrs)
 
 
 def _usual_name(column: Column, place: int) -> str:
@@ -200,7 +221,7 @@ def _is_count(comm: Comm, numbers: Floats) -> bool:
 
 def _warn_of_placeholders(comm: Comm, selection: Selection, rows: Floats, first: int) -> None:
     """Warn of each column from `first` on whose extreme looks like a placeholder. Collective."""
-    columns, dim = selection.coordinates + selection.values, len(selection.coordinates)
+    columns, dim = selection.columns, len(selection.coordinates)
     warned = set()
     for side, extremes in enumerate(_known_bounds(comm, rows[:, first:])):
         for place, extreme in enumerate(extremes.tolist(), start=first):

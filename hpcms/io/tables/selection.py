@@ -1,7 +1,7 @@
 """A choice of a table's columns, and the simple ways to make one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..coordinates import Axes
 from ..crs import checked_crs
@@ -23,6 +23,8 @@ class Selection:
         them out.
     rivals : sequence of int
         Further numeric columns without names, which might have been meant as coordinates.
+    covariates, weights : list of int
+        The regressors of the trend, and the one column of weights or standard deviations, if any.
     """
 
     table: Table
@@ -30,6 +32,13 @@ class Selection:
     values: list[int]
     is_guessed: bool = False
     rivals: Sequence[int] = ()
+    covariates: list[int] = field(default_factory=list)
+    weights: list[int] = field(default_factory=list)
+
+    @property
+    def columns(self) -> list[int]:
+        """All columns that are read, in the order that a row has them."""
+        return self.coordinates + self.values + self.covariates + self.weights
 
     def names(self, columns: list[int]) -> list[str] | None:
         """Return the columns' names, or None if any of them has no name."""
@@ -47,11 +56,17 @@ class Selection:
 
     @property
     def unused(self) -> list[int]:
-        columns, used = enumerate(self.table.columns), {*self.coordinates, *self.values}
+        columns, used = enumerate(self.table.columns), set(self.columns)
         return [p for p, column in columns if p not in used and column.content != Content.SIGN]
 
     def __str__(self) -> str:
-        roles = {"coordinates": self.coordinates, "values": self.values, "not used": self.unused}
+        roles = {
+            "coordinates": self.coordinates,
+            "values": self.values,
+            "covariates": self.covariates,
+            "sigma" if self.table.options.sigma else "weights": self.weights,
+            "not used": self.unused,
+        }
         return "; ".join(f"{r}: {listed(self.table, c)}" for r, c in roles.items() if c)
 
 

@@ -37,6 +37,14 @@ class ReadOptions:
     nodata: Sequence[float | str] = ()
     classes: Sequence[int] | None = None
     crs: str | None = None
+    covariates: Words = None
+    weights: str | None = None
+    sigma: str | None = None
+
+    @property
+    def side_words(self) -> list[str]:
+        """The columns that go with a measurement, and are neither its place nor its value."""
+        return [*(self.covariates or []), *filter(None, [self.weights, self.sigma])]
 
     def __post_init__(self) -> None:
         mark = self.delimiter
@@ -146,6 +154,17 @@ class Table(ABC):
     def grid(self, comm: Comm, columns: Sequence[int]) -> Grid | None:
         """Return the grid whose axes are these columns, if the file holds one. Collective."""
         return None
+
+    def read_at_nodes(self, axes: Sequence[int], columns: Sequence[int], nodes: Array) -> Floats:
+        """Return the columns at some nodes of the `grid` of `axes`, given by (n, d) indices."""
+        raise NotImplementedError
+
+    def place_of(self, columns: Sequence[int], first: int, row: int) -> str:
+        """Tell where the user finds a `row` of those that this rank has read, from `first` on.
+
+        A grid or a mesh has no numbered rows. This may be slow: use it for errors.
+        """
+        return str(self.path) + f", row {first + row + 1}" * (not self.coordinates)
 
     def mesh(self) -> Mesh | None:
         """Return the mesh whose vertices are the rows, if the file holds one. Only on rank 0."""

@@ -131,6 +131,22 @@ class TextTable(Table):
         choices = zip(texts, numbers, are_texts, strict=True)
         return [text if is_text or own is None else own for text, own, is_text in choices]
 
+    def place_of(self, columns: Sequence[int], first: int, row: int) -> str:
+        parser, left = TextBlockParser(self._dialect, columns, self._file.decode), first + row
+
+        def parse(text: bytes) -> tuple[Array, bytes]:
+            nonlocal left
+            rows, rest = parser.parse(text)
+            if left < len(rows):
+                return parser.lines_of_rows(text)[left : left + 1], rest
+            left -= len(rows)
+            return rows[:0], rest
+
+        for _, offset, lines in self._parsed(self._file.blocks(), parse):
+            if len(lines):
+                return f"{self.path}, line {self._file.line_at(offset) + lines[0]}"
+        return super().place_of(columns, first, row)
+
     def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
         parser = TextBlockParser(self._dialect, columns, self._file.decode)
         return stacked(list(self._own(comm, parser, parser.parse)), len(columns))
@@ -138,18 +154,19 @@ class TextTable(Table):
     def _own(self, comm: Comm, parser: TextBlockParser, parse: Parse) -> Iterator[Array]:
         """Yield the rows of each block that belongs to this rank."""
         if self._is_read_from_top:
-            for block, rows in self._parsed(self._file.blocks(), parse):
+            for block, _, rows in self._parsed(self._file.blocks(), parse):
                 if int(block.progress * comm.size) == comm.rank:
                     yield rows
         else:
             blocks = self._dealt or self._file.blocks(comm.rank, comm.size)
-            yield from (rows for _, rows in self._parsed(blocks, parse))
+            yield from (rows for *_, rows in self._parsed(blocks, parse))
         if comm.rank == 0 or not self._is_read_from_top:
             self._comments = [parser.comments, parser.rows_in_comments]
 
     def _parsed(
         self, blocks: Iterator[TextBlock], parse: Parse
-    ) -> Iterator[tuple[TextBlock, Array]]:
+    ) -> Iterator[tuple[TextBlock, int, Array]]:
+        """Yield each block, the offset at which its first row may start, and its rows."""
         rest = b""
         for block in blocks:
             skipped = max(0, self._body - block.offset)
@@ -159,10 +176,10 @@ class TextTable(Table):
             except LineError as error:
                 line = self._file.line_at(offset) + error.line
                 raise ValueError(f"{self.path}, line {line}: {error}") from None
-            offset += len(text) - len(rest)
+            start, offset = offset, offset + len(text) - len(rest)
             if len(rest) > LONGEST_LINE:
                 break
-            yield block, rows
+            yield block, start, rows
         if rest:
             line = self._file.line_at(offset)
             raise OpenQuoteError(f"{self.path}, line {line}: a quote never ends")

@@ -73,6 +73,11 @@ class TextBlockParser:
         rows, rest = self._rows(text, lambda cells, _: self._texts(cells))
         return np.array(rows, object).reshape(len(rows), len(self._columns)), rest
 
+    def lines_of_rows(self, text: bytes) -> Array:
+        """Return the line, from 0, on which each row of `parse` starts."""
+        text = without_geosoft_remarks(text) if self._dialect.is_geosoft else text
+        return np.array(self._rows(text, lambda _, line: line)[0], int)
+
     def exact_numbers(self, cells: Array) -> Floats | None:
         """Return a column's numbers, or None if it has text or codes."""
         numbers = {}

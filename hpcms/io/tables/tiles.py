@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from ...arrays import Array, Floats, offsets_of
-from ...parallel import Comm, collectively, on_root
+from ...parallel import Comm, collectively, first_row, on_root, self_comm
 from ..atomic import PathLike
 from ..crs import crs_name, projection
 from .formats import open_file
@@ -63,6 +63,7 @@ class Tiles(Table):
         super().__init__(Path(f"{first.path} and {len(sizes) - 1:,} more"), first.options)
         self._first, self._sizes = first, sizes
         self._arrange: tuple[Words, Words, bool] | None = None
+        self._runs: list[tuple[Path, int, int]] = []  # each file, first row and count of this rank
         self.crs, self.is_ordered = first.crs, first.is_ordered
 
     @property
@@ -83,8 +84,22 @@ class Tiles(Table):
 
     def _read_share(self, comm: Comm, columns: Sequence[int]) -> Floats:
         """Return this rank's rows. This communicates, but an error reaches all ranks together."""
-        blocks = self._each(comm, columns, lambda team, tile, own: tile.read(team, own))
-        return stacked(blocks, len(columns))
+        self._runs = []
+
+        def read(team: Comm, tile: Table, own: list[int]) -> Floats:
+            rows = tile.read(team, own)
+            self._runs.append((tile.path, first_row(team, len(rows)), len(rows)))
+            return rows
+
+        return stacked(self._each(comm, columns, read), len(columns))
+
+    def place_of(self, columns: Sequence[int], first: int, row: int) -> str:
+        starts = offsets_of([count for *_, count in self._runs])
+        run = int(np.searchsorted(starts, row, "right")) - 1
+        path, first, _ = self._runs[run]
+        tile = open_file(self_comm(), path, self.options)
+        tile = tile.arranged(*self._arrange) if self._arrange else tile
+        return tile.place_of(self._places_in(tile, columns), first, row - int(starts[run]))
 
     def read_cells(self, comm: Comm, columns: Sequence[int]) -> list[Array]:
         parts = self._each(comm, columns, lambda team, tile, own: tile.read_cells(team, own))
