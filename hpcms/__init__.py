@@ -31,6 +31,8 @@ read
     Read points and values from a table, a grid or a mesh, with their units and reference system.
 load
     Read a model that an estimator's `save` has written.
+validate
+    Measure an estimator's error on sites or blocks that are held out of its fit.
 Transfer
     Map fields from one distributed point set to another at every time step, and loads back.
 reconstruct_surface
@@ -104,6 +106,7 @@ _MODULE_OF = {
     "load": "methods.loading",
     "read": "io.read",
     "reconstruct_surface": "methods.surface",
+    "validate": "methods.holdout",
     "write_anomalies": "plots.anomalies",
 }
 __all__ = list(_MODULE_OF)
@@ -122,6 +125,7 @@ if TYPE_CHECKING:
     from .kernels import Wendland as Wendland
     from .linalg.fast_sum import FastSum as FastSum
     from .methods.adaptive_grid import AdaptiveSparseGrid as AdaptiveSparseGrid
+    from .methods.holdout import validate as validate
     from .methods.kernel import KernelInterpolator as KernelInterpolator
     from .methods.loading import load as load
     from .methods.multiscale import MultiscaleInterpolator as MultiscaleInterpolator
