@@ -12,8 +12,8 @@ from ..methods.multiscale import MultiscaleInterpolator
 from ..methods.report import estimate_line
 from ..parallel import share_of, world
 from .files import require_outputs
-from .fit import validation_lines
 from .session import say, show
+from .summaries import validation_lines
 
 _SITES = 30_000  # about a fifth of the heights; the others measure the error
 

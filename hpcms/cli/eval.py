@@ -9,12 +9,12 @@ from pathlib import Path
 from ..io.atomic import remove_drafts_of
 from ..io.model_file import damage_explained, read_header
 from ..io.outputs import SUFFIXES, Opener, Results, opener_for, suffixes_of
+from ..io.outputs.results import only_units
 from ..io.outputs.sink import opened_sink
-from ..methods.evaluation import result_rows
+from ..methods.evaluation import both_deviations_of, deviation_of, result_rows
 from ..methods.gridding import piece_numbers
 from ..methods.inspection import layout_of
 from ..methods.kernel import KernelInterpolator
-from ..methods.kernel.uncertainty import AMPLE_NEIGHBOURS
 from ..methods.layout import Layout
 from ..methods.loading import load
 from ..methods.memory import evaluation_bytes
@@ -29,6 +29,8 @@ from .reading import add_crs_argument, add_table_arguments
 from .session import say, show
 from .targets import Targets, own_grid, selected_targets, targets_for
 from .termination import drafts_removed_on_termination
+
+_DEVIATIONS = ("deviation", "noisy_deviation")  # of the function, and of a new measurement
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -51,11 +53,22 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add_region_arguments(parser)
     add("--coords", type=parsing.names, metavar="A,B", help="the coordinate columns of POINTS")
+    add(
+        "--covariates",
+        type=parsing.names,
+        metavar="A,B",
+        help="the columns of POINTS for the model's covariates; by default those of their names",
+    )
     add("--keep", type=parsing.names, metavar="A,B|all", help="copy these columns of POINTS too")
     add_crs_argument(parser, "that of POINTS, or of the grid; by default the file's or the model's")
     what = parser.add_mutually_exclusive_group().add_argument
     what("--gradient", action="store_true", help="also write the first partial derivatives")
     what("--deviation", action="store_true", help="write the kriging standard deviation instead")
+    add(
+        "--uncertainty",
+        action="store_true",
+        help="also write the kriging standard deviations of the function and of a new measurement",
+    )
     add("--report", metavar="FILE.json", help="write the time, memory and traffic of each phase")
     add_dry_run_arguments(parser)
     add_table_arguments(parser)
@@ -65,12 +78,15 @@ def run(arguments: Namespace) -> None:
     comm, output = world(), Path(arguments.output)
     if arguments.at and arguments.region:
         raise ValueError("--region goes with --grid or --spacing, not with --at")
-    opener = _opener(output)
-    # A .npy file holds one array, so the gradient gets its own.
-    is_split = arguments.gradient and output.suffix.lower() == ".npy"
-    gradient_file = output.with_suffix(".gradient.npy") if is_split else None
-    inputs = [arguments.model, arguments.at]
-    require_outputs(comm, [output, gradient_file, arguments.report], inputs)
+    if arguments.covariates and not arguments.at:
+        raise ValueError("--covariates goes with --at")
+    if arguments.deviation and arguments.uncertainty:
+        raise ValueError("--uncertainty writes the deviation too: leave out --deviation")
+    opener, arrays = _opener(output), {output: "values"}
+    if output.suffix.lower() == ".npy":  # it holds one array, so each further one gets its own file
+        names = ("gradient",) * arguments.gradient + _DEVIATIONS * arguments.uncertainty
+        arrays |= {output.with_suffix(f".{name}.npy"): name for name in names}
+    require_outputs(comm, [*arrays, arguments.report], [arguments.model, arguments.at])
     phases, ranks = Phases(comm), planned_ranks(comm, arguments)
     if arguments.dry_run:
         show("\n".join(memory_lines(comm, arguments, _bytes_per_rank(comm, arguments, ranks))))
@@ -80,20 +96,19 @@ def run(arguments: Namespace) -> None:
     phases.end("load")
     if line := estimate_line(model.report_):
         say(f"{arguments.model}: {line}")
-    layout, quantity = layout_of(model), None
-    if arguments.deviation:
+    layout, quantity, further = layout_of(model), None, None
+    if arguments.deviation or arguments.uncertainty:
         if not isinstance(model, KernelInterpolator):
             raise ValueError(f"{arguments.model} has no deviation: fit it with --method kernel")
-        quantity = partial(model.standard_deviation, neighbours=AMPLE_NEIGHBOURS)
+        quantity = deviation_of(model) if arguments.deviation else None
+        further = both_deviations_of(model) if arguments.uncertainty else None
     targets = targets_for(comm, arguments, layout, output.suffix.lower())
     results = _results(comm, arguments, layout, targets)
     count = results.count
     is_assumed = results.axes.map_crs and not results.axes.crs
     if is_assumed and output.suffix.lower() in suffixes_of("netcdf", "geotiff"):
         say(f"{output}: the degrees are stated to be on WGS 84, since no --crs names a datum")
-    files = {output: results}
-    if gradient_file:
-        files = {output: replace(results, gradient_axes=()), gradient_file: results}
+    files = {path: replace(results, sole_array=name) for path, name in arrays.items()}
     phases.end("read")
 
     for path in files:
@@ -109,8 +124,10 @@ def run(arguments: Namespace) -> None:
         ]
         for piece in targets.pieces(comm, _row_width(layout, arguments)):
             with collectively(comm):
-                queries = targets.as_queries(piece)
-            found = result_rows(model, queries, arguments.gradient, arguments.mask, quantity)
+                queries, covariates = targets.as_queries(piece), targets.covariates_of(piece)
+            found = result_rows(
+                model, queries, arguments.gradient, arguments.mask, quantity, further, covariates
+            )
             rows = targets.rows(piece, found)
             phases.end("evaluate")
             for sink in sinks:
@@ -127,27 +144,36 @@ def _results(comm: Comm, arguments: Namespace, layout: Layout, targets: Targets)
     names = [label + "_deviation" * arguments.deviation for label in layout.value_labels]
     taken = {column.name for column in targets.kept}
     taken |= on_root(comm, lambda: set(targets.mesh.point_fields if targets.mesh else ()))
-    for name in filter(taken.__contains__, names):
-        say(f"{arguments.at} has its own {name}, so the model's is written as {name}_fitted")
+
+    def written(name: str) -> str:
+        if name in taken:
+            say(f"{arguments.at} has its own {name}, so the model's is written as {name}_fitted")
+        return name + "_fitted" * (name in taken)
+
     attributes = layout.value_attributes
     if arguments.deviation:
-        attributes = [{key: own[key] for key in own if key == "units"} for own in attributes]
+        attributes = list(map(only_units, attributes))
     return Results(
         targets.count(comm),
         targets.grid,
         targets.axes,
-        [name + "_fitted" * (name in taken) for name in names],
+        list(map(written, names)),
         layout.value_shape,
         layout.coordinate_labels * arguments.gradient,
         attributes,
         targets.kept,
         targets.mesh,
+        {
+            kind: [written(f"{name}_{kind}") for name in names]
+            for kind in _DEVIATIONS * arguments.uncertainty
+        },
     )
 
 
 def _row_width(layout: Layout, arguments: Namespace) -> int:
-    """Return how many numbers a point takes: its coordinates, values and any derivatives."""
-    return layout.dim + layout.columns * (1 + layout.dim * arguments.gradient)
+    """Return how many numbers a point takes: its coordinates, covariates and results."""
+    for_each_value = 1 + layout.dim * arguments.gradient + len(_DEVIATIONS) * arguments.uncertainty
+    return layout.dim + len(layout.covariate_names) + layout.columns * for_each_value
 
 
 def _bytes_per_rank(comm: Comm, arguments: Namespace, ranks: int) -> float:

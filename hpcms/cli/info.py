@@ -3,6 +3,7 @@
 import json
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
+from math import atan2, degrees
 from typing import Any
 
 from ..io.crs import crs_name
@@ -10,10 +11,17 @@ from ..io.model_file import damage_explained, read_header
 from ..labels import with_units
 from ..methods.bounds import limits_of
 from ..methods.layout import Layout
-from ..methods.report import OPENINGS, estimate_line, kernel_line, level_table, listed
+from ..methods.report import (
+    OPENINGS,
+    covariance_lines,
+    estimate_line,
+    kernel_line,
+    level_table,
+    listed,
+)
 from ..parallel import on_root, world
-from .fit import validation_lines
 from .session import show
+from .summaries import validation_lines
 from .surrogate_summary import distribution_lines, summary_lines
 
 
@@ -43,13 +51,17 @@ def _model_lines(header: dict[str, Any]) -> Iterator[str]:
         yield f"system       {crs_name(layout.crs)}"
     labels = with_units(layout.value_labels, layout.value_attributes)  # a dozen of them fill a line
     yield f"values       {', '.join(labels[:12])}" + f", … ({len(labels):,})" * (len(labels) > 12)
+    if layout.covariate_names:
+        yield f"covariates   {', '.join(layout.covariate_names)}"
+    if layout.typical_weight != 1:
+        yield f"weights      median {layout.typical_weight:g}"
     if bounds := header["settings"].get("bounds"):
         yield "bounds       {:g} to {:g}".format(*limits_of(bounds))
     if layout.embedding.mixing:
         found = layout.embedding.principal_axes()
         for length, direction in zip(found["lengths"], found["directions"], strict=True):
             along = ", ".join(f"{entry:.4g}" for entry in direction)
-            yield f"axis         length {length:.4g} along ({along})"
+            yield f"axis         length {length:.4g} along ({along}){_azimuth(direction, layout)}"
     if line := estimate_line(report):
         yield line
     yield from validation_lines(report)
@@ -61,9 +73,17 @@ def _model_lines(header: dict[str, Any]) -> Iterator[str]:
     elif "groups" in report:
         for group in report["groups"]:
             yield f"group        {listed(labels, group['columns'])}, at {group['points']:,} sites"
-            yield from _level_lines(group)
+            yield from _level_lines(group, [labels[column] for column in group["columns"]])
     else:
-        yield from _level_lines(report)
+        yield from _level_lines(report, labels)
+
+
+def _azimuth(direction: list[float], layout: Layout) -> str:
+    """Describe a direction in the plane as --azimuth takes it."""
+    if layout.dim != 2:
+        return ""
+    east, north = (direction[axis] for axis in layout.axes.map_order)
+    return f", azimuth {round(degrees(atan2(east, north)), 1) % 180:g}"
 
 
 def _sparse_grid_lines(header: dict[str, Any]) -> Iterator[str]:
@@ -78,13 +98,15 @@ def _sparse_grid_lines(header: dict[str, Any]) -> Iterator[str]:
         yield "part         {} of {}".format(*report["part"])
 
 
-def _level_lines(report: dict[str, Any]) -> Iterator[str]:
+def _level_lines(report: dict[str, Any], labels: list[str]) -> Iterator[str]:
     if "opening" in report:
         yield f"opening      {OPENINGS[report['opening']]}"
     yield f"kernel       {kernel_line(report['kernel'])}"
     for name in ("smoothing", "degree"):
         if name in report:
             yield f"{name:13}{report[name]:g}"
+    if "covariance" in report:
+        yield from covariance_lines(report, labels)
     if manifold := report.get("manifold"):
         parameters = (f", {name}={value}" for name, value in manifold["parameters"].items())
         yield f"manifold     {manifold['name']}{''.join(parameters)}"

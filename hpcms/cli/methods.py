@@ -1,10 +1,14 @@
 """The options of `hpcms fit` that choose and configure the estimator."""
 
+import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from dataclasses import replace
 from typing import Any
 
-from ..kernels import Gaussian, Matern, Wendland
+import numpy as np
+
+from ..io.coordinates import Axes
+from ..kernels import Gaussian, Matern, NestedMatern, Wendland
 from ..linalg.local import PRECONDITIONER_KINDS
 from ..manifolds.catalogue import BY_NAME
 from ..methods.kernel.interpolator import SOLVERS as KERNEL_SOLVERS
@@ -23,7 +27,7 @@ _SOLVING_OPTIONS = (
 )  # fmt: skip
 _OWN_OPTIONS = {
     "multiscale": ("overlap", "threshold", *_SOLVING_OPTIONS),
-    "kernel": ("length_scale", "leave_one_out", *_SOLVING_OPTIONS),
+    "kernel": ("length_scale", "sill", "nugget", "covariates", "leave_one_out", *_SOLVING_OPTIONS),
     "quasi": (
         "overlap", "degree", "ratio", "single_scale", "denoise", "manifold", "form", "angles",
         "mean",
@@ -41,6 +45,12 @@ def add_method_arguments(parser: ArgumentParser) -> None:
         help="fit learns the anisotropy from the values; auto divides each coordinate by its "
         "extent; a list gives each coordinate's unit",
     )
+    add(
+        "--azimuth",
+        type=parsing.finite,
+        metavar="DEGREES",
+        help="turn --rescale U,V so that U lies along this direction, clockwise from north",
+    )
 
     add = parser.add_argument_group("method").add_argument
     add(
@@ -49,7 +59,12 @@ def add_method_arguments(parser: ArgumentParser) -> None:
         default="multiscale",
         help="multiscale RBF interpolation (the default), kriging, or quasi-interpolation",
     )
-    add("--kernel", type=kernel_named, help="the RBF: wendland:K, matern:NU or gaussian")
+    add(
+        "--kernel",
+        type=_kernel_option,
+        help="the RBF: wendland:K, matern:NU, gaussian or auto; for kriging also two scales, as "
+        "matern:NU:LENGTH:SHARE+matern:NU:LENGTH",
+    )
     add(
         "--bounds",
         type=parsing.list_of(_bound, "/,"),
@@ -93,6 +108,14 @@ def add_method_arguments(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("with --method kernel").add_argument
     add("--length-scale", type=parsing.positive, help="the length scale; estimated by default")
+    add("--sill", type=parsing.positive, help="the function's variance; estimated by default")
+    add("--nugget", type=parsing.not_negative, help="the noise's variance, for a row of weight 1")
+    add(
+        "--covariates",
+        type=parsing.names,
+        metavar="A,B",
+        help="columns on which the trend depends linearly, as in kriging with external drift",
+    )
     add("--leave-one-out", action="store_true", help="report the cross-validation error")
 
     add = parser.add_argument_group("with --method quasi").add_argument
@@ -130,6 +153,12 @@ def estimator_for(
         if method != arguments.method:
             raise ValueError(f"--solver {arguments.solver} goes with --method {method}")
     given = _given(arguments, _SHARED_OPTIONS + _OWN_OPTIONS[arguments.method])
+    if arguments.azimuth is not None:
+        _require_plane(arguments)
+    if isinstance(arguments.kernel, NestedMatern) and arguments.method != "kernel":
+        raise ValueError("a --kernel with two scales goes with --method kernel")
+    if arguments.kernel == "auto" and arguments.method != "kernel":
+        del given["kernel"]  # which leaves the choice to the method
     if arguments.method == "quasi":
         if options := arguments.petsc_options:
             raise ValueError(f"--method quasi solves nothing, so {options[0]} has no use")
@@ -137,14 +166,42 @@ def estimator_for(
         multiscale = not given.pop("single_scale", False)
         return QuasiInterpolator(**given, manifold=manifold, multiscale=multiscale, verbose=True)
     given = {name: None if value == "none" else value for name, value in given.items()}
+    if (arguments.weights or arguments.sigma) and arguments.nugget is None:
+        given.setdefault("smoothing", "auto")  # an interpolant would ignore the weights
     if arguments.method == "multiscale":
         return MultiscaleInterpolator(**given, verbose=True)
-    given.pop("leave_one_out", None)
+    given = {name: v for name, v in given.items() if name not in ("leave_one_out", "covariates")}
     kernel, scale = given.pop("kernel", None), given.pop("length_scale", None)
+    if isinstance(kernel, NestedMatern):
+        if scale:
+            raise ValueError("a --kernel with two scales has its lengths: leave out --length-scale")
+        return KernelInterpolator(kernel, **given, verbose=True)
+    if scale and kernel == "auto":
+        return KernelInterpolator("auto", length_scale=scale, **given, verbose=True)
     if scale:
         kernel = replace(kernel or Matern(0.5), length_scale=scale)
         return KernelInterpolator(kernel, **given, verbose=True)
     return KernelInterpolator(kernel or "auto", length_scale="auto", **given, verbose=True)
+
+
+def _require_plane(arguments: Namespace) -> None:
+    if not isinstance(arguments.rescale, list) or len(arguments.rescale) < 2:
+        raise ValueError("--azimuth goes with --rescale U,V: the lengths along it and across it")
+    if arguments.lonlat:
+        raise ValueError("--azimuth is for a plane: project the data, or leave out --lonlat")
+
+
+def turned_axes(lengths: list[float], azimuth: float, axes: Axes) -> dict[str, Any]:
+    """Return the anisotropy whose first length lies along an azimuth, and whose second across it.
+
+    Any further lengths belong to the coordinates that are neither east nor north.
+    """
+    if len(lengths) != len(axes):
+        raise ValueError(f"--rescale has {len(lengths)} numbers for {len(axes)} coordinates")
+    sine, cosine = np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))
+    directions = np.eye(len(axes))[axes.map_order]
+    directions[:2] = np.array([[sine, cosine], [cosine, -sine]]) @ directions[:2]
+    return {"lengths": lengths, "directions": directions.tolist()}
 
 
 def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
@@ -159,6 +216,22 @@ def _bound(text: str) -> float | None:
         return float(text) if text else None
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is not a number") from None
+
+
+def _kernel_option(text: str) -> Wendland | Matern | Gaussian | NestedMatern | str:
+    """Parse a kernel's name, auto, or two scales such as matern:1.5:0.1:0.7+matern:0.5:3."""
+    if text.lower() == "auto":
+        return "auto"
+    if not re.search(r"\+\s*[a-z]", text.lower()):
+        return kernel_named(text)
+    pattern = r"matern:([^:]+):([^:]+):([^:]+)\+\s*matern:([^:]+):([^:]+)"
+    if not (found := re.fullmatch(pattern, text.lower())):
+        raise ArgumentTypeError(f"{text!r} is not matern:NU:LENGTH:SHARE+matern:NU:LENGTH")
+    try:
+        nu, length, share, other_nu, other_length = map(float, found.groups())
+        return NestedMatern(Matern(nu, length), Matern(other_nu, other_length), share)
+    except ValueError as error:
+        raise ArgumentTypeError(f"{text!r}: {error}") from None
 
 
 def kernel_named(text: str) -> Wendland | Matern | Gaussian:

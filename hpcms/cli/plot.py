@@ -1,4 +1,4 @@
-"""`hpcms plot`: draw a stored model, its levels, its convergence, a matrix or its Sobol indices."""
+"""`hpcms plot`: draw a stored model, or one of the pictures that tell how good it is."""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any
@@ -10,6 +10,7 @@ from ..methods.adaptive_grid import AdaptiveSparseGrid, commands
 from ..methods.estimator import Estimator
 from ..methods.gridding import Domain
 from ..methods.inspection import layout_of, restrict_to_group
+from ..methods.kernel import KernelInterpolator
 from ..methods.loading import load
 from ..parallel import world
 from . import parsing
@@ -24,10 +25,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="OUT.png", help="a .png, .pdf, .svg or .jpg file")
     add(
         "--show",
-        choices=["surface", "levels", "convergence", "matrix", "sobol"],
+        choices=["surface", "levels", "convergence", "matrix", "variogram", "deviation", "sobol"],
         help="the surface with its data (the default), each level's correction and residual, "
-        "the convergence, the sparsity pattern of a level's matrix, or an adaptive sparse grid's "
-        "Sobol indices",
+        "the convergence, the sparsity pattern of a level's matrix, a kriging model's "
+        "semivariogram or standard deviation, or an adaptive sparse grid's Sobol indices",
     )
     add(
         "--level",
@@ -84,9 +85,19 @@ def _of_estimator(model: Any, arguments: Namespace) -> Any:
         return plots.convergence(model.report_)
     if arguments.show == "matrix":
         return plots.matrix(model, arguments.level)
+    if arguments.show in ("variogram", "deviation"):
+        if not isinstance(model, KernelInterpolator):
+            raise ValueError(
+                f"{arguments.model} has no {arguments.show}: fit it with --method kernel"
+            )
+        if arguments.show == "variogram":
+            if arguments.region or arguments.mask:
+                raise ValueError("a variogram is of all sites: leave out --region and --mask")
+            return plots.variogram(model, column)
     box = Domain.of(layout_of(model), None, "--").box(arguments.region)
     view = plots.View(model, *box, column, arguments.mask)
-    return plots.surface(view) if arguments.show == "surface" else plots.levels(view)
+    pictures = {"surface": plots.surface, "levels": plots.levels, "deviation": plots.deviation}
+    return pictures[arguments.show](view)
 
 
 def _find_column(word: str | None, labels: list[str]) -> int:

@@ -1,8 +1,9 @@
 """Where `hpcms eval` evaluates: a grid of its own, or the points, grid or mesh of a file."""
 
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,14 @@ from ..io.coordinates import Axes, Convert
 from ..io.grid import Grid
 from ..io.meshes import Mesh
 from ..io.outputs import KeptColumn, suffixes_of
-from ..io.tables import Selection, read_grid, require_clear_queries, select_for_queries
+from ..io.tables import (
+    Selection,
+    covariates_at_nodes,
+    read_grid,
+    require_clear_queries,
+    select_for_queries,
+    with_covariates,
+)
 from ..io.tables.lookup import find_all
 from ..methods.gridding import Domain, grid_pieces
 from ..methods.layout import Layout
@@ -42,6 +50,8 @@ class Targets:
         This rank's part of each `kept` column.
     is_listed : bool
         Whether a grid is written as a list of points, since the format has no such grid.
+    covariates : callable or None
+        It returns the covariates of a piece, whose axes are in the model's order.
     """
 
     axes: Axes
@@ -52,6 +62,7 @@ class Targets:
     cells: Sequence[Array] = ()
     mesh: Mesh | None = None
     is_listed: bool = False
+    covariates: Callable[[Floats], Floats] | None = None
 
     @property
     def grid(self) -> Grid | None:
@@ -69,8 +80,14 @@ class Targets:
 
     def as_queries(self, piece: Floats) -> Floats:
         """Return points in the model's coordinates."""
-        points = piece[:, np.argsort(self.order)] if self.order else piece
+        points = self._in_model_order(piece)
         return self.convert(points) if self.convert else points
+
+    def covariates_of(self, piece: Floats) -> Floats | None:
+        return self.covariates(self._in_model_order(piece)) if self.covariates else None
+
+    def _in_model_order(self, piece: Floats) -> Floats:
+        return piece[:, np.argsort(self.order)] if self.order else piece
 
     def rows(self, piece: Floats, results: Floats) -> Array:
         """Return the rows that are written for these points."""
@@ -102,13 +119,33 @@ def targets_for(comm: Comm, arguments: Namespace, layout: Layout, suffix: str) -
 
 
 def own_grid(arguments: Namespace, layout: Layout) -> tuple[Domain, Grid]:
+    if names := layout.covariate_names:
+        raise ValueError(
+            f"{arguments.model} needs its covariates {', '.join(names)} at each node, which a grid "
+            "of --grid or --spacing lacks: give --at with a raster or a table that holds them"
+        )
     domain = Domain.of(layout, arguments.crs, "--")
     return domain, domain.grid(arguments.grid, arguments.spacing, arguments.region)
 
 
 def selected_targets(comm: Comm, arguments: Namespace, layout: Layout) -> Selection:
     table = table_at(comm, arguments.at, arguments)
-    return select_for_queries(table, arguments.coords, layout.axes, bool(layout.coordinate_names))
+    found = select_for_queries(table, arguments.coords, layout.axes, bool(layout.coordinate_names))
+    if not (names := layout.covariate_names):
+        if arguments.covariates:
+            raise ValueError(f"{arguments.model} has no covariates: leave out --covariates")
+        return found
+    found = with_covariates(found, names, layout.value_labels)
+    for name, column in zip(names, found.covariates, strict=True):
+        described = layout.attributes.get(name, {}), found.table.columns[column].attributes
+        ours, theirs = (each.get("units") for each in described)
+        if ours and theirs and ours != theirs:
+            warn(
+                f"the covariate {name} was fitted in {ours}, and {found.table.label(column)} of "
+                f"{table.path} is in {theirs}: its numbers are used as they are",
+                DataWarning,
+            )
+    return found
 
 
 def _from_file(comm: Comm, arguments: Namespace, layout: Layout, suffix: str) -> Targets:
@@ -122,10 +159,13 @@ def _from_file(comm: Comm, arguments: Namespace, layout: Layout, suffix: str) ->
         say(f"{table.path}: the points are converted from {axes} to {layout.axes}")
     if grid:
         say(f"{table.path}: {selection}")
-        return Targets(axes, grid, convert)
-    points = read_selected(comm, selection)
-    if incomplete := reduce_sum(comm, np.count_nonzero(np.isnan(points).any(axis=1))):
-        say(f"{table.path}: {incomplete:,} rows lack a coordinate; their results are NaN")
+        at_nodes = partial(covariates_at_nodes, selection, grid) if selection.covariates else None
+        return Targets(axes, grid, convert, covariates=at_nodes)
+    rows = read_selected(comm, selection)
+    if incomplete := reduce_sum(comm, np.count_nonzero(np.isnan(rows).any(axis=1))):
+        what = "a coordinate" + " or a covariate" * bool(selection.covariates)
+        say(f"{table.path}: {incomplete:,} rows lack {what}; their results are NaN")
+    points, covariates = np.hsplit(rows, [layout.dim])
     with collectively(comm):
         mesh = table.mesh() if comm.rank == 0 and suffix in _WITH_CELLS else None
     keeps_fields = reduce_max(comm, mesh is not None)
@@ -133,7 +173,8 @@ def _from_file(comm: Comm, arguments: Namespace, layout: Layout, suffix: str) ->
     if arguments.keep == ["all"] and suffix in _WITH_CELLS and any(c.is_text for c in kept):
         say(f"{table.path}: its columns of text are not kept, as VTK files get only numbers")
         kept, cells = [c for c in kept if not c.is_text], [c for c in cells if c.dtype != object]
-    return Targets(axes, points, convert, (), kept, cells, mesh)
+    of_piece = (lambda _: covariates) if selection.covariates else None  # all points are one piece
+    return Targets(axes, points, convert, (), kept, cells, mesh, covariates=of_piece)
 
 
 def _kept(
@@ -141,7 +182,8 @@ def _kept(
 ) -> tuple[Sequence[KeptColumn], Sequence[Array]]:
     """Return the columns of --keep, and this rank's cells of each. Collective."""
     table = selection.table
-    named = selection.unused if words == ["all"] else find_all(table, words, "--keep")
+    others = sorted(selection.unused + selection.covariates)
+    named = others if words == ["all"] else find_all(table, words, "--keep")
     columns = [column for column in dict.fromkeys(named) if column not in selection.coordinates]
     cells = table.read_cells(comm, columns) if columns else []
     kept = []

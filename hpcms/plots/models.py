@@ -25,7 +25,7 @@ def surface(view: View) -> Draw:
         view.plane.dots(axes[0], sites, data, view.label, **colours)
         axes[0].set_title(f"Data: {len(sites):,} of {view.model.report_['points']:,} sites")
         view.plane.field(axes[-1], grid, values, view.label, **colours)
-        axes[-1].set_title(f"Model{view.slice_label}" if len(axes) > 1 else "Model and data")
+        axes[-1].set_title(("Model" if len(axes) > 1 else "Model and data") + view.slice_label)
         return figure
 
     return draw

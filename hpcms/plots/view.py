@@ -2,26 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, scramble
 from ..io.grid import Grid
 from ..methods.estimator import Estimator
-from ..methods.evaluation import result_rows
-from ..methods.inspection import layout_of, samples_of
+from ..methods.evaluation import Quantity, result_rows
+from ..methods.inspection import at_mean_covariates, layout_of, samples_of
 from ..parallel import allgather_rows, reduce_sum, share_of
 from .drawing import Plane
 
 _SLAB_FRACTION = 0.1  # a slice shows the sites in this part of the volume; more would blur it
 
 
+def without_covariates(model: Any) -> Any:
+    """Return a model that can be evaluated anywhere. Collective."""
+    return at_mean_covariates(model) if layout_of(model).covariate_names else model
+
+
 @dataclass(frozen=True)
 class View:
     """One value column of a model, in the box from `lower` to `upper`.
 
-    Beyond two dimensions, the view is the slice through the middle of the box. `values` and `data`
-    are collective, and return the same small arrays on every rank.
+    Beyond two dimensions, the view is the slice through the middle of the box. A model with
+    covariates is shown at their means. `values`, `evaluated` and `data` are collective, and return
+    the same small arrays on every rank.
     """
 
     model: Estimator
@@ -41,9 +48,11 @@ class View:
 
     @property
     def slice_label(self) -> str:
-        """The first three fixed coordinates of the slice, as the end of a title."""
-        fixed = zip(layout_of(self.model).coordinate_labels[2:], self._middle, strict=True)
-        return "".join(f", {name} = {value:.4g}" for name, value in list(fixed)[:3])
+        """What is held fixed, as the end of a title: three coordinates at most, and covariates."""
+        layout = layout_of(self.model)
+        fixed = zip(layout.coordinate_labels[2:], self._middle, strict=True)
+        label = "".join(f", {name} = {value:.4g}" for name, value in list(fixed)[:3])
+        return label + ", at the covariates' means" * bool(layout.covariate_names)
 
     @property
     def _middle(self) -> Floats:
@@ -56,9 +65,18 @@ class View:
 
     def values(self, points: Floats, model: Estimator | None = None) -> Floats:
         """Evaluate `model`, by default the view's own, at points that are the same on all ranks."""
-        comm = self.model.comm
-        rows = result_rows(model or self.model, points[share_of(comm, len(points))], mask=self.mask)
-        return allgather_rows(comm, rows[:, self.column])
+        return self.evaluated(points, model=model)[:, 0]
+
+    def evaluated(
+        self, points: Floats, further: Quantity | None = None, model: Estimator | None = None
+    ) -> Floats:
+        """Return what `values` does as a first column, and then those of `further`."""
+        comm, width = self.model.comm, layout_of(self.model).columns
+        own = points[share_of(comm, len(points))]
+        rows = result_rows(
+            without_covariates(model or self.model), own, mask=self.mask, further=further
+        )
+        return allgather_rows(comm, rows[:, self.column :: width])
 
     def data(self, most: int) -> tuple[Floats, Floats]:
         """Return a random sample of up to about `most` sites in view, and their values."""
