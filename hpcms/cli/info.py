@@ -73,7 +73,7 @@ def _model_lines(header: dict[str, Any]) -> Iterator[str]:
     elif "groups" in report:
         for group in report["groups"]:
             yield f"group        {listed(labels, group['columns'])}, at {group['points']:,} sites"
-            yield from _level_lines(group, [labels[column] for column in group["columns"]])
+            yield from _level_lines(group, labels)
     else:
         yield from _level_lines(report, labels)
 
@@ -105,8 +105,7 @@ def _level_lines(report: dict[str, Any], labels: list[str]) -> Iterator[str]:
     for name in ("smoothing", "degree"):
         if name in report:
             yield f"{name:13}{report[name]:g}"
-    if "covariance" in report:
-        yield from covariance_lines(report, labels)
+    yield from covariance_lines(report, labels)
     if manifold := report.get("manifold"):
         parameters = (f", {name}={value}" for name, value in manifold["parameters"].items())
         yield f"manifold     {manifold['name']}{''.join(parameters)}"

@@ -31,9 +31,5 @@ def _validation_line(name: str, errors: dict[str, Any]) -> str:
 
 def covariance_summary(report: dict[str, Any], labels: list[str]) -> list[str]:
     """Describe the covariance of each group of columns that has one."""
-    lines = []
-    for group in report.get("groups", [report]):
-        if "covariance" in group:
-            columns = group.get("columns", range(len(labels)))
-            lines += covariance_lines(group, [labels[column] for column in columns])
-    return lines
+    groups = report.get("groups", [report])
+    return [line for group in groups for line in covariance_lines(group, labels)]

@@ -13,14 +13,14 @@ from matplotlib.ticker import LogLocator
 from ..arrays import Floats
 from ..kernels import Kernel, describe
 from ..methods.evaluation import both_deviations_of
-from ..methods.inspection import covariance_of, detrended_samples, layout_of
+from ..methods.inspection import at_mean_covariates, covariance_of, detrended_samples, layout_of
 from ..methods.kernel import KernelInterpolator
 from ..methods.layout import Layout
 from ..methods.report import kernel_line
 from ..methods.variogram import SitePairs, Variogram, practical_range
 from ..parallel import reduce_min
 from .drawing import Draw, panels, write_plainly
-from .view import View, without_covariates
+from .view import View
 
 _CLASSES = 20  # of lags, in a panel
 _FEW_PAIRS = 30  # the customary least number for a class that can be trusted
@@ -146,9 +146,10 @@ def _draw_variogram(
 
 def deviation(view: View) -> Draw:
     """Show the kriging standard deviation with the sites; in one dimension, as a band."""
+    assert isinstance(view.model, KernelInterpolator)
     grid = view.grid(200)  # a deviation costs far more than a value
     nodes, (sites, data) = grid.nodes(0, grid.size), view.data(20_000)
-    values, own, noisy = view.evaluated(nodes, both_deviations_of(without_covariates(view.model))).T
+    values, own, noisy = view.evaluated(nodes, both_deviations_of(at_mean_covariates(view.model))).T
 
     def draw() -> Figure:
         figure, (axes,) = panels(1, 1, (7.8, 6.0))

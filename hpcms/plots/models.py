@@ -35,7 +35,7 @@ def levels(view: View) -> Draw:
     """Show each level's correction, and the residual that it leaves at the sites."""
     reports = levels_of(view.model.report_)
     grid = view.grid(220)  # coarser than for `surface`: each level has a small panel to evaluate
-    nodes, (sites, data) = grid.nodes(0, grid.size), view.data(15_000)
+    nodes, (sites, data) = grid.nodes(0, grid.size), view.data(15_000, at_means=True)
     pixel = (grid.steps / layout_of(view.model).embedding.units).max()
     stages = [truncate_levels(view.model, count) for count in range(len(reports) + 1)]
     corrections = np.diff([view.values(nodes, stage) for stage in stages], axis=0)

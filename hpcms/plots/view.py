@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,11 +14,6 @@ from ..parallel import allgather_rows, reduce_sum, share_of
 from .drawing import Plane
 
 _SLAB_FRACTION = 0.1  # a slice shows the sites in this part of the volume; more would blur it
-
-
-def without_covariates(model: Any) -> Any:
-    """Return a model that can be evaluated anywhere. Collective."""
-    return at_mean_covariates(model) if layout_of(model).covariate_names else model
 
 
 @dataclass(frozen=True)
@@ -74,12 +68,15 @@ class View:
         comm, width = self.model.comm, layout_of(self.model).columns
         own = points[share_of(comm, len(points))]
         rows = result_rows(
-            without_covariates(model or self.model), own, mask=self.mask, further=further
+            at_mean_covariates(model or self.model), own, mask=self.mask, further=further
         )
         return allgather_rows(comm, rows[:, self.column :: width])
 
-    def data(self, most: int) -> tuple[Floats, Floats]:
-        """Return a random sample of up to about `most` sites in view, and their values."""
+    def data(self, most: int, at_means: bool = False) -> tuple[Floats, Floats]:
+        """Return a random sample of up to about `most` sites in view, and their values.
+
+        With `at_means`, the values are those that the sites would have at the covariates' means.
+        """
         samples, embedding = samples_of(self.model), layout_of(self.model).embedding
         points = embedding.inverse(samples.sites.points)
         middle, reach = np.add(self.lower, self.upper) / 2, np.subtract(self.upper, self.lower) / 2
@@ -91,4 +88,8 @@ class View:
         draws = scramble(samples.sites.numbers[rows]) / 2.0**64
         rows = rows[draws * reduce_sum(samples.comm, len(rows)) < most]
         values = samples.values[rows, self.column]
+        if at_means and samples.covariates is not None:
+            own = result_rows(self.model, points[rows], covariates=samples.covariates[rows])
+            mean = result_rows(at_mean_covariates(self.model), points[rows])
+            values = values - (own - mean)[:, self.column]
         return allgather_rows(samples.comm, points[rows]), allgather_rows(samples.comm, values)

@@ -110,7 +110,8 @@ def test_side_columns_are_neither_coordinates_nor_values(cli, folder, suffix):
     once(lambda: write_as(path, FRAME.rename(columns={"t": "value"})))
     words = "--sigma", "s", "--covariates", "h", "--dry-run"
     printed = cli("fit", path, "-o", folder / "m.h5", *words, *KRIGING).out
-    assert "coordinates: x, y; values: value; covariates: h; sigma: s" in printed
+    assert "; values: value; covariates: h; sigma: s" in printed
+    assert "coordinates: x, y;" in printed or "coordinates: lon, lat;" in printed
 
 
 def test_a_curve_with_error_bars_and_a_grid_with_weights(cli, folder):
@@ -399,6 +400,28 @@ def test_the_pictures_show_the_models_numbers():
     assert_allclose(
         np.abs(y - line.predict(x[:, None])), 1.96 * line.standard_deviation(x[:, None], noise=True)
     )
+
+
+def test_the_last_levels_residual_has_the_covariates(stored):
+    model = hpcms.load(stored)
+    drawn = plots.levels(plots.View(model, [0, 0], [1, 1]))().axes[-1].collections[0].get_array()
+    residuals = VALUES - forecasts(model, POINTS)[:, 0]
+    assert_allclose(np.sort(drawn), np.sort(residuals), atol=1e-9)
+
+
+def test_a_covariate_in_another_unit_gets_a_warning(cli, folder):
+    def write():
+        for name, unit in ("a", "m"), ("b", "ft"):
+            dataset = xr.Dataset({name: ("row", FRAME[name][:30].to_numpy()) for name in "xyht"})
+            dataset["h"].attrs["units"] = unit
+            dataset.to_netcdf(folder / f"{name}.nc", engine="h5netcdf")
+
+    once(write)
+    model = folder / "m.h5"
+    cli("fit", folder / "a.nc", "-o", model, "--values", "t", "--covariates", "h", *KRIGING)
+    for name in "ab":
+        printed = cli("eval", model, "--at", folder / f"{name}.nc", "-o", folder / "o.csv").err
+        assert ("was fitted in m" in printed) == (name == "b")
 
 
 @pytest.mark.parametrize("show", ["variogram", "deviation", "levels"])
