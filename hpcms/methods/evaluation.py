@@ -82,7 +82,7 @@ def both_deviations_of(model: "KernelInterpolator") -> Quantity:
     return both
 
 
-def _nuggets(model: Estimator) -> Floats:
+def _nuggets(model: "KernelInterpolator") -> Floats:
     """Return each column's noise variance at weight 1, or NaN if it has no data. Collective."""
     nuggets = np.full(model._fitted.layout.columns, np.nan)
     for group in model._fitted.groups:

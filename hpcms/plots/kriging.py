@@ -35,6 +35,7 @@ class _ModelCurve:
     dim: int
     sill: float
     nugget: float
+    nugget_name: str
 
     def __call__(self, lags: Floats) -> Floats:
         return self.nugget + self.sill * (1 - self.kernel(lags, self.dim))
@@ -56,7 +57,8 @@ def variogram(model: KernelInterpolator, column: int = 0) -> Draw:
     axes, dim = _extreme_axes(layout), samples.sites.points.shape[1]
     steps = np.reshape([length * direction for length, direction in axes], (-1, layout.dim))
     pairs = SitePairs.of(samples, layout.embedding(steps) if axes else np.empty((0, dim)))
-    curve = _ModelCurve(kernel, dim, sill, nugget / pairs.mean_weight())
+    name = "nugget" if (weight := pairs.mean_weight()) == 1 else "nugget / mean weight"
+    curve = _ModelCurve(kernel, dim, sill, nugget / weight, name)
 
     diameter = samples.sites.partition.diameter
     shortest = max(reduce_min(model.comm, pairs.lags.min(initial=np.inf)), 1e-9 * diameter)
@@ -124,8 +126,8 @@ def _draw_variogram(
         lags = np.geomspace(found.lags[0] / 1.3, found.lags[-1] * 1.3, 400)
     axes.plot(length * lags, heights := curve(lags), color="C0", label="model")
     total, style = curve.nugget + curve.sill, {"linewidth": 1, "linestyle": "--"}
-    axes.axhline(total, color="C1", label=f"nugget + sill {total:.3g}", **style)
-    axes.axhline(curve.nugget, color="C2", label=f"nugget {curve.nugget:.3g}", **style)
+    axes.axhline(total, color="C1", label=f"sill {curve.sill:.3g}, above the nugget", **style)
+    axes.axhline(curve.nugget, color="C2", label=f"{curve.nugget_name} {curve.nugget:.3g}", **style)
     axes.axvline(
         length * curve.range, color="C3", label=f"95 % range {length * curve.range:.3g}", **style
     )
@@ -147,7 +149,7 @@ def _draw_variogram(
 def deviation(view: View) -> Draw:
     """Show the kriging standard deviation with the sites; in one dimension, as a band."""
     assert isinstance(view.model, KernelInterpolator)
-    grid = view.grid(200)  # a deviation costs far more than a value
+    grid = view.grid(150)  # a deviation costs far more than a value
     nodes, (sites, data) = grid.nodes(0, grid.size), view.data(20_000)
     values, own, noisy = view.evaluated(nodes, both_deviations_of(at_mean_covariates(view.model))).T
 
