@@ -136,7 +136,7 @@ def run(arguments: Namespace) -> None:
         f"{arguments.output}: fitted in {report['seconds']:.2f} s; the misfit is "
         f"{report['rms_misfit']:.3g} (root mean square) and at most {report['max_misfit']:.3g}"
     )
-    for each in covariance_summary(report, layout_of(model).value_labels):
+    for each in covariance_summary(report, layout_of(model)):
         say(f"{arguments.output}: {each}")
     if line := estimate_line(report):
         say(f"{arguments.output}: {line}")

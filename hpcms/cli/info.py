@@ -3,7 +3,6 @@
 import json
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from math import atan2, degrees
 from typing import Any
 
 from ..io.crs import crs_name
@@ -21,7 +20,7 @@ from ..methods.report import (
 )
 from ..parallel import on_root, world
 from .session import show
-from .summaries import validation_lines
+from .summaries import axis_lines, validation_lines
 from .surrogate_summary import distribution_lines, summary_lines
 
 
@@ -58,10 +57,7 @@ def _model_lines(header: dict[str, Any]) -> Iterator[str]:
     if bounds := header["settings"].get("bounds"):
         yield "bounds       {:g} to {:g}".format(*limits_of(bounds))
     if layout.embedding.mixing:
-        found = layout.embedding.principal_axes()
-        for length, direction in zip(found["lengths"], found["directions"], strict=True):
-            along = ", ".join(f"{entry:.4g}" for entry in direction)
-            yield f"axis         length {length:.4g} along ({along}){_azimuth(direction, layout)}"
+        yield from axis_lines(layout)
     if line := estimate_line(report):
         yield line
     yield from validation_lines(report)
@@ -76,14 +72,6 @@ def _model_lines(header: dict[str, Any]) -> Iterator[str]:
             yield from _level_lines(group, labels)
     else:
         yield from _level_lines(report, labels)
-
-
-def _azimuth(direction: list[float], layout: Layout) -> str:
-    """Describe a direction in the plane as --azimuth takes it."""
-    if layout.dim != 2:
-        return ""
-    east, north = (direction[axis] for axis in layout.axes.map_order)
-    return f", azimuth {round(degrees(atan2(east, north)), 1) % 180:g}"
 
 
 def _sparse_grid_lines(header: dict[str, Any]) -> Iterator[str]:

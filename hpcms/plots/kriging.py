@@ -129,15 +129,20 @@ def _draw_variogram(
     axes.axhline(total, color="C1", label=f"sill {curve.sill:.3g}, above the nugget", **style)
     axes.axhline(curve.nugget, color="C2", label=f"{curve.nugget_name} {curve.nugget:.3g}", **style)
     axes.axvline(
-        length * curve.range, color="C3", label=f"95 % range {length * curve.range:.3g}", **style
+        length * curve.range,
+        color="C3",
+        label=f"practical range {length * curve.range:.3g}",
+        **style,
     )
+    # A class of one or two pairs may lie near zero, and would stretch a logarithmic axis.
+    least = np.concatenate([heights, found.semivariances[found.counts >= _FEW_PAIRS / 10]])
     heights = np.concatenate([heights, found.semivariances])
     # A sill far above the data, as of a range beyond their extent, would flatten them.
     top = max(heights.max(), total * (total < 2 * heights.max())) or 1.0
     if reach:
         axes.set_ylim(0, 1.08 * top)
     else:
-        axes.set_ylim(max(heights[heights > 0].min(initial=top), 1e-12 * top) / 1.5, 1.5 * top)
+        axes.set_ylim(max(least[least > 0].min(initial=top), 1e-12 * top) / 1.5, 1.5 * top)
         axes.set(xscale="log", yscale="log")
         for axis, (low, high) in (axes.xaxis, lags[[0, -1]]), (axes.yaxis, axes.get_ylim()):
             axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))

@@ -237,6 +237,20 @@ def test_uncertainty_at_the_rows_of_a_table(cli, folder, stored):
     assert_allclose(table["t_deviation"], expected[:, 1], atol=1e-9)
 
 
+def test_the_mask_and_the_noise_are_each_columns_own(cli, folder):
+    west = np.where(POINTS[:80, 0] < 0.4, 9 * VALUES[:80], np.nan)
+    data = write_table(folder / "a.csv", np.c_[POINTS[:80], VALUES[:80], west], "x,y,all,west")
+    path, output = folder / "m.h5", folder / "o.csv"
+    printed = cli("fit", data, "-o", path, "--values", "3,4", *KRIGING[:6], "--smoothing", 0.1).err
+    assert "group        west" in printed
+    cli("eval", path, "--grid", "4x3", "--mask", 0.2, "--uncertainty", "-o", output)
+    table = pd.read_csv(output)
+    expected = hpcms.load(path).standard_deviation(table[["x", "y"]], noise=True)
+    expected[table[["all", "west"]].isna()] = np.nan
+    assert_allclose(table[["all_noisy_deviation", "west_noisy_deviation"]], expected)
+    assert table["west"].isna().sum() > table["all"].isna().sum()
+
+
 @pytest.mark.parametrize(("given", "written"), [("tif", "nc"), ("nc", "tif"), ("tif", "vti")])
 def test_a_raster_is_the_covariate_piece_by_piece(cli, folder, monkeypatch, stored, given, written):
     rasterio = pytest.importorskip("rasterio")
@@ -393,7 +407,7 @@ def test_the_pictures_show_the_models_numbers():
         lines = {line.get_label().split()[0]: line.get_data() for line in axes.lines}
         lags, heights = lines["model"]
         assert_allclose(heights, 1 + 0.5 * (1 - KERNEL(lags / length)))
-        assert KERNEL(np.array(lines["95"][0]) / length) == pytest.approx(0.05)
+        assert KERNEL(np.array(lines["practical"][0]) / length) == pytest.approx(0.05)
     line = kriging().fit(mine(POINTS[:30, :1]), mine(VALUES[:30]))
     noisy, _ = plots.deviation(plots.View(line, [0], [1]))().axes[0].collections[:2]
     x, y = noisy.get_paths()[0].vertices[::100].T
