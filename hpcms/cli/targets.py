@@ -121,8 +121,8 @@ def targets_for(comm: Comm, arguments: Namespace, layout: Layout, suffix: str) -
 def own_grid(arguments: Namespace, layout: Layout) -> tuple[Domain, Grid]:
     if names := layout.covariate_names:
         raise ValueError(
-            f"{arguments.model} needs its covariates {', '.join(names)} at each node, which a grid "
-            "of --grid or --spacing lacks: give --at with a raster or a table that holds them"
+            f"{arguments.model} needs its covariates ({', '.join(names)}) at each node, which a "
+            "grid of --grid or --spacing lacks: give --at with a raster or a table that holds them"
         )
     domain = Domain.of(layout, arguments.crs, "--")
     return domain, domain.grid(arguments.grid, arguments.spacing, arguments.region)

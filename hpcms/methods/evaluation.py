@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import sqrt
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arrays import Floats
 from .estimator import Estimator
-from .inspection import covariance_of, is_near_data
+from .inspection import is_near_data
 from .model import Model
 
 if TYPE_CHECKING:
@@ -73,21 +74,16 @@ def both_deviations_of(model: "KernelInterpolator") -> Quantity:
     They differ only by the noise, so the costly part is computed once.
     """
     layout = model._fitted.layout
-    noise = np.sqrt(_nuggets(model) / layout.typical_weight)
+    noise = np.full(layout.columns, np.nan)  # a deviation, since a variance might overflow
+    for group in model._fitted.groups:
+        process = model._uncertainty_of(group)
+        noise[group.columns] = process.amplitudes * sqrt(process.smoothing / layout.typical_weight)
 
     def both(points: Floats, covariates: Floats | None) -> Floats:
         own = model.standard_deviation(points, covariates=covariates).reshape(-1, layout.columns)
         return np.hstack([own, np.hypot(own, noise)])
 
     return both
-
-
-def _nuggets(model: "KernelInterpolator") -> Floats:
-    """Return each column's noise variance at weight 1, or NaN if it has no data. Collective."""
-    nuggets = np.full(model._fitted.layout.columns, np.nan)
-    for group in model._fitted.groups:
-        nuggets[group.columns] = [covariance_of(model, int(each))[2] for each in group.columns]
-    return nuggets
 
 
 def _values(model: Any, points: Floats, covariates: Floats | None) -> Floats:

@@ -18,12 +18,13 @@ from ..methods.kernel import KernelInterpolator
 from ..methods.layout import Layout
 from ..methods.report import kernel_line
 from ..methods.variogram import SitePairs, Variogram, practical_range
-from ..parallel import reduce_min
+from ..parallel import reduce_max, reduce_min
 from .drawing import Draw, panels, write_plainly
 from .view import View
 
 _CLASSES = 20  # of lags, in a panel
 _FEW_PAIRS = 30  # the customary least number for a class that can be trusted
+_LARGEST_VALUE = 1e140  # sums of such squares are still finite
 _INTERVAL = 1.96  # standard deviations on each side hold 95 %
 
 
@@ -53,6 +54,8 @@ def variogram(model: KernelInterpolator, column: int = 0) -> Draw:
     layout, samples = layout_of(model), detrended_samples(model, column)
     if samples.sites.size < 2:
         raise ValueError("a variogram needs at least two sites")
+    if reduce_max(model.comm, np.abs(samples.values).max(initial=0.0)) > _LARGEST_VALUE:
+        raise ValueError(f"values beyond {_LARGEST_VALUE:g} have no variogram: scale them down")
     kernel, sill, nugget = covariance_of(model, column)
     axes, dim = _extreme_axes(layout), samples.sites.points.shape[1]
     steps = np.reshape([length * direction for length, direction in axes], (-1, layout.dim))

@@ -180,7 +180,7 @@ def test_a_bad_weight_is_refused_by_its_line(cli, folder, monkeypatch, flag, cel
         ("fit a.csv --coords x,y --holdout 0.1 --blocks 5", "all lie in one block"),
         ("fit a.csv --coords x,y --holdout 0.1 --blocks 1/1/1", "one for each of 2"),
         ("eval M --grid 5x5", "give --at with a raster"),
-        ("eval M --at b.csv", "lacks the model's covariates h"),
+        ("eval M --at b.csv", "lacks the model's covariates (h)"),
         ("eval M --at a.csv --covariates h,s", "gives 2"),
         ("eval M --at a.csv --deviation --uncertainty", "leave out --deviation"),
         ("eval P --at a.csv --uncertainty", "fit it with --method kernel"),

@@ -58,8 +58,8 @@ def with_covariates(selection: Selection, names: list[str], values: Sequence[str
         found = find_all(table, names, "the model")
     elif not (len(names) == 1 and (found := _only_band(selection, values))):
         raise ValueError(
-            f"{table.path} lacks the model's covariates {', '.join(names)}: name the columns that "
-            f"stand for them with --covariates. {hint(table)}"
+            f"{table.path} lacks the model's covariates ({', '.join(names)}): name the columns "
+            f"that stand for them with --covariates. {hint(table)}"
         )
     if len(found) != len(names):
         raise ValueError(
