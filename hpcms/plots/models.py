@@ -25,7 +25,7 @@ def surface(view: View) -> Draw:
         view.plane.dots(axes[0], sites, data, view.label, **colours)
         axes[0].set_title(f"Data: {len(sites):,} of {view.model.report_['points']:,} sites")
         view.plane.field(axes[-1], grid, values, view.label, **colours)
-        axes[-1].set_title(f"Model{view.slice_label}" if len(axes) > 1 else "Model and data")
+        axes[-1].set_title(("Model" if len(axes) > 1 else "Model and data") + view.slice_label)
         return figure
 
     return draw
@@ -35,7 +35,7 @@ def levels(view: View) -> Draw:
     """Show each level's correction, and the residual that it leaves at the sites."""
     reports = levels_of(view.model.report_)
     grid = view.grid(220)  # coarser than for `surface`: each level has a small panel to evaluate
-    nodes, (sites, data) = grid.nodes(0, grid.size), view.data(15_000)
+    nodes, (sites, data) = grid.nodes(0, grid.size), view.data(15_000, at_means=True)
     pixel = (grid.steps / layout_of(view.model).embedding.units).max()
     stages = [truncate_levels(view.model, count) for count in range(len(reports) + 1)]
     corrections = np.diff([view.values(nodes, stage) for stage in stages], axis=0)
