@@ -32,6 +32,9 @@ class LevelRecorder:
     ) -> None:
         self.levels: list[LevelReport] = []
         self.phases, self.checkpoint = phases, checkpoint
+        self.shares: Floats | None = (
+            None  # of the sites in the estimated error; None for equal ones
+        )
         self._sites, self._log = sites, log
         self._resumed = 0
         # For each level, each column's RMS error at the sites that it lacks, if there are enough.
@@ -146,15 +149,19 @@ class LevelRecorder:
     def _unseen_errors(
         self, members: Halo, is_member: Mask | None, errors: Floats
     ) -> list[float] | None:
-        sites = self._sites
+        sites, shares = self._sites, self.shares
         if is_member is None:
             rows = sites.sample(_SAMPLE)
             errors = errors[rows[nearest(sites.points[rows], members.points, 0.0, False)[0] < 0]]
+            shares = None
         else:
             errors = errors.compress(~is_member, axis=0)
-        count, *squares = reduce_sum(
-            sites.comm, np.r_[len(errors), np.einsum("ij,ij->j", errors, errors)]
+            shares = None if shares is None else shares[~is_member]
+        weighted = errors if shares is None else errors * shares[:, None]
+        sizes = len(errors), len(errors) if shares is None else shares.sum()
+        count, total, *squares = reduce_sum(
+            sites.comm, np.r_[sizes, np.einsum("ij,ij->j", weighted, errors)]
         )
         if count < min(_FEWEST_UNSEEN, sites.size // 2):
             return None
-        return np.sqrt(np.array(squares) / count).tolist()
+        return np.sqrt(np.array(squares) / total).tolist()

@@ -45,6 +45,14 @@ def median_weight(comm: Comm, weights: Floats | None) -> float:
     return float(f"{np.exp(high):.4g}")
 
 
+def mean_weight(comm: Comm, weights: Floats | None) -> float:
+    """Return the geometric mean of all ranks' weights, which scales exactly with them. Collective."""
+    if weights is None:
+        return 1.0
+    total, count = reduce_sum(comm, [np.log(weights).sum(), len(weights)])
+    return float(np.exp(total / count))
+
+
 def trend_weights(weights: Floats | None, smoothing: float) -> Floats | None:
     """Return the sites' weights in the least-squares trend, or None for equal ones.
 

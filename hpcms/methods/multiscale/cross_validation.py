@@ -19,6 +19,7 @@ TOLERANCE = 1e-5  # of the trial fits: three digits fewer than the default save 
 _ENOUGH_HELD_OUT = 400  # their RMS error is good to about 1 / √800, or 4 %
 # Ranks that shared a fit this small would mostly wait for messages, so each takes whole fits.
 _FEW_SITES = 16_000
+_CROSSOVERS = 24  # they are a factor of two apart if the weights span five powers of ten
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +51,15 @@ class CrossValidation:
         self._samples = samples.copied() if self._is_copied else samples
         self._indices = range(min(most_folds, -(-_ENOUGH_HELD_OUT * FOLDS // samples.sites.size)))
         self._folds: dict[int, Fold] = {}
+        self._crossovers = _crossovers(samples)
 
     def errors(self, candidates: Sequence[LengthScales], smoothing: float) -> Floats:
-        """Return the RMS and mean absolute errors up to a factor, in shape (candidates, 2, m)."""
-        sums = np.zeros((len(candidates), 2, len(self._spread)))
+        """Return the RMS and mean absolute errors up to a factor, in shape (candidates, 2, m).
+
+        A held-out site errs by the fit's error and by its own noise, so its variance is in
+        proportion to 1 + c / weight. The errors are standardized with the likeliest c.
+        """
+        sums = np.zeros((len(candidates), len(self._crossovers), 4, len(self._spread)))
         fits = list(product(range(len(candidates)), self._indices))
 
         def allreduce_in_place(fits: Sequence[tuple[int, int]]) -> None:
@@ -65,14 +71,34 @@ class CrossValidation:
                 allreduce_in_place(fits[self._comm.rank :: self._comm.size])
         else:
             allreduce_in_place(fits)
-        return reduce_sum(self._comm, sums) ** [[0.5], [1]]
+        squares, sizes, logarithms, count = np.moveaxis(reduce_sum(self._comm, sums), 2, 0)
+        errors = np.stack([np.sqrt(squares), sizes], axis=2)
+        errors *= np.exp(logarithms / np.maximum(count, 1))[:, :, None]
+        likeliest = errors.prod(axis=2, keepdims=True).argmin(axis=1, keepdims=True)
+        return np.take_along_axis(errors, likeliest, axis=1)[:, 0]
 
-    def _error_sums(self, index: int, scales: LengthScales, smoothing: float) -> list[Floats]:
-        """Sum the squared and the absolute errors over this rank's held-out sites."""
+    def _error_sums(self, index: int, scales: LengthScales, smoothing: float) -> Floats:
+        """Return sums over this rank's held-out sites, in shape (crossovers, 4, m).
+
+        They are of the squared and the absolute standardized errors, of the logarithms of the
+        standard deviations, and of ones.
+        """
         if index not in self._folds:
             self._folds[index] = Fold.without(index, self._samples)
         fold, settings = self._folds[index], replace(self._settings, smoothing=smoothing)
         fit = ResidualCorrection(fold.seen, settings)
         fit.solve(fit.remaining.nested(fold.seen, fold.nesting, scales, fit.unresolved))
         errors = (fit.expansion.values(fold.unseen.sites.local) - fold.unseen.values) / self._spread
-        return [np.square(errors).sum(axis=0), np.abs(errors).sum(axis=0)]
+        weights = np.ones(len(errors)) if fold.unseen.weights is None else fold.unseen.weights
+        variances = 1 + self._crossovers[:, None] / weights
+        sums = variances**-1 @ np.square(errors), variances**-0.5 @ np.abs(errors)
+        logarithms = np.log(variances).sum(axis=1, keepdims=True) / 2
+        return np.stack(np.broadcast_arrays(*sums, logarithms, len(errors)), axis=1)
+
+
+def _crossovers(samples: Samples) -> Floats:
+    """Return the weights to try as the one whose noise equals a fit's error. Collective."""
+    if samples.weights is None:
+        return np.zeros(1)
+    least, most = bounds_of(samples.comm, samples.weights[:, None])[:, 0]
+    return np.geomspace(least / 10, 10 * most, _CROSSOVERS)

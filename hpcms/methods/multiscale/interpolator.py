@@ -28,11 +28,13 @@ from ..recorder import LevelRecorder
 from ..records import FitReport
 from ..report import LEVEL_HEADING, first_lines
 from ..samples import Samples
+from ..solver.cell_means import local_shares
 from ..solver.estimator import SolvingEstimator, checked_smoothing
 from ..solver.length_scales import LengthScales
 from ..solver.level_solver import Preconditioner
 from ..solver.level_systems import LevelSystem, SystemBuilder
 from ..solver.residual_correction import FitSettings, ResidualCorrection
+from ..weights import warn_of_idle_weights
 from .level_plan import LevelPlan, half_level
 from .monolithic import solve_by_sweeps, solve_thresholded
 from .openings import Openings
@@ -174,7 +176,12 @@ class MultiscaleInterpolator(SolvingEstimator):
         self.overlap = None if overlap is None else require_between("overlap", overlap, 0, inf)
 
     def fit(
-        self, points: ArrayLike, values: ArrayLike, *, checkpoint: PathLike | None = None
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        checkpoint: PathLike | None = None,
     ) -> "MultiscaleInterpolator":
         """Fit the data on nested levels that are thinned from the sites. Collective.
 
@@ -187,6 +194,10 @@ class MultiscaleInterpolator(SolvingEstimator):
         values : (n, ...) array_like
             The values there. NaN and masked entries are missing, and each column is fitted as if it
             were alone.
+        weights : (n,) array_like, optional
+            The reciprocal of each row's variance, up to a common factor. A row's nugget is
+            `smoothing` over its weight, so a weight of 2 is the same as the row given twice, and 0
+            drops the row. Without smoothing, the weights matter only at repeated sites.
         checkpoint : str or path-like, optional
             A folder that keeps each finished level. A fit resumes from what it holds.
 
@@ -210,7 +221,9 @@ class MultiscaleInterpolator(SolvingEstimator):
         phases = self._start()
         if self.threshold and self.smoothing:
             raise ValueError("a threshold goes with smoothing only in fit_levels")
-        tables = checked_tables(self.comm, [(points, values, None)])
+        tables = checked_tables(self.comm, [(points, values, None)], weights=weights)
+        if tables[0].weights is not None and not self.smoothing:
+            warn_of_idle_weights()
         self._fit_parts(tables, checkpoint, phases, self._fit_nested)
         return self
 
@@ -264,6 +277,8 @@ class MultiscaleInterpolator(SolvingEstimator):
         kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
         part.announce(first_lines(samples.sites.size, kernel, smoothing))
         fit = ResidualCorrection(samples, self._fit_settings(part, smoothing), recorder)
+        if smoothing and samples.weights is not None:
+            recorder.shares = local_shares(samples.sites, nesting, samples.weights)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
         unresolved = fit.unresolved if self.solver == "sequential" else None
         systems = LevelPlan(**chosen["plan"]).systems if "plan" in chosen else SystemBuilder.nested
@@ -271,8 +286,11 @@ class MultiscaleInterpolator(SolvingEstimator):
             more = self._solve(
                 fit, recorder, lambda b: systems(b, samples, nesting, scales, unresolved)
             )
-            has_levels = bool(recorder.levels)
-            errors = recorder.estimated_errors(True, _REACH) if has_levels else fit.rms_residuals()
+            errors = (
+                recorder.estimated_errors(True, _REACH)
+                if recorder.levels
+                else fit.rms_residuals(recorder.shares)
+            )
         if "plan" in chosen:
             for report, level in zip(recorder.levels, fit.expansion.kernel_sums, strict=True):
                 report["kernel"] = shape_of(level.kernel)
@@ -385,7 +403,7 @@ class MultiscaleInterpolator(SolvingEstimator):
             return choose_settings(spaced, settings, scales, self.smoothing, is_open)
 
         if is_open and self._suits_plan(samples.sites):
-            start = Samples(samples.sites, ResidualCorrection(samples, settings).residual)
+            start = samples.with_values(ResidualCorrection(samples, settings).residual)
             plans = plans_for(start, nesting, lambda some: [k for k, _ in validated(some)])
             return [
                 {"kernel": describe(p.main_kernel(nesting)), "smoothing": 0.0, "plan": asdict(p)}

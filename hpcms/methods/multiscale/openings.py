@@ -15,7 +15,6 @@ from ...kernels import Kernel, describe, from_description
 from ...linalg.patch_sum import PatchSum
 from ..column_sets import ColumnSet
 from ..model import Header
-from ..samples import Samples
 from ..solver.length_scales import LengthScales
 from ..solver.residual_correction import FitSettings, ResidualCorrection
 from .kernel_race import Candidate
@@ -55,7 +54,7 @@ class Openings:
             return {column: choice for column, choice in pairs if choice}
         if not len(columns := columns[are_smooth(samples.only(columns))]):
             return {}
-        start = Samples(samples.sites, ResidualCorrection(samples.only(columns), settings).residual)
+        start = samples.with_values(ResidualCorrection(samples.only(columns), settings).residual)
         patches = PatchLevel.fit(start, tolerance)
         is_better = agree_between_sites(start, patches, tolerance, settings.embedding.lonlat)
         if (is_better & (patches.errors > tolerance)).any():
@@ -73,7 +72,7 @@ class Openings:
                 fit, Candidate(from_description(chosen["kernel"]), chosen["nugget"])
             )
         elif not fit.expansion.corrections:
-            start = Samples(fit.samples.sites, fit.residual)
+            start = fit.samples.with_values(fit.residual)
             tried = self._tried.pop(tuple(columns), None)
             (tried or PatchLevel.fit(start, fit.settings.tolerance)).open(fit)
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from ...arrays import Floats, Indices, Mask
 from ...kernels import Kernel, Wendland
+from ...parallel import bounds_of, reduce_sum
 from ..samples import Samples
 from ..solver.length_scales import LengthScales
 from ..solver.residual_correction import FitSettings
+from ..weights import mean_weight
 from .cross_validation import FOLDS, TOLERANCE, CrossValidation
 
 ROUGH, SMOOTH = Wendland(0), Wendland(1)  # smoother ones need far more steps of CG
@@ -21,7 +23,8 @@ _WINDOW_FOLDS = 3  # of a small cloud; the two kernels differ by more than furth
 # The smooth kernel can overshoot in gaps, where no site tells of it, so it must win by 5 %. With
 # smoothing it does not, and the errors are mostly noise, so it may lose by 1 %.
 _CLEAR_WIN, _NEAR_TIE = 0.95, 1.01
-_SMOOTHING_EXPONENTS = range(-16, 13)  # of √10: from an interpolant to little more than the trend
+# Powers of √10: the smoothing of an interpolant, the first one tried, and that of a mere trend.
+_LEAST_EXPONENT, _FIRST_EXPONENT, _MOST_EXPONENT = -16, -2, 12
 
 
 def choose_settings(
@@ -60,7 +63,8 @@ def _are_rough(
     rough, smooth = validation.errors(
         [replace(scales, kernel=kernel) for kernel in (ROUGH, SMOOTH)], smoothing
     )
-    margin = _NEAR_TIE if scales.averaging(smoothing) == 1 else _CLEAR_WIN
+    is_noisy = scales.averaging(smoothing / mean_weight(samples.comm, samples.weights)) == 1
+    margin = _NEAR_TIE if is_noisy else _CLEAR_WIN
     is_exact = rough[0] < 10 * TOLERANCE
     return ~(is_exact | (smooth <= margin * rough).all(axis=0))
 
@@ -69,25 +73,41 @@ def _best_smoothings(samples: Samples, settings: FitSettings, scales: LengthScal
     """Return for each column the power of √10, or zero, with the least held-out error.
 
     The error is the product of the RMS and the mean absolute error. With heavy tails, a few sites
-    decide the RMS error, which is then too uncertain to tell near ties apart.
+    decide the RMS error, which is then too uncertain to tell near ties apart. The powers are in
+    units of the mean weight.
     """
     validation = CrossValidation(
         samples.rebalanced(np.arange(len(samples.values))), settings, most_folds=FOLDS
     )
     interpolating = validation.errors([scales], 0.0)[0].prod(axis=0)
+    unit = mean_weight(samples.comm, samples.weights)
+    least, most = _exponents_of_weights(samples, unit)
+    exponents = range(_LEAST_EXPONENT + least, _MOST_EXPONENT + most + 1)
 
     @cache
     def errors(exponent: int) -> Floats:
-        return validation.errors([scales], 10 ** (exponent / 2))[0].prod(axis=0)
+        return validation.errors([scales], unit * 10 ** (exponent / 2))[0].prod(axis=0)
 
     def best_for(column: int) -> float:
-        best = -2
+        # Between two kinds of sites with far different weights, the error has a plateau.
+        starts = range(_FIRST_EXPONENT + least, _FIRST_EXPONENT + most + 1, 4)
+        best = min(starts, key=lambda exponent: errors(exponent)[column])
         for step in (4, 2, 1):
             for direction in (step, -step):
-                while best + direction in _SMOOTHING_EXPONENTS and (
+                while best + direction in exponents and (
                     errors(best + direction)[column] < errors(best)[column] * (1 - 1e-6)
                 ):
                     best += direction
-        return 10 ** (best / 2) if errors(best)[column] < interpolating[column] else 0.0
+        return unit * 10 ** (best / 2) if errors(best)[column] < interpolating[column] else 0.0
 
     return np.array([best_for(column) for column in range(len(interpolating))])
+
+
+def _exponents_of_weights(samples: Samples, unit: float) -> tuple[int, int]:
+    """Return the range of the weights over `unit`, without outliers, in powers of √10."""
+    if samples.weights is None:
+        return 0, 0
+    exponents = 2 * np.log10(samples.weights[:, None] / unit)
+    reach = 3 * np.sqrt(reduce_sum(samples.comm, np.square(exponents).sum()) / samples.sites.size)
+    least, most = np.clip(bounds_of(samples.comm, exponents)[:, 0], -reach, reach)
+    return 4 * round(least / 4), 4 * round(most / 4)

@@ -110,14 +110,14 @@ class SolvingEstimator(Estimator):
     ) -> Group:
         """Report on a finished fit, given each column's estimated error in the residual's units."""
         assert fit.recorder
-        units = fit.expansion.units
+        units, misfits = fit.expansion.units, fit.rms_residuals(fit.recorder.shares)
         report: FitReport = {
             "method": self._METHOD,
             "kernel": kernel,
             "smoothing": fit.settings.smoothing,
             **more,
             **fit.recorder.summary(part.repeats, fit.misfit()),
-            "estimated_rmse": fit.recorder.estimated_rmse(errors, fit.rms_residuals(), units),
+            "estimated_rmse": fit.recorder.estimated_rmse(errors, misfits, units),
         }
         if advice := self._advice_on_misfit(fit):
             misfit = report["max_misfit"]

@@ -6,6 +6,9 @@ and Rieger, "Efficiently parallelizable kernel-based multi-scale algorithm".
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from ...arrays import Floats
 from ...geometry import ClusterTree
 from ...geometry.crowding import radius_holding
 from ...kernels import Kernel, Wendland
@@ -68,9 +71,10 @@ class LengthScales:
         """Return the nugget of a level with this spacing, for a smoothing of 1."""
         return (self.diameter / (6 * spacing)) ** 2
 
-    def averaging(self, smoothing: float) -> float:
+    def averaging(self, smoothing: float | Floats) -> Floats:
         """Return the weight, from 0 to 1, of the cell means in a level's right-hand side.
 
         It vanishes with the smoothing, so that the fit tends to the interpolant.
         """
-        return min(1.0, smoothing * self.nugget_per_smoothing(self.spacing) / _NOTICEABLE_RIDGE)
+        ridge = smoothing * self.nugget_per_smoothing(self.spacing)
+        return np.minimum(1.0, ridge / _NOTICEABLE_RIDGE)

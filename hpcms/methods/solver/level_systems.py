@@ -17,6 +17,7 @@ from ...geometry.spacing import is_within
 from ...kernels import Kernel
 from ...parallel import reduce_max, reduce_sum
 from ..samples import Samples
+from ..weights import mean_weight
 from .cell_means import CellMeans
 from .length_scales import LengthScales
 from .level_solver import LevelSolver
@@ -154,12 +155,16 @@ class SystemBuilder:
         self, samples: Samples, nesting: Nesting, step: int, scales: LengthScales
     ) -> LevelSystem | None:
         rows, spacing = nesting.members(step), nesting.spacings[step]
-        members, averaging = samples.sites.subset(rows), scales.averaging(self.smoothing)
-        means = CellMeans(members, spacing, samples.sites)
+        members, weights = samples.sites.subset(rows), samples.weights
+        means = CellMeans(members, spacing, samples.sites, weights)
         ridge = self.smoothing * scales.nugget_per_smoothing(spacing) / means.counts
+        averaging = scales.averaging(
+            self.smoothing / (1 if weights is None else weights[rows, None])
+        )
+        is_noisy = scales.averaging(self.smoothing / mean_weight(samples.comm, weights)) == 1
         if not reduce_max(samples.comm, (ridge < _MAX_USEFUL_NUGGET).any()):
             return None
-        share = 1.0 if averaging == 1 else members.size / samples.sites.size
+        share = 1.0 if is_noisy else members.size / samples.sites.size
         operator = self.solver.prepare(
             step + 1, members, scales.kernel_for(members, spacing, share)
         )

@@ -157,9 +157,10 @@ class ResidualCorrection:
             (self.max_residuals() * units).max()
         )
 
-    def rms_residuals(self) -> Floats:
-        """Return each column's root-mean-square residual, relative to its spread."""
-        return column_norms(self.samples.comm, self.residual) / sqrt(self.samples.sites.size)
+    def rms_residuals(self, shares: Floats | None = None) -> Floats:
+        """Return each column's RMS residual, relative to its spread. `shares` average to 1."""
+        residual = self.residual if shares is None else self.residual * np.sqrt(shares)[:, None]
+        return column_norms(self.samples.comm, residual) / sqrt(self.samples.sites.size)
 
     def max_residuals(self) -> Floats:
         """Return each column's largest residual, relative to its spread."""
