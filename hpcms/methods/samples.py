@@ -7,8 +7,11 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 from ..geometry import ClusterTree, Partition
-from ..geometry.repeats import Merge, Repeats, Scatter, first_rows, merge_repeats, plain_means
+from ..geometry.repeats import Repeats, Scatter, first_rows, merge_repeats, plain_means
 from ..parallel import Comm, allgather_rows, reduce_sum, self_comm
+
+# It takes what `plain_means` takes, and returns each site's mean and spread.
+WeightedMerge = Callable[[Floats, Indices, Indices, Floats | None], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,7 @@ class Samples:
         partition: Partition | None = None,
         weights: Floats | None = None,
         covariates: Floats | None = None,
-        merge: Merge | None = None,
+        merge: WeightedMerge | None = None,
     ) -> tuple["Samples", Repeats]:
         """Sort all ranks' rows into a tree, and merge repeated sites. Collective.
 
@@ -68,7 +71,7 @@ class Samples:
         means = plain_means(table, firsts, counts, rows.weights)[0]
 
         def merged(_: Floats, firsts: Indices, counts: Indices) -> tuple[Floats, Floats]:
-            centres, spreads = (merge or plain_means)(rows.values, firsts, counts)
+            centres, spreads = (merge or plain_means)(rows.values, firsts, counts, rows.weights)
             centres = centres if merge else means[:, :width]
             return np.c_[centres, means[:, width:], np.add.reduceat(own, firsts)], spreads
 

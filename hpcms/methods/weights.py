@@ -46,7 +46,7 @@ def median_weight(comm: Comm, weights: Floats | None) -> float:
 
 
 def mean_weight(comm: Comm, weights: Floats | None) -> float:
-    """Return the geometric mean of all ranks' weights, which scales exactly with them. Collective."""
+    """Return the geometric mean of the weights, which scales exactly with them. Collective."""
     if weights is None:
         return 1.0
     total, count = reduce_sum(comm, [np.log(weights).sum(), len(weights)])

@@ -23,12 +23,13 @@ class QuasiAccuracy:
     """Measures a fit's errors where `is_inlier` is set, since missing a spike is no error.
 
     Errors have one column for each column of numbers, or one column of distances on a manifold. All
-    methods are collective.
+    methods are collective. `shares` are the weights of the sites' squared errors, if they differ.
     """
 
     samples: Samples
     manifold: Manifold
     is_inlier: Mask
+    shares: Floats | None = None
 
     def at_sites(self, states: Floats, distances: Floats) -> Floats:
         """Return the errors at the sites, given the states and their distances to the data."""
@@ -52,7 +53,7 @@ class QuasiAccuracy:
             first = replace(function.levels[0], leaves_one_out=True)
             left_out = replace(function, levels=[first], averaging=Averaging(is_karcher=False))
             errors = self._rms_at(left_out, rows)
-        estimates = recorder.estimated_rmse(errors, self._rms(misfits), self._units)
+        estimates = recorder.estimated_rmse(errors, self._rms(misfits, slice(None)), self._units)
         report: FitReport = {"estimated_rmse": estimates}
         if not isinstance(self.manifold, Euclidean):
             report["rms_spread"] = float(self._rms_at(function.coarsest(0), rows)[0])
@@ -75,8 +76,11 @@ class QuasiAccuracy:
                 states = function.states(BoxTree.of_single_points(self.samples.sites.points[rows]))
                 is_real = isinstance(manifold, Euclidean)
                 errors = states - values if is_real else manifold._misfits(states, values)[:, None]
-        return self._rms(errors / self._units)
+        return self._rms(errors / self._units, rows)
 
-    def _rms(self, errors: Floats) -> Floats:
+    def _rms(self, errors: Floats, rows: Indices | slice) -> Floats:
         comm = self.samples.comm
+        if self.shares is not None:
+            total = reduce_sum(comm, (shares := self.shares[rows]).sum()) or 1.0
+            return column_norms(comm, errors * np.sqrt(shares / total)[:, None])
         return column_norms(comm, errors) / np.sqrt(max(1, reduce_sum(comm, len(errors))))

@@ -6,6 +6,7 @@ the mean of the data. The threshold for denoising is from their Section 6.5.3.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from math import sqrt
@@ -35,6 +36,7 @@ from .accuracy import QuasiAccuracy
 from .interpolant import QuasiInterpolant, stored_level
 from .level import QuasiLevel, Weighting
 from .planner import QuasiLevelPlan
+from .site_weights import SiteWeights, factors_of
 from .spikes import Spikes
 from .weighting_selection import ACROSS, WeightingSelector
 from .winding import WindingCheck
@@ -67,7 +69,9 @@ class QuasiFitter:
         self._spikes = Spikes.find(samples, manifold) if denoise else None
         count = len(samples.values)
         self._is_inlier = ~self._spikes.is_spike if self._spikes else np.ones(count, bool)
-        self._accuracy = QuasiAccuracy(samples, manifold, self._is_inlier)
+        self._site_weights = SiteWeights.of(samples)
+        recorder.shares = self._site_weights and self._site_weights.shares
+        self._accuracy = QuasiAccuracy(samples, manifold, self._is_inlier, recorder.shares)
         self._start_from(self._mean(self._is_inlier))
 
     def add_levels(self, plans: Iterable[QuasiLevelPlan]) -> None:
@@ -90,7 +94,7 @@ class QuasiFitter:
 
     def _add_level(self, step: int, plan: QuasiLevelPlan) -> None:
         """Fit and record one level. Denoising may drop some of its centres, or the whole level."""
-        centres, function = plan.centres, self.function
+        centres, function, rows = plan.centres, self.function, plan.rows
         with collectively(self._comm):
             is_known = plan.rows is not None
             states = self._states[plan.rows] if is_known else function.states(centres.sites.local)
@@ -98,10 +102,11 @@ class QuasiFitter:
             kept = self._denoised_rows(plan, states, self._spikes, self._denoise)
             if reduce_sum(self._comm, len(kept)):
                 centres, states = centres.subset(kept), states[kept]
+                rows = None if rows is None else rows[kept]
             elif function.levels:
                 return
         halo = Halo(centres.sites, plan.kernel.length_scale)
-        level = self._build_level(plan, halo, states, centres.values)
+        level = self._build_level(replace(plan, centres=centres, rows=rows), halo, states)
         is_member = plan.is_member
         if self._denoise and is_member is not None and not self._has_gain(level, is_member, step):
             return
@@ -133,7 +138,7 @@ class QuasiFitter:
         centres = plan.centres
         states = self.function.initial_states(len(centres.values))
         halo = Halo(centres.sites, plan.kernel.length_scale)
-        return self._build_level(plan, halo, states, centres.values).weighting
+        return self._build_level(plan, halo, states).weighting
 
     def _keep_states(self) -> None:
         """Checkpoint the states, since recomputing them would cost as much as the fit so far."""
@@ -182,11 +187,14 @@ class QuasiFitter:
     def _mean(self, is_used: Mask) -> Floats:
         """Return the mean of the marked values, or on a manifold the mean of a sample of them."""
         values, rows = self._samples.values, self._samples.sites.sample(_SAMPLE)
-        sample = allgather_rows(self._comm, values[rows[is_used[rows]]])
+        weights = np.ones(len(values)) if self._samples.weights is None else self._samples.weights
+        sample = allgather_rows(self._comm, values[rows := rows[is_used[rows]]])
         if isinstance(self._manifold, Euclidean):
-            total = reduce_sum(self._comm, (values[is_used] - sample[0]).sum(axis=0))
-            return sample[0] + total / reduce_sum(self._comm, np.count_nonzero(is_used))
-        whole = Stencils.of_runs(np.array([len(sample)]))
+            offsets = (values[is_used] - sample[0]) * weights[is_used, None]
+            total = reduce_sum(self._comm, offsets.sum(axis=0))
+            return sample[0] + total / reduce_sum(self._comm, weights[is_used].sum())
+        weights = allgather_rows(self._comm, weights[rows])
+        whole = Stencils.of_runs(np.array([len(sample)]), weights / weights.sum())
         return self._manifold._means(whole, sample, Averaging())[0]
 
     def _denoised_rows(
@@ -222,15 +230,15 @@ class QuasiFitter:
             "lowered_degrees": reduce_sum(comm, averaging.lowered),
         }
 
-    def _build_level(
-        self, plan: QuasiLevelPlan, centres: Halo, states: Floats, values: Floats
-    ) -> QuasiLevel:
+    def _build_level(self, plan: QuasiLevelPlan, centres: Halo, states: Floats) -> QuasiLevel:
         """Return the planned level with its residuals, and with a weighting that suits the data."""
-        manifold, weighting = self._manifold, plan.weighting
+        manifold, weighting, values = self._manifold, plan.weighting, plan.centres.values
         with collectively(self._comm):
             coefficients = values if self._is_direct else manifold._residuals(states, values)
         terms = KernelSum.over(centres, plan.kernel, coefficients)
         level = QuasiLevel(manifold, terms, weighting, self._is_direct)
+        if (factors := factors_of(plan, self._site_weights)) is not None:
+            level = replace(level, factors=centres.extend(factors))
         if not weighting.degree:
             return level
         if plan.is_given or not self.function.levels:
@@ -253,7 +261,10 @@ class QuasiFitter:
         # Gains are relative, or a few large errors at the boundary would drown all others.
         before = self._errors[rows]
         gains = (before - after) / np.maximum(before + after, np.finfo(float).tiny)
-        gains = allgather_rows(self._comm, gains[np.abs(gains) > _NO_GAIN])
+        is_reached = np.abs(gains) > _NO_GAIN
+        if self._site_weights:
+            gains *= np.sqrt(self._site_weights.shares[rows])
+        gains = allgather_rows(self._comm, gains[is_reached])
         if len(gains) < _FEWEST_HELD_OUT and len(self.function.levels) == step:
             return True  # no level has met noise, and too few sites are left to show any
         return bool(gains.sum() > _SIGNIFICANT * np.linalg.norm(gains))

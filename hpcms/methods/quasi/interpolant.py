@@ -93,10 +93,13 @@ class QuasiInterpolant:
         """Append a level from the output of `stored_level`. Collective."""
         manifold, is_direct = self.manifold, header["is_direct"]
         width = len(self.start) * (1 if is_direct else manifold._POINTS_IN_RESIDUAL)
-        centres, residuals = sites.terms(arrays, "residuals", width)
+        has_factors = header.get("has_factors", False)
+        centres, rows = sites.terms(arrays, "residuals", width + 2 * has_factors)
         kernel = from_description(header["kernel"])
-        terms = KernelSum.over(Halo(centres, kernel.length_scale), kernel, residuals)
-        self.levels.append(QuasiLevel(manifold, terms, Weighting(**header["weighting"]), is_direct))
+        halo, weighting = Halo(centres, kernel.length_scale), Weighting(**header["weighting"])
+        residuals, factors = map(np.ascontiguousarray, np.hsplit(rows, [width]))
+        level = QuasiLevel(manifold, KernelSum.over(halo, kernel, residuals), weighting, is_direct)
+        self.levels.append(replace(level, factors=halo.extend(factors)) if has_factors else level)
 
 
 def stored_level(
@@ -108,4 +111,7 @@ def stored_level(
         del weighting["flatness"], weighting["reach"]
     reach = level.terms.radius if is_indexed else None
     header = {"kernel": kernel, "weighting": weighting, "is_direct": level.is_direct}
-    return header, stored_terms(sites, level.terms.own_terms(), "residuals", reach)
+    centres, rows = level.terms.own_terms()
+    if level.factors is not None:
+        header["has_factors"], rows = True, np.hstack([rows, level.factors[: len(rows)]])
+    return header, stored_terms(sites, (centres, rows), "residuals", reach)

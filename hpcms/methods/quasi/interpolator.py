@@ -27,7 +27,6 @@ from ..model import Arrays, Header
 from ..observations import RawTable, checked_tables, checked_triples
 from ..records import FitReport
 from ..report import LEVEL_HEADING
-from ..samples import Samples
 from ..stored_terms import StoredSites
 from .anomalies import Anomalies, AnomalyScorer, join_groups, residuals_at
 from .fitter import QuasiFitter
@@ -158,11 +157,16 @@ class QuasiInterpolator(Estimator):
         self.verbose = verbose
 
     def fit(
-        self, points: ArrayLike, values: Any, *, checkpoint: PathLike | None = None
+        self,
+        points: ArrayLike,
+        values: Any,
+        *,
+        weights: ArrayLike | None = None,
+        checkpoint: PathLike | None = None,
     ) -> "QuasiInterpolator":
         """Fit the model to scattered data, on levels that are chosen automatically.
 
-        Repeated sites are merged by their mean. The call is collective.
+        Repeated sites are merged by their weighted mean. The call is collective.
 
         Parameters
         ----------
@@ -170,6 +174,10 @@ class QuasiInterpolator(Estimator):
             This rank's sites.
         values : array_like of shape (n, ...), or scipy.spatial.transform.Rotation
             The values at the sites, in the manifold's form. NaN or masked values are missing.
+        weights : array_like, shape (n,), optional
+            The reciprocal of each row's variance, up to a common factor. It multiplies the row's
+            kernel value in every mean. A weight of 2 is the same as the row given twice, and 0
+            drops the row.
         checkpoint : str or path-like, optional
             A folder in which finished levels are kept. A later fit with the same data and settings
             resumes from it, on any number of ranks.
@@ -183,7 +191,8 @@ class QuasiInterpolator(Estimator):
         ------
         ValueError
             If the shapes do not match, a coordinate is not finite, a value is infinite or off the
-            manifold, or the degree has more than 500 monomials in this dimension.
+            manifold, a weight is negative or not finite, or the degree has more than 500 monomials
+            in this dimension.
 
         Warns
         -----
@@ -193,7 +202,7 @@ class QuasiInterpolator(Estimator):
             If means do not converge, the values turn too fast for the sites, or the fit's own check
             finds it poor.
         """
-        return self._fit([(points, values, None)], checkpoint)
+        return self._fit([(points, values, None)], checkpoint, weights)
 
     def fit_levels(
         self, levels: Iterable[tuple[ArrayLike, Any, float]], *, checkpoint: PathLike | None = None
@@ -339,12 +348,14 @@ class QuasiInterpolator(Estimator):
         """The function of the first group, as far as it is in memory. A manifold has no other."""
         return cast(QuasiInterpolant, self._fitted.groups.at_hand[0].function)
 
-    def _fit(self, given: Sequence[RawTable], checkpoint: PathLike | None) -> "QuasiInterpolator":
+    def _fit(
+        self, given: Sequence[RawTable], checkpoint: PathLike | None, weights: Any = None
+    ) -> "QuasiInterpolator":
         phases, comm = Phases(self.comm), self.comm
         self._require_same_settings()
         curved = infer_manifold(comm, self.manifold, given[-1][1])
         arrays = [(points, as_array(curved, values), scale) for points, values, scale in given]
-        tables = checked_tables(comm, arrays, is_whole=curved is not None)
+        tables = checked_tables(comm, arrays, is_whole=curved is not None, weights=weights)
         manifold = (curved or Euclidean())._with_value_shape(tables[-1].value_shape)
         if curved:
             require_on(comm, manifold, tables[-1])
@@ -397,7 +408,7 @@ class QuasiInterpolator(Estimator):
             **recorder.summary(part.repeats, fitter.misfit()),
             **fitter.error_report(are_thinned=not part.levels),
         }
-        data = Samples(samples.sites, manifold._decode(samples.values))
+        data = samples.with_values(manifold._decode(samples.values))
         return Group(part.columns, data, fitter.function, report)
 
     def _checked_values(self, values: Any, count: int) -> Floats:

@@ -16,7 +16,7 @@ from ..._native import averages
 from ...arrays import Floats, Indices
 from ...geometry import BoxTree
 from ...linalg import KernelSum
-from ...manifolds.base import Averaging, Manifold
+from ...manifolds.base import TINY, Averaging, Manifold, norms
 from ...manifolds.euclidean import Euclidean
 from ...manifolds.stencils import Stencils
 
@@ -65,6 +65,9 @@ class QuasiLevel:
         Whether the level holds values instead of residuals, and so replaces the approximation.
     leaves_one_out : bool
         Whether a centre has no weight at its own location, for cross-validation.
+    factors : (len(terms.centres), 2) array or None
+        The factors of each centre's kernel values. The first, its row's weight, applies in the
+        means. The second applies in the sum that fades the level out. None stands for ones.
     """
 
     manifold: Manifold
@@ -72,6 +75,7 @@ class QuasiLevel:
     weighting: Weighting
     is_direct: bool = False
     leaves_one_out: bool = False
+    factors: Floats | None = None
 
     def with_weighting(self, **changes: Any) -> "QuasiLevel":
         """Return this level with some attributes of its weighting changed."""
@@ -111,7 +115,7 @@ class QuasiLevel:
         is set.
         """
         centres, kernel, radius = self.terms.centres, self.terms.kernel, self.terms.radius
-        profile, weighting = kernel._profile(targets.dim), self.weighting
+        profile = kernel._profile(targets.dim)
         chunks = 1 + targets.estimate_pairs(centres, radius) // PAIRS_PER_CHUNK
         for rows in np.array_split(np.arange(len(targets)), chunks):
             chunk = targets.subset(rows)
@@ -127,24 +131,59 @@ class QuasiLevel:
                 weights[weights == profile(np.zeros(1))[0]] = 0
             starts = pairs.starts
             stencils = Stencils(starts[covered], starts[covered + 1], pairs.columns, weights)
-            fades, gradients, lowered = averages.weigh(
-                stencils, chunk.points[covered], centres.points, weighting.degree,
-                weighting.growth, weighting.full_weight, weighting.flatness, weighting.reach,
-                radius, slopes,
-            )  # fmt: skip
+            weigh = self._weigh if self.factors is None else self._weigh_with_factors
+            fades, gradients, lowered = weigh(stencils, chunk.points[covered], slopes)
             averaging.lowered += lowered
             yield rows[covered], stencils, fades, gradients
 
+    def _weigh(
+        self, stencils: Stencils, targets: Floats, slopes: Floats
+    ) -> tuple[Floats, Floats, int]:
+        """Turn the stencils' kernel values into MLS weights, as `averages.weigh` does."""
+        weighting = self.weighting
+        return averages.weigh(
+            stencils, targets, self.terms.centres.points, weighting.degree, weighting.growth,
+            weighting.full_weight, weighting.flatness, weighting.reach, self.terms.radius, slopes,
+        )  # fmt: skip
+
+    def _weigh_with_factors(
+        self, stencils: Stencils, targets: Floats, slopes: Floats
+    ) -> tuple[Floats, Floats, int]:
+        """Do as `_weigh`, with one factor in the means and the other in the fade."""
+        assert self.factors is not None
+        in_mean, in_fade = self.factors.T.take(stencils.columns, axis=1)
+        full, weights, lengths = self.weighting.full_weight, stencils.weights, stencils.lengths
+        totals = np.add.reduceat(weights * in_fade, stencils.begins)
+        weights *= in_mean
+        unfaded = self.with_weighting(full_weight=0.0)
+        has_weight, gradients, lowered = unfaded._weigh(
+            stencils, targets, slopes * in_mean if len(slopes) else slopes
+        )
+        if not full:
+            return has_weight, gradients, lowered
+        deficits = np.maximum(1 - totals / full, 0)
+        fades = has_weight * (1 - deficits**2)
+        if len(slopes):  # the product rule
+            offsets = targets.repeat(lengths, axis=0) - self.terms.centres.points[stencils.columns]
+            directions = offsets.T / np.maximum(norms(offsets), TINY)
+            of_totals = np.add.reduceat(directions * (slopes * in_fade), stencils.begins, axis=1)
+            of_fades = 2 * has_weight * deficits * of_totals / full
+            gradients = gradients * fades.repeat(lengths) + of_fades.repeat(lengths, 1) * weights
+        return fades, gradients, lowered
+
     def _add_shepard(self, targets: BoxTree, out: Floats) -> None:
         """Add Shepard's mean as a quotient of two kernel sums, which needs no stored weights."""
-        sums = np.zeros((len(targets), out.shape[1] + 1))
-        self._with_ones.add_values(targets, sums)
+        sums = np.zeros((len(targets), self._shepard_terms.coefficients.shape[1]))
+        self._shepard_terms.add_values(targets, sums)
+        if self.factors is not None:  # the same quotients, over the sum that fades the level
+            sums = sums[:, :-1] / np.maximum(sums[:, -2:-1], TINY) * sums[:, -1:]
         averages.add_shepard_quotients(sums, self.weighting.full_weight, out)
 
     @cached_property
-    def _with_ones(self) -> KernelSum:
-        ones = np.ones((len(self.terms.coefficients), 1))
-        return replace(self.terms, coefficients=np.hstack([self.terms.coefficients, ones]))
+    def _shepard_terms(self) -> KernelSum:
+        residuals = self.terms.coefficients
+        factors = np.ones((len(residuals), 1)) if self.factors is None else self.factors
+        return replace(self.terms, coefficients=np.hstack([residuals * factors[:, :1], factors]))
 
     @cached_property
     def _prepared_residuals(self) -> Any:

@@ -92,13 +92,15 @@ def distinct_on(
 
 
 def _means_on(
-    manifold: Manifold, points: Floats, firsts: Indices, counts: Indices
+    manifold: Manifold, points: Floats, firsts: Indices, counts: Indices, weights: Floats | None
 ) -> tuple[Floats, Floats]:
     """Return the Karcher mean of each run of points, and a bound on the run's diameter."""
-    means, spreads = plain_means(points, firsts, counts)
+    means, spreads = plain_means(points, firsts, counts, weights)
     if len(runs := np.flatnonzero(spreads)):
-        stencils = Stencils.of_runs(counts[runs])
-        differing = points[ranges(firsts[runs], counts[runs])]
+        rows = ranges(firsts[runs], counts[runs])
+        if weights is not None:
+            weights = (weights / np.add.reduceat(weights, firsts).repeat(counts))[rows]
+        stencils, differing = Stencils.of_runs(counts[runs], weights), points[rows]
         means[runs] = manifold._means(stencils, differing, Averaging())
         distances = manifold.distance(means[runs].repeat(counts[runs], axis=0), differing)
         spreads[runs] = 2 * np.maximum.reduceat(distances, stencils.begins)

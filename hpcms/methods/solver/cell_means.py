@@ -53,6 +53,11 @@ def local_shares(sites: ClusterTree, nesting: Nesting, weights: Floats) -> Float
     With these, an error is judged by the precise sites where there are any. Yet each region counts
     by its number of sites, so that a cluster of precise ones does not speak for all.
     """
+    return weights / means_around(sites, nesting, weights)
+
+
+def means_around(sites: ClusterTree, nesting: Nesting, numbers: Floats) -> Floats:
+    """Return for each site the mean of the numbers at some tens of sites near it. Collective."""
     level = max(0, int(np.searchsorted(nesting.sizes, sites.size / _COMPARED_SITES, "right")) - 1)
     means = CellMeans(sites.subset(nesting.members(level)), nesting.spacings[level], sites)
-    return weights / means.at_sites(means(weights[:, None])[:, 0])
+    return means.at_sites(means(numbers[:, None])[:, 0])
