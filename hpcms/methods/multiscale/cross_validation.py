@@ -1,6 +1,6 @@
 """Cross-validation of multiscale fits, with the same outcome on any number of ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -11,6 +11,7 @@ from ...geometry import Nesting, nest
 from ...parallel import bounds_of, collectively, reduce_sum
 from ..samples import Samples
 from ..solver.length_scales import LengthScales
+from ..solver.level_systems import LevelSystem, SystemBuilder, Unresolved
 from ..solver.residual_correction import FitSettings, ResidualCorrection
 
 FOLDS = 8  # holding out an eighth leaves the sites' spacing nearly as it is
@@ -20,6 +21,11 @@ _ENOUGH_HELD_OUT = 400  # their RMS error is good to about 1 / √800, or 4 %
 # Ranks that shared a fit this small would mostly wait for messages, so each takes whole fits.
 _FEW_SITES = 16_000
 _CROSSOVERS = 24  # they are a factor of two apart if the weights span five powers of ten
+
+# A way to make a fit's levels, as `SystemBuilder.nested` is.
+Systems = Callable[
+    [SystemBuilder, Samples, Nesting, LengthScales, Unresolved | None], Iterator[LevelSystem]
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +46,14 @@ class Fold:
 class CrossValidation:
     """The folds of some samples, which are made as they are needed. All calls are collective."""
 
-    def __init__(self, samples: Samples, settings: FitSettings, most_folds: int) -> None:
-        self._comm = samples.comm
+    def __init__(
+        self,
+        samples: Samples,
+        settings: FitSettings,
+        most_folds: int,
+        systems: Systems = SystemBuilder.nested,
+    ) -> None:
+        self._comm, self._systems = samples.comm, systems
         self._settings = replace(
             settings, tolerance=TOLERANCE, solver=settings.solver.with_defaults()
         )
@@ -87,7 +99,7 @@ class CrossValidation:
             self._folds[index] = Fold.without(index, self._samples)
         fold, settings = self._folds[index], replace(self._settings, smoothing=smoothing)
         fit = ResidualCorrection(fold.seen, settings)
-        fit.solve(fit.remaining.nested(fold.seen, fold.nesting, scales, fit.unresolved))
+        fit.solve(self._systems(fit.remaining, fold.seen, fold.nesting, scales, fit.unresolved))
         errors = (fit.expansion.values(fold.unseen.sites.local) - fold.unseen.values) / self._spread
         weights = np.ones(len(errors)) if fold.unseen.weights is None else fold.unseen.weights
         variances = 1 + self._crossovers[:, None] / weights

@@ -35,11 +35,13 @@ from ..solver.level_solver import Preconditioner
 from ..solver.level_systems import LevelSystem, SystemBuilder
 from ..solver.residual_correction import FitSettings, ResidualCorrection
 from ..weights import warn_of_idle_weights
+from .cross_validation import Systems
 from .level_plan import LevelPlan, half_level
 from .monolithic import solve_by_sweeps, solve_thresholded
 from .openings import Openings
 from .roughness import MOST_AXES, plans_for
-from .tuning import FEWEST_SITES, SMOOTH, choose_settings
+from .smoothed_levels import SmoothedLevels
+from .tuning import FEWEST_SITES, SMOOTH, choose_settings, refined_smoothing
 
 SOLVERS = ("sequential", "monolithic")
 
@@ -281,7 +283,10 @@ class MultiscaleInterpolator(SolvingEstimator):
             recorder.shares = local_shares(samples.sites, nesting, samples.weights)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
         unresolved = fit.unresolved if self.solver == "sequential" else None
-        systems = LevelPlan(**chosen["plan"]).systems if "plan" in chosen else SystemBuilder.nested
+        systems: Systems = SystemBuilder.nested
+        if "plan" in chosen:
+            plan = LevelPlan(**chosen["plan"])
+            systems = SmoothedLevels(plan, nesting.spacings).systems if smoothing else plan.systems
         with fit.keeping_to(self._bytes_per_site(part.layout.dim, len(part.columns))):
             more = self._solve(
                 fit, recorder, lambda b: systems(b, samples, nesting, scales, unresolved)
@@ -362,7 +367,8 @@ class MultiscaleInterpolator(SolvingEstimator):
     def _bytes_per_site(self, dim: int, columns: int) -> float:
         """Return the memory budget: that of a default fit, or of one that is to store no matrix."""
         stores_none = bool(self._operator and not self._operator.has_entries)
-        is_lean = self._is_method_open or (stores_none and self.solver == "sequential")
+        is_default = self._is_method_open and not self.smoothing
+        is_lean = is_default or (stores_none and self.solver == "sequential")
         # With more columns or axes, a matrix serves too many products to be computed anew.
         return _BYTES_PER_SITE if is_lean and dim <= 2 and columns == 1 else inf
 
@@ -374,42 +380,68 @@ class MultiscaleInterpolator(SolvingEstimator):
 
     @property
     def _is_method_open(self) -> bool:
-        """Whether the user has asked for nothing that only levels of RBFs can give."""
-        is_set = self.kernel or self._operator or self.overlap or self.smoothing
-        return not is_set and self.solver == "sequential"
+        """Whether the user has asked for no kernel, matrix or solver that rules out an opening."""
+        return not (self.kernel or self._operator or self.overlap) and self.solver == "sequential"
 
     def _choose(self, openings: Openings, columns: Indices) -> list[Header]:
         whole, choices = openings.whole, {}
-        if self._is_method_open:
-            choices = openings.choose(columns, self._fit_settings(whole, 0.0))
-        if others := [column for column in columns.tolist() if column not in choices]:
-            found = self._choose_kernels(whole, openings.nesting, np.array(others))
-            choices |= zip(others, found, strict=True)
+
+        def undecided() -> Indices:
+            return columns[[column not in choices for column in columns.tolist()]]
+
+        if self.smoothing:  # a column in which "auto" finds no noise gets the default fit
+            found = self._choose_kernels(whole, openings.nesting, columns, self.smoothing)
+            choices = {n: c for n, c in zip(columns.tolist(), found, strict=True) if c["smoothing"]}
+        if self._is_method_open and len(others := undecided()):
+            choices |= openings.choose(others, self._fit_settings(whole, 0.0))
+        if len(others := undecided()):
+            found = self._choose_kernels(whole, openings.nesting, others, 0.0)
+            choices |= zip(others.tolist(), found, strict=True)
         return [choices[column] for column in columns.tolist()]
 
     def _suits_plan(self, sites: ClusterTree) -> bool:
-        """Tell whether each level may choose its kernel and support, if the user has named none."""
-        is_set = self.overlap or self.smoothing or self.threshold
+        """Tell whether each level may choose its kernel and support."""
+        is_set = self._fixed_kernel() or self.overlap or self.threshold
         return not is_set and sites.local.dim <= MOST_AXES and sites.size >= FEWEST_SITES
 
-    def _choose_kernels(self, part: ColumnSet, nesting: Nesting, columns: Indices) -> list[Header]:
+    def _choose_kernels(
+        self,
+        part: ColumnSet,
+        nesting: Nesting,
+        columns: Indices,
+        smoothing: float | Literal["auto"],
+    ) -> list[Header]:
         samples, settings = part.samples.only(columns), self._fit_settings(part, 0.0)
         scales = self._scales(samples, nesting, self._first_kernel())
-        is_open = self._fixed_kernel() is None
+        is_open, has_plan = self._fixed_kernel() is None, self._suits_plan(samples.sites)
+
+        def spaced(some: Indices) -> Samples:
+            # A site that is left out must not be predicted by its twin.
+            return samples.only(some).subset(nesting.members(nesting.last_without_twins()))
 
         def validated(some: Indices) -> list[tuple[Kernel, float]]:
-            # A site that is left out must not be predicted by its twin.
-            spaced = samples.only(some).subset(nesting.members(nesting.last_without_twins()))
-            return choose_settings(spaced, settings, scales, self.smoothing, is_open)
+            return choose_settings(spaced(some), settings, scales, smoothing, is_open)
 
-        if is_open and self._suits_plan(samples.sites):
-            start = samples.with_values(ResidualCorrection(samples, settings).residual)
-            plans = plans_for(start, nesting, lambda some: [k for k, _ in validated(some)])
+        def planned(some: Indices, kernels: Callable[[Indices], list[Kernel]]) -> list[LevelPlan]:
+            residual = ResidualCorrection(samples.only(some), settings).residual
+            return plans_for(samples.with_values(residual), nesting, kernels)
+
+        def chosen(column: Indices, kernel: Kernel, found: float) -> Header:
+            if not (has_plan and found and smoothing == "auto"):
+                return {"kernel": describe(kernel), "smoothing": found}
+            (plan,) = planned(column, lambda _: [kernel])
+            systems = SmoothedLevels(plan, nesting.spacings).systems
+            own = replace(scales, kernel=kernel)
+            found = refined_smoothing(spaced(column), settings, own, found, systems)
+            return {"kernel": describe(kernel), "smoothing": found, "plan": asdict(plan)}
+
+        every = np.arange(len(columns))
+        if has_plan and not smoothing:
             return [
                 {"kernel": describe(p.main_kernel(nesting)), "smoothing": 0.0, "plan": asdict(p)}
-                for p in plans
+                for p in planned(every, lambda some: [k for k, _ in validated(some)])
             ]
-        choices: list[Any] = [(scales.kernel, self.smoothing)] * len(columns)
-        if is_open or self.smoothing == "auto":
-            choices = validated(np.arange(len(columns)))
-        return [{"kernel": describe(kernel), "smoothing": s} for kernel, s in choices]
+        choices: list[Any] = [(scales.kernel, smoothing)] * len(columns)
+        if is_open or smoothing == "auto":
+            choices = validated(every)
+        return [chosen(n, *choice) for n, choice in zip(every[:, None], choices, strict=True)]

@@ -66,6 +66,15 @@ class LevelPlan:
         """Return the kernel at the sites' own spacing."""
         return KERNELS[self.kernels[half_level(nesting)]]
 
+    def finest_widened(self, nesting: Nesting) -> float:
+        """Return `PlannedScales.finest_widened`."""
+        # Without noise, near duplicates have too little left to fit to be worth a wider support.
+        return 0.0 if self.noise else nesting.spacings[nesting.last_without_twins()]
+
+    def nugget(self, scales: LengthScales, spacing: float) -> float:
+        """Return the nugget of a level before the half level."""
+        return _NOISY_NUGGET * self.noise * scales.spacing / spacing
+
     def systems(
         self,
         builder: SystemBuilder,
@@ -81,13 +90,11 @@ class LevelPlan:
         half level fit local means, with a nugget.
         """
         kernels = {h: KERNELS[k] for h, k in zip(nesting.spacings, self.kernels, strict=True)}
-        # Without noise, near duplicates have too little left to fit to be worth a wider support.
-        finest = 0.0 if self.noise else nesting.spacings[nesting.last_without_twins()]
+        finest = self.finest_widened(nesting)
         scales = PlannedScales(**vars(scales), kernels=kernels, finest_widened=finest)
 
-        def on_all_members(step: int) -> LevelSystem:
-            later = replace(builder, first=step)
-            system = next(later.nested(samples, nesting, scales, lambda _, new: np.ones_like(new)))
+        def whole(step: int) -> LevelSystem:
+            system = on_all_members(builder, step, samples, nesting, scales)
             return system if unresolved else replace(system, is_provisional=False)
 
         if self.noise and builder.first <= (half := half_level(nesting)):
@@ -97,15 +104,23 @@ class LevelPlan:
                     level = max(step, half - _MEAN_OCTAVES)
                     means = LocalMeans(samples.sites, nesting, level, self.noise)
                 yield replace(
-                    on_all_members(step),
+                    whole(step),
                     restrict=partial(means.at, nesting.members(step)),
-                    ridge=_NOISY_NUGGET * self.noise * scales.spacing / nesting.spacings[step],
+                    ridge=self.nugget(scales, nesting.spacings[step]),
                     is_averaging=True,
                 )
             del means
-            yield on_all_members(half)  # no level has interpolated its old members yet
+            yield whole(half)  # no level has interpolated its old members yet
             builder = replace(builder, first=half + 1)
         yield from builder.nested(samples, nesting, scales, unresolved)
+
+
+def on_all_members(
+    builder: SystemBuilder, step: int, samples: Samples, nesting: Nesting, scales: LengthScales
+) -> LevelSystem:
+    """Return the system that interpolates at all members of a nested set. Collective."""
+    later = replace(builder, smoothing=0.0, first=step)
+    return next(later.nested(samples, nesting, scales, lambda _, new: np.ones_like(new)))
 
 
 @dataclass(frozen=True)
@@ -134,17 +149,30 @@ class PlannedScales(LengthScales):
 
 
 class LocalMeans:
-    """The values at a level's members, drawn by `weight` to their cells' means. Collective.
+    """The values at a level's members, drawn by `pull` to their cells' means. Collective.
 
     Coarser levels use these small cells too. The mean of a large cell at the edge of a gap would
     tell of the sites far from it.
     """
 
-    def __init__(self, sites: ClusterTree, nesting: Nesting, level: int, weight: float) -> None:
-        self.level, self._members, self._weight = level, nesting.members(level), weight
-        self._means = CellMeans(sites.subset(self._members), nesting.spacings[level], sites)
+    def __init__(
+        self,
+        sites: ClusterTree,
+        nesting: Nesting,
+        level: int,
+        pull: float,
+        weights: Floats | None = None,
+    ) -> None:
+        self.level, self._members, self._pull = level, nesting.members(level), pull
+        self._means = CellMeans(
+            sites.subset(self._members), nesting.spacings[level], sites, weights
+        )
+
+    def counts_at(self, rows: Indices) -> Floats:
+        """Return the summed weight in the cells of these rows, which must be members."""
+        return self._means.counts[np.searchsorted(self._members, rows)]
 
     def at(self, rows: Indices, at_sites: Floats) -> Floats:
         """Return them at these rows of the sites, which must be members."""
         means = self._means(at_sites).take(np.searchsorted(self._members, rows), axis=0)
-        return means + (1 - self._weight) * (at_sites[rows] - means)
+        return means + (1 - self._pull) * (at_sites[rows] - means)

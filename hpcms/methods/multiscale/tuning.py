@@ -1,5 +1,6 @@
 """Choosing the kernel and the smoothing of a multiscale fit by cross-validation."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
 from typing import Literal
@@ -13,7 +14,7 @@ from ..samples import Samples
 from ..solver.length_scales import LengthScales
 from ..solver.residual_correction import FitSettings
 from ..weights import mean_weight
-from .cross_validation import FOLDS, TOLERANCE, CrossValidation
+from .cross_validation import FOLDS, TOLERANCE, CrossValidation, Systems
 
 ROUGH, SMOOTH = Wendland(0), Wendland(1)  # smoother ones need far more steps of CG
 
@@ -25,6 +26,7 @@ _WINDOW_FOLDS = 3  # of a small cloud; the two kernels differ by more than furth
 _CLEAR_WIN, _NEAR_TIE = 0.95, 1.01
 # Powers of √10: the smoothing of an interpolant, the first one tried, and that of a mere trend.
 _LEAST_EXPONENT, _FIRST_EXPONENT, _MOST_EXPONENT = -16, -2, 12
+_REFINEMENTS = range(-3, 4)  # of √10; a kernel twice as wide changes the best smoothing less
 
 
 def choose_settings(
@@ -50,6 +52,31 @@ def choose_settings(
         smoothings[is_rough] = smoothings_for(np.flatnonzero(is_rough), ROUGH)
     kernels = [ROUGH if rough else scales.kernel for rough in is_rough]
     return list(zip(kernels, smoothings.tolist(), strict=True))
+
+
+def refined_smoothing(
+    samples: Samples, settings: FitSettings, scales: LengthScales, start: float, systems: Systems
+) -> float:
+    """Return the best smoothing near `start` for one column, on other levels. Collective."""
+    every = samples.rebalanced(np.arange(len(samples.values)))
+    validation = CrossValidation(every, settings, FOLDS, systems)
+
+    @cache
+    def error(exponent: int) -> float:
+        return float(validation.errors([scales], start * 10 ** (exponent / 2)).prod())
+
+    return start * 10 ** (_descend(error, 0, (1,), _REFINEMENTS) / 2)
+
+
+def _descend(error: Callable[[int], float], best: int, steps: Iterable[int], allowed: range) -> int:
+    """Return a local minimum of the error, by steps of each size in turn."""
+    for step in steps:
+        for direction in (step, -step):
+            while best + direction in allowed and error(best + direction) < error(best) * (
+                1 - 1e-6
+            ):
+                best += direction
+    return best
 
 
 def _are_rough(
@@ -89,16 +116,13 @@ def _best_smoothings(samples: Samples, settings: FitSettings, scales: LengthScal
         return validation.errors([scales], unit * 10 ** (exponent / 2))[0].prod(axis=0)
 
     def best_for(column: int) -> float:
+        def error(exponent: int) -> float:
+            return float(errors(exponent)[column])
+
         # Between two kinds of sites with far different weights, the error has a plateau.
         starts = range(_FIRST_EXPONENT + least, _FIRST_EXPONENT + most + 1, 4)
-        best = min(starts, key=lambda exponent: errors(exponent)[column])
-        for step in (4, 2, 1):
-            for direction in (step, -step):
-                while best + direction in exponents and (
-                    errors(best + direction)[column] < errors(best)[column] * (1 - 1e-6)
-                ):
-                    best += direction
-        return unit * 10 ** (best / 2) if errors(best)[column] < interpolating[column] else 0.0
+        best = _descend(error, min(starts, key=error), (4, 2, 1), exponents)
+        return unit * 10 ** (best / 2) if error(best) < interpolating[column] else 0.0
 
     return np.array([best_for(column) for column in range(len(interpolating))])
 
