@@ -6,10 +6,11 @@ from itertools import product
 
 import numpy as np
 
-from ...arrays import Floats, scramble
+from ...arrays import Floats, Indices, scramble
 from ...geometry import Nesting, nest
 from ...parallel import bounds_of, collectively, reduce_sum
 from ..samples import Samples
+from ..solver.cell_means import local_shares
 from ..solver.length_scales import LengthScales
 from ..solver.level_systems import LevelSystem, SystemBuilder, Unresolved
 from ..solver.residual_correction import FitSettings, ResidualCorrection
@@ -20,7 +21,6 @@ TOLERANCE = 1e-5  # of the trial fits: three digits fewer than the default save 
 _ENOUGH_HELD_OUT = 400  # their RMS error is good to about 1 / √800, or 4 %
 # Ranks that shared a fit this small would mostly wait for messages, so each takes whole fits.
 _FEW_SITES = 16_000
-_CROSSOVERS = 24  # they are a factor of two apart if the weights span five powers of ten
 
 # A way to make a fit's levels, as `SystemBuilder.nested` is.
 Systems = Callable[
@@ -33,6 +33,7 @@ class Fold:
     seen: Samples
     nesting: Nesting
     unseen: Samples
+    unseen_rows: Indices
 
     @classmethod
     def without(cls, index: int, samples: Samples) -> "Fold":
@@ -40,11 +41,15 @@ class Fold:
         runs, places = np.divmod(samples.sites.numbers, FOLDS)
         is_unseen = (places + (scramble(runs) % np.uint64(FOLDS)).astype(np.intp)) % FOLDS == index
         seen = samples.subset(np.flatnonzero(~is_unseen))
-        return cls(seen, nest(seen.sites), samples.subset(np.flatnonzero(is_unseen)))
+        rows = np.flatnonzero(is_unseen)
+        return cls(seen, nest(seen.sites), samples.subset(rows), rows)
 
 
 class CrossValidation:
-    """The folds of some samples, which are made as they are needed. All calls are collective."""
+    """The folds of some samples, which are made as they are needed. All calls are collective.
+
+    With weights, a held-out site's error counts by its `local_shares`.
+    """
 
     def __init__(
         self,
@@ -63,15 +68,21 @@ class CrossValidation:
         self._samples = samples.copied() if self._is_copied else samples
         self._indices = range(min(most_folds, -(-_ENOUGH_HELD_OUT * FOLDS // samples.sites.size)))
         self._folds: dict[int, Fold] = {}
-        self._crossovers = _crossovers(samples)
+        self._shares = np.ones(len(self._samples.values))
+        if (weights := self._samples.weights) is not None:
+            self._shares = local_shares(self._samples.sites, nest(self._samples.sites), weights)
 
     def errors(self, candidates: Sequence[LengthScales], smoothing: float) -> Floats:
-        """Return the RMS and mean absolute errors up to a factor, in shape (candidates, 2, m).
+        """Return the RMS and mean absolute errors up to a factor, in shape (candidates, 2, m)."""
+        return self._sums(candidates, smoothing)[:, :2] ** [[0.5], [1]]
 
-        A held-out site errs by the fit's error and by its own noise, so its variance is in
-        proportion to 1 + c / weight. The errors are standardized with the likeliest c.
-        """
-        sums = np.zeros((len(candidates), len(self._crossovers), 4, len(self._spread)))
+    def rms_errors(self, scales: LengthScales, smoothing: float) -> Floats:
+        """Return each column's RMS error in its own unit."""
+        squares, _, count = self._sums([scales], smoothing)[0]
+        return self._spread * np.sqrt(squares / count)
+
+    def _sums(self, candidates: Sequence[LengthScales], smoothing: float) -> Floats:
+        sums = np.zeros((len(candidates), 3, len(self._spread)))
         fits = list(product(range(len(candidates)), self._indices))
 
         def allreduce_in_place(fits: Sequence[tuple[int, int]]) -> None:
@@ -83,34 +94,15 @@ class CrossValidation:
                 allreduce_in_place(fits[self._comm.rank :: self._comm.size])
         else:
             allreduce_in_place(fits)
-        squares, sizes, logarithms, count = np.moveaxis(reduce_sum(self._comm, sums), 2, 0)
-        errors = np.stack([np.sqrt(squares), sizes], axis=2)
-        errors *= np.exp(logarithms / np.maximum(count, 1))[:, :, None]
-        likeliest = errors.prod(axis=2, keepdims=True).argmin(axis=1, keepdims=True)
-        return np.take_along_axis(errors, likeliest, axis=1)[:, 0]
+        return reduce_sum(self._comm, sums)
 
-    def _error_sums(self, index: int, scales: LengthScales, smoothing: float) -> Floats:
-        """Return sums over this rank's held-out sites, in shape (crossovers, 4, m).
-
-        They are of the squared and the absolute standardized errors, of the logarithms of the
-        standard deviations, and of ones.
-        """
+    def _error_sums(self, index: int, scales: LengthScales, smoothing: float) -> list[Floats]:
+        """Sum the squared errors, the absolute errors and ones over this rank's held-out sites."""
         if index not in self._folds:
             self._folds[index] = Fold.without(index, self._samples)
         fold, settings = self._folds[index], replace(self._settings, smoothing=smoothing)
         fit = ResidualCorrection(fold.seen, settings)
         fit.solve(self._systems(fit.remaining, fold.seen, fold.nesting, scales, fit.unresolved))
         errors = (fit.expansion.values(fold.unseen.sites.local) - fold.unseen.values) / self._spread
-        weights = np.ones(len(errors)) if fold.unseen.weights is None else fold.unseen.weights
-        variances = 1 + self._crossovers[:, None] / weights
-        sums = variances**-1 @ np.square(errors), variances**-0.5 @ np.abs(errors)
-        logarithms = np.log(variances).sum(axis=1, keepdims=True) / 2
-        return np.stack(np.broadcast_arrays(*sums, logarithms, len(errors)), axis=1)
-
-
-def _crossovers(samples: Samples) -> Floats:
-    """Return the weights to try as the one whose noise equals a fit's error. Collective."""
-    if samples.weights is None:
-        return np.zeros(1)
-    least, most = bounds_of(samples.comm, samples.weights[:, None])[:, 0]
-    return np.geomspace(least / 10, 10 * most, _CROSSOVERS)
+        terms = np.square(errors), np.abs(errors), np.ones_like(errors)
+        return [self._shares[fold.unseen_rows] @ term for term in terms]

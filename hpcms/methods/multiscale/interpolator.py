@@ -41,7 +41,7 @@ from .monolithic import solve_by_sweeps, solve_thresholded
 from .openings import Openings
 from .roughness import MOST_AXES, plans_for
 from .smoothed_levels import SmoothedLevels
-from .tuning import FEWEST_SITES, SMOOTH, choose_settings, refined_smoothing
+from .tuning import FEWEST_SITES, SMOOTH, choose_settings, held_out_error, refined_smoothing
 
 SOLVERS = ("sequential", "monolithic")
 
@@ -50,6 +50,8 @@ SOLVERS = ("sequential", "monolithic")
 _REACH = 1.2
 # The budget of a default fit in the plane. With what the budget does not count, it peaks under 200.
 _BYTES_PER_SITE = 172
+# The levels after an opening interpolate the noise, which can raise its error by a factor of √2.
+_CLEAR_LOSS = 1.5
 
 
 class MultiscaleInterpolator(SolvingEstimator):
@@ -62,7 +64,7 @@ class MultiscaleInterpolator(SolvingEstimator):
 
     By default a level of high order goes first where it helps: local polynomials on smooth data,
     or one wide kernel with a dense solve above three dimensions. A `kernel`, `operator`, `overlap`
-    or `smoothing`, or the monolithic solver, turns that off.
+    or numeric `smoothing`, or the monolithic solver, turns that off.
 
     Parameters
     ----------
@@ -72,7 +74,8 @@ class MultiscaleInterpolator(SolvingEstimator):
         `fit_levels` takes `Wendland(1)`. With `operator="samplet"` the default is `Matern(1.5)`.
     smoothing : float or "auto", default 0.0
         It sets the nugget, or ridge parameter, of the levels. 0 interpolates, and larger numbers
-        trade misfit for smoothness. "auto" lets `fit` choose by cross-validation.
+        trade misfit for smoothness. "auto" lets `fit` choose by cross-validation, and gives
+        the default fit where it finds no noise.
     trend : {"linear", "constant", None}, default "linear"
         The polynomial that is fitted by least squares first, and subtracted.
     operator : {"auto", "sparse", "samplet", "fast-sum", "matrix-free"}, default "auto"
@@ -211,14 +214,16 @@ class MultiscaleInterpolator(SolvingEstimator):
         Raises
         ------
         ValueError
-            If the data are invalid or do not fit in memory, or the checkpoint is another fit's.
+            If the data or the weights are invalid, they do not fit in memory, or the checkpoint is
+            another fit's.
         ConvergenceError
             If a linear system cannot be solved.
 
         Warns
         -----
         DataWarning, FitWarning
-            If the data look suspicious, or the fit's own checks find it poor.
+            If the data look suspicious, weights come without smoothing, or the fit's own checks
+            find it poor.
         """
         phases = self._start()
         if self.threshold and self.smoothing:
@@ -385,19 +390,25 @@ class MultiscaleInterpolator(SolvingEstimator):
 
     def _choose(self, openings: Openings, columns: Indices) -> list[Header]:
         whole, choices = openings.whole, {}
-
-        def undecided() -> Indices:
-            return columns[[column not in choices for column in columns.tolist()]]
-
         if self.smoothing:  # a column in which "auto" finds no noise gets the default fit
             found = self._choose_kernels(whole, openings.nesting, columns, self.smoothing)
             choices = {n: c for n, c in zip(columns.tolist(), found, strict=True) if c["smoothing"]}
-        if self._is_method_open and len(others := undecided()):
-            choices |= openings.choose(others, self._fit_settings(whole, 0.0))
-        if len(others := undecided()):
-            found = self._choose_kernels(whole, openings.nesting, others, 0.0)
-            choices |= zip(others.tolist(), found, strict=True)
+        if self._is_method_open and self.smoothing in (0, "auto"):
+            for column, choice in openings.choose(columns, self._fit_settings(whole, 0.0)).items():
+                if column not in choices or self._is_outdone(openings, column, choices[column]):
+                    choices[column] = choice
+        if others := [column for column in columns.tolist() if column not in choices]:
+            found = self._choose_kernels(whole, openings.nesting, np.array(others), 0.0)
+            choices |= zip(others, found, strict=True)
         return [choices[column] for column in columns.tolist()]
+
+    def _is_outdone(self, openings: Openings, column: int, chosen: Header) -> bool:
+        """Tell whether a column's opening predicts clearly better than its smoothing fit."""
+        whole, nesting = openings.whole, openings.nesting
+        samples, settings = whole.samples.only(np.array([column])), self._fit_settings(whole, 0.0)
+        scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
+        error = held_out_error(_spaced(samples, nesting), settings, scales, chosen["smoothing"])
+        return bool(error > _CLEAR_LOSS * openings.errors[column])
 
     def _suits_plan(self, sites: ClusterTree) -> bool:
         """Tell whether each level may choose its kernel and support."""
@@ -412,15 +423,14 @@ class MultiscaleInterpolator(SolvingEstimator):
         smoothing: float | Literal["auto"],
     ) -> list[Header]:
         samples, settings = part.samples.only(columns), self._fit_settings(part, 0.0)
+        if not smoothing:  # an interpolant does not depend on the weights
+            samples = replace(samples, weights=None)
         scales = self._scales(samples, nesting, self._first_kernel())
         is_open, has_plan = self._fixed_kernel() is None, self._suits_plan(samples.sites)
 
-        def spaced(some: Indices) -> Samples:
-            # A site that is left out must not be predicted by its twin.
-            return samples.only(some).subset(nesting.members(nesting.last_without_twins()))
-
         def validated(some: Indices) -> list[tuple[Kernel, float]]:
-            return choose_settings(spaced(some), settings, scales, smoothing, is_open)
+            spaced = _spaced(samples.only(some), nesting)
+            return choose_settings(spaced, settings, scales, smoothing, is_open)
 
         def planned(some: Indices, kernels: Callable[[Indices], list[Kernel]]) -> list[LevelPlan]:
             residual = ResidualCorrection(samples.only(some), settings).residual
@@ -431,8 +441,8 @@ class MultiscaleInterpolator(SolvingEstimator):
                 return {"kernel": describe(kernel), "smoothing": found}
             (plan,) = planned(column, lambda _: [kernel])
             systems = SmoothedLevels(plan, nesting.spacings).systems
-            own = replace(scales, kernel=kernel)
-            found = refined_smoothing(spaced(column), settings, own, found, systems)
+            spaced, own = _spaced(samples.only(column), nesting), replace(scales, kernel=kernel)
+            found = refined_smoothing(spaced, settings, own, found, systems)
             return {"kernel": describe(kernel), "smoothing": found, "plan": asdict(plan)}
 
         every = np.arange(len(columns))
@@ -445,3 +455,8 @@ class MultiscaleInterpolator(SolvingEstimator):
         if is_open or smoothing == "auto":
             choices = validated(every)
         return [chosen(n, *choice) for n, choice in zip(every[:, None], choices, strict=True)]
+
+
+def _spaced(samples: Samples, nesting: Nesting) -> Samples:
+    """Leave out near duplicates, so that no held-out site is predicted by its twin. Collective."""
+    return samples.subset(nesting.members(nesting.last_without_twins()))

@@ -31,9 +31,13 @@ _AMPLE = 0.1  # with this RMS error over the tolerance, hardly a site is left fo
 
 @dataclass(eq=False)
 class Openings:
-    """What the groups of one set of columns share. Each part is made when it is first needed."""
+    """What the groups of one set of columns share. Each part is made when it is first needed.
+
+    `errors` has the estimated RMS error, in its own unit, of each column that `choose` has tried.
+    """
 
     whole: ColumnSet
+    errors: dict[int, float] = field(default_factory=dict)
     _wide_levels: dict[int, WideLevel] = field(default_factory=dict)
     _tried: dict[tuple[int, ...], PatchLevel] = field(default_factory=dict)
 
@@ -49,13 +53,16 @@ class Openings:
         """Return the choices of those among the given columns that gain from an opening."""
         samples, tolerance = self.whole.samples, settings.tolerance
         if suits_wide_level(samples.sites):
-            residual = ResidualCorrection(samples.only(columns), settings).residual
-            pairs = zip(columns.tolist(), self._wide_choices(residual, tolerance), strict=True)
+            fit = ResidualCorrection(samples.only(columns), settings)
+            choices, errors = self._wide_choices(fit.residual, tolerance)
+            self.errors.update(zip(columns.tolist(), errors * fit.expansion.units, strict=True))
+            pairs = zip(columns.tolist(), choices, strict=True)
             return {column: choice for column, choice in pairs if choice}
         if not len(columns := columns[are_smooth(samples.only(columns))]):
             return {}
-        start = samples.with_values(ResidualCorrection(samples.only(columns), settings).residual)
-        patches = PatchLevel.fit(start, tolerance)
+        fit = ResidualCorrection(samples.only(columns), settings)
+        patches = PatchLevel.fit(start := samples.with_values(fit.residual), tolerance)
+        self.errors.update(zip(columns.tolist(), patches.errors * fit.expansion.units, strict=True))
         is_better = agree_between_sites(start, patches, tolerance, settings.embedding.lonlat)
         if (is_better & (patches.errors > tolerance)).any():
             is_better &= patches.errors <= np.maximum(
@@ -89,10 +96,12 @@ class Openings:
         fine = nesting.no_coarser_than(sites, widest)
         fit.solve(fit.remaining.nested(fit.samples, fine, scales, fit.unresolved))
 
-    def _wide_choices(self, residual: Floats, tolerance: float) -> list[Header | None]:
-        """Return each column's choice, on as small a sample as its tolerance allows."""
+    def _wide_choices(
+        self, residual: Floats, tolerance: float
+    ) -> tuple[list[Header | None], Floats]:
+        """Return each column's choice and error, on as small a sample as its tolerance allows."""
         choices: list[Header | None] = [None] * residual.shape[1]
-        left = np.arange(len(choices))
+        left, errors = np.arange(len(choices)), np.full(len(choices), np.inf)
         *smaller, largest = sample_sizes(self.whole.samples.sites.size, tolerance)
         for size in *smaller, largest:
             winners = self._wide(size).winners(residual[:, left]) if len(left) else []
@@ -100,8 +109,9 @@ class Openings:
                 if winner and (size == largest or winner.error <= _AMPLE * tolerance):
                     more = {"nugget": winner.candidate.nugget, "sample": size}
                     choices[column] = _choice("wide", winner.candidate.kernel) | more
+                    errors[column] = winner.error
             left = left[[not choices[column] for column in left]]
-        return choices
+        return choices, errors
 
     def _wide(self, size: int) -> WideLevel:
         if size not in self._wide_levels:

@@ -12,12 +12,10 @@ from functools import partial
 import numpy as np
 
 from ...geometry import Nesting
-from ...parallel import reduce_sum
 from ..samples import Samples
-from ..solver.cell_means import means_around
 from ..solver.length_scales import LengthScales
 from ..solver.level_systems import LevelSystem, SystemBuilder, Unresolved
-from ..weights import mean_weight
+from ..weights import mean_weight, median_weight
 from .level_plan import KERNELS, LevelPlan, LocalMeans, PlannedScales, half_level, on_all_members
 
 # A level counts as damped from this nugget on. It grows 16-fold from level to level in the plane,
@@ -47,7 +45,8 @@ class SmoothedLevels:
         """
         spacings, half = nesting.spacings, half_level(nesting)
         nuggets = builder.smoothing * np.array([scales.nugget_per_smoothing(h) for h in spacings])
-        typical = nuggets * nesting.sizes / _total_weight(samples, nesting)
+        weight = median_weight(samples.comm, samples.weights)
+        typical = nuggets * nesting.sizes / (weight * samples.sites.size)
         damped = min(int(np.searchsorted(typical, _DAMPING_NUGGET)), half)
         nearest = np.abs(np.log(np.divide.outer(spacings[:damped], self.spacings))).argmin(axis=1)
         kernels = dict.fromkeys(spacings, scales.kernel)
@@ -72,12 +71,3 @@ class SmoothedLevels:
             del means
             builder = replace(builder, first=damped)
         yield from builder.nested(samples, nesting, scales, unresolved)
-
-
-def _total_weight(samples: Samples, nesting: Nesting) -> float:
-    """Return the sum of the weights, were they all as in the noisier regions. Collective."""
-    sites = samples.sites
-    if samples.weights is None:
-        return sites.size
-    variances = 1 / means_around(sites, nesting, samples.weights)
-    return float(sites.size**2 / reduce_sum(sites.comm, variances.sum()))
