@@ -9,12 +9,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import Indices
+from ...arrays import Floats, Indices
 from ...geometry import ClusterTree, Nesting, nest
 from ...inputs import checked_kernel, require_between, require_choice
 from ...io.atomic import PathLike
 from ...kernels import Kernel, describe, from_description, shape_of
-from ...parallel import Comm
+from ...parallel import Comm, reduce_sum
 from ...samplets.compression import Compression
 from ..bounds import Bounds
 from ..choices import split_by_choices
@@ -41,7 +41,7 @@ from .monolithic import solve_by_sweeps, solve_thresholded
 from .openings import Openings
 from .roughness import MOST_AXES, plans_for
 from .smoothed_levels import SmoothedLevels
-from .tuning import FEWEST_SITES, SMOOTH, choose_settings, held_out_error, refined_smoothing
+from .tuning import FEWEST_SITES, SMOOTH, choose_settings, held_out_errors, refined_smoothing
 
 SOLVERS = ("sequential", "monolithic")
 
@@ -288,10 +288,7 @@ class MultiscaleInterpolator(SolvingEstimator):
             recorder.shares = local_shares(samples.sites, nesting, samples.weights)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
         unresolved = fit.unresolved if self.solver == "sequential" else None
-        systems: Systems = SystemBuilder.nested
-        if "plan" in chosen:
-            plan = LevelPlan(**chosen["plan"])
-            systems = SmoothedLevels(plan, nesting.spacings).systems if smoothing else plan.systems
+        systems = _systems_of(chosen, nesting)
         with fit.keeping_to(self._bytes_per_site(part.layout.dim, len(part.columns))):
             more = self._solve(
                 fit, recorder, lambda b: systems(b, samples, nesting, scales, unresolved)
@@ -301,6 +298,10 @@ class MultiscaleInterpolator(SolvingEstimator):
                 if recorder.levels
                 else fit.rms_residuals(recorder.shares)
             )
+        if _has_dominant_sites(samples, nesting, recorder.shares):
+            # Through the cell means, every level has seen the sites by which it is judged.
+            held_out = self._held_out_errors(part, np.arange(len(part.columns)), nesting, chosen)
+            errors = np.maximum(0 if errors is None else errors, held_out / fit.expansion.units)
         if "plan" in chosen:
             for report, level in zip(recorder.levels, fit.expansion.kernel_sums, strict=True):
                 report["kernel"] = shape_of(level.kernel)
@@ -395,20 +396,23 @@ class MultiscaleInterpolator(SolvingEstimator):
             choices = {n: c for n, c in zip(columns.tolist(), found, strict=True) if c["smoothing"]}
         if self._is_method_open and self.smoothing in (0, "auto"):
             for column, choice in openings.choose(columns, self._fit_settings(whole, 0.0)).items():
-                if column not in choices or self._is_outdone(openings, column, choices[column]):
-                    choices[column] = choice
+                if rival := choices.get(column):
+                    own = self._held_out_errors(whole, np.array([column]), openings.nesting, rival)
+                    choice = choice if own[0] > _CLEAR_LOSS * openings.errors[column] else rival
+                choices[column] = choice
         if others := [column for column in columns.tolist() if column not in choices]:
             found = self._choose_kernels(whole, openings.nesting, np.array(others), 0.0)
             choices |= zip(others, found, strict=True)
         return [choices[column] for column in columns.tolist()]
 
-    def _is_outdone(self, openings: Openings, column: int, chosen: Header) -> bool:
-        """Tell whether a column's opening predicts clearly better than its smoothing fit."""
-        whole, nesting = openings.whole, openings.nesting
-        samples, settings = whole.samples.only(np.array([column])), self._fit_settings(whole, 0.0)
+    def _held_out_errors(
+        self, part: ColumnSet, columns: Indices, nesting: Nesting, chosen: Header
+    ) -> Floats:
+        """Return these columns' RMS errors in a cross-validation of the choices."""
+        samples, settings = part.samples.only(columns), self._fit_settings(part, 0.0)
         scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
-        error = held_out_error(_spaced(samples, nesting), settings, scales, chosen["smoothing"])
-        return bool(error > _CLEAR_LOSS * openings.errors[column])
+        spaced, systems = _spaced(samples, nesting), _systems_of(chosen, nesting)
+        return held_out_errors(spaced, settings, scales, chosen["smoothing"], systems)
 
     def _suits_plan(self, sites: ClusterTree) -> bool:
         """Tell whether each level may choose its kernel and support."""
@@ -460,3 +464,17 @@ class MultiscaleInterpolator(SolvingEstimator):
 def _spaced(samples: Samples, nesting: Nesting) -> Samples:
     """Leave out near duplicates, so that no held-out site is predicted by its twin. Collective."""
     return samples.subset(nesting.members(nesting.last_without_twins()))
+
+
+def _systems_of(chosen: Header, nesting: Nesting) -> Systems:
+    if "plan" not in chosen:
+        return SystemBuilder.nested
+    plan = LevelPlan(**chosen["plan"])
+    return SmoothedLevels(plan, nesting.spacings).systems if chosen["smoothing"] else plan.systems
+
+
+def _has_dominant_sites(samples: Samples, nesting: Nesting, shares: Floats | None) -> bool:
+    """Tell whether the weights at least halve the effective number of sites. Collective."""
+    if shares is None or nesting.sizes[nesting.last_without_twins()] < FEWEST_SITES:
+        return False
+    return bool(reduce_sum(samples.comm, shares @ shares) > 2 * samples.sites.size)

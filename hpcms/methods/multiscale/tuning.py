@@ -68,12 +68,16 @@ def refined_smoothing(
     return start * 10 ** (_descend(error, 0, (1,), _REFINEMENTS) / 2)
 
 
-def held_out_error(
-    samples: Samples, settings: FitSettings, scales: LengthScales, smoothing: float
-) -> float:
-    """Return one column's RMS error at held-out sites, in its own unit. Collective."""
+def held_out_errors(
+    samples: Samples,
+    settings: FitSettings,
+    scales: LengthScales,
+    smoothing: float,
+    systems: Systems,
+) -> Floats:
+    """Return each column's RMS error at held-out sites, in its own unit. Collective."""
     every = samples.rebalanced(np.arange(len(samples.values)))
-    return float(CrossValidation(every, settings, FOLDS).rms_errors(scales, smoothing)[0])
+    return CrossValidation(every, settings, FOLDS, systems).rms_errors(scales, smoothing)
 
 
 def _descend(error: Callable[[int], float], best: int, steps: Iterable[int], allowed: range) -> int:

@@ -70,7 +70,7 @@ class QuasiFitter:
         count = len(samples.values)
         self._is_inlier = ~self._spikes.is_spike if self._spikes else np.ones(count, bool)
         self._site_weights = SiteWeights.of(samples)
-        recorder.shares = self._site_weights and self._site_weights.shares
+        recorder.shares = self._site_weights.shares if self._site_weights else None
         self._accuracy = QuasiAccuracy(samples, manifold, self._is_inlier, recorder.shares)
         self._start_from(self._mean(self._is_inlier))
 
