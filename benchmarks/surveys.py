@@ -13,10 +13,10 @@ ANGLES = 0, 15, 30, 45  # degrees
 HELD_OUT = 0.1
 HEIGHTS, FURTHER_HEIGHTS = 5000, 10_000  # of the Jacksboro fault: to fit, and to judge by
 FIELD_SEED = 2027  # of draws that no test uses, and that no constant was chosen by
-OURS, SPLINE = "hpcms", "thin-plate"
-PROGRAMS = OURS, "Wendland(0)", SPLINE, "Delaunay"
+OURS, SMOOTHED, SPLINE = "hpcms", "smoothing auto", "thin-plate"
+PROGRAMS = OURS, SMOOTHED, "Wendland(0)", SPLINE, "Delaunay"
 DENSE_SPLINE, SPLINE_NEIGHBOURS = 5000, 50  # on more sites than the first, the spline is local
-NEAR_SPLINE = 1.05
+NEAR_SPLINE, NEAR_DEFAULT = 1.05, 1.03
 
 
 def held_out(units, seed):
@@ -70,12 +70,15 @@ def table_of(name):
 
 
 def predict(program, points, values, queries):
-    if program in PROGRAMS[:2]:
+    if program in PROGRAMS[:3]:
         hpcms = start_hpcms()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", hpcms.DataWarning)  # of repeated sites
-            kernel = None if program == OURS else hpcms.Wendland(0)
-            return hpcms.MultiscaleInterpolator(kernel).fit(points, values).predict(queries)
+            model = hpcms.MultiscaleInterpolator(
+                None if program in (OURS, SMOOTHED) else hpcms.Wendland(0),
+                smoothing="auto" if program == SMOOTHED else 0.0,
+            )
+            return model.fit(points, values).predict(queries)
     from scipy import interpolate
 
     centre = points.mean(axis=0)  # map coordinates would cost the peers digits
@@ -117,6 +120,11 @@ def seeds_of(bench):
     return bench.size(SEEDS, SEEDS[:1])
 
 
+def require_harmless_smoothing(bench, name, errors):
+    ratio = errors[SMOOTHED] / errors[OURS]
+    bench.target(f"smoothing auto over the default, {name}", ratio, at_most=NEAR_DEFAULT)
+
+
 def baja(bench):
     """Ship soundings off Baja California: RMSE in metres, and CPU time to fit and predict"""
     if is_absent(name := "baja-bathymetry.csv.xz"):
@@ -125,6 +133,7 @@ def baja(bench):
     for kind, used, bound in ("random", [0], 118), ("blocks", seeds, 345), ("tracks", seeds, 310):
         errors = compare(kind, [split(table, kind, seed) for seed in used])
         bench.target(f"RMSE, {kind}", errors[OURS], at_most=bound)
+        require_harmless_smoothing(bench, kind, errors)
 
 
 def modis(bench):
@@ -135,6 +144,7 @@ def modis(bench):
     for angle in bench.size(ANGLES, ANGLES[:1]):
         errors = compare(f"{angle}°", [[turned(table, angle) for table in tables]])
         bench.target(f"RMSE at {angle}°", errors[OURS], at_most=1.53)
+        require_harmless_smoothing(bench, f"{angle}°", errors)
 
 
 def beside_the_spline(bench, splits):
@@ -172,7 +182,7 @@ def fields(bench):
     from rough_fields import COVARIANCES, LAYOUTS, draw
 
     cases = [(name, 0.0) for name in COVARIANCES] + [("Matérn 0.5", 0.3), ("Matérn 1", 0.1)]
-    print(f"{'field':15}{'noise':>6}  {'sites':10}" + "".join(f"{p:>12}" for p in PROGRAMS))
+    print(f"{'field':15}{'noise':>6}  {'sites':10}" + "".join(f"{p:>16}" for p in PROGRAMS))
     table = []
     for number, (name, noise) in enumerate(cases):
         for place, layout in enumerate(LAYOUTS):
@@ -184,10 +194,10 @@ def fields(bench):
                     for p in PROGRAMS
                 ]
             )
-            cells = "".join(f"{ratio:12.3f}" for ratio in table[-1])
+            cells = "".join(f"{ratio:16.3f}" for ratio in table[-1])
             print(f"{name:15}{noise:6g}  {layout:10}{cells}", flush=True)
     means = np.exp(np.log(table).mean(axis=0))
-    print(f"{'geometric mean':33}" + "".join(f"{mean:12.3f}" for mean in means))
+    print(f"{'geometric mean':33}" + "".join(f"{mean:16.3f}" for mean in means))
 
 
 if __name__ == "__main__":
