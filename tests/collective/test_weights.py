@@ -60,7 +60,7 @@ def test_a_weight_of_zero_drops_the_row_and_a_tiny_one_nearly_does(make):
     values = VALUES + 50 * is_wild
     without = at(fit(make(), None, POINTS[~is_wild], VALUES[~is_wild]))
     assert_allclose(at(fit(make(), 1.0 - is_wild, values=values)), without, atol=1e-6)
-    found = at(fit(make(), np.where(is_wild, 1e-12, 1), values=values))
+    found = at(fit(make(), np.where(is_wild, 10.0 ** (-12 - np.arange(300) / 3), 1), values=values))
     assert rms(found - franke(QUERIES)) < 1.2 * rms(without - franke(QUERIES))
 
 

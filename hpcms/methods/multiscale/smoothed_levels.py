@@ -67,7 +67,7 @@ class SmoothedLevels:
                     ridge=nuggets[step] / means.counts_at(rows) + left * planned,
                     is_averaging=True,
                     is_provisional=False,
-                )
+                ).with_bounded_ridge()
             del means
             builder = replace(builder, first=damped)
         yield from builder.nested(samples, nesting, scales, unresolved)

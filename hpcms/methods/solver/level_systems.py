@@ -5,7 +5,7 @@ algorithm". With smoothing, it gets a nugget and fits cell means; see docs/multi
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -35,6 +35,8 @@ _SHORT_ROW = 4.5
 _REPEATS = 4
 # A level whose nugget is everywhere above this would take up a negligible part of the residual.
 _MAX_USEFUL_NUGGET = 1e3
+# From this nugget on, a row's coefficient hardly depends on the other rows.
+_DOMINANT_NUGGET = 1e6
 
 # It takes rows and a mask of those that no level has had yet, and marks the rows that need a fit.
 Unresolved = Callable[[Indices, Mask], Mask]
@@ -72,6 +74,15 @@ class LevelSystem:
     @property
     def centres(self) -> ClusterTree:
         return self.operator.sources.centres
+
+    def with_bounded_ridge(self) -> "LevelSystem":
+        """Scale down the huge nuggets of tiny weights, whose rounding errors would derail CG."""
+        excess = np.maximum(np.divide(self.ridge, _DOMINANT_NUGGET), 1)
+        return replace(
+            self,
+            ridge=self.ridge / excess,
+            restrict=lambda rows: self.restrict(rows) / np.c_[excess],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +184,8 @@ class SystemBuilder:
             return averaging * means(at_sites) + (1 - averaging) * at_sites[rows]
 
         size, halo, is_member = members.size, operator.sources.halo, nesting.first_levels <= step
-        return LevelSystem(step, operator, samples, restrict, ridge, size, halo, is_member, True)
+        system = LevelSystem(step, operator, samples, restrict, ridge, size, halo, is_member, True)
+        return system if weights is None else system.with_bounded_ridge()
 
 
 def _rows_around(
