@@ -9,12 +9,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import Indices
+from ...arrays import Floats, Indices
 from ...geometry import ClusterTree, Nesting, nest
 from ...inputs import checked_kernel, require_between, require_choice
 from ...io.atomic import PathLike
 from ...kernels import Kernel, describe, from_description, shape_of
-from ...parallel import Comm
+from ...parallel import Comm, reduce_sum
 from ...samplets.compression import Compression
 from ..bounds import Bounds
 from ..choices import split_by_choices
@@ -28,16 +28,20 @@ from ..recorder import LevelRecorder
 from ..records import FitReport
 from ..report import LEVEL_HEADING, first_lines
 from ..samples import Samples
+from ..solver.cell_means import local_shares
 from ..solver.estimator import SolvingEstimator, checked_smoothing
 from ..solver.length_scales import LengthScales
 from ..solver.level_solver import Preconditioner
 from ..solver.level_systems import LevelSystem, SystemBuilder
 from ..solver.residual_correction import FitSettings, ResidualCorrection
+from ..weights import warn_of_idle_weights
+from .cross_validation import Systems
 from .level_plan import LevelPlan, half_level
 from .monolithic import solve_by_sweeps, solve_thresholded
 from .openings import Openings
 from .roughness import MOST_AXES, plans_for
-from .tuning import FEWEST_SITES, SMOOTH, choose_settings
+from .smoothed_levels import SmoothedLevels
+from .tuning import FEWEST_SITES, SMOOTH, choose_settings, held_out_errors, refined_smoothing
 
 SOLVERS = ("sequential", "monolithic")
 
@@ -46,6 +50,8 @@ SOLVERS = ("sequential", "monolithic")
 _REACH = 1.2
 # The budget of a default fit in the plane. With what the budget does not count, it peaks under 200.
 _BYTES_PER_SITE = 172
+# The levels after an opening interpolate the noise, which can raise its error by a factor of √2.
+_CLEAR_LOSS = 1.5
 
 
 class MultiscaleInterpolator(SolvingEstimator):
@@ -58,7 +64,7 @@ class MultiscaleInterpolator(SolvingEstimator):
 
     By default a level of high order goes first where it helps: local polynomials on smooth data,
     or one wide kernel with a dense solve above three dimensions. A `kernel`, `operator`, `overlap`
-    or `smoothing`, or the monolithic solver, turns that off.
+    or numeric `smoothing`, or the monolithic solver, turns that off.
 
     Parameters
     ----------
@@ -68,7 +74,8 @@ class MultiscaleInterpolator(SolvingEstimator):
         `fit_levels` takes `Wendland(1)`. With `operator="samplet"` the default is `Matern(1.5)`.
     smoothing : float or "auto", default 0.0
         It sets the nugget, or ridge parameter, of the levels. 0 interpolates, and larger numbers
-        trade misfit for smoothness. "auto" lets `fit` choose by cross-validation.
+        trade misfit for smoothness. "auto" lets `fit` choose by cross-validation, and gives
+        the default fit where it finds no noise.
     trend : {"linear", "constant", None}, default "linear"
         The polynomial that is fitted by least squares first, and subtracted.
     operator : {"auto", "sparse", "samplet", "fast-sum", "matrix-free"}, default "auto"
@@ -174,7 +181,12 @@ class MultiscaleInterpolator(SolvingEstimator):
         self.overlap = None if overlap is None else require_between("overlap", overlap, 0, inf)
 
     def fit(
-        self, points: ArrayLike, values: ArrayLike, *, checkpoint: PathLike | None = None
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        checkpoint: PathLike | None = None,
     ) -> "MultiscaleInterpolator":
         """Fit the data on nested levels that are thinned from the sites. Collective.
 
@@ -187,6 +199,10 @@ class MultiscaleInterpolator(SolvingEstimator):
         values : (n, ...) array_like
             The values there. NaN and masked entries are missing, and each column is fitted as if it
             were alone.
+        weights : (n,) array_like, optional
+            The reciprocal of each row's variance, up to a common factor. A row's nugget is
+            `smoothing` over its weight, so a weight of 2 is the same as the row given twice, and 0
+            drops the row. Without smoothing, the weights matter only at repeated sites.
         checkpoint : str or path-like, optional
             A folder that keeps each finished level. A fit resumes from what it holds.
 
@@ -198,19 +214,23 @@ class MultiscaleInterpolator(SolvingEstimator):
         Raises
         ------
         ValueError
-            If the data are invalid or do not fit in memory, or the checkpoint is another fit's.
+            If the data or the weights are invalid, they do not fit in memory, or the checkpoint is
+            another fit's.
         ConvergenceError
             If a linear system cannot be solved.
 
         Warns
         -----
         DataWarning, FitWarning
-            If the data look suspicious, or the fit's own checks find it poor.
+            If the data look suspicious, weights come without smoothing, or the fit's own checks
+            find it poor.
         """
         phases = self._start()
         if self.threshold and self.smoothing:
             raise ValueError("a threshold goes with smoothing only in fit_levels")
-        tables = checked_tables(self.comm, [(points, values, None)])
+        tables = checked_tables(self.comm, [(points, values, None)], weights=weights)
+        if tables[0].weights is not None and not self.smoothing:
+            warn_of_idle_weights()
         self._fit_parts(tables, checkpoint, phases, self._fit_nested)
         return self
 
@@ -264,15 +284,24 @@ class MultiscaleInterpolator(SolvingEstimator):
         kernel, smoothing = shape_of(scales.kernel), chosen["smoothing"]
         part.announce(first_lines(samples.sites.size, kernel, smoothing))
         fit = ResidualCorrection(samples, self._fit_settings(part, smoothing), recorder)
+        if smoothing and samples.weights is not None:
+            recorder.shares = local_shares(samples.sites, nesting, samples.weights)
         # Only the sequential solver learns, before a level, which of its sites need no fit.
         unresolved = fit.unresolved if self.solver == "sequential" else None
-        systems = LevelPlan(**chosen["plan"]).systems if "plan" in chosen else SystemBuilder.nested
+        systems = _systems_of(chosen, nesting)
         with fit.keeping_to(self._bytes_per_site(part.layout.dim, len(part.columns))):
             more = self._solve(
                 fit, recorder, lambda b: systems(b, samples, nesting, scales, unresolved)
             )
-            has_levels = bool(recorder.levels)
-            errors = recorder.estimated_errors(True, _REACH) if has_levels else fit.rms_residuals()
+            errors = (
+                recorder.estimated_errors(True, _REACH)
+                if recorder.levels
+                else fit.rms_residuals(recorder.shares)
+            )
+        if _has_dominant_sites(samples, nesting, recorder.shares):
+            # Through the cell means, every level has seen the sites by which it is judged.
+            held_out = self._held_out_errors(part, np.arange(len(part.columns)), nesting, chosen)
+            errors = np.maximum(0 if errors is None else errors, held_out / fit.expansion.units)
         if "plan" in chosen:
             for report, level in zip(recorder.levels, fit.expansion.kernel_sums, strict=True):
                 report["kernel"] = shape_of(level.kernel)
@@ -344,7 +373,8 @@ class MultiscaleInterpolator(SolvingEstimator):
     def _bytes_per_site(self, dim: int, columns: int) -> float:
         """Return the memory budget: that of a default fit, or of one that is to store no matrix."""
         stores_none = bool(self._operator and not self._operator.has_entries)
-        is_lean = self._is_method_open or (stores_none and self.solver == "sequential")
+        is_default = self._is_method_open and not self.smoothing
+        is_lean = is_default or (stores_none and self.solver == "sequential")
         # With more columns or axes, a matrix serves too many products to be computed anew.
         return _BYTES_PER_SITE if is_lean and dim <= 2 and columns == 1 else inf
 
@@ -356,42 +386,95 @@ class MultiscaleInterpolator(SolvingEstimator):
 
     @property
     def _is_method_open(self) -> bool:
-        """Whether the user has asked for nothing that only levels of RBFs can give."""
-        is_set = self.kernel or self._operator or self.overlap or self.smoothing
-        return not is_set and self.solver == "sequential"
+        """Whether the user has asked for no kernel, matrix or solver that rules out an opening."""
+        return not (self.kernel or self._operator or self.overlap) and self.solver == "sequential"
 
     def _choose(self, openings: Openings, columns: Indices) -> list[Header]:
         whole, choices = openings.whole, {}
-        if self._is_method_open:
-            choices = openings.choose(columns, self._fit_settings(whole, 0.0))
+        if self.smoothing:  # a column in which "auto" finds no noise gets the default fit
+            found = self._choose_kernels(whole, openings.nesting, columns, self.smoothing)
+            choices = {n: c for n, c in zip(columns.tolist(), found, strict=True) if c["smoothing"]}
+        if self._is_method_open and self.smoothing in (0, "auto"):
+            for column, choice in openings.choose(columns, self._fit_settings(whole, 0.0)).items():
+                if rival := choices.get(column):
+                    own = self._held_out_errors(whole, np.array([column]), openings.nesting, rival)
+                    choice = choice if own[0] > _CLEAR_LOSS * openings.errors[column] else rival
+                choices[column] = choice
         if others := [column for column in columns.tolist() if column not in choices]:
-            found = self._choose_kernels(whole, openings.nesting, np.array(others))
+            found = self._choose_kernels(whole, openings.nesting, np.array(others), 0.0)
             choices |= zip(others, found, strict=True)
         return [choices[column] for column in columns.tolist()]
 
+    def _held_out_errors(
+        self, part: ColumnSet, columns: Indices, nesting: Nesting, chosen: Header
+    ) -> Floats:
+        """Return these columns' RMS errors in a cross-validation of the choices."""
+        samples, settings = part.samples.only(columns), self._fit_settings(part, 0.0)
+        scales = self._scales(samples, nesting, from_description(chosen["kernel"]))
+        spaced, systems = _spaced(samples, nesting), _systems_of(chosen, nesting)
+        return held_out_errors(spaced, settings, scales, chosen["smoothing"], systems)
+
     def _suits_plan(self, sites: ClusterTree) -> bool:
-        """Tell whether each level may choose its kernel and support, if the user has named none."""
-        is_set = self.overlap or self.smoothing or self.threshold
+        """Tell whether each level may choose its kernel and support."""
+        is_set = self._fixed_kernel() or self.overlap or self.threshold
         return not is_set and sites.local.dim <= MOST_AXES and sites.size >= FEWEST_SITES
 
-    def _choose_kernels(self, part: ColumnSet, nesting: Nesting, columns: Indices) -> list[Header]:
+    def _choose_kernels(
+        self,
+        part: ColumnSet,
+        nesting: Nesting,
+        columns: Indices,
+        smoothing: float | Literal["auto"],
+    ) -> list[Header]:
         samples, settings = part.samples.only(columns), self._fit_settings(part, 0.0)
+        if not smoothing:  # an interpolant does not depend on the weights
+            samples = replace(samples, weights=None)
         scales = self._scales(samples, nesting, self._first_kernel())
-        is_open = self._fixed_kernel() is None
+        is_open, has_plan = self._fixed_kernel() is None, self._suits_plan(samples.sites)
 
         def validated(some: Indices) -> list[tuple[Kernel, float]]:
-            # A site that is left out must not be predicted by its twin.
-            spaced = samples.only(some).subset(nesting.members(nesting.last_without_twins()))
-            return choose_settings(spaced, settings, scales, self.smoothing, is_open)
+            spaced = _spaced(samples.only(some), nesting)
+            return choose_settings(spaced, settings, scales, smoothing, is_open)
 
-        if is_open and self._suits_plan(samples.sites):
-            start = Samples(samples.sites, ResidualCorrection(samples, settings).residual)
-            plans = plans_for(start, nesting, lambda some: [k for k, _ in validated(some)])
+        def planned(some: Indices, kernels: Callable[[Indices], list[Kernel]]) -> list[LevelPlan]:
+            residual = ResidualCorrection(samples.only(some), settings).residual
+            return plans_for(samples.with_values(residual), nesting, kernels)
+
+        def chosen(column: Indices, kernel: Kernel, found: float) -> Header:
+            if not (has_plan and found and smoothing == "auto"):
+                return {"kernel": describe(kernel), "smoothing": found}
+            (plan,) = planned(column, lambda _: [kernel])
+            systems = SmoothedLevels(plan, nesting.spacings).systems
+            spaced, own = _spaced(samples.only(column), nesting), replace(scales, kernel=kernel)
+            found = refined_smoothing(spaced, settings, own, found, systems)
+            return {"kernel": describe(kernel), "smoothing": found, "plan": asdict(plan)}
+
+        every = np.arange(len(columns))
+        if has_plan and not smoothing:
             return [
                 {"kernel": describe(p.main_kernel(nesting)), "smoothing": 0.0, "plan": asdict(p)}
-                for p in plans
+                for p in planned(every, lambda some: [k for k, _ in validated(some)])
             ]
-        choices: list[Any] = [(scales.kernel, self.smoothing)] * len(columns)
-        if is_open or self.smoothing == "auto":
-            choices = validated(np.arange(len(columns)))
-        return [{"kernel": describe(kernel), "smoothing": s} for kernel, s in choices]
+        choices: list[Any] = [(scales.kernel, smoothing)] * len(columns)
+        if is_open or smoothing == "auto":
+            choices = validated(every)
+        return [chosen(n, *choice) for n, choice in zip(every[:, None], choices, strict=True)]
+
+
+def _spaced(samples: Samples, nesting: Nesting) -> Samples:
+    """Leave out near duplicates, so that no held-out site is predicted by its twin. Collective."""
+    return samples.subset(nesting.members(nesting.last_without_twins()))
+
+
+def _systems_of(chosen: Header, nesting: Nesting) -> Systems:
+    if "plan" not in chosen:
+        return SystemBuilder.nested
+    plan = LevelPlan(**chosen["plan"])
+    return SmoothedLevels(plan, nesting.spacings).systems if chosen["smoothing"] else plan.systems
+
+
+def _has_dominant_sites(samples: Samples, nesting: Nesting, shares: Floats | None) -> bool:
+    """Tell whether the weights at least halve the effective number of sites. Collective."""
+    if shares is None or nesting.sizes[nesting.last_without_twins()] < FEWEST_SITES:
+        return False
+    return bool(reduce_sum(samples.comm, shares @ shares) > 2 * samples.sites.size)

@@ -5,7 +5,7 @@ algorithm". With smoothing, it gets a nugget and fits cell means; see docs/multi
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from ...geometry.spacing import is_within
 from ...kernels import Kernel
 from ...parallel import reduce_max, reduce_sum
 from ..samples import Samples
+from ..weights import mean_weight
 from .cell_means import CellMeans
 from .length_scales import LengthScales
 from .level_solver import LevelSolver
@@ -34,6 +35,8 @@ _SHORT_ROW = 4.5
 _REPEATS = 4
 # A level whose nugget is everywhere above this would take up a negligible part of the residual.
 _MAX_USEFUL_NUGGET = 1e3
+# From this nugget on, a row's coefficient hardly depends on the other rows.
+_DOMINANT_NUGGET = 1e6
 
 # It takes rows and a mask of those that no level has had yet, and marks the rows that need a fit.
 Unresolved = Callable[[Indices, Mask], Mask]
@@ -71,6 +74,15 @@ class LevelSystem:
     @property
     def centres(self) -> ClusterTree:
         return self.operator.sources.centres
+
+    def with_bounded_ridge(self) -> "LevelSystem":
+        """Scale down the huge nuggets of tiny weights, whose rounding errors would derail CG."""
+        excess = np.maximum(np.divide(self.ridge, _DOMINANT_NUGGET), 1)
+        return replace(
+            self,
+            ridge=self.ridge / excess,
+            restrict=lambda rows: self.restrict(rows) / np.c_[excess],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,12 +166,16 @@ class SystemBuilder:
         self, samples: Samples, nesting: Nesting, step: int, scales: LengthScales
     ) -> LevelSystem | None:
         rows, spacing = nesting.members(step), nesting.spacings[step]
-        members, averaging = samples.sites.subset(rows), scales.averaging(self.smoothing)
-        means = CellMeans(members, spacing, samples.sites)
+        members, weights = samples.sites.subset(rows), samples.weights
+        means = CellMeans(members, spacing, samples.sites, weights)
         ridge = self.smoothing * scales.nugget_per_smoothing(spacing) / means.counts
+        averaging = scales.averaging(
+            self.smoothing / (1 if weights is None else weights[rows, None])
+        )
+        is_noisy = scales.averaging(self.smoothing / mean_weight(samples.comm, weights)) == 1
         if not reduce_max(samples.comm, (ridge < _MAX_USEFUL_NUGGET).any()):
             return None
-        share = 1.0 if averaging == 1 else members.size / samples.sites.size
+        share = 1.0 if is_noisy else members.size / samples.sites.size
         operator = self.solver.prepare(
             step + 1, members, scales.kernel_for(members, spacing, share)
         )
@@ -168,7 +184,8 @@ class SystemBuilder:
             return averaging * means(at_sites) + (1 - averaging) * at_sites[rows]
 
         size, halo, is_member = members.size, operator.sources.halo, nesting.first_levels <= step
-        return LevelSystem(step, operator, samples, restrict, ridge, size, halo, is_member, True)
+        system = LevelSystem(step, operator, samples, restrict, ridge, size, halo, is_member, True)
+        return system if weights is None else system.with_bounded_ridge()
 
 
 def _rows_around(
