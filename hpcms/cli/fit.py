@@ -116,7 +116,6 @@ def run(arguments: Namespace) -> None:
         say(f"{table.path}: the coordinates are in {crs_name(crs)}")
     with restartable(comm, arguments) as checkpoint:
         model.fit(data.points, data.values, **data.extras, checkpoint=checkpoint)
-        layout_of(model).attributes.update(getattr(data.covariates, "attrs", {}))  # for `eval`
         report = model.report_
         phases.adopt(report["phases"])
         report["input"] = summary

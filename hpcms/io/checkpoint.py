@@ -74,7 +74,7 @@ class Checkpoint:
 
     def holds_work(self) -> bool:
         """Tell whether any record has been kept."""
-        return bool((folder := self.folder) and on_root(self.comm, lambda: holds_work(folder)))
+        return self.folder is not None and on_root(self.comm, partial(holds_work, self.folder))
 
     def levels(self) -> Iterator[Record]:
         """Yield the records level-1, level-2, and so on, up to the first that is absent."""

@@ -71,7 +71,9 @@ def _summed(kernel: NestedMatern, slope: bool) -> Profile:
     profiles = [(k._slope if slope else k._profile)(1).times(share) for k, share in parts]
     fast, slow = sorted(profiles, key=lambda profile: -profile.rate)
     padded = [np.pad(each.coefficients, (3 - len(each.coefficients), 0)) for each in (fast, slow)]
-    return Profile(Family.TWO_EXPONENTIALS, np.append(*padded), fast.rate, second_rate=slow.rate)
+    return Profile(
+        Family.TWO_EXPONENTIALS, np.concatenate(padded), fast.rate, second_rate=slow.rate
+    )
 
 
 @lru_cache(maxsize=8)  # a fit asks for one profile many times

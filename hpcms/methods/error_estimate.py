@@ -52,21 +52,23 @@ def by_leave_one_out(
     sites: ClusterTree,
     nesting: Nesting,
     kernel: Kernel,
-    ridges: Floats,
-    typical_ridge: float,
+    ridge: float,
     values: Floats,
     coefficients: Floats | None,
+    site_weights: Floats | None = None,
 ) -> Floats:
     """Estimate each column's RMS error of a one-level fit by leave-one-out at a sample of sites.
 
     `values` are those that the kernel has fitted. If the fit has solved for exactly these sites, it
     passes its `coefficients`. Rippa's formula c_i / B_ii then needs only the diagonal B_ii of the
-    inverse from the neighbours, and not the whole prediction.
+    inverse from the neighbours, and not the whole prediction. A site's nugget is `ridge` over its
+    weight.
     """
     comm, count = sites.comm, usual_neighbours(sites.local.dim)
     per_level = int(np.clip(sites.size // (10 * count), *_ROWS_PER_LEVEL))
     rows, weights = nesting.sample(sites, per_level)
     footprints = nearest_others(sites, count, rows)
+    ridges = ridge / (np.ones(len(values)) if site_weights is None else site_weights)
     basis = LocalFunctions.solve(footprints, kernel, "newton", ridges, ridges[rows])
     if coefficients is None:
         errors = basis.combined(footprints.spread(values, rows)) / basis.diagonal[:, None]
@@ -76,7 +78,7 @@ def by_leave_one_out(
 
     # Leaving a site out of a regular grid makes a wider gap than any query lies in.
     probes = nearest_to(sites, probes_among(sites, 2 * per_level), count)
-    at_probes = LocalFunctions.solve(probes, kernel, "newton", ridges, typical_ridge).diagonal
+    at_probes = LocalFunctions.solve(probes, kernel, "newton", ridges, ridge).diagonal
     logarithms = [np.log(at_probes).sum(), weights @ np.log(basis.diagonal)]
     means = reduce_sum(comm, logarithms) / reduce_sum(comm, [len(at_probes), weights.sum()])
     # That matters only as far as the neighbours explain a value at all, so not for noise.

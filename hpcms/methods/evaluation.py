@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from math import sqrt
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,8 +75,7 @@ def both_deviations_of(model: "KernelInterpolator") -> Quantity:
     layout = model._fitted.layout
     noise = np.full(layout.columns, np.nan)  # a deviation, since a variance might overflow
     for group in model._fitted.groups:
-        process = model._uncertainty_of(group)
-        noise[group.columns] = process.amplitudes * sqrt(process.smoothing / layout.typical_weight)
+        noise[group.columns] = model._uncertainty_of(group).typical_noise
 
     def both(points: Floats, covariates: Floats | None) -> Floats:
         own = model.standard_deviation(points, covariates=covariates).reshape(-1, layout.columns)

@@ -75,9 +75,10 @@ def _is_within_unstretched(
     sites: ClusterTree, embedded: Floats, distance: float, inverse_metric: Floats
 ) -> Mask:
     """Mark the points that have a site within a distance in the caller's own coordinates."""
-    is_near = is_within(sites, embedded, distance / np.linalg.norm(inverse_metric, 2))
-    is_open = ~is_near & is_within(sites, embedded, distance / np.linalg.norm(inverse_metric, -2))
-    metrics = np.tile(inverse_metric.T, (np.count_nonzero(is_open), 1, 1))
+    least, *_, most = (distance / np.linalg.svd(inverse_metric, compute_uv=False)).tolist()
+    is_near = is_within(sites, embedded, least)
+    is_open = ~is_near & is_within(sites, embedded, most)
+    metrics = np.tile(inverse_metric.T.copy(), (np.count_nonzero(is_open), 1, 1))
     offsets = nearest_to(sites, embedded[is_open], 1, metrics).offsets()
     is_near[is_open] = np.linalg.norm(offsets @ inverse_metric, axis=1) <= distance
     return is_near
@@ -87,7 +88,7 @@ def covariance_of(model: KernelInterpolator, column: int) -> tuple[Kernel, float
     """Return a column's kernel, its sill, and its nugget at the weight 1. Collective."""
     own, index = restrict_to_group(model, column)
     uncertainty = model._uncertainty_of(own._fitted.groups[0])
-    sill = float(uncertainty.amplitudes[index]) ** 2
+    sill = (amplitude := float(uncertainty.amplitudes[index])) * amplitude
     return uncertainty.kernel, sill, sill * uncertainty.smoothing
 
 

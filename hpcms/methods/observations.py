@@ -85,12 +85,15 @@ class Observations:
         points, coordinate_names = in_common_order(comm, given_points, points, names[0], "points")
         values, value_names = in_common_order(comm, given_values, values, names[1], "values")
         names, rows, missing = (coordinate_names, value_names), None, 0
+        described = attributes_of(given_points, names[0]) | attributes_of(given_values, names[1])
         covariate_names, lacks_covariate = None, np.zeros(len(points), bool)
         if reduce_max(comm, covariates is not None):
             regressors, _ = checked_rows(comm, covariates, len(points), "covariates", may_miss=True)
-            covariates, covariate_names = in_common_order(
+            regressors, covariate_names = in_common_order(
                 comm, covariates, regressors, None, "covariates"
             )
+            described = attributes_of(covariates, covariate_names) | described
+            covariates = regressors
             lacks_covariate = np.isnan(covariates).any(axis=1)
         is_used = ~lacks_covariate
         if reduce_max(comm, _has_nan(points) or _has_nan(values) or lacks_covariate.any()):
@@ -108,7 +111,6 @@ class Observations:
             rows = np.flatnonzero(is_used)
             points, values = points[rows], values[rows]
             weights, covariates = (None if a is None else a[rows] for a in (weights, covariates))
-        described = attributes_of(given_points, names[0]) | attributes_of(given_values, names[1])
         crs, attributes = _common_crs(comm, given_points), first_given(comm, described or None)
         return cls(
             points, values, shape, length_scale, rows, missing, names, crs, attributes or {},

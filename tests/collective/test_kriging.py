@@ -394,7 +394,7 @@ def test_collinear_covariates_are_named(third, message):
 
 def test_bad_settings_and_queries_are_refused():
     for settings in {"sill": 0}, {"nugget": -1}, {"nugget": 1, "smoothing": 0.1}:
-        with pytest.raises(ValueError, match="sill|nugget"):
+        with pytest.raises(ValueError, match=r"sill|nugget"):
             KernelInterpolator("auto", **settings)
     with pytest.raises(ValueError, match="right angles"):
         automatic(rescale={"lengths": [2, 1], "directions": [[1, 0], [1, 1]]})

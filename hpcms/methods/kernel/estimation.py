@@ -12,10 +12,12 @@ from math import inf, log
 import numpy as np
 
 from ...arrays import Floats
+from ...geometry import nest
 from ...kernels import Kernel, Matern, NestedMatern, describe
 from ...parallel import reduce_sum
 from ..model import Header
 from .likelihood import LEAST_SILL, Covariance, Likelihood, Survey
+from .lumping import cell_means, resolved_rows
 from .scoring import ANISOTROPY, SCALE, SECOND_SCALE, SHARE, SMOOTHING, Candidate, Given
 from .validation import BlockValidation
 
@@ -32,7 +34,9 @@ _MOST_ROTATED, _MOST_STRETCHED = 3, 12  # axes; each parameter costs a likelihoo
 # Differences of the deviance for each term. Half of one is the relative change of the errors.
 _NEAR_TIE, _WORTH_A_METRIC, _WORTH_A_MATRIX = 0.06, 0.02, 0.02
 _DECISIVE = 2.5  # standard errors of the validation
-_VAGUE = log(3) / 2  # a logarithm's standard error, at which the 95 % interval spans a factor of 9
+# Sites are lumped where their innovations are below this part of their cells' noise, if that leaves
+# less than the second figure of them.
+_LUMPING_RATIO, _MOST_LEFT = 0.01, 0.25
 
 
 def chosen_models(survey: Survey, given: Given) -> list[Header]:
@@ -92,14 +96,15 @@ def chosen_metric(surveys: Sequence[Survey], given: Given) -> Floats | None:
 
 
 def _best_model(
-    likelihood: Likelihood, given: Given, validation: BlockValidation
+    likelihood: Likelihood, given: Given, validation: BlockValidation, may_lump: bool = True
 ) -> tuple[Candidate, list[str]]:
     """Return the model of one column, and the names of the parameters that it leaves vague."""
     fitted = _best_order(likelihood, given)
     single = fitted[-1]
-    names = {SCALE: "range", SMOOTHING: "nugget"}
     if single.terms.sills[0] <= LEAST_SILL:
         return _start(likelihood, given).improved(), []
+    if may_lump and (lumped := _lumped_likelihood(single)):
+        return _best_model(*lumped, BlockValidation(lumped[0].survey), may_lump=False)
     if SMOOTHING in single.free:
         noise = _start(likelihood, given).at(SMOOTHING, inf)
         gain = noise.terms.deviances[0] - single.terms.deviances[0]
@@ -119,8 +124,30 @@ def _best_model(
     if leads and max(leads.values()) > _DECISIVE:
         best = max(leads, key=leads.__getitem__)
 
-    is_vague = (best.standard_errors() > _VAGUE) | (best.parameters >= best.upper)
-    return best, [name for place, name in names.items() if place in best.free and is_vague[place]]
+    return best, best.undetermined()
+
+
+def _lumped_likelihood(pilot: Candidate) -> tuple[Likelihood, Given] | None:
+    """Return the likelihood of the cells' means, if noise hides the field from single sites.
+
+    A sample of single sites would then tell little but the nugget, which is taken from the pilot.
+    """
+    likelihood, given = pilot.likelihood, pilot.given
+    survey, (kernel, smoothing, _) = likelihood.survey, pilot.covariance
+    samples, most = survey.samples, _MOST_LEFT * survey.samples.sites.size
+    if given.sill or given.smoothing is not None or samples.sites.size < 2 * likelihood.count:
+        return None
+    ridges = smoothing / samples.all_weights
+    rows = resolved_rows(samples.sites, survey.nesting, kernel, ridges, _LUMPING_RATIO)
+    if not _FEWEST_FOR_MORE <= reduce_sum(samples.comm, len(rows)) <= most:
+        return None
+    means = cell_means(samples.only(likelihood.columns), rows)
+    lumped = replace(
+        survey, samples=means, nesting=nest(means.sites), scatter=None, units=np.ones(1),
+        typical_weight=1.0,
+    )  # fmt: skip
+    nugget = float(f"{pilot.terms.sills[0] * smoothing:.6g}")
+    return Likelihood.of(lumped), replace(given, nugget=nugget)
 
 
 def _start(likelihood: Likelihood, given: Given) -> Candidate:

@@ -106,7 +106,7 @@ class KrigingFitter:
             add_twin_levels(fit, nesting)
         errors = None
         if checks_itself and recorder.can_estimate:
-            errors = _estimated_errors(fit, nesting, level.detrended, typical)
+            errors = _estimated_errors(fit, nesting, level.detrended, self.layout.typical_weight)
         of_centres = replace(nesting, first_levels=nesting.first_levels[rows])
         return fit, errors, self._described(part, level, centres, of_centres, chosen, sills)
 
@@ -245,9 +245,12 @@ def _widening(freedom: int, estimated: int) -> float:
 
 
 def _estimated_errors(
-    fit: ResidualCorrection, nesting: Nesting, detrended: Floats, typical_ridge: float
+    fit: ResidualCorrection, nesting: Nesting, detrended: Floats, weight: float
 ) -> Floats:
-    """Estimate by leave-one-out; without the twins if they abound, as each predicts the other."""
+    """Estimate by leave-one-out; without the twins if they abound, as each predicts the other.
+
+    `weight` is that of a typical row.
+    """
     level, sites = fit.expansion.kernel_sums[0], fit.samples.sites
     last, coefficients = nesting.last_without_twins(), None
     if nesting.sizes[last] > _MOSTLY * sites.size and fit.settings.solver.method != "local":
@@ -255,8 +258,7 @@ def _estimated_errors(
     else:
         rows = nesting.members(last)
     nesting = replace(nesting, first_levels=nesting.first_levels[rows])
-    ridges = fit.settings.smoothing / fit.samples.all_weights[rows]
+    ridge, weights = fit.settings.smoothing / weight, fit.samples.all_weights[rows] / weight
     return by_leave_one_out(
-        sites.subset(rows), nesting, level.kernel, ridges, typical_ridge, detrended[rows],
-        coefficients,
-    )  # fmt: skip
+        sites.subset(rows), nesting, level.kernel, ridge, detrended[rows], coefficients, weights
+    )

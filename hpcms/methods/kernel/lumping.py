@@ -11,6 +11,7 @@ from ...geometry import ClusterTree, Nesting
 from ...geometry.footprints import nearest_earlier, nearest_to, ordering_keys
 from ...kernels import Kernel
 from ...parallel import reduce_min, reduce_sum
+from ..samples import Samples
 from .conditioning import ConditioningSets, Layer
 from .likelihood import NEIGHBOURS
 
@@ -49,6 +50,19 @@ def lumped(sites: ClusterTree, kept: Indices, sums: Floats) -> tuple[ClusterTree
     owned, of_ghosts = np.split(totals, [len(kept)])
     nearest.halo.scatter_reverse(np.add, owned, of_ghosts)
     return tree, owned + sums[kept]
+
+
+def cell_means(samples: Samples, rows: Indices) -> Samples:
+    """Return the weighted means of the sites that are nearest to each of these, as new sites."""
+    sites, corner = samples.sites, samples.sites.partition.bounds[0]
+    table = np.c_[np.ones(len(samples.values)), sites.points - corner, samples.values]
+    if samples.covariates is not None:
+        table = np.c_[table, samples.covariates]
+    _, sums = lumped(sites, rows, table * samples.all_weights[:, None])
+    edges = np.cumsum([sites.local.dim, samples.values.shape[1]])
+    offsets, values, covariates = np.hsplit(sums[:, 1:] / sums[:, :1], edges)
+    regressors = None if samples.covariates is None else covariates
+    return Samples.sorted(sites.comm, corner + offsets, values, sums[:, 0], regressors)
 
 
 def lumped_layers(

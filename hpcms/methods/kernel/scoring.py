@@ -24,6 +24,7 @@ _DIFFERENCE = 0.01  # of a parameter; it is long, since nearly singular matrices
 _LONGEST_STEP = 2.5
 _MOST_STEPS, _MOST_HALVINGS = 30, 5
 _CONVERGED = 0.3  # a fall of the deviance; one standard error of a parameter makes 1
+_VAGUE = log(3) / 2  # a logarithm's standard error, at which the 95 % interval spans a factor of 9
 # Weak log-normal priors keep a small survey from the extremes that its likelihood cannot rule out.
 # These are the medians of the length scale, in diameters, and of the smoothing, and the standard
 # deviations of their logarithms.
@@ -59,7 +60,7 @@ class Given:
         survey = likelihood.survey
         amplitude = self.amplitude(covariance.smoothing * survey.typical_weight)
         units = survey.units[likelihood.columns]
-        return likelihood.terms(covariance, (amplitude / units) ** 2 if amplitude else None)
+        return likelihood.terms(covariance, np.square(amplitude / units) if amplitude else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,13 +160,20 @@ class Candidate:
                 break
         return best
 
-    def standard_errors(self) -> Floats:
-        """Return those of the parameters by the data alone, with 0 for a fixed one."""
-        errors = np.zeros(len(self.parameters))
-        if len(self.free) and self.deviance < inf:
-            curvature = self._derivatives()[1] + 1e-9 * np.eye(len(self.free))
-            errors[self.free] = np.sqrt(2 * np.abs(np.linalg.inv(curvature).diagonal()))
-        return errors
+    def undetermined(self) -> list[str]:
+        """Name the estimates among the sill, the range and the nugget that the data leave vague."""
+        if not len(self.free) or self.deviance == inf:
+            return []
+        _, curvature, of_nugget = self._derivatives()
+        covariance = 2 * np.linalg.inv(curvature + 1e-9 * np.eye(len(self.free)))
+        of_sill, of_range = of_nugget - (self.free == SMOOTHING), 1.0 * (self.free == SCALE)
+        gradients = {"sill": of_sill, "range": of_range, "nugget": of_nugget}
+        if self.given.smoothing == 0:
+            del gradients["nugget"]
+        vague = {name for name, g in gradients.items() if abs(g @ covariance @ g) > _VAGUE**2}
+        if SCALE in self.free and self.parameters[SCALE] >= self.upper[SCALE]:
+            vague |= {"range"} if self.given.amplitude(1.0) else {"sill", "range"}
+        return [name for name in gradients if name in vague]
 
     def _solvable(self) -> "Candidate":
         """Raise the nugget, or else shorten the length scale, until the matrix is regular."""
@@ -178,8 +186,11 @@ class Candidate:
                 candidate = moved
         return candidate
 
-    def _derivatives(self) -> tuple[Floats, Floats]:
-        """Return the deviance's gradient and expected Hessian in the free parameters."""
+    def _derivatives(self) -> tuple[Floats, Floats, Floats]:
+        """Differentiate by the free parameters.
+
+        Return the deviance's gradient, its expected Hessian, and the log nugget's gradient.
+        """
         here, slopes, changes = self.terms, [], []
         deviations = np.sqrt(here.sills * here.variances)
         of_nugget = []
@@ -198,11 +209,12 @@ class Candidate:
             of_nugget.append(of_sill / step + (place == SMOOTHING))
         curvature = reduce_sum(self.likelihood.comm, np.inner(changes, changes))
         repeats = self.likelihood.repeats(exp(self.parameters[SMOOTHING]))[0]
-        return np.array(slopes), curvature + repeats * np.outer(of_nugget, of_nugget)
+        curvature += repeats * np.outer(of_nugget, of_nugget)
+        return np.array(slopes), curvature, np.array(of_nugget)
 
     def _scoring_step(self) -> tuple[Floats, float]:
         """Return a damped step that respects the bounds, and the fall that it promises."""
-        gradient, curvature = self._derivatives()
+        gradient, curvature, _ = self._derivatives()
         slopes, bends = np.zeros((2, len(self.parameters)))
         slopes[:2], bends[:2] = 2 * self._prior_scores / _PRIOR_WIDTHS, 2 / _PRIOR_WIDTHS**2
         gradient, curvature = gradient + slopes[self.free], curvature + np.diag(bends[self.free])

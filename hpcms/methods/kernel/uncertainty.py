@@ -113,8 +113,16 @@ class Uncertainty:
         missed = self._drift.regressors(points, covariates) - found[:, 1:]
         variances = np.maximum(found[:, 0], 0) + ((missed @ covariance) * missed).sum(axis=1)
         variances = np.maximum(variances, 0) + self.smoothing * queries[:, -1]
-        widening = self._process.widening if self._process else 1.0
-        return np.outer(np.sqrt(variances), widening * self.amplitudes)
+        return np.outer(np.sqrt(variances), self._widened)
+
+    @property
+    def typical_noise(self) -> Floats:
+        """Each column's standard deviation of the noise in a measurement of the typical weight."""
+        return self._widened * (self.smoothing / self._layout.typical_weight) ** 0.5
+
+    @property
+    def _widened(self) -> Floats:
+        return self.amplitudes * (self._process.widening if self._process else 1.0)
 
     @property
     def _ridges(self) -> Floats:
