@@ -11,10 +11,11 @@ from ..io.model_file import damage_explained, read_header
 from ..io.outputs import SUFFIXES, Opener, Results, opener_for, suffixes_of
 from ..io.outputs.results import only_units
 from ..io.outputs.sink import opened_sink
-from ..methods.evaluation import both_deviations_of, deviation_of, result_rows
+from ..methods.evaluation import result_rows
 from ..methods.gridding import piece_numbers
 from ..methods.inspection import layout_of
 from ..methods.kernel import KernelInterpolator
+from ..methods.kernel.commands import both_deviations_of, deviation_of
 from ..methods.layout import Layout
 from ..methods.loading import load
 from ..methods.memory import evaluation_bytes

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +10,6 @@ from ..arrays import Floats
 from .estimator import Estimator
 from .inspection import is_near_data
 from .model import Model
-
-if TYPE_CHECKING:
-    from .kernel import KernelInterpolator
 
 # What is evaluated at points with their covariates, if any: one or more runs of a model's columns.
 Quantity = Callable[[Floats, Floats | None], Floats]
@@ -60,28 +57,6 @@ def result_rows(
         results[rows, start : start + len(own)] = part
         start += len(own)
     return results
-
-
-def deviation_of(model: "KernelInterpolator") -> Quantity:
-    """Return the kriging standard deviation of the function."""
-    return lambda points, covariates: model.standard_deviation(points, covariates=covariates)
-
-
-def both_deviations_of(model: "KernelInterpolator") -> Quantity:
-    """Return the deviation of the function, and then that of a typical measurement. Collective.
-
-    They differ only by the noise, so the costly part is computed once.
-    """
-    layout = model._fitted.layout
-    noise = np.full(layout.columns, np.nan)  # a deviation, since a variance might overflow
-    for group in model._fitted.groups:
-        noise[group.columns] = model._uncertainty_of(group).typical_noise
-
-    def both(points: Floats, covariates: Floats | None) -> Floats:
-        own = model.standard_deviation(points, covariates=covariates).reshape(-1, layout.columns)
-        return np.hstack([own, np.hypot(own, noise)])
-
-    return both
 
 
 def _values(model: Any, points: Floats, covariates: Floats | None) -> Floats:

@@ -12,14 +12,10 @@ from ..arrays import Floats, Mask
 from ..geometry import ClusterTree
 from ..geometry.footprints import nearest_to
 from ..geometry.spacing import is_within
-from ..kernels import Kernel
 from ..linalg.pattern import Pattern
 from ..parallel import collectively
 from .estimator import Estimator
-from .expansion import Expansion
 from .fitted import Fitted, Groups
-from .kernel import KernelInterpolator
-from .kernel.process import Process
 from .layout import Layout
 from .model import Model
 from .samples import Samples
@@ -82,25 +78,6 @@ def _is_within_unstretched(
     offsets = nearest_to(sites, embedded[is_open], 1, metrics).offsets()
     is_near[is_open] = np.linalg.norm(offsets @ inverse_metric, axis=1) <= distance
     return is_near
-
-
-def covariance_of(model: KernelInterpolator, column: int) -> tuple[Kernel, float, float]:
-    """Return a column's kernel, its sill, and its nugget at the weight 1. Collective."""
-    own, index = restrict_to_group(model, column)
-    uncertainty = model._uncertainty_of(own._fitted.groups[0])
-    sill = (amplitude := float(uncertainty.amplitudes[index])) * amplitude
-    return uncertainty.kernel, sill, sill * uncertainty.smoothing
-
-
-def detrended_samples(model: KernelInterpolator, column: int) -> Samples:
-    """Return a column's sites, with its values less the trend and the covariates. Collective."""
-    own, index = restrict_to_group(model, column)
-    samples, function = own._fitted.groups[0].samples, own._fitted.function
-    assert isinstance(function, Expansion)
-    values = samples.values - function.trend(samples.sites.points)
-    if isinstance(function, Process) and samples.covariates is not None:
-        values -= function.effect_of(samples.covariates)
-    return samples.with_values(values[:, [index]])
 
 
 def at_mean_covariates(model: Fit) -> Fit:

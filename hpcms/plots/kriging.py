@@ -12,9 +12,9 @@ from matplotlib.ticker import LogLocator
 
 from ..arrays import Floats
 from ..kernels import Kernel, describe
-from ..methods.evaluation import both_deviations_of
-from ..methods.inspection import at_mean_covariates, covariance_of, detrended_samples, layout_of
+from ..methods.inspection import at_mean_covariates, layout_of
 from ..methods.kernel import KernelInterpolator
+from ..methods.kernel.commands import both_deviations_of, covariance_of, detrended_samples
 from ..methods.layout import Layout
 from ..methods.report import kernel_line
 from ..methods.variogram import SitePairs, Variogram, practical_range

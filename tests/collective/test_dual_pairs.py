@@ -100,7 +100,9 @@ def test_residuals_and_deviation(kernel, dim, smoothing, long_row, accuracy, mon
 
 def test_nearest_neighbours_bound_both_from_above(folder, share):
     points, x = uniform(400), uniform(50, seed=1)
-    KernelInterpolator(KERNEL).fit(share(points), share(wave(points))).save(folder / "m.h5")
+    # The bound is one of simple kriging: a trend's share of the deviation is only approximated.
+    fitted = KernelInterpolator(KERNEL, trend=None).fit(share(points), share(wave(points)))
+    fitted.save(folder / "m.h5")
     model = hpcms.load(folder / "m.h5")
     for measure, where in [(model.leave_one_out, points), (model.standard_deviation, x)]:
         exact = gathered(measure(share(where)))

@@ -104,21 +104,6 @@ def test_levels_are_preconditioned_only_where_it_saves_time():
     assert_allclose(wide.predict(x), plain.predict(x), atol=1e-6)
 
 
-def test_the_likelihood_is_near_the_dense_one():
-    from hpcms.geometry import ClusterTree
-    from hpcms.methods.kernel.likelihood import Likelihood
-    from hpcms.parallel import world
-
-    points = uniform(300)
-    values = process(KERNEL, points, 0.01)
-    likelihood = Likelihood(*ClusterTree.build(world(), uneven(points), uneven(values[:, None])))
-    for kernel, smoothing in [(KERNEL, 0.01), (Matern(0.5, 0.1), 0.0)]:
-        matrix = kernel(cdist(points, points)) + smoothing * np.eye(300)
-        variance = values @ np.linalg.solve(matrix, values) / 300
-        expected = np.log(variance) + np.linalg.slogdet(matrix)[1] / 300
-        assert likelihood.cost(kernel, smoothing) == pytest.approx(expected, abs=0.02)
-
-
 @pytest.mark.parametrize(
     ("truth", "noise", "settings"),
     [

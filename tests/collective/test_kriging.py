@@ -200,6 +200,17 @@ def test_deviations_without_a_factor_are_right_in_gaps_and_under_noise(
     assert np.abs(ratios - 1).max() < 0.15
 
 
+@pytest.mark.parametrize("neighbours", [None, 60])
+def test_ridge_regression_has_the_deviation_of_universal_kriging(neighbours):
+    points, x, kernel = uniform(300), 2 * uniform(40, seed=1) - 0.5, Matern(0.5, 0.1)
+    model = KernelInterpolator(kernel, smoothing=0.1).fit(uneven(points), uneven(franke(points)))
+    (sill,), regressors = model.report_["covariance"]["sill"], regressors_of("linear", points)
+    dense = DenseProcess(kernel, sill, np.full(300, 0.1 * sill), points, regressors, points[:, 0])
+    found = gathered(model.standard_deviation(uneven(x), neighbours))
+    expected = dense.deviation(x, regressors_of("linear", x))
+    assert_allclose(found, expected, rtol=0.02 if neighbours else 1e-7)
+
+
 def test_the_sampled_likelihood_is_near_the_dense_one(monkeypatch):
     monkeypatch.setattr("hpcms.methods.kernel.findings.DENSE_POINTS", 0)
     points, kernel, weights = uniform(900), Matern(1.5, 0.1), np.exp(noise(900, 1))
@@ -248,6 +259,15 @@ def test_small_surveys_cover_new_measurements(count):
         errors = model.predict(x) - values[count:]
         inside.append(np.abs(errors) < 1.96 * model.standard_deviation(x, noise=True))
     assert np.mean(inside) == pytest.approx(0.95, abs=0.02)
+
+
+def test_a_smooth_field_is_recognised_under_heavy_noise():
+    points, x = uniform(20_000), uniform(2000, seed=1)
+    model = automatic().fit(uneven(points), uneven(franke(points) + 0.2 * noise(20_000)))
+    assert model.report_["kernel"]["nu"] >= 1.5
+    assert model.report_["covariance"]["nugget"][0] == pytest.approx(0.04, rel=0.08)
+    errors = model.predict(x) - franke(x)
+    assert rms(errors) == pytest.approx(rms(model.standard_deviation(x)), rel=0.25)
 
 
 @pytest.mark.parametrize("degrees", [25, 110])

@@ -130,6 +130,7 @@ def test_turning_the_cloud_does_not_bias_the_estimate():
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.filterwarnings("ignore:5 sites are too few to estimate the sill")
 def test_a_handful_of_sites_gives_no_estimate(name):
     points = uniform(5)
     report = ESTIMATORS[name]().fit(mine(points), mine(points.prod(axis=1))).report_

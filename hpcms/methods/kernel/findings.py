@@ -5,7 +5,7 @@ from math import isfinite, log, pi
 import numpy as np
 
 from ...arrays import Floats
-from ...errors import FitWarning, warn
+from ...errors import ConvergenceError, FitWarning, warn
 from ...geometry import Nesting
 from ...geometry.footprints import nearest_earlier, ordering_keys
 from ...geometry.repeats import Repeats
@@ -62,19 +62,22 @@ def log_likelihoods(
     smoothing: float,
     amplitudes: Floats,
     norms: Floats,
-) -> Floats:
+) -> list[float | None]:
     """Return each column's log-likelihood at the fitted trend. Collective.
 
     `norms` are the roots of (f - p)ᵀ (A + λW⁻¹)⁻¹ (f - p), over all rows.
     """
     count = centres.sites.size
-    logarithm = _log_determinant(centres, nesting, kernel, smoothing)
+    try:
+        logarithm = _log_determinant(centres, nesting, kernel, smoothing)
+    except ConvergenceError:  # an iteration may solve a matrix that has no Cholesky factor
+        return [None] * len(amplitudes)
     if repeats.scatter and smoothing:
         count += repeats.rows
         logarithm += repeats.rows * log(smoothing) - repeats.scatter.log_shares
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         scaled = count * (log(2 * pi) + 2 * np.log(amplitudes)) + (norms / amplitudes) ** 2
-    return -(logarithm + scaled) / 2
+    return as_json(-(logarithm + scaled) / 2)
 
 
 def warn_of_undetermined(names: list[str], constant: list[str], sites: int, of: str) -> None:

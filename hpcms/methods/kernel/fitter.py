@@ -8,12 +8,11 @@ from math import inf
 import numpy as np
 
 from ...arrays import Floats, Indices, evenly_chosen
-from ...errors import ConvergenceError
 from ...geometry import Nesting, nest
 from ...geometry.repeats import Repeats
 from ...kernels import Kernel, describe, from_description
 from ...linalg.refinement import tighten_until_success
-from ...parallel import Comm, reduce_max, reduce_sum
+from ...parallel import Comm, bounds_of, reduce_max, reduce_sum
 from ..column_sets import ColumnSet, sorted_samples
 from ..error_estimate import by_leave_one_out
 from ..layout import Layout
@@ -50,13 +49,17 @@ class KrigingFitter:
     layout: Layout
     settings: FitSettings
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is RBF interpolation with a given kernel, and not a statistical model."""
-        given = self.given
-        return given.is_complete and not (
-            given.smoothing or given.sill or self.layout.covariate_names
-        )
+    def _is_ridge_regression(self, part: ColumnSet) -> bool:
+        """Tell whether it is plain interpolation or ridge regression, after a least-squares trend.
+
+        That is so if nothing is estimated or given in statistical terms, and all rows count alike.
+        """
+        given, weights = self.given, part.samples.weights
+        if not given.is_complete or given.sill or self.layout.covariate_names:
+            return False
+        if not given.smoothing or weights is None:
+            return True
+        return not (part.repeats.rows or np.ptp(bounds_of(part.samples.comm, weights[:, None])))
 
     def metric(self, comm: Comm, table: Observations) -> Floats | None:
         """Return the metric of an anisotropy that pays for a few of the table's columns."""
@@ -83,7 +86,7 @@ class KrigingFitter:
         kernel, smoothing = from_description(chosen["kernel"]), chosen["smoothing"]
         fit = ResidualCorrection(samples, self._settings_for(samples, smoothing), recorder)
         fit.plain_iterations, scatter, drift, sills = inf, part.repeats.scatter, None, None
-        if not self.is_plain:
+        if not self._is_ridge_regression(part):
             drift = Drift.of(fit.settings.trend, samples, self.layout, scatter)
         if drift and not self.given.is_complete:
             sills = self._likeliest_sills(fit, drift, part.repeats, nesting, kernel)
@@ -182,6 +185,11 @@ class KrigingFitter:
                 "undetermined": undetermined,
             }
         }
+        if drift or smoothing:
+            norms = units * np.sqrt(energies)
+            report["covariance"]["log_likelihood"] = findings.log_likelihoods(
+                centres, nesting, part.repeats, kernel, smoothing, amplitudes, norms
+            )
         if not drift:
             return report
         correction, dim = level.correction, centres.sites.local.dim
@@ -194,13 +202,6 @@ class KrigingFitter:
         )  # fmt: skip
         if self.layout.covariate_names:
             report["covariates"] = findings.effects_of(process, self.layout.covariate_names)
-        try:
-            likelihoods = findings.log_likelihoods(
-                centres, nesting, part.repeats, kernel, smoothing, amplitudes, units * energies**0.5
-            )
-        except ConvergenceError:  # an iteration may solve a matrix that has no Cholesky factor
-            likelihoods = np.full(len(units), np.nan)
-        report["covariance"]["log_likelihood"] = findings.as_json(likelihoods)
         report["covariance"]["widening"] = widening
         if self.given.smoothing is None:
             labels = [self.layout.value_labels[column] for column in part.columns[amplitudes == 0]]

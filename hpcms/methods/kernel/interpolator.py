@@ -69,8 +69,9 @@ class KernelInterpolator(SolvingEstimator):
         The noise variance of a row of weight 1, in place of `smoothing`. It is 1 for weights that
         are known to be the reciprocals of the variances.
     trend : {"linear", "constant", None}, default "linear"
-        The polynomial mean. It is fitted jointly with the kernels, as in universal kriging. Plain
-        interpolation with a given kernel fits it first, by least squares.
+        The polynomial mean. It is fitted jointly with the kernels, as in universal kriging. With a
+        given kernel and smoothing, equal weights and no covariates or `sill`, it is fitted first,
+        by least squares.
     solver : {"cg", "cholesky", "local"}, default "cg"
         "cg" iterates, and "cholesky" factors the matrix once for all columns. "local" solves no
         global system: the preconditioner stands in for the inverse.
