@@ -36,7 +36,7 @@ from ..solver.level_systems import LevelSystem, SystemBuilder
 from ..solver.residual_correction import FitSettings, ResidualCorrection
 from ..weights import warn_of_idle_weights
 from .cross_validation import Systems
-from .level_plan import LevelPlan, half_level
+from .level_plan import BETWEEN, LevelPlan, half_level
 from .monolithic import solve_by_sweeps, solve_thresholded
 from .openings import Openings
 from .roughness import MOST_AXES, plans_for
@@ -445,8 +445,15 @@ class MultiscaleInterpolator(SolvingEstimator):
                 return {"kernel": describe(kernel), "smoothing": found}
             (plan,) = planned(column, lambda _: [kernel])
             systems = SmoothedLevels(plan, nesting.spacings).systems
-            spaced, own = _spaced(samples.only(column), nesting), replace(scales, kernel=kernel)
-            found = refined_smoothing(spaced, settings, own, found, systems)
+            spaced = _spaced(samples.only(column), nesting)
+            # The kernel between the two that have been validated competes if the plan has it.
+            trials = {
+                each: refined_smoothing(
+                    spaced, settings, replace(scales, kernel=each), found, systems
+                )
+                for each in [kernel] + [BETWEEN] * (plan.main_kernel(nesting) == BETWEEN)
+            }
+            kernel, (_, found) = min(trials.items(), key=lambda trial: trial[1])
             return {"kernel": describe(kernel), "smoothing": found, "plan": asdict(plan)}
 
         every = np.arange(len(columns))

@@ -56,8 +56,8 @@ def choose_settings(
 
 def refined_smoothing(
     samples: Samples, settings: FitSettings, scales: LengthScales, start: float, systems: Systems
-) -> float:
-    """Return the best smoothing near `start` for one column, on other levels. Collective."""
+) -> tuple[float, float]:
+    """Return one column's least error near the smoothing `start`, and its place. Collective."""
     every = samples.rebalanced(np.arange(len(samples.values)))
     validation = CrossValidation(every, settings, FOLDS, systems)
 
@@ -65,7 +65,8 @@ def refined_smoothing(
     def error(exponent: int) -> float:
         return float(validation.errors([scales], start * 10 ** (exponent / 2)).prod())
 
-    return start * 10 ** (_descend(error, 0, (1,), _REFINEMENTS) / 2)
+    best = _descend(error, 0, (1,), _REFINEMENTS)
+    return error(best), start * 10 ** (best / 2)
 
 
 def held_out_errors(
