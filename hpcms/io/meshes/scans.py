@@ -1,4 +1,4 @@
-"""Triangle meshes, which are read as oriented points and written. Rank 0 handles the file."""
+"""Triangle meshes, which are read as points with normals, and written. Rank 0 handles the file."""
 
 import re
 import warnings
@@ -23,19 +23,22 @@ _LARGEST_OFFSET = 100  # in mesh widths from the origin: float32 then errs by un
 
 
 @dataclass(frozen=True, eq=False)
-class OrientedPoints:
-    """The oriented points of a mesh file.
+class ScanPoints:
+    """The points of a mesh file.
 
     Attributes
     ----------
-    rows : ndarray of shape (n, 6)
-        This rank's points, each followed by its normal, which need not have unit length.
+    rows : ndarray of shape (n, 6) or (n, 3)
+        This rank's points, each followed by any normal, which need not have unit length.
     vertices_without_face : int
         The number of vertices in the whole file that were skipped because no face uses them.
+    has_faces : bool
+        Whether the file is more than a cloud of vertices.
     """
 
     rows: Floats
     vertices_without_face: int
+    has_faces: bool
 
 
 def is_mesh(comm: Comm, path: PathLike) -> bool:
@@ -51,13 +54,16 @@ def is_mesh(comm: Comm, path: PathLike) -> bool:
     return on_root(comm, inspect)
 
 
-def read_scan(comm: Comm, path: PathLike) -> OrientedPoints:
+def read_scan(comm: Comm, path: PathLike) -> ScanPoints:
     """Return this rank's share of the distinct vertices, with area-weighted normals. Collective."""
     with collectively(comm):
-        scan = _read(Path(path)) if comm.rank == 0 else OrientedPoints(np.empty((0, 6)), 0)
-    count = len(scan.rows)
-    plan = Exchange(comm, np.arange(count) * comm.size // max(count, 1))
-    return OrientedPoints(plan.forward(scan.rows), comm.bcast(scan.vertices_without_face))
+        scan = _read(Path(path)) if comm.rank == 0 else None
+    width, *facts = comm.bcast(
+        scan and (scan.rows.shape[1], scan.vertices_without_face, scan.has_faces)
+    )
+    rows = scan.rows if scan else np.empty((0, width))
+    plan = Exchange(comm, np.arange(len(rows)) * comm.size // max(len(rows), 1))
+    return ScanPoints(plan.forward(rows), *facts)
 
 
 def require_precision(comm: Comm, path: PathLike, points: Floats) -> None:
@@ -87,14 +93,14 @@ def write_mesh(comm: Comm, path: PathLike, vertices: Floats, triangles: Indices)
     on_root(comm, write)
 
 
-def _read(path: Path) -> OrientedPoints:
+def _read(path: Path) -> ScanPoints:
     vertices, triangles, given_normals = _parse(path)
     if not len(triangles):
-        if given_normals.shape != vertices.shape or not len(vertices):
-            raise ValueError(
-                f"{path} has no faces, nor a normal for each vertex, and a surface needs either"
-            )
-        return OrientedPoints(np.hstack([vertices, given_normals]), 0)
+        if not len(vertices):
+            raise ValueError(f"{path} has no vertices")
+        has_normals = given_normals.shape == vertices.shape
+        rows = np.hstack([vertices, given_normals]) if has_normals else np.asarray(vertices, float)
+        return ScanPoints(rows, 0, False)
     if triangles.min() < 0 or triangles.max() >= len(vertices):
         raise ValueError(f"{path} is damaged: a face names a vertex that it does not have")
     triangles = triangles[np.isfinite(vertices.sum(axis=1))[triangles].all(axis=1)]
@@ -105,7 +111,7 @@ def _read(path: Path) -> OrientedPoints:
     face_normals = np.cross(second - first, third - first)
     normals = sum_by(triangles.ravel(), face_normals.repeat(3, axis=0), len(vertices))
     used = np.unique(triangles)
-    return OrientedPoints(np.hstack([vertices, normals])[used], len(vertices) - len(used))
+    return ScanPoints(np.hstack([vertices, normals])[used], len(vertices) - len(used), True)
 
 
 def _parse(path: Path) -> tuple[Floats, Indices, Floats]:

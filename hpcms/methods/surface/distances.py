@@ -3,39 +3,44 @@
 The off-surface points along the normals follow Carr et al., "Reconstruction and representation of
 3D objects with radial basis functions".
 """
-
+import os
 import numpy as np
 
 from ...arrays import Floats
-from ...geometry import ClusterTree, nest
-from ...geometry.spacing import is_within
+from ...geometry import nest
+from ...parallel import reduce_max
+from .neighbourhoods import Neighbourhoods
+from .scan import Scan
 
 _LONGEST = 0.15  # in diameters: the sign is needed only as far from the scan as the grid reaches
 # An offset's length is its distance from the surface only if no point of the scan is much nearer.
 _CLEARANCE = 0.9
-_HALVINGS = 2  # an offset is dropped if even a quarter of the spacing is too long
+_SHORTEST = 0.1  # in spacings
+P = lambda k, d: float(os.environ.get(k, d))
 
+def signed_distances(scan: Scan, is_exact: bool) -> tuple[Floats, Floats]:
+    """Return points on and off the surface, and their signed distances. Collective."""
+    tree, nesting = scan.tree, nest(scan.tree)
+    gaps = np.array(nesting.spacings)[nesting.first_levels]
+    fit_radii = scan.spacings * np.sqrt(scan.supports / np.pi)
+    is_on = is_exact | (gaps >= P("ON", 0.2) * fit_radii)
+    is_thin = scan.medial_radii.min(axis=1) < scan.spacings
+    rows = np.flatnonzero(((gaps >= P("OFF", 0.4) * fit_radii) | is_thin) & scan.normals.any(axis=1))
+    is_on[rows] = True
 
-def signed_distances(scan: ClusterTree, normals: Floats, spacing: float) -> tuple[Floats, Floats]:
-    """Return points on and off the surface, and their signed distances. Collective.
-
-    Each point of the scan has the distance 0, and is offset both ways along its unit normal. Most
-    offsets are as long as `spacing`. The points of a coarser subset get offsets as long as that
-    subset's spacing, so that the sign is also known far from the surface. An offset that ends near
-    another part of the scan is halved.
-    """
-    nesting, longest = nest(scan), _LONGEST * scan.partition.diameter
-    wanted = np.clip(np.array(nesting.spacings), spacing, max(spacing, longest))
-    octaves = np.floor(np.log2(wanted / spacing) + 0.5).astype(int)
-    pending = np.tile(octaves[nesting.first_levels], 2)
-    origins, directions = np.tile(scan.points, (2, 1)), np.concatenate([normals, -normals])
-    signs = np.repeat([1.0, -1.0], len(normals))
-    points, distances = [scan.points], [np.zeros(len(normals))]
-    for octave in range(octaves.max(), -_HALVINGS - 1, -1):
-        rows, length = np.flatnonzero(pending == octave), spacing * 2.0**octave
-        ends = origins[rows] + length * directions[rows]
-        is_blocked = is_within(scan, ends, _CLEARANCE * length)
-        pending[rows[is_blocked]] -= 1
-        points.append(ends[~is_blocked])
-        distances.append(length * signs[rows[~is_blocked]])
+    spacings = np.tile(scan.spacings[rows], 2)
+    longest = np.minimum(np.tile(gaps[rows], 2) * P("LEN", 0.5), _LONGEST * tree.partition.diameter)
+    lengths = np.minimum(np.maximum(longest, spacings / 2), scan.medial_radii[rows].T.ravel())
+    signs = np.repeat([1.0, -1.0], len(rows))
+    origins = np.tile(tree.points[rows], (2, 1))
+    directions = signs[:, None] * np.tile(scan.normals[rows], (2, 1))
+    points, distances = [tree.points[is_on]], [np.zeros(is_on.sum())]
+    pending = np.flatnonzero(lengths >= _SHORTEST * spacings)
+    while reduce_max(tree.comm, len(pending)):
+        ends = origins[pending] + lengths[pending, None] * directions[pending]
+        is_clear = Neighbourhoods.of(tree, 1, ends).distances[:, 0] >= _CLEARANCE * lengths[pending]
+        points.append(ends[is_clear])
+        distances.append((signs * lengths)[pending[is_clear]])
+        lengths /= 2
+        pending = pending[~is_clear & (lengths >= _SHORTEST * spacings)[pending]]
     return np.concatenate(points), np.concatenate(distances)

@@ -1,0 +1,187 @@
+"""Local fits to a scanned surface: its scatter, its normals, and the votes that orient them."""
+
+from libc.math cimport exp, fabs, sqrt
+from libcpp.algorithm cimport sort
+from libcpp.utility cimport pair
+from libcpp.vector cimport vector
+
+from common.views cimport Index
+
+import numpy as np
+
+
+cdef extern from "surface/local_sheet.hpp" namespace "hpcms" nogil:
+    cdef cppclass Vector3:
+        double& operator[](size_t)
+
+    cdef cppclass Quadric:
+        double width, scatter
+        int freedom
+        void shrink_curvature(double noise)
+        double height()
+        Vector3 normal()
+
+    cdef cppclass LocalSheet:
+        Quadric quadric
+        Vector3 plane
+        double radius
+        void load(const double* points, const Index* rows, int count) except +
+        void fit_range(int begin, int end) except +
+        void fit_nearer_inliers(int count) except +
+        int fit_own(int count, double noise, bint adapts) except +
+
+cdef int FEWEST_TO_SMOOTH = 12  # twice the terms of a quadric
+cdef double PLAINLY_FLAT = 0.08  # a scatter, over the radius, that no second sheet would leave
+
+
+def sort_by_distance(const double[:, ::1] targets, const double[:, ::1] points,
+                     const Index[::1] numbers, Index[:, ::1] members):
+    cdef Index i, j, a, count = members.shape[1]
+    cdef double[:, ::1] distances = np.empty((members.shape[0], count))
+    cdef vector[pair[double, Index]] found
+    cdef double total, step
+    found.resize(count)
+    with nogil:
+        for i in range(members.shape[0]):
+            for j in range(count):
+                total = 0
+                for a in range(3):
+                    step = points[members[i, j], a] - targets[i, a]
+                    total += step * step
+                found[j].first, found[j].second = total, members[i, j]
+            sort(found.begin(), found.end())
+            for j in range(count):
+                distances[i, j], a = sqrt(found[j].first), j
+                while (a and found[a - 1].first == found[j].first
+                       and numbers[members[i, a - 1]] > numbers[found[j].second]):
+                    members[i, a] = members[i, a - 1]
+                    a -= 1
+                members[i, a] = found[j].second
+    return np.asarray(distances)
+
+
+def survey(const double[:, ::1] points, const Index[:, ::1] members, int count):
+    cdef double[::1] roughness = np.empty(members.shape[0]), widths = np.empty(members.shape[0])
+    cdef LocalSheet sheet
+    cdef Index i
+    with nogil:
+        for i in range(members.shape[0]):
+            sheet.load(&points[0, 0], &members[i, 0], count)
+            sheet.fit_range(0, count)
+            roughness[i], widths[i] = sheet.quadric.scatter, sheet.quadric.width
+            if roughness[i] > PLAINLY_FLAT and 2 * sheet.fit_own(count, 0, True) >= count:
+                roughness[i] = min(roughness[i], sheet.quadric.scatter)
+    return np.asarray(roughness), np.asarray(widths)
+
+
+def scatters(const double[:, ::1] points, const Index[:, ::1] members):
+    cdef double[:, ::1] found = np.empty((2, members.shape[0]))
+    cdef LocalSheet sheet
+    cdef Index i
+    cdef int size, count = members.shape[1]
+    with nogil:
+        for i in range(members.shape[0]):
+            sheet.load(&points[0, 0], &members[i, 0], count)
+            sheet.fit_range(0, count)
+            size = sheet.fit_own(count, 0, True)
+            if 3 * size >= count:
+                found[0, i] = median_unbiased(sheet)
+                sheet.fit_nearer_inliers(size // 2)
+            else:
+                sheet.fit_range(0, count)
+                found[0, i] = median_unbiased(sheet)
+                sheet.fit_range(0, count // 2)
+            found[1, i] = median_unbiased(sheet)
+    return np.asarray(found)
+
+
+cdef inline double median_unbiased(LocalSheet& sheet) noexcept nogil:
+    """Return the scatter over the median of its χ distribution, by Wilson and Hilferty."""
+    cdef double cube_root = 1 - 2.0 / (9 * max(sheet.quadric.freedom, 1))
+    return sheet.radius * sheet.quadric.scatter / (cube_root * sqrt(cube_root))
+
+
+def project(const double[:, ::1] points, const Index[:, ::1] members, const double[::1] noises):
+    cdef Index i, a, total = members.shape[0]
+    cdef double[:, ::1] normals = np.empty((total, 3))
+    cdef double[::1] heights = np.zeros(total), supports = np.zeros(total)
+    cdef LocalSheet sheet
+    cdef Vector3 normal
+    cdef int size, count = members.shape[1]
+    cdef double noise
+    with nogil:
+        for i in range(total):
+            sheet.load(&points[0, 0], &members[i, 0], count)
+            noise = noises[i] / sheet.radius
+            size = fit_widest(sheet, count, noise)
+            normal = sheet.plane
+            if size:
+                sheet.quadric.shrink_curvature(noise)
+                normal, heights[i] = sheet.quadric.normal(), sheet.radius * sheet.quadric.height()
+            for a in range(3):
+                normals[i, a] = normal[a]
+            supports[i] = size
+    return np.asarray(normals), np.asarray(heights), np.asarray(supports)
+
+
+cdef int fit_widest(LocalSheet& sheet, int count, double noise) except -1 nogil:
+    """Fit the widest neighbourhood whose residuals pass for noise, or else the point's own sheet."""
+    cdef int size = count
+    while True:
+        sheet.fit_range(0, size)
+        # The scatter of pure noise has the relative deviation 1 / √(2 × freedom).
+        if sheet.quadric.scatter <= noise * (1 + 1 / sqrt(2.0 * max(sheet.quadric.freedom, 1))):
+            return size
+        if size * 2 // 3 < FEWEST_TO_SMOOTH * 4 // 3:
+            return sheet.fit_own(min(count, 2 * FEWEST_TO_SMOOTH), noise, False)
+        size = size * 2 // 3
+
+
+def votes(const double[:, ::1] points, const double[:, ::1] normals, const Index[:, ::1] members,
+          const double[::1] noises, double slope):
+    cdef double[:, ::1] found = np.empty((members.shape[0], members.shape[1]))
+    cdef Index i, j, a, other
+    cdef double step, length2, cosine, own, theirs, tolerance2, facing
+    with nogil:
+        for i in range(members.shape[0]):
+            for j in range(members.shape[1]):
+                other = members[i, j]
+                length2 = cosine = own = theirs = 0
+                for a in range(3):
+                    step = points[other, a] - points[i, a]
+                    length2 += step * step
+                    cosine += normals[i, a] * normals[other, a]
+                    own += normals[i, a] * step
+                    theirs -= normals[other, a] * step
+                tolerance2 = 2 * noises[i] * noises[i] + slope * slope * length2 + 1e-300
+                facing = own * theirs
+                found[i, j] = (cosine * exp(-0.5 * (own * own + theirs * theirs) / tolerance2)
+                               + facing / (fabs(facing) + 2 * tolerance2))
+    return np.asarray(found)
+
+
+def medial_radii(const double[:, ::1] points, const double[:, ::1] normals,
+                 const Index[:, ::1] members, const double[::1] disc_radii):
+    cdef double[:, ::1] found = np.full((2, members.shape[0]), np.inf)
+    cdef Index i, j, a, other
+    cdef double step, cosine, own, theirs, depth, miss2
+    with nogil:
+        for i in range(members.shape[0]):
+            for j in range(1, members.shape[1]):
+                other = members[i, j]
+                cosine = own = theirs = miss2 = 0
+                for a in range(3):
+                    step = points[other, a] - points[i, a]
+                    cosine += normals[i, a] * normals[other, a]
+                    own += normals[i, a] * step
+                    theirs -= normals[other, a] * step
+                if cosine > 0.5 or own * theirs <= 0:  # the same sheet, or not face to face
+                    continue
+                depth = theirs / (1 - cosine)
+                for a in range(3):
+                    step = points[i, a] + depth * (normals[i, a] - normals[other, a]) - points[other, a]
+                    miss2 += step * step
+                if miss2 < disc_radii[i] * disc_radii[i]:
+                    a = depth < 0
+                    found[a, i] = min(found[a, i], fabs(depth))
+    return np.asarray(found)

@@ -1,0 +1,80 @@
+"""Checks of the normals that come with a scan against its geometry. All are collective."""
+
+import numpy as np
+
+from ...arrays import Floats, Mask
+from ...errors import DataWarning, warn
+from ...parallel import reduce_sum
+from .neighbourhoods import Neighbourhoods, median
+from .noise import LocalFits
+from .orientation import VOTERS, Orientation, agreements_of, votes_for
+
+_NEAREST = 8
+_CHORD_MISFIT = 0.2  # it is 0 on a sphere, 0.3 for random normals, and 0.5 in a volume
+_SMOOTH_SUPPORT = 16  # points on a quadric, whose normal can then be trusted
+_ACROSS = 0.5  # the cosine of 60°, beyond which half of all random directions lie
+_MOST_ACROSS = 0.2  # the share of such normals above which the others are right only by chance
+# Points alone may misjudge the sides of parts that are thinner than the noise. So a whole region's
+# signs are overruled only if it holds this share of the scan.
+_FEWEST_REVERSED = 0.05
+
+
+def describe_a_surface(near: Neighbourhoods, normals: Floats) -> bool:
+    """Tell whether the mean of two neighbours' normals is mostly normal to their chord."""
+    chords = near.points[near.members[:, 1 : _NEAREST + 1]] - near.scan.points[:, None]
+    means = (normals[:, None] + near.of_nearest(normals, _NEAREST)) / 2
+    lengths = np.maximum(near.distances[:, 1 : _NEAREST + 1], 1e-300)
+    misfits = (chords * means).sum(axis=2) / lengths
+    return median(near.scan.comm, misfits.ravel()) < _CHORD_MISFIT
+
+
+def reconciled(
+    near: Neighbourhoods, fits: LocalFits, estimate: Orientation, given: Floats
+) -> tuple[Floats, Mask, int, bool]:
+    """Return outward normals, which of them are sure, the count of replaced ones, and any flip.
+
+    The given normals are kept, except where the points contradict them. That is reported.
+    """
+    comm, is_used = near.scan.comm, estimate.normals.any(axis=1)
+    cosines = (given * estimate.normals).sum(axis=1)
+    is_smooth = is_used & (fits.supports >= _SMOOTH_SUPPORT)
+    is_smooth &= near.of_nearest(is_smooth, VOTERS).all(axis=1)
+    is_across = is_smooth & (abs(cosines) < _ACROSS)
+    total, smooth, across = reduce_sum(comm, [is_used.sum(), is_smooth.sum(), is_across.sum()])
+    if across > _MOST_ACROSS * max(smooth, _SMOOTH_SUPPORT):
+        warn(
+            f"the normals contradict the geometry: {across / smooth:.0%} of them lie nearly along "
+            "the surface, as colours or other columns would. Normals were estimated instead",
+            DataWarning,
+        )
+        return estimate.normals, estimate.is_sure, int(total), False
+
+    # Each component's own majority counts, since the walls of a cavity may face either way.
+    count = estimate.count
+    leanings = reduce_sum(comm, np.bincount(estimate.components, np.sign(cosines), count))
+    sides = np.where(leanings < 0, -1, 1)[estimate.components]
+    is_reversed = is_used & (sides * cosines < -_ACROSS)
+    is_outvoted = agreements_of(votes_for(near, fits, given * is_used[:, None])) < 0
+    is_wrong = is_across | (is_smooth & is_reversed & is_outvoted)
+    if reduce_sum(comm, (is_smooth & is_reversed).sum()) > _FEWEST_REVERSED * total:
+        is_wrong |= is_reversed
+    if wrong := reduce_sum(comm, is_wrong.sum()):
+        warn(
+            f"{wrong:,} of the {total:,} normals contradict the geometry or their neighbours, and "
+            "were replaced by estimates",
+            DataWarning,
+        )
+    normals = np.where(is_wrong[:, None], sides[:, None] * estimate.normals, given)
+    normals *= is_used[:, None]
+    is_inward = _point_inward(near, normals)
+    return -normals if is_inward else normals, ~is_wrong | estimate.is_sure, int(wrong), is_inward
+
+
+def _point_inward(near: Neighbourhoods, normals: Floats) -> bool:
+    """By the divergence theorem, the flux of x is positive if the normals point outward."""
+    comm, points, areas = near.scan.comm, near.scan.points, near.areas * normals.any(axis=1)
+    area = reduce_sum(comm, areas.sum())
+    offsets = points - reduce_sum(comm, areas @ points) / area
+    flux = reduce_sum(comm, areas @ (offsets * normals).sum(axis=1))
+    # A sphere has 0.28 area^(3/2). The flux through a flat scan is mere noise.
+    return bool(flux < -1e-3 * area**1.5)

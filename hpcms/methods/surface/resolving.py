@@ -1,0 +1,98 @@
+"""The scale at which a cloud shows a surface, if it does at any. The functions are collective."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._native import sheets
+from ...arrays import Floats, Mask, scramble
+from ...geometry import ClusterTree, nest
+from .neighbourhoods import Neighbourhoods, median
+from .noise import WIDEST_FIT, LocalFits, estimate_noise
+
+PATCH = 20  # points, which judge whether a neighbourhood is a piece of a surface
+
+# In radii of a patch. A ball of points has a roughness of 0.35, and a disc has a width of 0.5.
+_FLAT, _COARSE, _LEAST_WIDTH = 0.15, 0.22, 0.2
+_TWINS = 0.1  # the nearest of random points lies at 0.19 radii
+_FEWEST_THINNED = 10 * PATCH  # among fewer points, most patches of a volume lie on its boundary
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The neighbourhoods of a cloud's points, and their shapes in units of their radii.
+
+    Attributes
+    ----------
+    near : Neighbourhoods
+        The neighbours of each owned point.
+    normals : ndarray of shape (n, 3)
+        The given normals, or zeros.
+    roughness, widths : ndarray of shape (n,)
+        The scatter around the point's own sheet, and the spread along the second principal axis.
+    """
+
+    near: Neighbourhoods
+    normals: Floats
+    roughness: Floats
+    widths: Floats
+
+    @classmethod
+    def of(cls, cloud: ClusterTree, normals: Floats) -> "Survey":
+        near, count = Neighbourhoods.of(cloud, WIDEST_FIT), min(PATCH, cloud.size)
+        return cls(near, normals, *sheets.survey(near.points, near.members, count))
+
+    @property
+    def cloud(self) -> ClusterTree:
+        return self.near.scan
+
+    @property
+    def is_flat(self) -> Mask:
+        """Whether each point's neighbourhood is a piece of a surface."""
+        return (self.roughness < _COARSE) & (self.widths > _LEAST_WIDTH)
+
+    def shows_lines(self) -> bool:
+        return median(self.cloud.comm, self.widths) < 1.5 * _LEAST_WIDTH
+
+    def shows_surface(self, roughness: float = _COARSE) -> bool:
+        return median(self.cloud.comm, self.roughness) < roughness and not self.shows_lines()
+
+    def subset(self, rows: Mask) -> "Survey":
+        return Survey.of(self.cloud.subset(np.flatnonzero(rows)), self.normals[rows])
+
+
+def without_twins(survey: Survey) -> Survey:
+    """Keep one of each group of near duplicates, which would pass for a scan without noise."""
+    cloud, distances = survey.cloud, survey.near.distances[:, :PATCH]
+    if cloud.size < WIDEST_FIT:
+        return survey
+    ratios = distances[:, 1] / np.maximum(distances[:, -1], 1e-300)
+    if median(cloud.comm, ratios) > _TWINS and not survey.shows_lines():
+        if survey.shows_surface(_FLAT):
+            return survey
+    nesting = nest(cloud)
+    level = nesting.last_without_twins()
+    if nesting.sizes[level] == cloud.size or nesting.sizes[level] < WIDEST_FIT:
+        return survey
+    return survey.subset(nesting.first_levels <= level)
+
+
+def thinned(whole: Survey, noise: float | None) -> tuple[Survey, float] | None:
+    """Return a smoothed subset that shows a surface, and the cloud's noise.
+
+    Neighbourhoods are balls if the noise is as large as the spacing, and lines if a scanner's
+    profiles lie far apart. Then ever fewer points are taken, and projected onto the whole cloud.
+    The result is None if the cloud shows a surface as it is, or if no subset does.
+    """
+    cloud, survey, stride = whole.cloud, whole, 1
+    while not survey.shows_surface(_FLAT):
+        stride *= 2
+        if cloud.size < stride * _FEWEST_THINNED:
+            return None
+        survey = whole.subset(scramble(cloud.numbers) % np.uint64(stride) == 0)
+    if survey is whole:
+        return None
+    noise = estimate_noise(survey.near) if noise is None else noise
+    wide = Neighbourhoods.of(cloud, stride * WIDEST_FIT, survey.cloud.points)
+    points = LocalFits.of(wide, noise).points
+    return Survey.of(*ClusterTree.build(cloud.comm, points, survey.normals)), noise

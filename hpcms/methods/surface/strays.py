@@ -1,0 +1,49 @@
+"""Stray points: those that belong to no surface. The functions are collective."""
+
+import numpy as np
+
+from ...arrays import Mask
+from ...parallel import reduce_max
+from .neighbourhoods import Neighbourhoods
+from .noise import LocalFits
+
+# Among random points on a surface, hardly one in 10⁴ is missing from all lists of this length.
+_NEIGHBOURS = 12
+_DENSITY_STEP = 2.0  # in radii: a point with a ball this much wider than its neighbours' is apart
+_DEVIATIONS, _SLOPE = 4.0, 0.25  # a sheet passes within so much noise, plus its own bend
+_FIRM_SUPPORT = 12  # points on a quadric, which is twice its terms
+
+
+def are_detached(near: Neighbourhoods, is_flat: Mask) -> Mask:
+    """Mark the points that no chain of nearest neighbours reaches from a flat patch.
+
+    A stray point has neighbours on the surface, but is not among theirs. The same goes for a clump
+    or a haze of them, whereas edges and thin parts are reached from the patches beside them.
+    """
+    radii = near.distances[:, min(_NEIGHBOURS, near.members.shape[1] - 1)]
+    is_alike = radii[:, None] < _DENSITY_STEP * near.of_nearest(radii, _NEIGHBOURS)
+    agreeing = (is_alike & near.of_nearest(is_flat, _NEIGHBOURS)).mean(axis=1)
+    is_reached = is_flat & (agreeing > 0.75)
+    front = is_reached.copy()
+    while reduce_max(near.scan.comm, front.any()):
+        is_listed = np.zeros(len(near.points), bool)
+        is_listed[near.members[front, : _NEIGHBOURS + 1]] = True
+        owned, of_ghosts = np.split(is_listed, [len(front)])
+        near.halo.scatter_reverse(np.logical_or, owned, of_ghosts)
+        front = owned & ~is_reached
+        is_reached |= front
+    return ~is_reached
+
+
+def are_off_sheets(near: Neighbourhoods, fits: LocalFits) -> Mask:
+    """Mark the points whose neighbours mostly lie on firm sheets, none of which passes by them."""
+    is_firm = near.of_nearest(fits.supports >= _FIRM_SUPPORT, _NEIGHBOURS)
+    rows = np.flatnonzero((fits.supports < _FIRM_SUPPORT) & (is_firm.mean(axis=1) >= 0.5))
+    members = near.members[rows, 1 : _NEIGHBOURS + 1]
+    offsets = near.points[rows, None] - near.halo.extend(fits.points)[members]
+    heights = abs((offsets * near.halo.extend(fits.normals)[members]).sum(axis=2))
+    along = np.sqrt(np.maximum((offsets**2).sum(axis=2) - heights**2, 0))
+    passes_by = heights < np.hypot(_DEVIATIONS * fits.tolerances[rows, None], _SLOPE * along)
+    is_off = np.zeros(len(fits.points), bool)
+    is_off[rows] = ~(passes_by & is_firm[rows]).any(axis=1)
+    return is_off

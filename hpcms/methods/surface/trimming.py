@@ -1,0 +1,83 @@
+"""The removal of those parts of a mesh that the scan does not support. All is collective."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+
+from ...arrays import Array, Floats, Indices, Mask
+from ...geometry import ClusterTree
+from ...parallel import Comm, Gather, first_row, reduce_max, reduce_sum
+from .neighbourhoods import Neighbourhoods
+from .resolving import PATCH
+from .scan import Scan
+from .signed_graph import signed_components
+
+# In radii of a patch. The centroid of a half disc lies at 0.42, and of a whole one within 0.11.
+_OFF_CENTRE = 0.55
+_WIDEST_GAP = 2.5  # in spacings: among 10⁸ random points, no empty disc has a larger radius
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """This rank's vertices, and its triangles in numbers that run through all ranks in turn."""
+
+    comm: Comm
+    vertices: Floats
+    triangles: Indices
+
+    def at_corners(self, of_vertices: Array) -> Array:
+        """Return the entries of each triangle's corners, given one for each owned vertex."""
+        corners = Gather(self.comm, len(self.vertices), self.triangles.ravel())
+        return corners(of_vertices).reshape(-1, 3)
+
+    def restricted(self, is_kept: Mask) -> "Mesh":
+        """Keep the triangles whose corners are all kept, and the vertices that they use."""
+        triangles = self.triangles[self.at_corners(is_kept).all(axis=1)]
+        corners = Gather(self.comm, len(self.vertices), triangles.ravel())
+        is_used = np.bincount(corners.asked, minlength=len(self.vertices)) > 0
+        numbers = first_row(self.comm, int(is_used.sum())) + np.cumsum(is_used) - 1
+        return Mesh(self.comm, self.vertices[is_used], corners(numbers).reshape(-1, 3))
+
+    def pieces(self) -> Indices:
+        """Return each owned vertex's connected piece, as the number of one vertex in it."""
+        numbers, corners = np.unique(self.triangles, return_inverse=True)
+        corners = corners.reshape(-1, 3)
+        sides = corners[:, :2].ravel(), corners[:, 1:].ravel()
+        graph = coo_matrix((np.ones(len(sides[0])), sides), (len(numbers) + 1,) * 2)
+        labels = connected_components(graph, directed=False)[1][:-1]
+        firsts = numbers[np.unique(labels, return_index=True)[1]]
+        edges = np.column_stack([numbers, firsts[labels], np.ones_like(numbers)])
+        return signed_components(self.comm, len(self.vertices), edges)[0]
+
+
+def within_scan(mesh: Mesh, scan: Scan) -> Mesh:
+    """Remove the caps of holes, and all that lies beyond the scan's boundary."""
+    tree, sorting = ClusterTree.sort(mesh.comm, mesh.vertices, scan.tree.partition)
+    near = Neighbourhoods.of(scan.tree, PATCH, tree.points)
+    spacings = near.halo.extend(scan.spacings)[near.members].mean(axis=1)
+    is_near = near.distances[:, 0] < _WIDEST_GAP * spacings
+    # Around a tip or a rim the points lie to one side too, but there their normals diverge.
+    normals, shifts = np.zeros((2, len(tree.points), 3))
+    all_normals = near.halo.extend(scan.normals)
+    for column in near.members.T:
+        normals += all_normals[column] / near.members.shape[1]
+        shifts += (near.points[column] - tree.points) / near.members.shape[1]
+    is_beyond = np.linalg.norm(np.cross(shifts, normals), axis=1) > _OFF_CENTRE * near.distances[:, -1]
+    return mesh.restricted(sorting.backward(is_near & ~is_beyond))
+
+
+def without_fragments(mesh: Mesh, scan: Scan) -> tuple[Mesh, int, int]:
+    """Remove the pieces that are nearest to only a few points. Also count those kept and removed."""
+    comm, pieces = mesh.comm, mesh.pieces()
+    is_root = pieces == first_row(comm, len(pieces)) + np.arange(len(pieces))
+    if (count := reduce_sum(comm, is_root.sum())) <= 1:
+        return mesh, count, 0
+    tree, sorting = ClusterTree.sort(comm, mesh.vertices, scan.tree.partition)
+    near = Neighbourhoods.of(tree, 1, scan.tree.points)
+    nearest = near.halo.extend(sorting.forward(pieces))[near.members[:, 0]]
+    supports = np.bincount(Gather(comm, len(pieces), nearest).asked, minlength=len(pieces))
+    is_firm = supports >= min(PATCH, reduce_max(comm, supports.max(initial=0)))
+    kept = reduce_sum(comm, is_firm.sum())
+    return mesh.restricted(Gather(comm, len(pieces), pieces)(is_firm)), kept, count - kept
