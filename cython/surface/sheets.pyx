@@ -161,7 +161,7 @@ def votes(const double[:, ::1] points, const double[:, ::1] normals, const Index
 
 
 def medial_radii(const double[:, ::1] points, const double[:, ::1] normals,
-                 const Index[:, ::1] members, const double[::1] disc_radii):
+                 const Index[:, ::1] members, const double[::1] disc_radii, double most_cosine):
     cdef double[:, ::1] found = np.full((2, members.shape[0]), np.inf)
     cdef Index i, j, a, other
     cdef double step, cosine, own, theirs, depth, miss2
@@ -175,7 +175,7 @@ def medial_radii(const double[:, ::1] points, const double[:, ::1] normals,
                     cosine += normals[i, a] * normals[other, a]
                     own += normals[i, a] * step
                     theirs -= normals[other, a] * step
-                if cosine > 0.5 or own * theirs <= 0:  # the same sheet, or not face to face
+                if cosine > most_cosine or own * theirs <= 0:  # the same sheet, or not face to face
                     continue
                 depth = theirs / (1 - cosine)
                 for a in range(3):

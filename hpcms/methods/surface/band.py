@@ -12,6 +12,7 @@ from ...parallel import Comm, Exchange, reduce_max, reduce_sum
 BLOCK = 32  # cells along a block's edge: larger blocks save calls, and smaller ones balance ranks
 CORNERS = np.array(list(product((0, 1), repeat=3)))  # the offsets of a cell's eight nodes
 _LEAST_VALUE = 1e-3  # in cells: a value nearer to zero would put several vertices on one node
+_JUST_INSIDE = -0.25  # in cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,11 @@ class NodeValues:
         answers = exchange.backward(self._values[np.searchsorted(self._nodes, asked)])
         return unpermute(answers, exchange.rows)[inverse].reshape(nodes.shape)
 
+    def turn_inside(self, choose: Callable[[CubicGrid, Indices, Floats], Indices]) -> None:
+        """Make the nodes negative that `choose` picks from this rank's, given their values."""
+        chosen = choose(self._grid, self._nodes, self._values)
+        self._values[np.searchsorted(self._nodes, chosen)] = _JUST_INSIDE
+
     def _evaluate(self, nodes: Indices) -> None:
         grid = self._grid
         positions = grid.positions(nodes)
@@ -91,16 +97,15 @@ class NodeValues:
         self._values = np.insert(self._values, slots, values)
 
 
-def follow_zero_set(grid: CubicGrid, values: NodeValues, seeds: Floats) -> tuple[Indices, Floats]:
+def follow_zero_set(grid: CubicGrid, values: NodeValues, front: Indices) -> tuple[Indices, Floats]:
     """Return this rank's cells that the zero set crosses, and their (n, 8) corner values.
 
-    The search starts in the cells of the seeds, and moves through each face on which the sign
+    The search starts in the cells of `front`, and moves through each face on which the sign
     changes. A sheet that passes through none of those cells is never found. Collective.
     """
     visited: Indices = np.empty(0, np.intp)
     cells = [visited]
     corners: list[Floats] = [np.empty((0, 8))]
-    front = grid.cells_of(seeds)
     while reduce_max(grid.comm, len(front)):
         front = _missing_from(visited, grid.to_owners(front).forward(front))
         visited = np.insert(visited, np.searchsorted(visited, front), front)

@@ -10,6 +10,7 @@ from ...arrays import Floats
 from .neighbourhoods import Neighbourhoods, median
 
 WIDEST_FIT = 40  # points: a quadric through them keeps a third of the noise
+DEVIATIONS = 4.0  # noise moves one point in 16,000 further than this
 
 _SAMPLE = 2000  # neighbourhoods, whose median scatter is right to a per cent
 # Noise leaves the same scatter around a quadric at any radius. Shape leaves 2.8 times as much in
@@ -44,8 +45,9 @@ class LocalFits:
         """Fit the widest neighbourhoods whose residuals are no larger than the noise."""
         tolerances = np.maximum(noise, _LEAST_TOLERANCE * np.sqrt(near.areas))
         normals, heights, supports = sheets.project(near.points, near.members, tolerances)
-        # A point moves no further than noise can have moved it.
-        heights = np.clip(heights, -4 * noise, 4 * noise)
+        is_on_sheet = abs(heights) < DEVIATIONS * tolerances
+        supports *= is_on_sheet
+        heights = np.clip(heights, -DEVIATIONS * noise, DEVIATIONS * noise) * is_on_sheet
         points = near.points[near.members[:, 0]] - heights[:, None] * normals
         return cls(points, normals, supports, tolerances)
 

@@ -35,14 +35,15 @@ from .report import SurfaceReport
 from .scan import Scan, cleaned_scan
 from .triangles import triangulate
 from .trimming import Mesh, within_scan, without_fragments
-from .distances import P
+from .tunnels import find_plugs
+from .tune import P
 
 _MARGIN = 0.1  # room on each side for the caps of holes, as a share of the scan's longest side
 _CELL = P("CELL", 0.8)  # in spacings: it trades detail against triangles, of which a point gets 3 / 0.8²
 _LEAST_DEFAULT = 64  # nodes along an axis, so that a sparse scan looks smooth
 _RESOLUTIONS = (8, 2**20)  # beyond the upper limit, the vertices' keys would overflow 64 bits
 _BYTES_PER_CELL = 900  # a rough allowance for each crossed cell
-_TOLERANCE, _TRUNCATION = P("TOL", 1e-6), P("TR", 1e-8)  # these errors are far below what a grid can show
+_TOLERANCE, _TRUNCATION = P("TOL", 1e-4), P("TR", 1e-6)  # these errors are far below what a grid can show
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,20 +183,22 @@ def reconstruct_surface(
     grid = _grid_around(scan, resolution)
     kernel = Matern(0.5, scan.tree.partition.diameter)
     model = KernelInterpolator(
-        kernel, smoothing=smoothing, trend="constant", tolerance=_TOLERANCE, truncation=_TRUNCATION,
+        kernel, smoothing=smoothing + P('RID', 0) * grid.step / kernel.length_scale, trend="constant", tolerance=_TOLERANCE, truncation=_TRUNCATION,
         verbose=verbose, comm=comm,
     )  # fmt: skip
     skip_self_check(model)  # a signed distance is meant to outgrow its samples
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # offsets may coincide, or a scan be flat
-        samples = signed_distances(scan, is_exact=not report["noise"])
+        samples = signed_distances(scan, not report["noise"], grid.step)
         phases.end("offset")
         model.fit(*samples, checkpoint=checkpoint)
         phases.adopt(model.report_["phases"])
         del samples
 
     values = NodeValues(grid, model.predict)
-    mesh = Mesh(comm, *triangulate(grid, *follow_zero_set(grid, values, scan.tree.points)))
+    cells, _ = follow_zero_set(grid, values, grid.cells_of(scan.tree.points))
+    values.turn_inside(find_plugs)
+    mesh = Mesh(comm, *triangulate(grid, *follow_zero_set(grid, values, cells)))
     mesh = mesh if closed else within_scan(mesh, scan)
     mesh, report["pieces"], report["dropped_pieces"] = without_fragments(mesh, scan)
     phases.end("mesh")

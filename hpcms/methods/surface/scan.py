@@ -18,6 +18,7 @@ from .noise import WIDEST_FIT, LocalFits, estimate_noise
 from .orientation import orient
 from .report import SurfaceReport
 from .resolving import PATCH, Survey, thinned, without_twins
+from .winding import checked_by_winding
 from .strays import are_detached, are_off_sheets
 
 _FEWEST_POINTS = 4  # a tetrahedron is the smallest closed mesh
@@ -47,6 +48,9 @@ class Scan:
     spacings: Floats
     supports: Floats
     medial_radii: Floats
+    half_widths: Floats
+    is_fin: Mask
+    is_firm: Mask
 
     @property
     def area(self) -> float:
@@ -55,7 +59,7 @@ class Scan:
 
 
 def cleaned_scan(
-    comm: Comm, points: Any, normals: Any, noise: float | None, keep_strays: bool
+    comm: Comm, points: Any, normals: Any, noise: float | None, keep_strays: bool, closed: bool = True
 ) -> tuple[Scan, SurfaceReport]:
     """Leave out the stray points, remove the noise, and estimate or check the normals."""
     cloud, given, report = _distinct_points(comm, points, normals)
@@ -82,13 +86,16 @@ def cleaned_scan(
             is_used[:] = True
 
     estimate = orient(near, fits, is_used)
+    is_fin = is_buried = np.zeros_like(is_used)
+    if not has_normals:
+        estimate, is_fin, is_buried = checked_by_winding(near, fits.points, estimate)
     outward, is_sure = estimate.normals, estimate.is_sure
     if has_normals:
         outward, is_sure, report["contradicting_normals"], report["flipped"] = reconciled(
             near, fits, estimate, survey.normals
         )
-    scan = _scan_of(near, fits, outward * is_sure[:, None], is_used)
-    strays = _count_far_from(scan, cloud) if subset else survey.cloud.size - scan.tree.size
+    scan = _scan_of(near, fits, outward * (is_sure | is_fin)[:, None], is_fin, is_used & ~is_buried)
+    strays = _count_far_from(scan, cloud) if subset else reduce_sum(comm, (~is_used).sum())
     if strays:
         warn(f"left out {strays:,} stray point{'s' * (strays > 1)}", DataWarning)
     report["points"], report["stray_points"] = cloud.size - strays, strays
@@ -146,13 +153,16 @@ def _require_surface(survey: Survey, is_surface: bool) -> None:
         )
 
 
-def _scan_of(near: Neighbourhoods, fits: LocalFits, normals: Floats, is_used: Mask) -> Scan:
+def _scan_of(near: Neighbourhoods, fits: LocalFits, normals: Floats, is_fin: Mask, is_used: Mask) -> Scan:
     spacings = np.sqrt(near.areas)
     with_ghosts = near.halo.extend(fits.points), near.halo.extend(normals)
-    radii = sheets.medial_radii(*with_ghosts, near.members, _DISC * spacings)
-    columns = np.column_stack([normals, spacings, fits.supports, *radii])[is_used]
+    radii = sheets.medial_radii(*with_ghosts, near.members, _DISC * spacings, 0.5)
+    radii = [*radii, *sheets.medial_radii(*with_ghosts, near.members, _DISC * spacings, -0.7)]
+    is_firm = is_used & normals.any(axis=1) & ~is_fin
+    is_firm &= near.of_nearest(is_firm, PATCH).all(axis=1)
+    columns = np.column_stack([normals, spacings, fits.supports, *radii, is_fin, is_firm])[is_used]
     tree, columns = ClusterTree.build(near.scan.comm, fits.points[is_used], columns)
-    return Scan(tree, columns[:, :3], columns[:, 3], columns[:, 4], columns[:, 5:])
+    return Scan(tree, columns[:, :3], columns[:, 3], columns[:, 4], columns[:, 5:7], columns[:, 7:9], columns[:, 9] > 0, columns[:, 10] > 0)
 
 
 def _count_far_from(scan: Scan, cloud: ClusterTree) -> int:

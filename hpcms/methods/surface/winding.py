@@ -1,0 +1,83 @@
+"""A check of estimated normals by their generalised winding number. All is collective.
+
+The winding number is 1 inside a closed surface, 0 outside, and a half on it. So it shows what no
+neighbourhood can: parts that are inside out, and pairs of sheets that the noise has merged.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._native import trees, windings
+from ...arrays import Floats, Mask, sum_by
+from ...geometry import ClusterTree
+from ...geometry.essential_tree import EssentialTree
+from ...geometry.hierarchy import BEGIN, CHILDREN, END, Hierarchy, Ragged
+from ...parallel import reduce_max, reduce_sum
+from .neighbourhoods import Neighbourhoods
+from .orientation import VOTERS, Orientation
+from .tune import P
+
+_REACH = 0.5  # in diameters of a cluster, beyond which its expansion errs by a few per cent
+_SOFTENING = 0.5  # in spacings: it evens out the gaps between the points
+_CLOSED = 0.35  # the mean winding number on a component: a hemisphere has 0.25, a plane 0
+_INVERTED, _FIN, _BURIED = P("INV", -0.15), P("FIN", 0.2), P("BUR", 0.75)
+_MOST_FLIPS = 3  # a plate with one wrong side is first turned inside out, and then right
+
+
+def checked_by_winding(
+    near: Neighbourhoods, points: Floats, estimate: Orientation
+) -> tuple[Orientation, Mask, Mask]:
+    """Turn the inverted parts of closed components, and mark their fins and buried points.
+
+    A fin has the outside on both its sides, and a buried point the inside.
+    """
+    comm, normals, is_used = near.scan.comm, estimate.normals, estimate.normals.any(axis=1)
+    numbers = _smoothed_windings(near, points, normals)
+    terms = np.c_[is_used, is_used * np.clip(abs(numbers), 0, 0.5)]
+    sizes, sums = reduce_sum(comm, sum_by(estimate.components, terms, estimate.count)).T
+    is_closed = is_used & (sums > _CLOSED * sizes)[estimate.components]
+    for _ in range(_MOST_FLIPS):
+        is_inverted = is_closed & (numbers < _INVERTED)
+        if not reduce_max(comm, is_inverted.any()):
+            break
+        normals = np.where(is_inverted[:, None], -normals, normals)
+        numbers = _smoothed_windings(near, points, normals)
+    turned = replace(estimate, normals=normals)
+    return turned, is_closed & (numbers < _FIN), is_closed & (numbers > _BURIED)
+
+
+def _smoothed_windings(near: Neighbourhoods, points: Floats, normals: Floats) -> Floats:
+    """Return the mean winding number at each point and its neighbours on the same side."""
+    cosines = np.einsum("ika,ia->ik", near.of_nearest(normals, VOTERS), normals)
+    # Neighbours on the far side of a thin part take none of the point's area.
+    areas = near.areas / np.maximum((cosines > -0.5).mean(axis=1), 0.5)
+    numbers = winding_numbers(near.scan, points, normals * areas[:, None], _SOFTENING * np.sqrt(near.areas))
+    is_beside = cosines > 0
+    sums = numbers + (near.of_nearest(numbers, VOTERS) * is_beside).sum(axis=1)
+    return sums / (1 + is_beside.sum(axis=1))
+
+
+def winding_numbers(
+    tree: ClusterTree, points: Floats, elements: Floats, softenings: Floats
+) -> Floats:
+    """Return the winding number at points that lie near the tree's, and have these area vectors."""
+    hierarchy, origin = Hierarchy.over(tree, trees.LEAF_SIZE), tree.partition.bounds.mean(axis=0)
+    terms = np.c_[elements, (elements[:, :, None] * (points - origin)[:, None]).reshape(-1, 9)]
+    prefixes = np.cumsum(np.r_[np.zeros((1, 12)), terms], axis=0)
+    sums, branches = np.zeros((len(hierarchy), 12)), slice(*hierarchy.branches)
+    begins, ends = hierarchy.nodes[branches, [BEGIN, END]].T - tree.first
+    sums[branches] = prefixes[ends] - prefixes[begins]
+    hierarchy.fill_stubs(sums)
+    for node in range(*hierarchy.top_nodes):
+        sums[node] = sums[hierarchy.nodes[node, CHILDREN]].sum(axis=0)
+    centres = hierarchy.boxes.mean(axis=1)
+    sums[:, 3:] -= (sums[:, :3, None] * (centres - origin)[:, None]).reshape(-1, 9)
+
+    reaches, leaves = _REACH * hierarchy.diameters, hierarchy.points
+    essential = EssentialTree(hierarchy, tree.partition, reaches)
+    dipoles = Ragged(np.c_[points, elements].ravel(), 2 * leaves.starts, 2 * leaves.lengths)
+    return windings.winding_numbers(
+        tree.points, points, softenings, essential, essential.extend(reaches),
+        essential.extend(np.c_[centres, sums]), essential.extend_ragged(dipoles),
+    )  # fmt: skip
