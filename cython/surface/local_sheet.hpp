@@ -11,6 +11,8 @@ class LocalSheet {
     static constexpr double LEAST_SINE = 0.3;       // a narrower triangle has no reliable plane
     static constexpr double SLOPE = 0.12;           // at which a sheet may curve away from a plane through its point
     static constexpr double CUT = 3;                // in standard deviations, for the points of a sheet
+    static constexpr double BANDWIDTH = 0.55;       // of a Gaussian weight, in radii of the support
+    static constexpr double GROWING_CUT = 2.3;      // a wider one would leap the gap to a near sheet
     static constexpr int REFITS = 4, FEWEST = 5;
 
     std::vector<Vector3> offsets, inliers;  // nearest first, in units of the radius
@@ -69,6 +71,16 @@ class LocalSheet {
 
     void fit_nearer_inliers(int count) { quadric.fit(inliers.data(), count); }
 
+    // Fits all neighbours again, with Gaussian weights of their distances and of their residuals so far.
+    void refit_weighted(int support, double noise) {
+        const double reach2 = BANDWIDTH * BANDWIDTH * dot3(offsets[support - 1], offsets[support - 1]);
+        const auto weight_of = [&](int j) {
+            const double deviations = quadric.residual(offsets[j]) / (CUT * noise);
+            return std::exp(-0.5 * (dot3(offsets[j], offsets[j]) / reach2 + deviations * deviations));
+        };
+        quadric.fit_in_frame(offsets.data(), offsets.size(), weight_of);
+    }
+
     // Fits the point's own sheet among the nearest `count`, and returns how many lie on it, or 0 if too few do. The
     // cut follows the inliers' own scatter if `adapts`, and so grows until it meets a gap. `quadric` must hold a fit.
     int fit_own(int count, double noise, bool adapts) {
@@ -79,8 +91,8 @@ class LocalSheet {
             quadric.fit(inliers.data(), size);
             if (refit == REFITS || size == count) return size;
             // Few degrees of freedom give Student's t its long tails.
-            const double own = quadric.scatter * (1 + 3.0 / std::max(quadric.freedom, 1));
-            const double cut = CUT * (adapts ? own : std::max(noise, 0.5 * quadric.scatter)) + 1e-7;
+            const double own = GROWING_CUT * quadric.scatter * (1 + 3.0 / std::max(quadric.freedom, 1));
+            const double cut = (adapts ? own : CUT * std::max(noise, 0.5 * quadric.scatter)) + 1e-7;
             inliers.clear();
             for (int j = 0; j < count; ++j)
                 if (std::abs(quadric.residual(offsets[j])) < cut) inliers.push_back(offsets[j]);

@@ -72,15 +72,21 @@ class Quadric {
 
     void fit(const Vector3* offsets, int count) {
         find_frame(offsets, count);
+        fit_in_frame(offsets, count, [](int) { return 1.0; });
+    }
+
+    // Keeps the last fit's plane. The scatter is that of unit weights only.
+    template <class Weight>
+    void fit_in_frame(const Vector3* offsets, int count, Weight weight_of) {
         double gram[TERMS][TERMS] = {}, squares = 0;
         Terms right = {};
         for (int j = 0; j < count; ++j) {
             const Terms terms = terms_at(offsets[j]);
-            const double height = dot3(offsets[j], frame[2]);
-            squares += height * height;
+            const double height = dot3(offsets[j], frame[2]), weight = weight_of(j);
+            squares += weight * height * height;
             for (int a = 0; a < TERMS; ++a) {
-                right[a] += terms[a] * height;
-                for (int b = 0; b < TERMS; ++b) gram[a][b] += terms[a] * terms[b];
+                right[a] += weight * terms[a] * height;
+                for (int b = 0; b < TERMS; ++b) gram[a][b] += weight * terms[a] * terms[b];
             }
         }
         // A quadric through hardly more points than it has terms would swing wildly.
@@ -103,13 +109,14 @@ class Quadric {
         back_substitute();
     }
 
-    // Shrinks the curvature by as much as noise would explain of it (James and Stein).
-    void shrink_curvature(double noise) {
+    // Shrinks the curvature by as much as noise would explain of it (James and Stein). Returns the share that is left.
+    double shrink_curvature(double noise) {
         double squares = 1e-300;
         for (int a = PLANE_TERMS; a < TERMS; ++a) squares += components[a] * components[a];
         const double share = std::max(0.0, 1 - (TERMS - PLANE_TERMS) * noise * noise / squares);
         for (int a = PLANE_TERMS; a < TERMS; ++a) components[a] *= share;
         back_substitute();
+        return share;
     }
 
     double residual(const Vector3& offset) const {

@@ -17,7 +17,7 @@ cdef extern from "surface/local_sheet.hpp" namespace "hpcms" nogil:
     cdef cppclass Quadric:
         double width, scatter
         int freedom
-        void shrink_curvature(double noise)
+        double shrink_curvature(double noise)
         double height()
         Vector3 normal()
 
@@ -28,9 +28,12 @@ cdef extern from "surface/local_sheet.hpp" namespace "hpcms" nogil:
         void load(const double* points, const Index* rows, int count) except +
         void fit_range(int begin, int end) except +
         void fit_nearer_inliers(int count) except +
+        void refit_weighted(int support, double noise)
         int fit_own(int count, double noise, bint adapts) except +
 
 cdef int FEWEST_TO_SMOOTH = 12  # twice the terms of a quadric
+cdef double CLEAR_BEND = 2.0 / 3  # the share of a curvature whose square is thrice that of noise
+cdef double DISTINCT = 0.45  # of the scatter: the inner half of a volume or of noise has about this
 cdef double PLAINLY_FLAT = 0.08  # a scatter, over the radius, that no second sheet would leave
 
 
@@ -69,8 +72,8 @@ def survey(const double[:, ::1] points, const Index[:, ::1] members, int count):
             sheet.load(&points[0, 0], &members[i, 0], count)
             sheet.fit_range(0, count)
             roughness[i], widths[i] = sheet.quadric.scatter, sheet.quadric.width
-            if roughness[i] > PLAINLY_FLAT and 2 * sheet.fit_own(count, 0, True) >= count:
-                roughness[i] = min(roughness[i], sheet.quadric.scatter)
+            if roughness[i] > PLAINLY_FLAT and fit_distinct(sheet, count):
+                roughness[i] = sheet.quadric.scatter
     return np.asarray(roughness), np.asarray(widths)
 
 
@@ -83,8 +86,8 @@ def scatters(const double[:, ::1] points, const Index[:, ::1] members):
         for i in range(members.shape[0]):
             sheet.load(&points[0, 0], &members[i, 0], count)
             sheet.fit_range(0, count)
-            size = sheet.fit_own(count, 0, True)
-            if 3 * size >= count:
+            size = fit_distinct(sheet, count)
+            if size:
                 found[0, i] = median_unbiased(sheet)
                 sheet.fit_nearer_inliers(size // 2)
             else:
@@ -93,6 +96,14 @@ def scatters(const double[:, ::1] points, const Index[:, ::1] members):
                 sheet.fit_range(0, count // 2)
             found[1, i] = median_unbiased(sheet)
     return np.asarray(found)
+
+
+cdef int fit_distinct(LocalSheet& sheet, int count) except -1 nogil:
+    """After a fit of all points, return the size of the point's own sheet if that stands out."""
+    cdef double of_all = sheet.quadric.scatter
+    cdef int size = sheet.fit_own(count, 0, True)
+    cdef bint is_large = 3 * size >= count and 2 * size >= min(count, 20)
+    return size if is_large and sheet.quadric.scatter < DISTINCT * of_all else 0
 
 
 cdef inline double median_unbiased(LocalSheet& sheet) noexcept nogil:
@@ -108,7 +119,7 @@ def project(const double[:, ::1] points, const Index[:, ::1] members, const doub
     cdef LocalSheet sheet
     cdef Vector3 normal
     cdef int size, count = members.shape[1]
-    cdef double noise
+    cdef double noise, bend
     with nogil:
         for i in range(total):
             sheet.load(&points[0, 0], &members[i, 0], count)
@@ -116,8 +127,12 @@ def project(const double[:, ::1] points, const Index[:, ::1] members, const doub
             size = fit_widest(sheet, count, noise)
             normal = sheet.plane
             if size:
-                sheet.quadric.shrink_curvature(noise)
+                bend = sheet.quadric.shrink_curvature(noise)
                 normal, heights[i] = sheet.quadric.normal(), sheet.radius * sheet.quadric.height()
+                # On a bent sheet, smooth weights have less bias at the same variance.
+                if size >= FEWEST_TO_SMOOTH and bend > 0:
+                    sheet.refit_weighted(size, noise)
+                    heights[i] += min(1, bend / CLEAR_BEND) * (sheet.radius * sheet.quadric.height() - heights[i])
             for a in range(3):
                 normals[i, a] = normal[a]
             supports[i] = size
@@ -161,7 +176,7 @@ def votes(const double[:, ::1] points, const double[:, ::1] normals, const Index
 
 
 def medial_radii(const double[:, ::1] points, const double[:, ::1] normals,
-                 const Index[:, ::1] members, const double[::1] disc_radii, double most_cosine):
+                 const Index[:, ::1] members, const double[::1] disc_radii):
     cdef double[:, ::1] found = np.full((2, members.shape[0]), np.inf)
     cdef Index i, j, a, other
     cdef double step, cosine, own, theirs, depth, miss2
@@ -175,7 +190,7 @@ def medial_radii(const double[:, ::1] points, const double[:, ::1] normals,
                     cosine += normals[i, a] * normals[other, a]
                     own += normals[i, a] * step
                     theirs -= normals[other, a] * step
-                if cosine > most_cosine or own * theirs <= 0:  # the same sheet, or not face to face
+                if cosine > 0.5 or own * theirs <= 0:  # the same sheet, or not face to face
                     continue
                 depth = theirs / (1 - cosine)
                 for a in range(3):

@@ -132,10 +132,11 @@ def test_the_command_on_points_far_from_the_origin(cli, folder):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.csv", "x,y,z,r,g,b\n0,0,0,1,1,1\n", "estimate them"),
-        ("a.xyz", "0 0 0\n1 0 0\n", "estimate them"),
-        ("a.obj", "v 0 0 0\nv 1 0 0\n", "no faces, nor a normal"),
-        ("a.obj", "", "no faces, nor a normal"),
+        ("a.csv", "x,y,z,r,g,b\n0,0,0,1,1,1\n", "20 without, not 1"),
+        ("a.xyz", "0 0 0\n1 0 0\n", "20 without, not 2"),
+        ("a.xyz", "0 0\n1 0\n", "three coordinates"),
+        ("a.obj", "v 0 0 0\nv 1 0 0\n", "20 without, not 2"),
+        ("a.obj", "", "no vertices"),
         ("a.obj", "v 0 0 0\nv 1 0 0\nf 1 2 7\n", "damaged"),
         ("a.obj", "v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n", "needs 4 points"),
         ("a.ply", "ply\nformat binary_little_endian 1.0\nelement face 3\nend_header\n", "damaged"),
@@ -150,11 +151,13 @@ def test_bad_scans_are_explained(name, content, message, cli, folder):
 def test_bad_input_is_refused_on_all_ranks():
     points, is_last = mine(sphere(30)), WORLD.rank == WORLD.size - 1
     cases = {
-        "a normal at each point": lambda: reconstruct_surface(points, None if is_last else points),
+        "noise": lambda: reconstruct_surface(points, noise=-1 if is_last else 0),
         r"shape \(n, 3\)": lambda: reconstruct_surface(points, points[:, :2]),
         "resolution": lambda: reconstruct_surface(points, points, resolution=3 if is_last else 9),
         "lower resolution": lambda: reconstruct_surface(points, points, resolution=10**6),
     }
+    if WORLD.size > 1:
+        cases["a normal at each"] = lambda: reconstruct_surface(points, None if is_last else points)
     for message, action in cases.items():
         with pytest.raises(ValueError, match=message):
             action()

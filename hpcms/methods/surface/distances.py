@@ -1,57 +1,66 @@
-"""Samples of the signed distance to a scanned surface.
+"""Samples of the signed distance to a scanned surface. The functions are collective.
 
 The off-surface points along the normals follow Carr et al., "Reconstruction and representation of
 3D objects with radial basis functions".
 """
-import os
+
 import numpy as np
 
 from ...arrays import Floats
-from ...geometry import nest
+from ...geometry import ClusterTree, nest
 from ...parallel import reduce_max
 from .neighbourhoods import Neighbourhoods
 from .scan import Scan
 
+# In radii of a point's quadric. Nearer samples would repeat what that quadric has already said.
+_GAP_ON_SURFACE, _GAP_OF_OFFSETS = 0.2, 0.4
 _LONGEST = 0.15  # in diameters: the sign is needed only as far from the scan as the grid reaches
 # An offset's length is its distance from the surface only if no point of the scan is much nearer.
 _CLEARANCE = 0.9
-_SHORTEST = 0.1  # in spacings
-from .tune import P
+# In spacings. A fin's offsets are long enough not to end in a thin tube that was taken for a fin.
+_SHORTEST, _USUAL, _OF_FINS = 0.1, 0.5, 2.0
+_FIN_DEPTH = 0.35  # half a fin's thickness, which is then about that of a cell
 
-def signed_distances(scan: Scan, is_exact: bool, cell: float) -> tuple[Floats, Floats]:
-    """Return points on and off the surface, and their signed distances. Collective."""
-    tree, nesting = scan.tree, nest(scan.tree)
-    gaps = np.array(nesting.spacings)[nesting.first_levels]
-    fit_radii = scan.spacings * np.sqrt(scan.supports / np.pi)
-    is_on = is_exact | (gaps >= P("ON", 0.2) * fit_radii)
-    has_normal = scan.normals.any(axis=1)
-    is_on &= has_normal | is_exact | bool(P("UNS", 0))
-    pads = np.maximum(P("PAD", 0.45) * cell - np.where(scan.is_fin, 0, scan.half_widths[:, 1]), 0)
-    is_thin = scan.is_fin
-    is_thin = is_thin | (scan.medial_radii.min(axis=1) < P('THIN', 1) * scan.spacings)
-    firm, reaches = np.flatnonzero(scan.is_firm), np.zeros(len(gaps))
-    if reduce_max(tree.comm, len(firm)):
-        coarse = nest(tree.subset(firm))
-        reaches[firm] = np.array(coarse.spacings)[coarse.first_levels]
-    gaps = np.where(scan.is_firm, reaches, gaps)
-    rows = np.flatnonzero(((gaps >= P("OFF", 0.4) * fit_radii) | is_thin) & scan.normals.any(axis=1))
-    is_on[rows] = True
 
-    spacings = np.tile(scan.spacings[rows], 2)
-    longest = np.minimum(np.tile(reaches[rows], 2) * P("LEN", 0.5), _LONGEST * tree.partition.diameter)
-    lengths = np.minimum(np.maximum(longest, spacings / 2), scan.medial_radii[rows].T.ravel())
-    lengths = np.where(np.tile(scan.is_fin[rows], 2), np.maximum(longest, spacings), lengths)
-    signs = np.repeat([1.0, -1.0], len(rows))
-    origins = np.tile(tree.points[rows], (2, 1))
-    directions = signs[:, None] * np.tile(scan.normals[rows], (2, 1))
-    points, distances = [tree.points[is_on]], [-pads[is_on]]
-    signs[np.tile(scan.is_fin[rows], 2)] = 1
-    pending = np.flatnonzero(lengths >= _SHORTEST * spacings)
-    while reduce_max(tree.comm, len(pending)):
-        ends = origins[pending] + lengths[pending, None] * directions[pending]
-        is_clear = Neighbourhoods.of(tree, 1, ends).distances[:, 0] >= _CLEARANCE * lengths[pending]
-        points.append(ends[is_clear])
-        distances.append((signs * lengths - np.tile(pads[rows], 2))[pending[is_clear]])
-        lengths /= 2
-        pending = pending[~is_clear & (lengths >= _SHORTEST * spacings)[pending]]
+def signed_distances(scan: Scan, is_exact: bool) -> tuple[Floats, Floats]:
+    """Return points on and off the surface, and their signed distances.
+
+    The points of the scan have the distance 0; smoothed ones are thinned unless `is_exact`. Some
+    are offset both ways along their normals, and all at thin parts. The points of coarser subsets
+    get longer offsets, so that the sign is also known far from the surface.
+    """
+    tree, has_normal = scan.tree, scan.normals.any(axis=1)
+    gaps, reaches = _gaps(tree), np.zeros(len(has_normal))
+    if reduce_max(tree.comm, scan.is_firm.any()):
+        reaches[scan.is_firm] = _gaps(tree.subset(np.flatnonzero(scan.is_firm)))
+    radii = scan.spacings * np.sqrt(scan.supports / np.pi)
+    is_thin = scan.is_fin | (scan.medial_radii.min(axis=1) < scan.spacings)
+    is_apart = np.where(scan.is_firm, reaches, gaps) >= _GAP_OF_OFFSETS * radii
+    is_offset = has_normal & (is_thin | is_apart)
+    is_kept = is_exact | is_offset | (has_normal & (gaps >= _GAP_ON_SURFACE * radii))
+
+    depths = _FIN_DEPTH * scan.spacings * scan.is_fin
+    wanted = np.maximum(
+        np.minimum(reaches / 2, _LONGEST * tree.partition.diameter), _USUAL * scan.spacings
+    )
+    shortest = np.where(scan.is_fin, _OF_FINS, _SHORTEST) * scan.spacings
+    points, distances = [tree.points[is_kept]], [-depths[is_kept]]
+    for side, medial_radii in zip((1, -1), scan.medial_radii.T, strict=True):
+        lengths = np.where(scan.is_fin, shortest, np.minimum(wanted, medial_radii))
+        pending = is_offset & (lengths >= shortest)
+        while reduce_max(tree.comm, pending.any()):
+            rows = np.flatnonzero(pending)
+            ends = tree.points[rows] + side * lengths[rows, None] * scan.normals[rows]
+            clearances = Neighbourhoods.of(tree, 1, ends).distances[:, 0]
+            is_clear = clearances >= _CLEARANCE * lengths[rows]
+            points.append(ends[is_clear])
+            distances.append(np.where(scan.is_fin, lengths - depths, side * lengths)[rows[is_clear]])
+            lengths /= 2
+            pending[rows] = ~is_clear & (lengths >= shortest)[rows]
     return np.concatenate(points), np.concatenate(distances)
+
+
+def _gaps(tree: ClusterTree) -> Floats:
+    """Return the spacing of the coarsest nested subset that has each owned point."""
+    nesting = nest(tree)
+    return np.array(nesting.spacings)[nesting.first_levels]

@@ -36,14 +36,14 @@ from .scan import Scan, cleaned_scan
 from .triangles import triangulate
 from .trimming import Mesh, within_scan, without_fragments
 from .tunnels import find_plugs
-from .tune import P
 
 _MARGIN = 0.1  # room on each side for the caps of holes, as a share of the scan's longest side
-_CELL = P("CELL", 0.8)  # in spacings: it trades detail against triangles, of which a point gets 3 / 0.8²
+_CELL = 0.8  # in spacings: it trades detail against triangles, of which a point gets 3 / 0.8²
 _LEAST_DEFAULT = 64  # nodes along an axis, so that a sparse scan looks smooth
 _RESOLUTIONS = (8, 2**20)  # beyond the upper limit, the vertices' keys would overflow 64 bits
 _BYTES_PER_CELL = 900  # a rough allowance for each crossed cell
-_TOLERANCE, _TRUNCATION = P("TOL", 1e-4), P("TR", 1e-6)  # these errors are far below what a grid can show
+_EXACT_TOLERANCE, _TOLERANCE = 1e-6, 1e-4  # of the solve, without and with noise
+_TRUNCATION = 0.02  # in (spacing / diameter)²: the coefficients grow as the spacing shrinks
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,15 +181,20 @@ def reconstruct_surface(
     phases.end("clean")
     log(f"{report['points']:,} points have a noise of {report['noise']:.3g}")
     grid = _grid_around(scan, resolution)
-    kernel = Matern(0.5, scan.tree.partition.diameter)
+    diameter, is_exact = scan.tree.partition.diameter, not report["noise"]
     model = KernelInterpolator(
-        kernel, smoothing=smoothing + P('RID', 0) * grid.step / kernel.length_scale, trend="constant", tolerance=_TOLERANCE, truncation=_TRUNCATION,
-        verbose=verbose, comm=comm,
-    )  # fmt: skip
+        Matern(0.5, diameter),
+        smoothing=smoothing,
+        trend="constant",
+        tolerance=_EXACT_TOLERANCE if is_exact else _TOLERANCE,
+        truncation=min(_EXACT_TOLERANCE, _TRUNCATION * scan.area / scan.tree.size / diameter**2),
+        verbose=verbose,
+        comm=comm,
+    )
     skip_self_check(model)  # a signed distance is meant to outgrow its samples
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # offsets may coincide, or a scan be flat
-        samples = signed_distances(scan, not report["noise"], grid.step)
+        samples = signed_distances(scan, is_exact)
         phases.end("offset")
         model.fit(*samples, checkpoint=checkpoint)
         phases.adopt(model.report_["phases"])

@@ -41,6 +41,10 @@ class Scan:
         The number of its neighbours that lie on one quadric.
     medial_radii : ndarray of shape (n, 2)
         How far its normal runs outward and inward before another sheet is nearer, if one is near.
+    is_fin : ndarray of bool
+        Whether the point stands for both sides of a part that is thinner than the noise.
+    is_firm : ndarray of bool
+        Whether neither it nor a neighbour is on a fin or has a doubtful normal.
     """
 
     tree: ClusterTree
@@ -48,7 +52,6 @@ class Scan:
     spacings: Floats
     supports: Floats
     medial_radii: Floats
-    half_widths: Floats
     is_fin: Mask
     is_firm: Mask
 
@@ -59,7 +62,7 @@ class Scan:
 
 
 def cleaned_scan(
-    comm: Comm, points: Any, normals: Any, noise: float | None, keep_strays: bool, closed: bool = True
+    comm: Comm, points: Any, normals: Any, noise: float | None, keep_strays: bool
 ) -> tuple[Scan, SurfaceReport]:
     """Leave out the stray points, remove the noise, and estimate or check the normals."""
     cloud, given, report = _distinct_points(comm, points, normals)
@@ -156,13 +159,12 @@ def _require_surface(survey: Survey, is_surface: bool) -> None:
 def _scan_of(near: Neighbourhoods, fits: LocalFits, normals: Floats, is_fin: Mask, is_used: Mask) -> Scan:
     spacings = np.sqrt(near.areas)
     with_ghosts = near.halo.extend(fits.points), near.halo.extend(normals)
-    radii = sheets.medial_radii(*with_ghosts, near.members, _DISC * spacings, 0.5)
-    radii = [*radii, *sheets.medial_radii(*with_ghosts, near.members, _DISC * spacings, -0.7)]
+    radii = sheets.medial_radii(*with_ghosts, near.members, _DISC * spacings).T
     is_firm = is_used & normals.any(axis=1) & ~is_fin
     is_firm &= near.of_nearest(is_firm, PATCH).all(axis=1)
-    columns = np.column_stack([normals, spacings, fits.supports, *radii, is_fin, is_firm])[is_used]
-    tree, columns = ClusterTree.build(near.scan.comm, fits.points[is_used], columns)
-    return Scan(tree, columns[:, :3], columns[:, 3], columns[:, 4], columns[:, 5:7], columns[:, 7:9], columns[:, 9] > 0, columns[:, 10] > 0)
+    tree, sorting = ClusterTree.sort(near.scan.comm, fits.points[is_used])
+    fields = normals, spacings, fits.supports, radii, is_fin, is_firm
+    return Scan(tree, *(sorting.forward(field[is_used]) for field in fields))
 
 
 def _count_far_from(scan: Scan, cloud: ClusterTree) -> int:

@@ -16,6 +16,8 @@ from .signed_graph import signed_components
 
 # In radii of a patch. The centroid of a half disc lies at 0.42, and of a whole one within 0.11.
 _OFF_CENTRE = 0.55
+# A piece needs ten points whose normals are firm, or 200 of any kind.
+_FIRM_WEIGHT, _LEAST_SUPPORT = 20, 200
 _WIDEST_GAP = 2.5  # in spacings: among 10⁸ random points, no empty disc has a larger radius
 
 
@@ -77,7 +79,9 @@ def without_fragments(mesh: Mesh, scan: Scan) -> tuple[Mesh, int, int]:
     tree, sorting = ClusterTree.sort(comm, mesh.vertices, scan.tree.partition)
     near = Neighbourhoods.of(tree, 1, scan.tree.points)
     nearest = near.halo.extend(sorting.forward(pieces))[near.members[:, 0]]
-    supports = np.bincount(Gather(comm, len(pieces), nearest).asked, minlength=len(pieces))
-    is_firm = supports >= min(PATCH, reduce_max(comm, supports.max(initial=0)))
+    homes = Gather(comm, len(pieces), nearest)
+    weights = homes.scatter_reverse(np.where(scan.is_firm, _FIRM_WEIGHT, 1))
+    supports = np.bincount(homes.asked, weights, len(pieces))
+    is_firm = supports >= min(_LEAST_SUPPORT, reduce_max(comm, float(supports.max(initial=0))))
     kept = reduce_sum(comm, is_firm.sum())
     return mesh.restricted(Gather(comm, len(pieces), pieces)(is_firm)), kept, count - kept

@@ -11,9 +11,8 @@ import numpy as np
 from ..._native.plugs import keep_plugs
 from ...arrays import Floats, Indices
 from .band import BLOCK, CubicGrid
-from .tune import P
 
-_WIDEST = P("TUN", 0.7)  # the radius of a tunnel, in cells
+_WIDEST = 0.6  # the radius of a tunnel, in cells
 _OVERLAP = 6  # nodes around a block, so that two blocks plug a tunnel between them in one place
 
 

@@ -16,12 +16,11 @@ from ...geometry.hierarchy import BEGIN, CHILDREN, END, Hierarchy, Ragged
 from ...parallel import reduce_max, reduce_sum
 from .neighbourhoods import Neighbourhoods
 from .orientation import VOTERS, Orientation
-from .tune import P
 
 _REACH = 0.5  # in diameters of a cluster, beyond which its expansion errs by a few per cent
 _SOFTENING = 0.5  # in spacings: it evens out the gaps between the points
 _CLOSED = 0.35  # the mean winding number on a component: a hemisphere has 0.25, a plane 0
-_INVERTED, _FIN, _BURIED = P("INV", -0.15), P("FIN", 0.2), P("BUR", 0.75)
+_INVERTED, _FIN, _BURIED = -0.15, 0.2, 0.75  # about halfway between -0.5, 0, 0.5 and 1
 _MOST_FLIPS = 3  # a plate with one wrong side is first turned inside out, and then right
 
 

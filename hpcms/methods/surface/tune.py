@@ -1,2 +1,0 @@
-import os
-P = lambda k, d: float(os.environ.get(k, d))
