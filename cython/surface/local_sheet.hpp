@@ -28,7 +28,7 @@ class LocalSheet {
             above += height > 0 ? off : 0;
             below += height > 0 ? 0 : off;
         }
-        return on - std::min(above, below);
+        return on - 2 * std::min(above, below);
     }
 
     // Starts from the best of the planes through the point and two near neighbours, as RANSAC would.

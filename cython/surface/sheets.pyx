@@ -86,10 +86,10 @@ def scatters(const double[:, ::1] points, const Index[:, ::1] members):
         for i in range(members.shape[0]):
             sheet.load(&points[0, 0], &members[i, 0], count)
             sheet.fit_range(0, count)
-            size = fit_distinct(sheet, count)
+            size = fit_distinct(sheet, count) if sheet.quadric.scatter > PLAINLY_FLAT / 2 else 0
             if size:
                 found[0, i] = median_unbiased(sheet)
-                sheet.fit_nearer_inliers(size // 2)
+                sheet.fit_nearer_inliers(max(size // 2, 10))  # fewer would get a plane
             else:
                 sheet.fit_range(0, count)
                 found[0, i] = median_unbiased(sheet)

@@ -97,7 +97,12 @@ def _read(comm: Comm, arguments: Namespace) -> tuple[Floats, bool, dict[str, int
         selection = select_for_scan(table, arguments.coords, arguments.normals)
         rows = read_selected(comm, selection)
         is_unnamed = not any(table.columns[column].name for column in selection.values)
-        if selection.values and is_unnamed and not arguments.normals and are_colours(comm, rows[:, 3:]):
+        if (
+            selection.values
+            and is_unnamed
+            and not arguments.normals
+            and are_colours(comm, rows[:, 3:])
+        ):
             say(f"{path}: the last three columns look like colours, and are not taken for normals")
             rows = rows[:, :3]
     is_complete = np.isfinite(rows).all(axis=1)

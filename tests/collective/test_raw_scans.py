@@ -65,7 +65,10 @@ def test_a_noisy_ball_with_strays_gives_the_same_mesh_on_any_ranks(share):
     assert np.linalg.norm(mesh.vertices, axis=1).std() < 0.004
     assert report["noise"] == pytest.approx(0.01, rel=0.1)
     assert (report["points"], report["stray_points"]) == (1500, 33)
-    assert (report["noise"], report["samples"]) == (alone.report_["noise"], alone.report_["samples"])
+    assert (report["noise"], report["samples"]) == (
+        alone.report_["noise"],
+        alone.report_["samples"],
+    )
     assert cKDTree(alone.vertices).query(mesh.vertices)[0].max() < 1e-3
 
 
@@ -100,7 +103,9 @@ def test_separate_objects_a_cavity_and_a_loose_cap():
     points = np.r_[outer, 0.4 * ball(400, 1), 0.3 * ball(200, 2) + [2, 0, 0]]
     found, normals, _ = cleaned(points)
     radii = np.linalg.norm(found, axis=1, keepdims=True)
-    expected = np.where(radii > 1.5, (found - [2, 0, 0]) / 0.3, np.where(radii < 0.5, -2.5, 1) * found)
+    expected = np.where(
+        radii > 1.5, (found - [2, 0, 0]) / 0.3, np.where(radii < 0.5, -2.5, 1) * found
+    )
     assert_allclose(normals, expected, atol=0.15)
 
 
@@ -118,7 +123,9 @@ def test_near_duplicates_do_not_hide_the_noise():
 
 def test_profiles_that_lie_far_apart_are_a_surface():
     rings, around = np.meshgrid(np.linspace(0.1, 3.04, 25), np.linspace(0, 2 * np.pi, 600, False))
-    points = np.stack([np.sin(rings) * np.cos(around), np.sin(rings) * np.sin(around), np.cos(rings)])
+    points = np.stack(
+        [np.sin(rings) * np.cos(around), np.sin(rings) * np.sin(around), np.cos(rings)]
+    )
     found, normals, _ = cleaned(points.reshape(3, -1).T)
     assert ((found * normals).sum(axis=1) > 0.95).mean() > 0.98
 
@@ -145,7 +152,10 @@ def test_normals_that_contradict_the_geometry_are_reported_and_replaced(spoil, m
     ("make", "message"),
     [
         (lambda t: t[:, :1] * [1, 2, 3], "along a line"),
-        (lambda t: np.c_[np.cos(9 * t[:, 0]), np.sin(9 * t[:, 0]), t[:, 0]] + t / 500, "along a line"),
+        (
+            lambda t: np.c_[np.cos(9 * t[:, 0]), np.sin(9 * t[:, 0]), t[:, 0]] + t / 500,
+            "along a line",
+        ),
         (lambda t: t, "fill a volume"),
         (lambda t: noisy(0 * t, 1), "fill a volume"),
     ],
@@ -183,7 +193,11 @@ def test_an_open_terrain_faces_up():
 def test_the_command_estimates_normals(name, cli, folder):
     rows = np.c_[ball(300), np.random.default_rng(0).integers(256, size=(300, 3))]
     if name == "plain.obj":
-        once(lambda: (folder / name).write_text("".join(f"v {x} {y} {z}\n" for x, y, z in rows[:, :3])))
+        once(
+            lambda: (folder / name).write_text(
+                "".join(f"v {x} {y} {z}\n" for x, y, z in rows[:, :3])
+            )
+        )
     else:
         header = "x,y,z,r,g,b" * name.endswith("csv")
         write_table(folder / name, rows[:, : 6 if "colours" in name else 3], header)
@@ -215,7 +229,9 @@ def test_noisy_clouds_of_real_shapes(name, most_handles):
     strays = np.random.default_rng(0).uniform(*truth.bounds, (20, 3))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        mesh = whole(reconstruct_surface(mine(np.r_[noisy(on_faces(truth, 20_000)[0], 1e-3), strays])))
+        mesh = whole(
+            reconstruct_surface(mine(np.r_[noisy(on_faces(truth, 20_000)[0], 1e-3), strays]))
+        )
     pieces, handles = topology(mesh)
     assert pieces == 1
     assert 0 < handles <= most_handles

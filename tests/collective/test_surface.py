@@ -58,7 +58,9 @@ def test_smoothing_evens_out_noise():
     normals = sphere(400)
     points = normals * (1 + 0.02 * np.random.default_rng(0).normal(size=(400, 1)))
     rough, smooth = (
-        reconstruct_surface(mine(points), mine(normals), resolution=32, smoothing=smoothing)
+        reconstruct_surface(
+            mine(points), mine(normals), resolution=32, noise=0, smoothing=smoothing
+        )
         for smoothing in (0, 0.1)
     )
     spreads = [np.linalg.norm(closed(s).vertices, axis=1).std() for s in (rough, smooth)]

@@ -54,7 +54,9 @@ def signed_distances(scan: Scan, is_exact: bool) -> tuple[Floats, Floats]:
             clearances = Neighbourhoods.of(tree, 1, ends).distances[:, 0]
             is_clear = clearances >= _CLEARANCE * lengths[rows]
             points.append(ends[is_clear])
-            distances.append(np.where(scan.is_fin, lengths - depths, side * lengths)[rows[is_clear]])
+            distances.append(
+                np.where(scan.is_fin, lengths - depths, side * lengths)[rows[is_clear]]
+            )
             lengths /= 2
             pending[rows] = ~is_clear & (lengths >= shortest)[rows]
     return np.concatenate(points), np.concatenate(distances)

@@ -6,12 +6,13 @@ from ...arrays import Floats, Mask
 from ...errors import DataWarning, warn
 from ...parallel import reduce_sum
 from .neighbourhoods import Neighbourhoods, median
-from .noise import LocalFits
+from .noise import SMOOTH_SUPPORT, LocalFits
 from .orientation import VOTERS, Orientation, agreements_of, votes_for
+from .resolving import Survey
 
 _NEAREST = 8
 _CHORD_MISFIT = 0.2  # it is 0 on a sphere, 0.3 for random normals, and 0.5 in a volume
-_SMOOTH_SUPPORT = 16  # points on a quadric, whose normal can then be trusted
+_PARALLEL = 0.9  # the mean cosine between neighbours' estimates that can be trusted
 _ACROSS = 0.5  # the cosine of 60°, beyond which half of all random directions lie
 _MOST_ACROSS = 0.2  # the share of such normals above which the others are right only by chance
 # Points alone may misjudge the sides of parts that are thinner than the noise. So a whole region's
@@ -29,19 +30,22 @@ def describe_a_surface(near: Neighbourhoods, normals: Floats) -> bool:
 
 
 def reconciled(
-    near: Neighbourhoods, fits: LocalFits, estimate: Orientation, given: Floats
+    survey: Survey, fits: LocalFits, estimate: Orientation
 ) -> tuple[Floats, Mask, int, bool]:
     """Return outward normals, which of them are sure, the count of replaced ones, and any flip.
 
     The given normals are kept, except where the points contradict them. That is reported.
     """
+    near, given = survey.near, survey.normals
     comm, is_used = near.scan.comm, estimate.normals.any(axis=1)
     cosines = (given * estimate.normals).sum(axis=1)
-    is_smooth = is_used & (fits.supports >= _SMOOTH_SUPPORT)
+    is_smooth = is_used & survey.is_flat & (fits.supports >= SMOOTH_SUPPORT)
     is_smooth &= near.of_nearest(is_smooth, VOTERS).all(axis=1)
+    beside = near.of_nearest(estimate.normals, VOTERS).mean(axis=1)
+    is_smooth &= (beside * estimate.normals).sum(axis=1) > _PARALLEL
     is_across = is_smooth & (abs(cosines) < _ACROSS)
     total, smooth, across = reduce_sum(comm, [is_used.sum(), is_smooth.sum(), is_across.sum()])
-    if across > _MOST_ACROSS * max(smooth, _SMOOTH_SUPPORT):
+    if across > _MOST_ACROSS * max(smooth, SMOOTH_SUPPORT):
         warn(
             f"the normals contradict the geometry: {across / smooth:.0%} of them lie nearly along "
             "the surface, as colours or other columns would. Normals were estimated instead",

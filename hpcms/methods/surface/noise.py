@@ -10,6 +10,7 @@ from ...arrays import Floats
 from .neighbourhoods import Neighbourhoods, median
 
 WIDEST_FIT = 40  # points: a quadric through them keeps a third of the noise
+SMOOTH_SUPPORT = 16  # points on a quadric, which is then more than a chance slice of the cloud
 DEVIATIONS = 4.0  # noise moves one point in 16,000 further than this
 
 _SAMPLE = 2000  # neighbourhoods, whose median scatter is right to a per cent
@@ -58,7 +59,7 @@ def estimate_noise(near: Neighbourhoods) -> float:
     It is 0 if the scatter around local quadrics grows with their radius, as that of a shape does.
     """
     scan = near.scan
-    if scan.size < WIDEST_FIT:
+    if scan.size < 5 * WIDEST_FIT:  # no quadric fits so large a part of an object
         return 0.0
     scatters = sheets.scatters(near.points, near.members[scan.sample(_SAMPLE)])
     wide, narrow = (median(scan.comm, row) for row in scatters)

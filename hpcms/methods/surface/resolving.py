@@ -61,28 +61,32 @@ class Survey:
         return Survey.of(self.cloud.subset(np.flatnonzero(rows)), self.normals[rows])
 
 
-def without_twins(survey: Survey) -> Survey:
-    """Keep one of each group of near duplicates, which would pass for a scan without noise."""
+def evened(survey: Survey) -> Survey:
+    """Thin out near duplicates, and the dense points along a scanner's distant profiles.
+
+    The former would pass for a scan without noise, and the latter for lines.
+    """
     cloud, distances = survey.cloud, survey.near.distances[:, :PATCH]
-    if cloud.size < WIDEST_FIT:
-        return survey
     ratios = distances[:, 1] / np.maximum(distances[:, -1], 1e-300)
-    if median(cloud.comm, ratios) > _TWINS and not survey.shows_lines():
-        if survey.shows_surface(_FLAT):
-            return survey
-    nesting = nest(cloud)
-    level = nesting.last_without_twins()
-    if nesting.sizes[level] == cloud.size or nesting.sizes[level] < WIDEST_FIT:
+    is_even = median(cloud.comm, ratios) > _TWINS and survey.shows_surface(_FLAT)
+    if is_even or cloud.size < WIDEST_FIT:
         return survey
-    return survey.subset(nesting.first_levels <= level)
+    nesting = nest(cloud)
+    for level in range(nesting.last_without_twins(), -1, -1):
+        is_whole = nesting.sizes[level] == cloud.size
+        if not is_whole and nesting.sizes[level] < _FEWEST_THINNED:
+            break
+        subset = survey if is_whole else survey.subset(nesting.first_levels <= level)
+        if not subset.shows_lines():
+            return subset
+    return survey
 
 
 def thinned(whole: Survey, noise: float | None) -> tuple[Survey, float] | None:
     """Return a smoothed subset that shows a surface, and the cloud's noise.
 
-    Neighbourhoods are balls if the noise is as large as the spacing, and lines if a scanner's
-    profiles lie far apart. Then ever fewer points are taken, and projected onto the whole cloud.
-    The result is None if the cloud shows a surface as it is, or if no subset does.
+    Neighbourhoods are balls if the noise is as large as the spacing. Then ever fewer points are
+    taken, and projected onto the whole cloud. The result is None if the cloud shows a surface as it is, or if no subset does.
     """
     cloud, survey, stride = whole.cloud, whole, 1
     while not survey.shows_surface(_FLAT):

@@ -1,6 +1,6 @@
 """From a raw cloud to points on a surface with outward normals. The functions are collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from .neighbourhoods import Neighbourhoods
 from .noise import WIDEST_FIT, LocalFits, estimate_noise
 from .orientation import orient
 from .report import SurfaceReport
-from .resolving import PATCH, Survey, thinned, without_twins
+from .resolving import PATCH, Survey, thinned, evened
 from .winding import checked_by_winding
 from .strays import are_detached, are_off_sheets
 
@@ -67,7 +67,7 @@ def cleaned_scan(
     """Leave out the stray points, remove the noise, and estimate or check the normals."""
     cloud, given, report = _distinct_points(comm, points, normals)
     has_normals = not report["estimated_normals"]
-    survey = without_twins(Survey.of(cloud, given))
+    survey = evened(Survey.of(cloud, given))
     # Normals tell a coarse scan from a volume, and a handful of points can show neither.
     is_vouched_for = has_normals and (
         cloud.size < WIDEST_FIT or describe_a_surface(survey.near, survey.normals)
@@ -78,9 +78,11 @@ def cleaned_scan(
     _require_surface(survey, is_resolved or is_vouched_for)
 
     near = survey.near
-    noise = (estimate_noise(near) if is_resolved else 0.0) if noise is None else noise
-    report.setdefault("noise", noise)
-    fits = LocalFits.of(near, noise)
+    scatter = noise or (estimate_noise(near) if is_resolved else 0.0)
+    report.setdefault("noise", scatter if noise is None else noise)
+    fits = LocalFits.of(near, scatter)
+    if noise == 0:  # the points stay where they are, but scatter makes none of them a stray
+        fits = replace(fits, points=near.scan.points)
     is_used = np.ones(len(fits.points), bool)
     if is_resolved and not keep_strays:
         is_used = ~(are_detached(near, survey.is_flat) | are_off_sheets(near, fits))
@@ -95,7 +97,7 @@ def cleaned_scan(
     outward, is_sure = estimate.normals, estimate.is_sure
     if has_normals:
         outward, is_sure, report["contradicting_normals"], report["flipped"] = reconciled(
-            near, fits, estimate, survey.normals
+            survey, fits, estimate
         )
     scan = _scan_of(near, fits, outward * (is_sure | is_fin)[:, None], is_fin, is_used & ~is_buried)
     strays = _count_far_from(scan, cloud) if subset else reduce_sum(comm, (~is_used).sum())
@@ -156,7 +158,9 @@ def _require_surface(survey: Survey, is_surface: bool) -> None:
         )
 
 
-def _scan_of(near: Neighbourhoods, fits: LocalFits, normals: Floats, is_fin: Mask, is_used: Mask) -> Scan:
+def _scan_of(
+    near: Neighbourhoods, fits: LocalFits, normals: Floats, is_fin: Mask, is_used: Mask
+) -> Scan:
     spacings = np.sqrt(near.areas)
     with_ghosts = near.halo.extend(fits.points), near.halo.extend(normals)
     radii = sheets.medial_radii(*with_ghosts, near.members, _DISC * spacings).T

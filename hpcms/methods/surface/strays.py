@@ -5,13 +5,14 @@ import numpy as np
 from ...arrays import Mask
 from ...parallel import reduce_max
 from .neighbourhoods import Neighbourhoods
-from .noise import LocalFits
+from .noise import DEVIATIONS, SMOOTH_SUPPORT, WIDEST_FIT, LocalFits
+from .resolving import PATCH
 
 # Among random points on a surface, hardly one in 10⁴ is missing from all lists of this length.
 _NEIGHBOURS = 12
 _DENSITY_STEP = 2.0  # in radii: a point with a ball this much wider than its neighbours' is apart
-_DEVIATIONS, _SLOPE = 4.0, 0.25  # a sheet passes within so much noise, plus its own bend
-_FIRM_SUPPORT = 12  # points on a quadric, which is twice its terms
+_SLOPE = 0.25  # at which a sheet may bend away from a tangent plane
+_FIRM_SUPPORT = 10  # points on a quadric, which has six terms
 
 
 def are_detached(near: Neighbourhoods, is_flat: Mask) -> Mask:
@@ -36,14 +37,22 @@ def are_detached(near: Neighbourhoods, is_flat: Mask) -> Mask:
 
 
 def are_off_sheets(near: Neighbourhoods, fits: LocalFits) -> Mask:
-    """Mark the points whose neighbours mostly lie on firm sheets, none of which passes by them."""
-    is_firm = near.of_nearest(fits.supports >= _FIRM_SUPPORT, _NEIGHBOURS)
-    rows = np.flatnonzero((fits.supports < _FIRM_SUPPORT) & (is_firm.mean(axis=1) >= 0.5))
-    members = near.members[rows, 1 : _NEIGHBOURS + 1]
+    """Mark the points whose neighbours mostly lie on smooth sheets, none of which passes by them."""
+    supports = near.of_nearest(fits.supports, PATCH)
+    is_firm, is_resolved = (
+        supports >= _FIRM_SUPPORT,
+        (supports >= SMOOTH_SUPPORT).mean(axis=1) >= 0.5,
+    )
+    rows = np.flatnonzero((fits.supports < WIDEST_FIT) & is_resolved)
+    members = near.members[rows, 1 : PATCH + 1]
     offsets = near.points[rows, None] - near.halo.extend(fits.points)[members]
-    heights = abs((offsets * near.halo.extend(fits.normals)[members]).sum(axis=2))
+    normals = near.halo.extend(fits.normals)[members] * is_firm[rows, :, None]
+    heights = (offsets * normals).sum(axis=2)
     along = np.sqrt(np.maximum((offsets**2).sum(axis=2) - heights**2, 0))
-    passes_by = heights < np.hypot(_DEVIATIONS * fits.tolerances[rows, None], _SLOPE * along)
+    passes_by = abs(heights) < np.hypot(DEVIATIONS * fits.tolerances[rows, None], _SLOPE * along)
+    # The rim of a thin part is too narrow to have a sheet, and lies between two.
+    lifts = heights[:, :, None] * normals
+    is_between = np.einsum("ika,ia->ik", lifts, lifts.sum(axis=1)) < 0
     is_off = np.zeros(len(fits.points), bool)
-    is_off[rows] = ~(passes_by & is_firm[rows]).any(axis=1)
+    is_off[rows] = ~((passes_by | is_between) & is_firm[rows]).any(axis=1)
     return is_off

@@ -66,7 +66,9 @@ def within_scan(mesh: Mesh, scan: Scan) -> Mesh:
     for column in near.members.T:
         normals += all_normals[column] / near.members.shape[1]
         shifts += (near.points[column] - tree.points) / near.members.shape[1]
-    is_beyond = np.linalg.norm(np.cross(shifts, normals), axis=1) > _OFF_CENTRE * near.distances[:, -1]
+    is_beyond = (
+        np.linalg.norm(np.cross(shifts, normals), axis=1) > _OFF_CENTRE * near.distances[:, -1]
+    )
     return mesh.restricted(sorting.backward(is_near & ~is_beyond))
 
 

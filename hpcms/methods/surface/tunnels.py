@@ -19,7 +19,9 @@ _OVERLAP = 6  # nodes around a block, so that two blocks plug a tunnel between t
 def find_plugs(grid: CubicGrid, nodes: Indices, values: Floats) -> Indices:
     """Return the plugs among this rank's nodes, given their distances in cells. Collective."""
     positions = grid.positions(nodes)
-    lower, upper = (np.clip(positions + s, 0, grid.size - 1) // BLOCK for s in (-_OVERLAP, _OVERLAP))
+    lower, upper = (
+        np.clip(positions + s, 0, grid.size - 1) // BLOCK for s in (-_OVERLAP, _OVERLAP)
+    )
     rows, origins = [], []
     for is_upper in map(np.array, product((False, True), repeat=3)):
         rows.append(np.flatnonzero((lower != upper)[:, is_upper].all(axis=1)))

@@ -51,7 +51,9 @@ def _smoothed_windings(near: Neighbourhoods, points: Floats, normals: Floats) ->
     cosines = np.einsum("ika,ia->ik", near.of_nearest(normals, VOTERS), normals)
     # Neighbours on the far side of a thin part take none of the point's area.
     areas = near.areas / np.maximum((cosines > -0.5).mean(axis=1), 0.5)
-    numbers = winding_numbers(near.scan, points, normals * areas[:, None], _SOFTENING * np.sqrt(near.areas))
+    numbers = winding_numbers(
+        near.scan, points, normals * areas[:, None], _SOFTENING * np.sqrt(near.areas)
+    )
     is_beside = cosines > 0
     sums = numbers + (near.of_nearest(numbers, VOTERS) * is_beside).sum(axis=1)
     return sums / (1 + is_beside.sum(axis=1))
