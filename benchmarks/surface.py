@@ -64,7 +64,6 @@ def distances_to(mesh, points):
 
 
 def with_hpcms(folder, resolution=None):
-    import skimage.measure  # like the peer's import, it comes before the clock
 
     hpcms, rows = start_hpcms(), my_rows(np.load(Path(folder) / "scan.npy"))
     warnings.simplefilter("ignore", hpcms.DataWarning)

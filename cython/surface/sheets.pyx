@@ -34,6 +34,8 @@ cdef extern from "surface/local_sheet.hpp" namespace "hpcms" nogil:
 cdef int FEWEST_TO_SMOOTH = 12  # twice the terms of a quadric
 cdef double CLEAR_BEND = 2.0 / 3  # the share of a curvature whose square is thrice that of noise
 cdef double DISTINCT = 0.45  # of the scatter: the inner half of a volume or of noise has about this
+cdef double NORMAL_ERROR = 0.2  # in radians
+cdef double STEP_VOTE = 1.3  # above 1, so that a clear step votes a little for parallel normals
 cdef double PLAINLY_FLAT = 0.08  # a scatter, over the radius, that no second sheet would leave
 
 
@@ -152,26 +154,74 @@ cdef int fit_widest(LocalSheet& sheet, int count, double noise) except -1 nogil:
         size = size * 2 // 3
 
 
-def votes(const double[:, ::1] points, const double[:, ::1] normals, const Index[:, ::1] members,
-          const double[::1] noises, double slope):
-    cdef double[:, ::1] found = np.empty((members.shape[0], members.shape[1]))
+cdef struct Pair:
+    double length2, cosine  # of the chord, and between the normals
+    double own, theirs      # the other point's height over the first's tangent plane, and vice versa
+
+
+cdef inline Pair pair_of(const double* points, const double* normals, Index first,
+                         Index other) noexcept nogil:
+    cdef Pair found = Pair(0, 0, 0, 0)
+    cdef double step
+    cdef int a
+    for a in range(3):
+        step = points[3 * other + a] - points[3 * first + a]
+        found.length2 += step * step
+        found.cosine += normals[3 * first + a] * normals[3 * other + a]
+        found.own += normals[3 * first + a] * step
+        found.theirs -= normals[3 * other + a] * step
+    return found
+
+
+cdef inline double tolerance2(Pair two, double noise) noexcept nogil:
+    """Return the variance of a height between two points of one sheet."""
+    return 2 * noise * noise + NORMAL_ERROR * NORMAL_ERROR * two.length2 + 1e-300
+
+
+cdef inline double ramp(double x, double zero, double one) noexcept nogil:
+    return min(max((x - zero) / (one - zero), 0), 1)
+
+
+def overlaps(const double[:, ::1] points, const double[:, ::1] normals, const Index[:, ::1] members,
+             const double[::1] noises):
+    cdef double[::1] found = np.empty(members.shape[0])
     cdef Index i, j, a, other
-    cdef double step, length2, cosine, own, theirs, tolerance2, facing
+    cdef Pair two
+    cdef double weight, total
+    cdef double pull[3]
+    with nogil:
+        for i in range(members.shape[0]):
+            total, pull[0], pull[1], pull[2] = 1e-300, 0, 0, 0
+            for j in range(members.shape[1]):
+                other = members[i, j]
+                two = pair_of(&points[0, 0], &normals[0, 0], i, other)
+                weight = ramp(two.own * two.own / tolerance2(two, noises[i]), 1, 4)
+                total += weight
+                weight /= sqrt(two.length2) + 1e-300
+                for a in range(3):
+                    pull[a] += weight * (points[other, a] - points[i, a] - two.own * normals[i, a])
+            weight = sqrt(pull[0] * pull[0] + pull[1] * pull[1] + pull[2] * pull[2]) / total
+            found[i] = ramp(weight, 0.7, 0.35)  # as beside a step, and over a whole second sheet
+    return np.asarray(found)
+
+
+def votes(const double[:, ::1] points, const double[:, ::1] normals, const Index[:, ::1] members,
+          const double[::1] noises, const double[::1] overlaps):
+    cdef double[:, ::1] found = np.empty((members.shape[0], members.shape[1]))
+    cdef Index i, j
+    cdef Pair two
+    cdef double variance, facing, stepping
     with nogil:
         for i in range(members.shape[0]):
             for j in range(members.shape[1]):
-                other = members[i, j]
-                length2 = cosine = own = theirs = 0
-                for a in range(3):
-                    step = points[other, a] - points[i, a]
-                    length2 += step * step
-                    cosine += normals[i, a] * normals[other, a]
-                    own += normals[i, a] * step
-                    theirs -= normals[other, a] * step
-                tolerance2 = 2 * noises[i] * noises[i] + slope * slope * length2 + 1e-300
-                facing = own * theirs
-                found[i, j] = (cosine * exp(-0.5 * (own * own + theirs * theirs) / tolerance2)
-                               + facing / (fabs(facing) + 2 * tolerance2))
+                two = pair_of(&points[0, 0], &normals[0, 0], i, members[i, j])
+                variance, facing = tolerance2(two, noises[i]), two.own * two.theirs
+                facing /= fabs(facing) + 2 * variance
+                if facing * two.cosine < 0:  # parallel sheets that do not overlap are a step
+                    stepping = 1 - (overlaps[i] + overlaps[members[i, j]]) / 2
+                    facing *= 1 - STEP_VOTE * stepping * ramp(fabs(two.cosine), 0.6, 0.85)
+                found[i, j] = facing + two.cosine * exp(
+                    -0.5 * (two.own * two.own + two.theirs * two.theirs) / variance)
     return np.asarray(found)
 
 
@@ -179,22 +229,18 @@ def medial_radii(const double[:, ::1] points, const double[:, ::1] normals,
                  const Index[:, ::1] members, const double[::1] disc_radii):
     cdef double[:, ::1] found = np.full((2, members.shape[0]), np.inf)
     cdef Index i, j, a, other
-    cdef double step, cosine, own, theirs, depth, miss2
+    cdef Pair two
+    cdef double step, depth, miss2
     with nogil:
         for i in range(members.shape[0]):
             for j in range(1, members.shape[1]):
                 other = members[i, j]
-                cosine = own = theirs = miss2 = 0
-                for a in range(3):
-                    step = points[other, a] - points[i, a]
-                    cosine += normals[i, a] * normals[other, a]
-                    own += normals[i, a] * step
-                    theirs -= normals[other, a] * step
-                if cosine > 0.5 or own * theirs <= 0:  # the same sheet, or not face to face
+                two = pair_of(&points[0, 0], &normals[0, 0], i, other)
+                if two.cosine > 0.5 or two.own * two.theirs <= 0:  # one sheet, or not face to face
                     continue
-                depth = theirs / (1 - cosine)
+                depth, miss2 = two.theirs / (1 - two.cosine), 0
                 for a in range(3):
-                    step = points[i, a] + depth * (normals[i, a] - normals[other, a]) - points[other, a]
+                    step = points[i, a] - points[other, a] + depth * (normals[i, a] - normals[other, a])
                     miss2 += step * step
                 if miss2 < disc_radii[i] * disc_radii[i]:
                     a = depth < 0

@@ -15,8 +15,11 @@ def scatters(points: Floats, members: Indices) -> Floats:
 def project(points: Floats, members: Indices, noises: Floats) -> tuple[Floats, Floats, Floats]:
     """Return each point's normal, its height over its sheet, and the members on that sheet."""
 
+def overlaps(points: Floats, normals: Floats, members: Indices, noises: Floats) -> Floats:
+    """Return 1 where the members off a point's tangent plane surround it, and 0 if on one side."""
+
 def votes(
-    points: Floats, normals: Floats, members: Indices, noises: Floats, slope: float
+    points: Floats, normals: Floats, members: Indices, noises: Floats, overlaps: Floats
 ) -> Floats:
     """Return how well each member's normal agrees with that of point i, for row i of `members`.
 

@@ -4,11 +4,13 @@ The off-surface points along the normals follow Carr et al., "Reconstruction and
 3D objects with radial basis functions".
 """
 
+from itertools import product
+
 import numpy as np
 
 from ...arrays import Floats
 from ...geometry import ClusterTree, nest
-from ...parallel import reduce_max
+from ...parallel import reduce_max, share_of
 from .neighbourhoods import Neighbourhoods
 from .scan import Scan
 
@@ -37,7 +39,7 @@ def signed_distances(scan: Scan, is_exact: bool) -> tuple[Floats, Floats]:
     is_thin = scan.is_fin | (scan.medial_radii.min(axis=1) < scan.spacings)
     is_apart = np.where(scan.is_firm, reaches, gaps) >= _GAP_OF_OFFSETS * radii
     is_offset = has_normal & (is_thin | is_apart)
-    is_kept = is_exact | is_offset | (has_normal & (gaps >= _GAP_ON_SURFACE * radii))
+    is_kept = is_offset | (has_normal & (is_exact | (gaps >= _GAP_ON_SURFACE * radii)))
 
     depths = _FIN_DEPTH * scan.spacings * scan.is_fin
     wanted = np.maximum(
@@ -59,7 +61,18 @@ def signed_distances(scan: Scan, is_exact: bool) -> tuple[Floats, Floats]:
             )
             lengths /= 2
             pending[rows] = ~is_clear & (lengths >= shortest)[rows]
+    if scan.is_closed:
+        points.append(_far_outside(tree))
+        distances.append(Neighbourhoods.of(tree, 1, points[-1]).distances[:, 0])
     return np.concatenate(points), np.concatenate(distances)
+
+
+def _far_outside(tree: ClusterTree) -> Floats:
+    """Return this rank's share of 26 points around the scan, which hold the sign out there."""
+    bounds = tree.partition.bounds
+    directions = np.array([each for each in product((-1, 0, 1), repeat=3) if any(each)])
+    reach = np.ptp(bounds, axis=0) / 2 + _LONGEST * tree.partition.diameter
+    return (bounds.mean(axis=0) + reach * directions)[share_of(tree.comm, len(directions))]
 
 
 def _gaps(tree: ClusterTree) -> Floats:

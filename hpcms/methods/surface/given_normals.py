@@ -18,6 +18,7 @@ _MOST_ACROSS = 0.2  # the share of such normals above which the others are right
 # Points alone may misjudge the sides of parts that are thinner than the noise. So a whole region's
 # signs are overruled only if it holds this share of the scan.
 _FEWEST_REVERSED = 0.05
+_FEWEST_TO_WARN = 1e-3  # fewer may be right, on details that the points do not resolve
 
 
 def describe_a_surface(near: Neighbourhoods, normals: Floats) -> bool:
@@ -39,7 +40,7 @@ def reconciled(
     near, given = survey.near, survey.normals
     comm, is_used = near.scan.comm, estimate.normals.any(axis=1)
     cosines = (given * estimate.normals).sum(axis=1)
-    is_smooth = is_used & survey.is_flat & (fits.supports >= SMOOTH_SUPPORT)
+    is_smooth = is_used & survey.are_flat() & (fits.supports >= SMOOTH_SUPPORT)
     is_smooth &= near.of_nearest(is_smooth, VOTERS).all(axis=1)
     beside = near.of_nearest(estimate.normals, VOTERS).mean(axis=1)
     is_smooth &= (beside * estimate.normals).sum(axis=1) > _PARALLEL
@@ -62,7 +63,7 @@ def reconciled(
     is_wrong = is_across | (is_smooth & is_reversed & is_outvoted)
     if reduce_sum(comm, (is_smooth & is_reversed).sum()) > _FEWEST_REVERSED * total:
         is_wrong |= is_reversed
-    if wrong := reduce_sum(comm, is_wrong.sum()):
+    if (wrong := reduce_sum(comm, is_wrong.sum())) > _FEWEST_TO_WARN * total:
         warn(
             f"{wrong:,} of the {total:,} normals contradict the geometry or their neighbours, and "
             "were replaced by estimates",

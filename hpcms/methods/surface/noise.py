@@ -1,22 +1,22 @@
 """The noise of a scan, and the projection of its points onto local quadrics that removes it."""
 
 from dataclasses import dataclass
-from math import sqrt
 
 import numpy as np
 
 from ..._native import sheets
-from ...arrays import Floats
+from ...arrays import Floats, scramble
 from .neighbourhoods import Neighbourhoods, median
 
 WIDEST_FIT = 40  # points: a quadric through them keeps a third of the noise
 SMOOTH_SUPPORT = 16  # points on a quadric, which is then more than a chance slice of the cloud
 DEVIATIONS = 4.0  # noise moves one point in 16,000 further than this
 
-_SAMPLE = 2000  # neighbourhoods, whose median scatter is right to a per cent
+_LEAST_SAMPLE, _STRIDE = 1000, 8  # neighbourhoods: those of adjacent points would say the same
+_REGION, _OTHER_NOISE = 200, 1.5  # so many points show a noise that differs by this factor
 # Noise leaves the same scatter around a quadric at any radius. Shape leaves 2.8 times as much in
 # a neighbourhood of twice the points.
-_SHAPE_GROWTH, _MOST_NOISE_GROWTH = 2**1.5, 1.5
+_SHAPE_GROWTH, _MOST_NOISE_GROWTH, _PLAIN_NOISE_GROWTH = 2**1.5, 1.5, 1.2
 _LEAST_TOLERANCE = 0.02  # in spacings: a misfit below it does not turn a normal by much
 
 
@@ -42,9 +42,15 @@ class LocalFits:
     tolerances: Floats
 
     @classmethod
-    def of(cls, near: Neighbourhoods, noise: float) -> "LocalFits":
-        """Fit the widest neighbourhoods whose residuals are no larger than the noise."""
+    def of(cls, near: Neighbourhoods, noise: float | Floats, misfit: float = 0.0) -> "LocalFits":
+        """Fit the widest neighbourhoods whose residuals are no larger than the noise.
+
+        Without noise, the bound is the `misfit` that the shape leaves, in spacings.
+        """
         tolerances = np.maximum(noise, _LEAST_TOLERANCE * np.sqrt(near.areas))
+        tolerances = np.where(
+            noise, tolerances, np.maximum(tolerances, misfit * np.sqrt(near.areas))
+        )
         normals, heights, supports = sheets.project(near.points, near.members, tolerances)
         is_on_sheet = abs(heights) < DEVIATIONS * tolerances
         supports *= is_on_sheet
@@ -53,17 +59,32 @@ class LocalFits:
         return cls(points, normals, supports, tolerances)
 
 
-def estimate_noise(near: Neighbourhoods) -> float:
-    """Return the standard deviation of the points across the surface. Collective.
+def estimate_noise(near: Neighbourhoods) -> tuple[float, Floats]:
+    """Return the points' standard deviation across the surface, overall and near each. Collective.
 
     It is 0 if the scatter around local quadrics grows with their radius, as that of a shape does.
     """
     scan = near.scan
     if scan.size < 5 * WIDEST_FIT:  # no quadric fits so large a part of an object
-        return 0.0
-    scatters = sheets.scatters(near.points, near.members[scan.sample(_SAMPLE)])
-    wide, narrow = (median(scan.comm, row) for row in scatters)
+        return 0.0, np.zeros(len(scan.local))
+    stride = np.uint64(_STRIDE if scan.size > _STRIDE * _LEAST_SAMPLE else 1)
+    rows = np.flatnonzero(scramble(scan.numbers) % stride == 0)
+    scatters = sheets.scatters(near.points, near.members[rows]).T
+    wide, narrow = (np.array(median(scan.comm, column)) for column in scatters.T)
     rounding = 1e-6 * median(scan.comm, near.distances[:, -1])
-    if wide > _MOST_NOISE_GROWTH * narrow or wide < rounding:
-        return 0.0
-    return sqrt(min(wide**2, narrow**2 - (wide**2 - narrow**2) / (_SHAPE_GROWTH**2 - 1)))
+    overall = float(_noise_of(wide, narrow)) if wide > rounding else 0.0
+
+    is_sparse = scramble(scan.numbers[rows]) % np.uint64(_STRIDE) == 0
+    scatters = scatters[is_sparse]
+    around = Neighbourhoods.of(scan.subset(rows[is_sparse]), _REGION // _STRIDE, scan.points)
+    wide, narrow = (np.median(around.halo.extend(c)[around.members], axis=1) for c in scatters.T)
+    local = _noise_of(wide, narrow)
+    is_noisier = (local > _OTHER_NOISE * overall) & (wide < _PLAIN_NOISE_GROWTH * narrow)
+    is_quieter = _OTHER_NOISE * wide < overall
+    return overall, np.where(is_noisier & (overall > 0), local, np.where(is_quieter, wide, overall))
+
+
+def _noise_of(wide: Floats, narrow: Floats) -> Floats:
+    """Extrapolate the scatters of two neighbourhoods to one without extent."""
+    variances = np.clip(narrow**2 - (wide**2 - narrow**2) / (_SHAPE_GROWTH**2 - 1), 0, wide**2)
+    return np.sqrt(variances) * (wide < _MOST_NOISE_GROWTH * narrow)

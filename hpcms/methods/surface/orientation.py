@@ -18,7 +18,6 @@ from .signed_graph import signed_components
 
 VOTERS = 12  # neighbours, which surround a point even among random ones
 
-_SLOPE = 0.2  # the error of a normal, in radians, that is not taken for a second sheet
 _VOTE_STEPS = 2**10  # votes are rounded to integers
 _MAJORITY = 0.5  # the agreement at three votes to one
 _OPEN, _FLAT = 0.2, 0.8  # lengths of the mean normal: a closed surface has 0, a hemisphere 0.5
@@ -50,7 +49,8 @@ def votes_for(near: Neighbourhoods, fits: LocalFits, normals: Floats) -> Floats:
     """Return the (n, k) votes of the nearest points, from -1 to 1, for the normals as they are."""
     members = np.ascontiguousarray(near.members[:, 1 : VOTERS + 1])
     points, normals = near.halo.extend(fits.points), near.halo.extend(normals)
-    return sheets.votes(points, normals, members, fits.tolerances, _SLOPE)
+    overlaps = near.halo.extend(sheets.overlaps(points, normals, near.members, fits.tolerances))
+    return sheets.votes(points, normals, members, fits.tolerances, overlaps)
 
 
 def agreements_of(votes: Floats) -> Floats:

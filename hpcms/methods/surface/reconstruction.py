@@ -149,7 +149,8 @@ def reconstruct_surface(
     DataWarning
         If points are left out as strays or for a zero normal, or normals contradict the geometry.
     FitWarning
-        If the zero set reaches the faces of the grid, which then close the mesh.
+        If the zero set reaches the faces of the grid, which then close the mesh, or if many
+        estimated normals are in doubt.
 
     References
     ----------

@@ -12,8 +12,8 @@ from .noise import WIDEST_FIT, LocalFits, estimate_noise
 
 PATCH = 20  # points, which judge whether a neighbourhood is a piece of a surface
 
-# In radii of a patch. A ball of points has a roughness of 0.35, and a disc has a width of 0.5.
-_FLAT, _COARSE, _LEAST_WIDTH = 0.15, 0.22, 0.2
+# In radii of a patch. A ball of points has a roughness of 0.27, and a disc has a width of 0.5.
+_PLAINLY_FLAT, _FLAT, _COARSE, _LEAST_WIDTH = 0.12, 0.15, 0.22, 0.2
 _TWINS = 0.1  # the nearest of random points lies at 0.19 radii
 _FEWEST_THINNED = 10 * PATCH  # among fewer points, most patches of a volume lie on its boundary
 
@@ -46,10 +46,14 @@ class Survey:
     def cloud(self) -> ClusterTree:
         return self.near.scan
 
-    @property
-    def is_flat(self) -> Mask:
-        """Whether each point's neighbourhood is a piece of a surface."""
-        return (self.roughness < _COARSE) & (self.widths > _LEAST_WIDTH)
+    def are_flat(self) -> Mask:
+        """Mark the points whose neighbourhoods are pieces of a surface, as most others' are."""
+        limit = np.clip(2 * median(self.cloud.comm, self.roughness), _PLAINLY_FLAT, _COARSE)
+        return (self.roughness < limit) & (self.widths > _LEAST_WIDTH)
+
+    def misfit(self) -> float:
+        """Return the typical scatter around a quadric, in spacings."""
+        return median(self.cloud.comm, self.roughness) * np.sqrt(PATCH / np.pi)
 
     def shows_lines(self) -> bool:
         return median(self.cloud.comm, self.widths) < 1.5 * _LEAST_WIDTH
@@ -89,14 +93,16 @@ def thinned(whole: Survey, noise: float | None) -> tuple[Survey, float] | None:
     taken, and projected onto the whole cloud. The result is None if the cloud shows a surface as it is, or if no subset does.
     """
     cloud, survey, stride = whole.cloud, whole, 1
-    while not survey.shows_surface(_FLAT):
+    best, least = (whole, 1), median(cloud.comm, whole.roughness)
+    while least > _FLAT and cloud.size >= 2 * stride * _FEWEST_THINNED:
         stride *= 2
-        if cloud.size < stride * _FEWEST_THINNED:
-            return None
         survey = whole.subset(scramble(cloud.numbers) % np.uint64(stride) == 0)
-    if survey is whole:
+        if (roughness := median(cloud.comm, survey.roughness)) < least:
+            best, least = (survey, stride), roughness
+    survey, stride = best
+    if stride == 1 or not survey.shows_surface():
         return None
-    noise = estimate_noise(survey.near) if noise is None else noise
+    noise, noises = estimate_noise(survey.near) if noise is None else (noise, np.array(noise))
     wide = Neighbourhoods.of(cloud, stride * WIDEST_FIT, survey.cloud.points)
-    points = LocalFits.of(wide, noise).points
+    points = LocalFits.of(wide, noises).points
     return Survey.of(*ClusterTree.build(cloud.comm, points, survey.normals)), noise

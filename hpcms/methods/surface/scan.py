@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._native import sheets
 from ...arrays import Floats, Mask
-from ...errors import DataWarning, warn
+from ...errors import DataWarning, FitWarning, warn
 from ...geometry import ClusterTree
 from ...geometry.repeats import merge_repeats, plain_means
 from ...inputs import checked_points, checked_rows
@@ -17,11 +17,12 @@ from .neighbourhoods import Neighbourhoods
 from .noise import WIDEST_FIT, LocalFits, estimate_noise
 from .orientation import orient
 from .report import SurfaceReport
-from .resolving import PATCH, Survey, thinned, evened
-from .winding import checked_by_winding
+from .resolving import PATCH, Survey, evened, thinned
 from .strays import are_detached, are_off_sheets
+from .winding import Sides
 
 _FEWEST_POINTS = 4  # a tetrahedron is the smallest closed mesh
+_MOST_DOUBTS = 0.07  # edges and details leave a few per cent, and a failed orientation a tenth
 _DISC = 1.5  # in spacings: the discs of this radius around random points leave a thousandth bare
 
 
@@ -45,6 +46,8 @@ class Scan:
         Whether the point stands for both sides of a part that is thinner than the noise.
     is_firm : ndarray of bool
         Whether neither it nor a neighbour is on a fin or has a doubtful normal.
+    is_closed : bool
+        Whether the whole scan encloses a volume, but for small holes.
     """
 
     tree: ClusterTree
@@ -54,6 +57,7 @@ class Scan:
     medial_radii: Floats
     is_fin: Mask
     is_firm: Mask
+    is_closed: bool
 
     @property
     def area(self) -> float:
@@ -78,28 +82,28 @@ def cleaned_scan(
     _require_surface(survey, is_resolved or is_vouched_for)
 
     near = survey.near
-    scatter = noise or (estimate_noise(near) if is_resolved else 0.0)
-    report.setdefault("noise", scatter if noise is None else noise)
-    fits = LocalFits.of(near, scatter)
+    estimated, noises = estimate_noise(near) if is_resolved and not noise else (0.0, np.array(0.0))
+    report.setdefault("noise", estimated if noise is None else noise)
+    fits = LocalFits.of(near, noise or noises, survey.misfit())
     if noise == 0:  # the points stay where they are, but scatter makes none of them a stray
         fits = replace(fits, points=near.scan.points)
     is_used = np.ones(len(fits.points), bool)
     if is_resolved and not keep_strays:
-        is_used = ~(are_detached(near, survey.is_flat) | are_off_sheets(near, fits))
+        is_used = ~(are_detached(near, survey.are_flat()) | are_off_sheets(near, fits))
         if 2 * reduce_sum(comm, is_used.sum()) < survey.cloud.size:
             _require_surface(survey, is_vouched_for)
             is_used[:] = True
 
     estimate = orient(near, fits, is_used)
-    is_fin = is_buried = np.zeros_like(is_used)
-    if not has_normals:
-        estimate, is_fin, is_buried = checked_by_winding(near, fits.points, estimate)
     outward, is_sure = estimate.normals, estimate.is_sure
     if has_normals:
         outward, is_sure, report["contradicting_normals"], report["flipped"] = reconciled(
             survey, fits, estimate
         )
-    scan = _scan_of(near, fits, outward * (is_sure | is_fin)[:, None], is_fin, is_used & ~is_buried)
+    _warn_of_doubts(comm, is_sure[is_used])
+    sides = Sides.of(near, fits.points, replace(estimate, normals=outward), has_normals)
+    normals = sides.normals * (is_sure | sides.is_fin)[:, None]
+    scan = _scan_of(near, fits, replace(sides, normals=normals), is_used & ~sides.is_buried)
     strays = _count_far_from(scan, cloud) if subset else reduce_sum(comm, (~is_used).sum())
     if strays:
         warn(f"left out {strays:,} stray point{'s' * (strays > 1)}", DataWarning)
@@ -158,17 +162,26 @@ def _require_surface(survey: Survey, is_surface: bool) -> None:
         )
 
 
-def _scan_of(
-    near: Neighbourhoods, fits: LocalFits, normals: Floats, is_fin: Mask, is_used: Mask
-) -> Scan:
+def _warn_of_doubts(comm: Comm, is_sure: Mask) -> None:
+    doubtful, total = reduce_sum(comm, [(~is_sure).sum(), len(is_sure)])
+    if doubtful > _MOST_DOUBTS * total:
+        warn(
+            f"the points leave {doubtful / total:.0%} of the normals in doubt, so the surface may "
+            "be wrong: its parts are too thin for the spacing or the noise. Give normals if you can",
+            FitWarning,
+        )
+
+
+def _scan_of(near: Neighbourhoods, fits: LocalFits, sides: Sides, is_used: Mask) -> Scan:
+    normals, is_fin = sides.normals, sides.is_fin
     spacings = np.sqrt(near.areas)
     with_ghosts = near.halo.extend(fits.points), near.halo.extend(normals)
     radii = sheets.medial_radii(*with_ghosts, near.members, _DISC * spacings).T
-    is_firm = is_used & normals.any(axis=1) & ~is_fin
+    is_firm = is_used & normals.any(axis=1) & ~sides.is_odd
     is_firm &= near.of_nearest(is_firm, PATCH).all(axis=1)
     tree, sorting = ClusterTree.sort(near.scan.comm, fits.points[is_used])
     fields = normals, spacings, fits.supports, radii, is_fin, is_firm
-    return Scan(tree, *(sorting.forward(field[is_used]) for field in fields))
+    return Scan(tree, *(sorting.forward(field[is_used]) for field in fields), sides.is_closed)
 
 
 def _count_far_from(scan: Scan, cloud: ClusterTree) -> int:

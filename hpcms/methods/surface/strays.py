@@ -24,15 +24,20 @@ def are_detached(near: Neighbourhoods, is_flat: Mask) -> Mask:
     radii = near.distances[:, min(_NEIGHBOURS, near.members.shape[1] - 1)]
     is_alike = radii[:, None] < _DENSITY_STEP * near.of_nearest(radii, _NEIGHBOURS)
     agreeing = (is_alike & near.of_nearest(is_flat, _NEIGHBOURS)).mean(axis=1)
-    is_reached = is_flat & (agreeing > 0.75)
-    front = is_reached.copy()
+    # In a haze, a few neighbourhoods are flat by chance, but not all around them.
+    around = near.of_nearest(agreeing, _NEIGHBOURS).mean(axis=1)
+    is_seed = is_flat & (np.minimum(agreeing, around) > 0.75)
+    radii_around = near.of_nearest(radii, _NEIGHBOURS).mean(axis=1)
+    limits = _DENSITY_STEP * radii_around * is_seed  # the widest ball that passes a chain on
+    is_reached, front = is_seed.copy(), is_seed
     while reduce_max(near.scan.comm, front.any()):
-        is_listed = np.zeros(len(near.points), bool)
-        is_listed[near.members[front, : _NEIGHBOURS + 1]] = True
-        owned, of_ghosts = np.split(is_listed, [len(front)])
-        near.halo.scatter_reverse(np.logical_or, owned, of_ghosts)
-        front = owned & ~is_reached
-        is_reached |= front
+        members, offered = near.members[front, : _NEIGHBOURS + 1], np.zeros(len(near.points))
+        np.maximum.at(offered, members.ravel(), limits[front].repeat(members.shape[1]))
+        owned, of_ghosts = np.split(offered, [len(front)])
+        near.halo.scatter_reverse(np.maximum, owned, of_ghosts)
+        is_reached |= owned > 0
+        front = (limits == 0) & (radii < owned)
+        limits[front] = owned[front]
     return ~is_reached
 
 

@@ -1,10 +1,10 @@
-"""A check of estimated normals by their generalised winding number. All is collective.
+"""A check of the normals by their generalised winding number. All is collective.
 
 The winding number is 1 inside a closed surface, 0 outside, and a half on it. So it shows what no
 neighbourhood can: parts that are inside out, and pairs of sheets that the noise has merged.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,31 +19,54 @@ from .orientation import VOTERS, Orientation
 
 _REACH = 0.5  # in diameters of a cluster, beyond which its expansion errs by a few per cent
 _SOFTENING = 0.5  # in spacings: it evens out the gaps between the points
-_CLOSED = 0.35  # the mean winding number on a component: a hemisphere has 0.25, a plane 0
+_CLOSED = 0.32  # the median winding number on a component: a hemisphere has 0.25, a plane 0
 _INVERTED, _FIN, _BURIED = -0.15, 0.2, 0.75  # about halfway between -0.5, 0, 0.5 and 1
+_NEARLY_ALL = 0.9
 _MOST_FLIPS = 3  # a plate with one wrong side is first turned inside out, and then right
 
 
-def checked_by_winding(
-    near: Neighbourhoods, points: Floats, estimate: Orientation
-) -> tuple[Orientation, Mask, Mask]:
-    """Turn the inverted parts of closed components, and mark their fins and buried points.
+@dataclass(frozen=True, eq=False)
+class Sides:
+    """What lies on the two sides of each owned point. Points of open components are not judged.
 
-    A fin has the outside on both its sides, and a buried point the inside.
+    Attributes
+    ----------
+    normals : ndarray of shape (n, 3)
+        The normals, with inverted parts turned.
+    is_fin, is_buried : ndarray of bool
+        Whether the outside lies on both sides, and whether the inside does.
+    is_odd : ndarray of bool
+        Whether either is so, even for given normals, whose points are never taken for fins.
+    is_closed : bool
+        Whether nearly all points of the scan lie on closed components.
     """
-    comm, normals, is_used = near.scan.comm, estimate.normals, estimate.normals.any(axis=1)
-    numbers = _smoothed_windings(near, points, normals)
-    terms = np.c_[is_used, is_used * np.clip(abs(numbers), 0, 0.5)]
-    sizes, sums = reduce_sum(comm, sum_by(estimate.components, terms, estimate.count)).T
-    is_closed = is_used & (sums > _CLOSED * sizes)[estimate.components]
-    for _ in range(_MOST_FLIPS):
-        is_inverted = is_closed & (numbers < _INVERTED)
-        if not reduce_max(comm, is_inverted.any()):
-            break
-        normals = np.where(is_inverted[:, None], -normals, normals)
+
+    normals: Floats
+    is_fin: Mask
+    is_buried: Mask
+    is_odd: Mask
+    is_closed: bool
+
+    @classmethod
+    def of(
+        cls, near: Neighbourhoods, points: Floats, oriented: Orientation, is_given: bool
+    ) -> "Sides":
+        comm, normals, is_used = near.scan.comm, oriented.normals, oriented.normals.any(axis=1)
         numbers = _smoothed_windings(near, points, normals)
-    turned = replace(estimate, normals=normals)
-    return turned, is_closed & (numbers < _FIN), is_closed & (numbers > _BURIED)
+        terms = np.c_[is_used, is_used & (abs(numbers) > _CLOSED)]
+        sizes, sums = reduce_sum(comm, sum_by(oriented.components, terms, oriented.count)).T
+        is_closed = is_used & (2 * sums > sizes)[oriented.components]
+        for _ in range(0 if is_given else _MOST_FLIPS):
+            is_inverted = is_closed & (numbers < _INVERTED)
+            if not reduce_max(comm, is_inverted.any()):
+                break
+            normals = np.where(is_inverted[:, None], -normals, normals)
+            numbers = _smoothed_windings(near, points, normals)
+        is_low, is_buried = is_closed & (numbers < _FIN), is_closed & (numbers > _BURIED)
+        if 2 * reduce_sum(comm, is_buried.sum()) > sizes.sum():  # then the areas must be wrong
+            is_buried[:] = False
+        is_whole = bool(sizes[2 * sums > sizes].sum() > _NEARLY_ALL * sizes.sum())
+        return cls(normals, is_low & (not is_given), is_buried, is_low | is_buried, is_whole)
 
 
 def _smoothed_windings(near: Neighbourhoods, points: Floats, normals: Floats) -> Floats:
