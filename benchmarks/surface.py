@@ -10,7 +10,7 @@ from harness import CORES, DATA, Timer, main, my_rows, peak_gigabytes, start_hpc
 BUNNY = "stanford-bunny.obj"
 GENERA = {"rocker-arm.obj": 1, BUNNY: 0, "gear": 1, "cow.obj": None}
 NOISE, STRAYS = 1e-3, 20
-PROBES = 20_000  # points on each mesh, whose distances to the other are measured
+PROBES = 60_000  # points on each mesh, whose distances to the other are measured
 
 
 def gear():

@@ -85,7 +85,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _read(comm: Comm, arguments: Namespace) -> tuple[Floats, bool, dict[str, int]]:
-    """Return this rank's complete rows, whether they are a mesh's, and the counts of skipped ones."""
+    """Return this rank's complete rows, whether they are a mesh's, and counts of skipped ones."""
     path, unused, has_faces = arguments.scan, 0, False
     if is_mesh(comm, path):
         if arguments.coords or arguments.normals:

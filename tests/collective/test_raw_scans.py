@@ -13,8 +13,10 @@ from scipy.spatial import cKDTree
 from support import SELF, WORLD, gathered, mine, once, real_data, uneven, write_table
 
 from hpcms import DataWarning, reconstruct_surface
+from hpcms.geometry import ClusterTree
 from hpcms.methods.surface.scan import cleaned_scan
 from hpcms.methods.surface.signed_graph import signed_components
+from hpcms.methods.surface.winding import winding_numbers
 
 
 def ball(count, seed=0):
@@ -114,6 +116,53 @@ def test_the_noise_is_estimated_and_removed_at_any_scale(count, deviation):
     found, _, report = cleaned(1e-6 * noisy(ball(count), deviation) + 1)
     assert report["noise"] == pytest.approx(1e-6 * deviation, rel=0.2, abs=0)
     assert np.linalg.norm(1e6 * (found - 1), axis=1).std() < 0.45 * deviation + 1e-9
+
+
+def test_a_noisier_region_is_smoothed_by_its_own_noise():
+    points = ball(6000)
+    found, normals, _ = cleaned(noisy(points, np.where(points[:, :1] > 0.3, 0.012, 0.002)))
+    errors = np.linalg.norm(found, axis=1) - 1
+    assert errors[found[:, 0] > 0.5].std() < 0.005
+    assert errors[found[:, 0] < 0.1].std() < 0.001
+    assert ((found * normals).sum(axis=1) > 0.9).mean() > 0.99
+
+
+def test_a_haze_of_strays_is_left_out():
+    haze = np.random.default_rng(3).uniform(-2, 2, (600, 3))
+    with pytest.warns(DataWarning, match="stray points"):
+        found, normals, report = cleaned(np.r_[noisy(ball(4000), 0.003), haze])
+    assert 550 < report["stray_points"] <= 600
+    assert_allclose(np.linalg.norm(found[normals.any(axis=1)], axis=1), 1, atol=0.1)
+
+
+def test_winding_numbers_agree_with_the_direct_sum():
+    tree, _ = ClusterTree.build(WORLD, uneven(ball(1500) * [1, 0.5, 0.1]), uneven(ball(1500)))
+    points = gathered(tree.points)
+    elements = noisy(points, 0.1) / 200
+    own = slice(tree.first, tree.first + len(tree.points))
+    found = winding_numbers(tree, tree.points, elements[own], np.full(len(tree.points), 0.05))
+    offsets = points - points[:, None]
+    terms = (offsets * elements).sum(axis=2) / ((offsets**2).sum(axis=2) + 0.05**2) ** 1.5
+    expected = terms.sum(axis=1) / (4 * np.pi)
+    assert np.linalg.norm(gathered(found) - expected) < 0.05 * np.linalg.norm(expected)
+
+
+def test_knife_edges_give_neither_handles_nor_stray_sheets():
+    wedge = trimesh.convex.convex_hull([[1, 1, 0.2], [1, -1, -0.2], [-1, 1, -0.2], [-1, -1, 0.2]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        mesh = whole(reconstruct_surface(uneven(noisy(on_faces(wedge, 4000)[0], 0.004))))
+    assert topology(mesh) == (1, 0)
+    assert mesh.volume == pytest.approx(wedge.volume, rel=0.05)
+    assert len(mesh.faces) < 7 * 4000
+
+
+def test_overlapping_objects_give_their_union():
+    normals = np.r_[ball(600), ball(600, 1)]
+    points = normals + np.repeat([[0, 0, 0], [1, 0, 0]], 600, axis=0)
+    mesh = whole(reconstruct_surface(mine(points), mine(normals), resolution=36))
+    assert topology(mesh) == (1, 0)
+    assert mesh.volume == pytest.approx(9 * np.pi / 4, rel=0.02)
 
 
 def test_near_duplicates_do_not_hide_the_noise():
@@ -234,6 +283,7 @@ def test_noisy_clouds_of_real_shapes(name, most_handles):
         )
     pieces, handles = topology(mesh)
     assert pieces == 1
-    assert 0 < handles <= most_handles
+    assert name == "cow.obj" or handles == 1
+    assert handles <= most_handles
     assert mesh.volume == pytest.approx(truth.volume, rel=0.01)
     assert len(mesh.faces) < 6 * 20_000

@@ -121,7 +121,7 @@ def _outward_signs(
 
 
 def _winding(points: Floats, elements: Floats, probe: Floats) -> Floats:
-    """Return the elements' winding number at a probe, and its derivative along the probe's normal."""
+    """Return the elements' winding number at a probe, and its derivative along the normal."""
     offsets = points - probe[:3]
     squares = np.maximum((offsets**2).sum(axis=1), np.linalg.norm(elements, axis=1))
     fluxes = (offsets * elements).sum(axis=1)

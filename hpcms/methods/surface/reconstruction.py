@@ -122,8 +122,8 @@ def reconstruct_surface(
         The number of grid nodes along each axis, from 8 to 2^20. By default there are at least 64,
         and enough for about five triangles to a point.
     smoothing : float, default 0.0
-        The ridge parameter (nugget) λ, which smooths beyond the noise. The surface evens out details
-        of about λ times the scan's diameter.
+        The ridge parameter (nugget) λ, which smooths beyond the noise. The surface evens out
+        details of about λ times the scan's diameter.
     checkpoint : path-like, optional
         A folder that keeps the finished fit, so that a second call only has to mesh it.
     verbose : bool, default False

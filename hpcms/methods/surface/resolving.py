@@ -90,7 +90,8 @@ def thinned(whole: Survey, noise: float | None) -> tuple[Survey, float] | None:
     """Return a smoothed subset that shows a surface, and the cloud's noise.
 
     Neighbourhoods are balls if the noise is as large as the spacing. Then ever fewer points are
-    taken, and projected onto the whole cloud. The result is None if the cloud shows a surface as it is, or if no subset does.
+    taken, and projected onto the whole cloud. The result is None if no subset shows a surface
+    better than the cloud does.
     """
     cloud, survey, stride = whole.cloud, whole, 1
     best, least = (whole, 1), median(cloud.comm, whole.roughness)

@@ -167,7 +167,7 @@ def _warn_of_doubts(comm: Comm, is_sure: Mask) -> None:
     if doubtful > _MOST_DOUBTS * total:
         warn(
             f"the points leave {doubtful / total:.0%} of the normals in doubt, so the surface may "
-            "be wrong: its parts are too thin for the spacing or the noise. Give normals if you can",
+            "be wrong: parts are too thin for the spacing or the noise. Give normals if you can",
             FitWarning,
         )
 

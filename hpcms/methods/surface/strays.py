@@ -42,7 +42,7 @@ def are_detached(near: Neighbourhoods, is_flat: Mask) -> Mask:
 
 
 def are_off_sheets(near: Neighbourhoods, fits: LocalFits) -> Mask:
-    """Mark the points whose neighbours mostly lie on smooth sheets, none of which passes by them."""
+    """Mark the points whose neighbours mostly lie on smooth sheets that all miss them."""
     supports = near.of_nearest(fits.supports, PATCH)
     is_firm, is_resolved = (
         supports >= _FIRM_SUPPORT,

@@ -49,7 +49,7 @@ def _march(grid: CubicGrid, cells: Indices, corners: Floats) -> tuple[Floats, Fl
 
 
 def _on_zero_set(rough: Floats, faces: Indices, values: Floats) -> Floats:
-    """Move the vertices on edges to the zeros there, and those in cells to their neighbours' mean."""
+    """Move vertices on edges to the zeros there, and those in cells to their neighbours' mean."""
     lower, upper = np.floor(rough).astype(np.intp), np.ceil(rough).astype(np.intp)
     is_on_edge = (upper - lower).sum(axis=1) == 1
     first, second = values[tuple(lower.T)], values[tuple(upper.T)]

@@ -16,14 +16,14 @@ from .signed_graph import signed_components
 
 # In radii of a patch. The centroid of a half disc lies at 0.42, and of a whole one within 0.11.
 _OFF_CENTRE = 0.55
-# A piece needs ten points whose normals are firm, or 200 of any kind.
-_FIRM_WEIGHT, _LEAST_SUPPORT = 20, 200
+_FEWEST_FIRM, _FEWEST = 10, 200  # a piece needs so many points with firm normals, or of any kind
+_FIRM_SHARE, _MINOR_SHARE = 0.9, 0.05  # of a cavity's points, and of the scan's
 _WIDEST_GAP = 2.5  # in spacings: among 10⁸ random points, no empty disc has a larger radius
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """This rank's vertices, and its triangles in numbers that run through all ranks in turn."""
+    """A rank's vertices, and its triangles in numbers that run through all ranks in turn."""
 
     comm: Comm
     vertices: Floats
@@ -32,7 +32,7 @@ class Mesh:
     def at_corners(self, of_vertices: Array) -> Array:
         """Return the entries of each triangle's corners, given one for each owned vertex."""
         corners = Gather(self.comm, len(self.vertices), self.triangles.ravel())
-        return corners(of_vertices).reshape(-1, 3)
+        return corners(of_vertices).reshape(-1, 3, *of_vertices.shape[1:])
 
     def restricted(self, is_kept: Mask) -> "Mesh":
         """Keep the triangles whose corners are all kept, and the vertices that they use."""
@@ -52,6 +52,13 @@ class Mesh:
         firsts = numbers[np.unique(labels, return_index=True)[1]]
         edges = np.column_stack([numbers, firsts[labels], np.ones_like(numbers)])
         return signed_components(self.comm, len(self.vertices), edges)[0]
+
+    def volumes(self, pieces: Indices) -> Floats:
+        """Return each closed piece's signed volume, at the vertex that gives it its number."""
+        offsets = self.vertices - Gather(self.comm, len(pieces), pieces)(self.vertices)
+        homes = Gather(self.comm, len(pieces), self.at_corners(pieces)[:, 0])
+        cones = homes.scatter_reverse(np.linalg.det(self.at_corners(offsets)) / 6)
+        return np.bincount(homes.asked, cones, len(pieces))
 
 
 def within_scan(mesh: Mesh, scan: Scan) -> Mesh:
@@ -73,7 +80,7 @@ def within_scan(mesh: Mesh, scan: Scan) -> Mesh:
 
 
 def without_fragments(mesh: Mesh, scan: Scan) -> tuple[Mesh, int, int]:
-    """Remove the pieces that are nearest to only a few points. Also count those kept and removed."""
+    """Remove the pieces that too few points support. Also count those kept and removed."""
     comm, pieces = mesh.comm, mesh.pieces()
     is_root = pieces == first_row(comm, len(pieces)) + np.arange(len(pieces))
     if (count := reduce_sum(comm, is_root.sum())) <= 1:
@@ -82,8 +89,12 @@ def without_fragments(mesh: Mesh, scan: Scan) -> tuple[Mesh, int, int]:
     near = Neighbourhoods.of(tree, 1, scan.tree.points)
     nearest = near.halo.extend(sorting.forward(pieces))[near.members[:, 0]]
     homes = Gather(comm, len(pieces), nearest)
-    weights = homes.scatter_reverse(np.where(scan.is_firm, _FIRM_WEIGHT, 1))
-    supports = np.bincount(homes.asked, weights, len(pieces))
-    is_firm = supports >= min(_LEAST_SUPPORT, reduce_max(comm, float(supports.max(initial=0))))
-    kept = reduce_sum(comm, is_firm.sum())
-    return mesh.restricted(Gather(comm, len(pieces), pieces)(is_firm)), kept, count - kept
+    counts = np.bincount(homes.asked, minlength=len(pieces))
+    firm = np.bincount(homes.asked, homes.scatter_reverse(1.0 * scan.is_firm), len(pieces))
+    is_kept = (firm >= _FEWEST_FIRM) | (counts >= _FEWEST)
+    # Where two parts nearly touch, the gap between them may be sealed off as a false cavity.
+    is_doubtful = (firm < _FIRM_SHARE * counts) & (counts < _MINOR_SHARE * scan.tree.size)
+    is_kept &= ~(is_doubtful & (mesh.volumes(pieces) < 0))
+    is_kept |= counts == reduce_max(comm, counts.max(initial=0))
+    kept = reduce_sum(comm, is_kept.sum())
+    return mesh.restricted(Gather(comm, len(pieces), pieces)(is_kept)), kept, count - kept
