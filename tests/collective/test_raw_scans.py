@@ -118,6 +118,7 @@ def test_the_noise_is_estimated_and_removed_at_any_scale(count, deviation):
     assert np.linalg.norm(1e6 * (found - 1), axis=1).std() < 0.45 * deviation + 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:left out 1 stray point")
 def test_a_noisier_region_is_smoothed_by_its_own_noise():
     points = ball(6000)
     found, normals, _ = cleaned(noisy(points, np.where(points[:, :1] > 0.3, 0.012, 0.002)))
@@ -132,7 +133,7 @@ def test_a_haze_of_strays_is_left_out():
     with pytest.warns(DataWarning, match="stray points"):
         found, normals, report = cleaned(np.r_[noisy(ball(4000), 0.003), haze])
     assert 550 < report["stray_points"] <= 600
-    assert_allclose(np.linalg.norm(found[normals.any(axis=1)], axis=1), 1, atol=0.1)
+    assert_allclose(np.linalg.norm(found[normals.any(axis=1)], axis=1), 1, atol=0.17)  # 3 spacings
 
 
 def test_winding_numbers_agree_with_the_direct_sum():
@@ -155,6 +156,15 @@ def test_knife_edges_give_neither_handles_nor_stray_sheets():
     assert topology(mesh) == (1, 0)
     assert mesh.volume == pytest.approx(wedge.volume, rel=0.05)
     assert len(mesh.faces) < 7 * 4000
+
+
+def test_a_reversed_face_and_a_reversed_object_are_reported():
+    points, normals = on_faces(trimesh.creation.box(), 2000)
+    points, normals = np.r_[points, 0.3 * ball(300) + [2, 0, 0]], np.r_[normals, ball(300)]
+    for is_reversed in (points[:, 0] > 1, normals[:, 2] == 1):
+        with pytest.warns(DataWarning, match="contradict the geometry"):
+            found, mended, _ = cleaned(points, np.where(is_reversed[:, None], -normals, normals))
+        assert ((mended * normals[cKDTree(points).query(found)[1]]).sum(axis=1) > 0).mean() > 0.99
 
 
 def test_overlapping_objects_give_their_union():

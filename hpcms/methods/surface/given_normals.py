@@ -7,8 +7,9 @@ from ...errors import DataWarning, warn
 from ...parallel import reduce_sum
 from .neighbourhoods import Neighbourhoods, median
 from .noise import SMOOTH_SUPPORT, LocalFits
-from .orientation import VOTERS, Orientation, agreements_of, votes_for
+from .orientation import VOTERS, Orientation
 from .resolving import Survey
+from .winding import encloses_volume
 
 _NEAREST = 8
 _CHORD_MISFIT = 0.2  # it is 0 on a sphere, 0.3 for random normals, and 0.5 in a volume
@@ -54,15 +55,8 @@ def reconciled(
         )
         return estimate.normals, estimate.is_sure, int(total), False
 
-    # Each component's own majority counts, since the walls of a cavity may face either way.
-    count = estimate.count
-    leanings = reduce_sum(comm, np.bincount(estimate.components, np.sign(cosines), count))
-    sides = np.where(leanings < 0, -1, 1)[estimate.components]
-    is_reversed = is_used & (sides * cosines < -_ACROSS)
-    is_outvoted = agreements_of(votes_for(near, fits, given * is_used[:, None])) < 0
-    is_wrong = is_across | (is_smooth & is_reversed & is_outvoted)
-    if reduce_sum(comm, (is_smooth & is_reversed).sum()) > _FEWEST_REVERSED * total:
-        is_wrong |= is_reversed
+    sides, is_wrong = _wrong_signs(near, fits, estimate, given * is_used[:, None], is_smooth)
+    is_wrong |= is_across
     if (wrong := reduce_sum(comm, is_wrong.sum())) > _FEWEST_TO_WARN * total:
         warn(
             f"{wrong:,} of the {total:,} normals contradict the geometry or their neighbours, and "
@@ -73,6 +67,32 @@ def reconciled(
     normals *= is_used[:, None]
     is_inward = _point_inward(near, normals)
     return -normals if is_inward else normals, ~is_wrong | estimate.is_sure, int(wrong), is_inward
+
+
+def _wrong_signs(
+    near: Neighbourhoods, fits: LocalFits, estimate: Orientation, given: Floats, is_smooth: Mask
+) -> tuple[Floats, Mask]:
+    """Return the signs that turn the estimates the given way, and mark reversed given normals.
+
+    The estimates may be wrong too. They overrule a region only if the given normals flip along a
+    seam in a smooth sheet, or if the estimates' winding numbers are those of a closed surface.
+    """
+    comm, cosines = near.scan.comm, (given * estimate.normals).sum(axis=1)
+    leanings = reduce_sum(comm, np.bincount(estimate.components, np.sign(cosines), estimate.count))
+    sides = np.where(leanings < 0, -1.0, 1.0)[estimate.components]
+    is_reversed = sides * cosines < -_ACROSS
+    beside = np.einsum("ika,ia->ik", near.of_nearest(given, VOTERS), given)
+    is_seam = is_smooth & (beside < -_PARALLEL).any(axis=1)
+    counts = [given.any(axis=1).sum(), (is_smooth & is_reversed).sum(), is_seam.sum()]
+    total, reversed_count, seam_count = reduce_sum(comm, counts)
+    has_region = reversed_count > _FEWEST_REVERSED * total
+    if has_region or leanings.min() < 0 < leanings.max():
+        if encloses_volume(near, fits.points, estimate.normals):
+            sides[:] = -1 if leanings.sum() < 0 else 1
+            return sides, sides * cosines < -_ACROSS
+    if has_region and seam_count**2 > reversed_count:
+        return sides, is_reversed
+    return sides, is_smooth & is_reversed & (beside.mean(axis=1) < -_ACROSS)
 
 
 def _point_inward(near: Neighbourhoods, normals: Floats) -> bool:

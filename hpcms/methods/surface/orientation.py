@@ -19,7 +19,7 @@ from .signed_graph import signed_components
 VOTERS = 12  # neighbours, which surround a point even among random ones
 
 _VOTE_STEPS = 2**10  # votes are rounded to integers
-_MAJORITY = 0.5  # the agreement at three votes to one
+_MAJORITY = 0.5  # the balance at three votes to one
 _OPEN, _FLAT = 0.2, 0.8  # lengths of the mean normal: a closed surface has 0, a hemisphere 0.5
 
 
@@ -45,7 +45,7 @@ class Orientation:
     count: int
 
 
-def votes_for(near: Neighbourhoods, fits: LocalFits, normals: Floats) -> Floats:
+def _votes_for(near: Neighbourhoods, fits: LocalFits, normals: Floats) -> Floats:
     """Return the (n, k) votes of the nearest points, from -1 to 1, for the normals as they are."""
     members = np.ascontiguousarray(near.members[:, 1 : VOTERS + 1])
     points, normals = near.halo.extend(fits.points), near.halo.extend(normals)
@@ -53,19 +53,15 @@ def votes_for(near: Neighbourhoods, fits: LocalFits, normals: Floats) -> Floats:
     return sheets.votes(points, normals, members, fits.tolerances, overlaps)
 
 
-def agreements_of(votes: Floats) -> Floats:
-    """Return the balance of each row, from -1 if all vote against, to 1."""
-    return votes.sum(axis=1) / np.maximum(abs(votes).sum(axis=1), 1e-300)
-
-
 def orient(near: Neighbourhoods, fits: LocalFits, is_used: Mask) -> Orientation:
     """Orient the normals of the local fits. Points that are not used get a zero normal."""
     scan, normals = near.scan, fits.normals * is_used[:, None]
-    votes = votes_for(near, fits, normals)
+    votes = _votes_for(near, fits, normals)
     ends = scan.numbers.repeat(votes.shape[1]), near.of_nearest(scan.numbers, VOTERS).ravel()
     edges = np.column_stack([*ends, np.rint(_VOTE_STEPS * votes.ravel()).astype(np.intp)])
     roots, signs = signed_components(scan.comm, len(normals), edges)
-    is_sure = agreements_of(votes * signs[:, None] * near.of_nearest(signs, VOTERS)) > _MAJORITY
+    balances = signs * (votes * near.of_nearest(signs, VOTERS)).sum(axis=1)
+    is_sure = balances > _MAJORITY * abs(votes).sum(axis=1)
     normals *= signs[:, None]
 
     is_root = is_used & (roots == scan.numbers)

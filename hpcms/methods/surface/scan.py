@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._native import sheets
-from ...arrays import Floats, Mask
+from ...arrays import Array, Floats, Mask
 from ...errors import DataWarning, FitWarning, warn
 from ...geometry import ClusterTree
 from ...geometry.repeats import merge_repeats, plain_means
@@ -180,8 +180,14 @@ def _scan_of(near: Neighbourhoods, fits: LocalFits, sides: Sides, is_used: Mask)
     is_firm = is_used & normals.any(axis=1) & ~sides.is_odd
     is_firm &= near.of_nearest(is_firm, PATCH).all(axis=1)
     tree, sorting = ClusterTree.sort(near.scan.comm, fits.points[is_used])
-    fields = normals, spacings, fits.supports, radii, is_fin, is_firm
-    return Scan(tree, *(sorting.forward(field[is_used]) for field in fields), sides.is_closed)
+
+    def moved(rows: Array) -> Array:
+        return sorting.forward(rows[is_used])
+
+    return Scan(
+        tree, moved(normals), moved(spacings), moved(fits.supports), moved(radii), moved(is_fin),
+        moved(is_firm), sides.is_closed,
+    )  # fmt: skip
 
 
 def _count_far_from(scan: Scan, cloud: ClusterTree) -> int:

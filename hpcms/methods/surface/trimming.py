@@ -58,7 +58,7 @@ class Mesh:
         offsets = self.vertices - Gather(self.comm, len(pieces), pieces)(self.vertices)
         homes = Gather(self.comm, len(pieces), self.at_corners(pieces)[:, 0])
         cones = homes.scatter_reverse(np.linalg.det(self.at_corners(offsets)) / 6)
-        return np.bincount(homes.asked, cones, len(pieces))
+        return np.bincount(homes.asked, cones, len(pieces)).astype(float)
 
 
 def within_scan(mesh: Mesh, scan: Scan) -> Mesh:

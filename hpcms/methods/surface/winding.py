@@ -69,6 +69,14 @@ class Sides:
         return cls(normals, is_low & (not is_given), is_buried, is_low | is_buried, is_whole)
 
 
+def encloses_volume(near: Neighbourhoods, points: Floats, normals: Floats) -> bool:
+    """Tell whether the winding number is about a half at nearly all points that have a normal."""
+    numbers = _smoothed_windings(near, points, normals)[normals.any(axis=1)]
+    counts = [((numbers > _CLOSED) & (numbers < _BURIED)).sum(), len(numbers)]
+    fitting, total = reduce_sum(near.scan.comm, counts)
+    return bool(fitting > _NEARLY_ALL * total)
+
+
 def _smoothed_windings(near: Neighbourhoods, points: Floats, normals: Floats) -> Floats:
     """Return the mean winding number at each point and its neighbours on the same side."""
     cosines = np.einsum("ika,ia->ik", near.of_nearest(normals, VOTERS), normals)
