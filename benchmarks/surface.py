@@ -165,7 +165,7 @@ def scan(bench):
 
 def large(bench):
     """The paper's size: 750,000 samples of the distance, and a grid of 500³ nodes"""
-    if run := check_bunny(bench, bench.size(251_000, 1500), bench.size(500, 48)):
+    if run := check_bunny(bench, bench.size(530_000, 1500), bench.size(500, 48)):
         bench.target("samples", run["samples"], at_least=750_000)
         bench.target("GB over all ranks", run["GB"], at_most=16)
 

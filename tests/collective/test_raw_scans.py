@@ -50,7 +50,7 @@ def topology(mesh):
 def cleaned(points, normals=None):
     """All points and normals as they enter the fit, and the report."""
     given = None if normals is None else mine(normals)
-    scan, report = cleaned_scan(WORLD, mine(points), given, None, False)
+    scan, report = cleaned_scan(WORLD, mine(points), given, None, False, True)
     return gathered(scan.tree.points), gathered(scan.normals), report
 
 
@@ -79,7 +79,7 @@ def test_a_stray_point_with_a_normal_is_left_out_unless_it_is_to_be_kept():
     with pytest.warns(DataWarning, match="left out 1 stray point$"):
         surface = reconstruct_surface(points, normals, resolution=20)
     assert_allclose(np.linalg.norm(whole(surface).vertices, axis=1), 1, atol=0.03)
-    assert cleaned_scan(WORLD, points, normals, None, True)[0].tree.size == 301
+    assert cleaned_scan(WORLD, points, normals, None, True, True)[0].tree.size == 301
 
 
 @pytest.mark.parametrize(

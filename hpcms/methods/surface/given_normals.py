@@ -86,10 +86,10 @@ def _wrong_signs(
     counts = [given.any(axis=1).sum(), (is_smooth & is_reversed).sum(), is_seam.sum()]
     total, reversed_count, seam_count = reduce_sum(comm, counts)
     has_region = reversed_count > _FEWEST_REVERSED * total
-    if has_region or leanings.min() < 0 < leanings.max():
-        if encloses_volume(near, fits.points, estimate.normals):
-            sides[:] = -1 if leanings.sum() < 0 else 1
-            return sides, sides * cosines < -_ACROSS
+    is_disputed = has_region or leanings.min() < 0 < leanings.max()
+    if is_disputed and encloses_volume(near, fits.points, estimate.normals):
+        sides[:] = -1 if leanings.sum() < 0 else 1
+        return sides, sides * cosines < -_ACROSS
     if has_region and seam_count**2 > reversed_count:
         return sides, is_reversed
     return sides, is_smooth & is_reversed & (beside.mean(axis=1) < -_ACROSS)

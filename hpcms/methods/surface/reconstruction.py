@@ -178,7 +178,7 @@ def reconstruct_surface(
         if noise is not None:
             noise = require_between("noise", noise, 0, inf, True)
     require_same(comm, (resolution, noise, bool(closed), bool(keep_strays)))
-    scan, report = cleaned_scan(comm, points, normals, noise, keep_strays)
+    scan, report = cleaned_scan(comm, points, normals, noise, keep_strays, bool(closed))
     phases.end("clean")
     log(f"{report['points']:,} points have a noise of {report['noise']:.3g}")
     grid = _grid_around(scan, resolution)

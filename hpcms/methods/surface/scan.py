@@ -66,7 +66,7 @@ class Scan:
 
 
 def cleaned_scan(
-    comm: Comm, points: Any, normals: Any, noise: float | None, keep_strays: bool
+    comm: Comm, points: Any, normals: Any, noise: float | None, keep_strays: bool, closed: bool
 ) -> tuple[Scan, SurfaceReport]:
     """Leave out the stray points, remove the noise, and estimate or check the normals."""
     cloud, given, report = _distinct_points(comm, points, normals)
@@ -101,7 +101,7 @@ def cleaned_scan(
             survey, fits, estimate
         )
     _warn_of_doubts(comm, is_sure[is_used])
-    sides = Sides.of(near, fits.points, replace(estimate, normals=outward), has_normals)
+    sides = Sides.of(near, fits.points, replace(estimate, normals=outward), has_normals, closed)
     normals = sides.normals * (is_sure | sides.is_fin)[:, None]
     scan = _scan_of(near, fits, replace(sides, normals=normals), is_used & ~sides.is_buried)
     strays = _count_far_from(scan, cloud) if subset else reduce_sum(comm, (~is_used).sum())

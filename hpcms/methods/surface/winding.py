@@ -36,7 +36,7 @@ class Sides:
     is_fin, is_buried : ndarray of bool
         Whether the outside lies on both sides, and whether the inside does.
     is_odd : ndarray of bool
-        Whether either is so, even for given normals, whose points are never taken for fins.
+        Whether either is so. With given normals or for an open mesh, fins are marked only here.
     is_closed : bool
         Whether nearly all points of the scan lie on closed components.
     """
@@ -49,7 +49,12 @@ class Sides:
 
     @classmethod
     def of(
-        cls, near: Neighbourhoods, points: Floats, oriented: Orientation, is_given: bool
+        cls,
+        near: Neighbourhoods,
+        points: Floats,
+        oriented: Orientation,
+        is_given: bool,
+        closed: bool,
     ) -> "Sides":
         comm, normals, is_used = near.scan.comm, oriented.normals, oriented.normals.any(axis=1)
         numbers = _smoothed_windings(near, points, normals)
@@ -66,7 +71,9 @@ class Sides:
         if 2 * reduce_sum(comm, is_buried.sum()) > sizes.sum():  # then the areas must be wrong
             is_buried[:] = False
         is_whole = bool(sizes[2 * sums > sizes].sum() > _NEARLY_ALL * sizes.sum())
-        return cls(normals, is_low & (not is_given), is_buried, is_low | is_buried, is_whole)
+        return cls(
+            normals, is_low & (closed and not is_given), is_buried, is_low | is_buried, is_whole
+        )
 
 
 def encloses_volume(near: Neighbourhoods, points: Floats, normals: Floats) -> bool:
