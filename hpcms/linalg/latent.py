@@ -22,13 +22,15 @@ from ..arrays import Floats, Indices, offsets_of
 from ..geometry import ClusterTree
 from ..geometry.footprints import coarse_to_fine, nearest_earlier, nearest_to
 from ..kernels import Kernel
-from ..parallel import reduce_min, reduce_sum
+from ..parallel import bounds_of, reduce_min, reduce_sum
 from .krylov import PRIVATE_PREFIX
 from .local import LocalFunctions, PreconditionerReport, usual_neighbours
 from .petsc import PETSc, aij_from, destroying, map_columns
-from .preconditioner import ApproximateInverse, coefficient_matrix
+from .preconditioner import ROUGHEST, ApproximateInverse, coefficient_matrix
 
-_INNER_TOLERANCE = 1e-6  # so small that the outer CG sees a linear preconditioner
+# So small that the outer CG sees a linear preconditioner. The loads of precise sites swamp the
+# others', so it shrinks with the spread of the nuggets, down to the level of rounding.
+_INNER_TOLERANCE, _LEAST_TOLERANCE = 1e-6, 1e-13
 _MOST_INNER_STEPS = 1000
 
 
@@ -62,9 +64,11 @@ class LatentInverse(ApproximateInverse):
         result[self.rows] = super().product(latent) - self._restricted(scaled)
         return result
 
-    def least_variance(self) -> float:
+    def tolerable_error(self) -> float:
         comm = self.transposed.comm.tompi4py()
-        return float(reduce_min(comm, (1 / self.precisions).min(initial=np.inf)))
+        least = reduce_min(comm, (1 / self.precisions).min(initial=np.inf))
+        # The errors of nearby sites add up, and must stay below the nugget of their mean.
+        return float(min(ROUGHEST * least, 1 / reduce_sum(comm, self.precisions.sum())))
 
     def _restricted(self, columns: Floats) -> Floats:
         return map_columns(self.kriging.multTranspose, self.kriging, columns, is_transposed=True)
@@ -102,7 +106,9 @@ def latent_inverse(
         inner.setType("cg")
         inner.pc.setType("jacobi")
         inner.setNormType(PETSc.KSP.NormType.NATURAL)
-        inner.setTolerances(rtol=_INNER_TOLERANCE, max_it=_MOST_INNER_STEPS)
+        least, greatest = bounds_of(comm, np.full((len(ridges), 1), np.c_[ridge]))[:, 0]
+        tolerance = max(_INNER_TOLERANCE * least / greatest, _LEAST_TOLERANCE)
+        inner.setTolerances(rtol=tolerance, max_it=_MOST_INNER_STEPS)
         parts = {"rows": rows, "others": others, "kriging": kriging, "precisions": 1 / ridges}
         yield LatentInverse(factor, True, inner=inner, **parts), report
 

@@ -13,6 +13,8 @@ from .contexts import PythonContext
 from .local import FACTORIZED_KINDS, LocalFunctions
 from .petsc import PETSc, aij_from, destroying, multiply_columns
 
+ROUGHEST = 1e-4  # a product's error over the least eigenvalue; more makes it too asymmetric for CG
+
 
 def coefficient_matrix(
     functions: LocalFunctions, sorting: TreePermutation | None = None
@@ -61,10 +63,11 @@ class ApproximateInverse(PythonContext):
             x = multiply_columns(self._matrix, x)
         return multiply_columns(self._matrix, x, transpose=True)
 
-    def least_variance(self) -> float:
-        """Return the least conditional variance, which is about the least eigenvalue."""
+    def tolerable_error(self) -> float:
+        """Return the error in a kernel's value beyond which an inexact product stalls CG."""
         with destroying(self._matrix.getDiagonal()) as diagonal:
-            return float(diagonal.max()[1] ** -2)
+            # The least conditional variance is about the least eigenvalue.
+            return ROUGHEST * float(diagonal.max()[1] ** -2)
 
     def install(self, pc: PETSc.PC) -> None:
         pc.setType("python")

@@ -74,7 +74,9 @@ def by_leave_one_out(
         errors = basis.combined(footprints.spread(values, rows)) / basis.diagonal[:, None]
     else:
         errors = coefficients[rows] / basis.diagonal[:, None] ** 2
-    squares = reduce_sum(comm, weights @ errors**2) / reduce_sum(comm, weights.sum())
+    # The errors of poor sites count as if they had a typical site's noise.
+    trust = np.ones(len(values)) if site_weights is None else np.minimum(site_weights, 1)
+    squares = reduce_sum(comm, weights * trust[rows] @ errors**2) / reduce_sum(comm, weights.sum())
 
     # Leaving a site out of a regular grid makes a wider gap than any query lies in.
     probes = nearest_to(sites, probes_among(sites, 2 * per_level), count)
@@ -82,6 +84,6 @@ def by_leave_one_out(
     logarithms = [np.log(at_probes).sum(), weights @ np.log(basis.diagonal)]
     means = reduce_sum(comm, logarithms) / reduce_sum(comm, [len(at_probes), weights.sum()])
     # That matters only as far as the neighbours explain a value at all, so not for noise.
-    variances = column_norms(comm, values) ** 2 / sites.size
+    variances = column_norms(comm, values * np.sqrt(trust)[:, None]) ** 2 / sites.size
     explained = np.clip(1 - squares / np.maximum(variances, 1e-300), 0, 1)
     return np.sqrt(squares) * min(1.0, np.exp(means[1] - means[0])) ** explained

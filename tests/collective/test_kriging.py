@@ -162,6 +162,26 @@ def test_the_solve_of_a_large_noisy_survey_matches_a_dense_one(monkeypatch, ridg
     assert level["iterations"] <= 20
 
 
+@pytest.mark.parametrize("kind", ["spread", "few precise", "few worthless", "regional"])
+def test_very_unequal_weights_match_a_dense_process(monkeypatch, kind):
+    monkeypatch.setattr("hpcms.methods.kernel.universal._FEW_SITES", 100)
+    points, x, kernel = uniform(1500), uniform(40, seed=1), Matern(2.5, 0.8)
+    sigmas = {
+        "spread": 0.3 * np.exp(2.5 * noise(1500, 1)),
+        "few precise": np.where(np.arange(1500) < 20, 1e-9, 0.3),
+        "few worthless": np.where(np.arange(1500) < 20, 1e3, 0.3),
+        "regional": np.where(points[:, 0] < 0.3, 3e-3, 1),
+    }[kind]
+    values = np.sin(5 * points).prod(axis=1) + sigmas * noise(1500)
+    model = KernelInterpolator(kernel, sill=1, nugget=1, operator="fast-sum")
+    model.fit(uneven(points), uneven(values), weights=uneven(sigmas**-2))
+    dense = DenseProcess(kernel, 1, sigmas**2, points, regressors_of("linear", points), values)
+    assert_allclose(model.predict(x), dense.mean(x, regressors_of("linear", x)), atol=1e-3)
+    (level,) = model.report_["levels"]
+    assert level["preconditioner"]["kind"] == "latent"
+    assert level["iterations"] <= 25
+
+
 def layout(kind, count):
     points = uniform(3 * count, 3 if kind == "space" else 1 if kind == "line" else 2)
     if kind == "tracks":

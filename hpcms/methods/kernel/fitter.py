@@ -98,7 +98,7 @@ class KrigingFitter:
             centres = samples
         part.announce(first_lines(samples.sites.size, chosen["kernel"], smoothing))
 
-        level = KrigingSolve(fit, drift, scatter)
+        level = KrigingSolve(fit, drift, scatter, self.layout.typical_weight)
         level.resume()
         # A chosen kernel may leave eigenvalues so small that its truncation makes them negative.
         truncation = self.settings.solver.truncation
@@ -109,6 +109,9 @@ class KrigingFitter:
             add_twin_levels(fit, nesting)
         errors = None
         if checks_itself and recorder.can_estimate:
+            if samples.weights is not None:
+                trust = np.minimum(samples.weights / self.layout.typical_weight, 1)
+                recorder.shares = trust * samples.sites.size / reduce_sum(samples.comm, trust.sum())
             errors = _estimated_errors(fit, nesting, level.detrended, self.layout.typical_weight)
         of_centres = replace(nesting, first_levels=nesting.first_levels[rows])
         return fit, errors, self._described(part, level, centres, of_centres, chosen, sills)

@@ -26,6 +26,9 @@ from .lumping import resolved_rows
 # A site is latent in the preconditioner if its innovation exceeds this part of its cell's noise.
 _LATENT_RATIO = 0.05
 _MOST_LATENT = 0.4  # of the sites; with more, the noise is slight, and the Newton basis is cheaper
+# A row with this multiple of the sill and of a typical nugget has no effect. A larger nugget would
+# only magnify rounding errors, and derail CG.
+_IDLE_RIDGE = 1e9
 _FEW_SITES = 10_000  # up to these, one solve to the full tolerance costs less than two
 _FIRST_TOLERANCE, _MOST_REFINEMENTS = 1e-4, 4
 
@@ -71,6 +74,7 @@ class KrigingSolve:
     fit: ResidualCorrection
     drift: Drift | None
     scatter: Scatter | None
+    typical_weight: float
     correction: TrendCorrection | None = None
 
     def __post_init__(self) -> None:
@@ -90,6 +94,9 @@ class KrigingSolve:
         fit = self.fit
         solver = replace(fit.settings.solver, truncation=truncation)
         for system in replace(fit.remaining, solver=solver).given([(centres, kernel)]):
+            if np.ndim(system.ridge):
+                most = _IDLE_RIDGE * max(1.0, fit.settings.smoothing / self.typical_weight)
+                system = replace(system, ridge=np.minimum(system.ridge, most))
             if np.ndim(system.ridge) and not system.operator.is_exact and solver.method != "local":
                 solver = replace(solver, method="cg")  # unequal nuggets are not sparse in samplets
             self._solve(solver, system, nesting)

@@ -22,8 +22,6 @@ _ENTRIES_PER_TERM = 6  # a direct sum's cost over a sparse product's; see benchm
 _LONGEST_SUM = 2000  # longer rows are refused, as CG without a preconditioner would take hours
 # One product's error may take this part of the target, so that a hundred of them stay within it.
 _SHARE_OF_TARGET = 0.01
-# A product's error stays below this part of the least eigenvalue, or its asymmetry stalls CG.
-_ROUGHEST = 1e-4
 
 
 class FastSumOperator(Operator):
@@ -59,7 +57,7 @@ class FastSumOperator(Operator):
         allowed, roughest = _SHARE_OF_TARGET * target / sqrt(tree.size), 0.0
         is_own_cg = not ("ksp_type" in options or has_own_tolerance(options))
         if inverse and inverse.is_factor and is_own_cg:
-            roughest = _ROUGHEST * inverse.least_variance()
+            roughest = inverse.tolerable_error()
 
         def product(stacked: Floats) -> Floats:
             columns = stacked.reshape(-1, width)
