@@ -37,6 +37,8 @@ Transfer
     Map fields from one distributed point set to another at every time step, and loads back.
 reconstruct_surface
     Build a triangle mesh from points with normals, as the zero set of an RBF interpolant.
+OrientationMap, plot_orientations
+    Read, fill, denoise, write and draw the crystal orientations of an EBSD map.
 FastSum
     Evaluate kernel sums by the fast multipole method (FMM).
 halton
@@ -99,12 +101,14 @@ _MODULE_OF = {
     "Matern": "kernels",
     "NestedMatern": "kernels",
     "MultiscaleInterpolator": "methods.multiscale",
+    "OrientationMap": "methods.orientations",
     "QuasiInterpolator": "methods.quasi",
     "SparseGridInterpolator": "methods.sparse_grid",
     "Transfer": "methods.transfer",
     "Wendland": "kernels",
     "halton": "halton_points",
     "load": "methods.loading",
+    "plot_orientations": "plots.orientations",
     "read": "io.read",
     "reconstruct_surface": "methods.surface",
     "validate": "methods.holdout",
@@ -131,12 +135,14 @@ if TYPE_CHECKING:
     from .methods.kernel import KernelInterpolator as KernelInterpolator
     from .methods.loading import load as load
     from .methods.multiscale import MultiscaleInterpolator as MultiscaleInterpolator
+    from .methods.orientations import OrientationMap as OrientationMap
     from .methods.quasi import QuasiInterpolator as QuasiInterpolator
     from .methods.sparse_grid import Factor as Factor
     from .methods.sparse_grid import SparseGridInterpolator as SparseGridInterpolator
     from .methods.surface import reconstruct_surface as reconstruct_surface
     from .methods.transfer import Transfer as Transfer
     from .plots.anomalies import write_anomalies as write_anomalies
+    from .plots.orientations import plot_orientations as plot_orientations
 
 
 def __getattr__(name: str) -> Any:

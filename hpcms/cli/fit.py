@@ -18,7 +18,7 @@ from . import parsing
 from .dry_run import add_dry_run_arguments, memory_lines, planned_ranks
 from .files import require_outputs, write_report
 from .fit_input import measurements_of, usable_rows
-from .manifolds import require_on, select_on, settled_for
+from .manifolds import complete_for, require_on, select_on, settled_for, with_symmetry_of
 from .methods import add_method_arguments, estimator_for, turned_axes
 from .reading import add_crs_argument, add_table_arguments, read_selected, table_at
 from .restart import add_restart_arguments, checkpoint_of, restartable
@@ -66,6 +66,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="SIZE",
         help="hold out whole squares or cubes of this side; by default 1/40 of the data's extent",
     )
+    add("--phase", metavar="NAME", help="the phase to fit, of a .ctf or .ang map with several")
     add_crs_argument(parser, "that of the coordinates; by default the file's own")
     add("--report", metavar="FILE.json", help="write the fit's report, with each phase's cost")
     add_method_arguments(parser)
@@ -76,7 +77,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     comm = world()
-    phases, model, ranks = Phases(comm), estimator_for(arguments), planned_ranks(comm, arguments)
+    phases, ranks = Phases(comm), planned_ranks(comm, arguments)
     if arguments.blocks and not arguments.holdout:
         raise ValueError("--blocks goes with --holdout FRACTION")
     if "" in (arguments.weights, arguments.sigma):
@@ -84,10 +85,11 @@ def run(arguments: Namespace) -> None:
     outputs = [arguments.output, arguments.report]
     require_outputs(comm, outputs, arguments.data, checkpoint_of(arguments))
     table = table_at(comm, arguments.data, arguments)
+    complete_for(table, arguments)
+    model = estimator_for(arguments)
     if isinstance(model, QuasiInterpolator) and model.manifold:
         selection = select_on(model.manifold, table, arguments)
         model.manifold = settled_for(model.manifold, selection)
-        say(f"{table.path}: the values lie on {model.manifold}")
     else:
         selection = select_for_fit(table, arguments.coords, arguments.values, arguments.lonlat)
     dim, columns = len(selection.coordinates), len(selection.values)
@@ -101,7 +103,11 @@ def run(arguments: Namespace) -> None:
         return
 
     rows = read_selected(comm, selection)
-    if manifold := getattr(model, "manifold", None):
+    manifold = None
+    if isinstance(model, QuasiInterpolator) and model.manifold:
+        manifold = with_symmetry_of(table, model.manifold)
+        model.set_params(manifold=manifold)
+        say(f"{table.path}: the values lie on {manifold}")
         require_on(comm, manifold, selection, rows[:, : dim + columns])
     rows, summary = usable_rows(comm, selection, rows, manifold is not None)
     count = summary["rows"] - summary["dropped_rows"]

@@ -25,12 +25,13 @@ _SOLVING_OPTIONS = (
     "smoothing", "trend", "operator", "preconditioner", "tolerance", "truncation", "compression",
     "solver",
 )  # fmt: skip
+_MANIFOLD_OPTIONS = ("manifold", "form", "angles", "symmetry")
 _OWN_OPTIONS = {
     "multiscale": ("overlap", "threshold", *_SOLVING_OPTIONS),
     "kernel": ("length_scale", "sill", "nugget", "covariates", "leave_one_out", *_SOLVING_OPTIONS),
     "quasi": (
-        "overlap", "degree", "ratio", "single_scale", "denoise", "manifold", "form", "angles",
-        "mean",
+        "overlap", "degree", "ratio", "single_scale", "denoise", "jumps", "mean",
+        *_MANIFOLD_OPTIONS,
     ),
 }  # fmt: skip
 
@@ -56,8 +57,8 @@ def add_method_arguments(parser: ArgumentParser) -> None:
     add(
         "--method",
         choices=_OWN_OPTIONS,
-        default="multiscale",
-        help="multiscale RBF interpolation (the default), kriging, or quasi-interpolation",
+        help="multiscale RBF interpolation (the default), kriging, or quasi-interpolation "
+        "(the default for an orientation map)",
     )
     add(
         "--kernel",
@@ -130,6 +131,13 @@ def add_method_arguments(parser: ArgumentParser) -> None:
         metavar="T",
         help="remove spikes; on noisy data, also residuals above T times a level's largest",
     )
+    add(
+        "--jumps",
+        type=parsing.keyword_or(["auto", "none"], parsing.positive),
+        metavar="auto|none|SIZE",
+        help="keep faults and grain boundaries sharp: where the data show them (the default), "
+        "nowhere, or from this step on, which for an angle is in radians",
+    )
     add("--manifold", choices=BY_NAME, help="the manifold on which the values lie, if any")
     add(
         "--form",
@@ -137,6 +145,7 @@ def add_method_arguments(parser: ArgumentParser) -> None:
         "for tensors matrix, upper, or an order such as xx,yy,zz,xy,xz,yz",
     )
     add("--angles", choices=["degrees", "radians"], help="the unit of Euler angles")
+    add("--symmetry", metavar="GROUP", help="of crystal orientations, such as 432 or 6/mmm")
     add("--mean", choices=MEANS, help="the Karcher mean (the default), or one step towards it")
 
 
@@ -162,7 +171,8 @@ def estimator_for(
     if arguments.method == "quasi":
         if options := arguments.petsc_options:
             raise ValueError(f"--method quasi solves nothing, so {options[0]} has no use")
-        manifold = manifold_for(*(given.pop(name, None) for name in ("manifold", "form", "angles")))
+        manifold = manifold_for(*(given.pop(name, None) for name in _MANIFOLD_OPTIONS))
+        given["jumps"] = None if arguments.jumps == "none" else arguments.jumps or "auto"
         multiscale = not given.pop("single_scale", False)
         return QuasiInterpolator(**given, manifold=manifold, multiscale=multiscale, verbose=True)
     given = {name: None if value == "none" else value for name, value in given.items()}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._native import pairs, trees
-from ..arrays import Array, Floats, Indices, scramble
+from ..arrays import Array, Floats, Indices, Mask, offsets_of, scramble
 from ..kernels import Profile
 
 _SAMPLED_ROWS = 512  # their mean length errs by 1/√512 = 4 % of the spread of the row lengths
@@ -24,6 +24,11 @@ class SparseRows:
     def emptied(self) -> "SparseRows":
         """Return a matrix with the same number of rows and no entries."""
         return SparseRows(np.zeros_like(self.starts), self.columns[:0].copy(), np.empty(0))
+
+    def compressed(self, is_kept: Mask) -> "SparseRows":
+        """Return the matrix with only the marked entries."""
+        starts = offsets_of(is_kept)[self.starts]
+        return SparseRows(starts, self.columns[is_kept], self.values[is_kept])
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ _EXTRA_OF = {
     "laspy": "las",
     "meshio": "meshes",
     "netCDF4": "netcdf",
+    "orix": "orientations",
     "plyfile": "ply",
     "pyproj": "maps",
     "rasterio": "maps",

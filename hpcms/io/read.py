@@ -1,6 +1,7 @@
 """The public reader of data files."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -32,6 +33,7 @@ def read(
     crs: Any = None,
     nodata: float | str | Sequence[float | str] = (),
     classes: int | Sequence[int] | None = None,
+    phase: str | int | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -61,6 +63,8 @@ def read(
         The numbers, or words of a text table, that stand for a missing value.
     classes : int or sequence of int, optional
         The classes of the points to keep from a LAS file.
+    phase : str or int, optional
+        The phase whose Euler angles to read from a .ctf or .ang map that has several.
     delimiter, decimal, encoding : str, optional
         How a text table separates its cells, marks decimals and encodes its names.
     header : bool, optional
@@ -103,6 +107,7 @@ def read(
     kept = None if classes is None else _listed(classes)
     stated = None if crs is None else str(crs)
     options = ReadOptions(delimiter, decimal, encoding, header, skip, marks, kept, stated)
+    options = replace(options, phase=None if phase is None else str(phase))
     require_same(comm, (str(path), coords, values, lonlat, options))
     table = open_table(comm, path, options)
     coordinate_words, value_words = ([str(w) for w in _listed(each)] for each in (coords, values))

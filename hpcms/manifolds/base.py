@@ -99,6 +99,7 @@ class Manifold(ABC):
 
     injectivity_radius: ClassVar[float] = inf
     _POINTS_IN_RESIDUAL: ClassVar[int] = 2  # the width of a row of `_residuals`, in points
+    _certain_jump: ClassVar[float] = inf  # a step between adjacent sites that is always a jump
     _CLASSES: ClassVar[dict[str, type["Manifold"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -268,12 +269,20 @@ class Manifold(ABC):
 
     def _means(self, stencils: Stencils, points: Floats, averaging: Averaging) -> Floats:
         """Return the weighted mean of each stencil's points."""
-        flat, rows, columns = stencils.flattened()
-        # The order within a row depends on the number of ranks, and must not break a tie.
-        heaviest = np.lexsort((*points[columns].T, flat.weights, rows))[flat.ends - 1]
         # A single exp-log step from there would jump wherever another point becomes the heaviest.
         karcher = averaging if averaging.is_karcher else Averaging()
-        return self._iterate_means(stencils, points, points[columns[heaviest]], karcher)
+        starts = points[self._heaviest(stencils, points)]
+        return self._iterate_means(stencils, points, starts, karcher)
+
+    @staticmethod
+    def _heaviest(stencils: Stencils, points: Floats) -> Indices:
+        """Return the point that has the most weight in each stencil."""
+        flat, rows, columns = stencils.flattened()
+        tied = flat.weights == np.maximum.reduceat(flat.weights, flat.begins)[rows]
+        rows, columns = rows[tied], columns[tied]
+        # The order within a row depends on the number of ranks, and must not break a tie.
+        order = np.lexsort((*points[columns].T, rows))
+        return columns[order[np.cumsum(np.bincount(rows)) - 1]]
 
     def _iterate_means(
         self, stencils: Stencils, points: Floats, means: Floats, averaging: Averaging
@@ -295,8 +304,8 @@ class Manifold(ABC):
         stepped = self.exp(means, flat.sums(self.log(means[rows], points[columns])))
         return stepped, self.distance(means, stepped)
 
-    def _state_of(self, point: Floats) -> Floats:
-        return point
+    def _states_of(self, points: Floats) -> Floats:
+        return points
 
     def _points_of(self, states: Floats) -> Floats:
         return states

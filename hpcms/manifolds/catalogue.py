@@ -28,6 +28,8 @@ def with_value_shape(manifold: Manifold, shape: tuple[int, ...]) -> Manifold:
 def describe(manifold: Any) -> dict[str, Any]:
     """Return the manifold's class name and parameters as plain data."""
     parameters = asdict(manifold) if is_dataclass(manifold) else {}  # type: ignore[arg-type]
+    if isinstance(manifold, Rotations) and not manifold.symmetry:
+        del parameters["symmetry"]  # as in the checkpoints of the first release
     return {"name": manifold._class_name(), "parameters": parameters}
 
 

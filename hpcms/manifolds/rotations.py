@@ -3,19 +3,23 @@
 See Section 6.5.1 of Sharon, Sherbu Cohen and Wendland, "On multiscale quasi-interpolation of
 scattered scalar- and manifold-valued functions". SO(3) is a Lie group, so each residual is
 translated to the identity once, and a mean of residuals is translated back to the state.
+
+With a crystal symmetry G, an orientation is the coset q G. Residuals are then taken in the sample's
+frame, where they do not depend on which of the equivalents the state happens to be.
 """
 
 import re
 import warnings
 from dataclasses import dataclass, replace
-from math import pi, prod
+from math import pi, prod, radians
 from typing import Any
 
 import numpy as np
 
-from .._native import averages
+from .._native import averages, point_groups
 from ..arrays import Floats, Mask
 from .base import SLACK, TINY, Averaging, Manifold, broadcast_rows, dots, norms
+from .point_groups import checked_symbol, elements_of, least_angle
 from .sphere import means_of_unit_vectors
 from .stencils import Stencils
 
@@ -23,14 +27,17 @@ _WIDTHS = {"matrix": 9, "xyzw": 4, "wxyz": 4, "scipy": 4}  # the entries of a va
 _EULER_AXES = re.compile(r"(?!.*(.)\1)([xyz]{3}|[XYZ]{3})")  # no axis twice in succession
 _CONJUGATE = np.array([-1.0, -1.0, -1.0, 1.0])  # conjugates a quaternion whose scalar is last
 _IDENTITY = np.eye(3).ravel()  # matrices are flattened to rows
+_HIGH_ANGLE = radians(10)  # the least of the usual limits of a low-angle grain boundary
+_MOST_ALIGNMENTS = 50  # with positive weights each lowers the sum of squares, and a few suffice
 
 
 @dataclass(frozen=True)
 class Rotations(Manifold):
-    """The rotation group SO(3).
+    """The rotation group SO(3), or the orientations of a crystal.
 
     The distance between two rotations is the angle, in radians, of the rotation that takes one to
-    the other. The injectivity radius is π.
+    the other. The injectivity radius is π. With a `symmetry`, the distance is the disorientation,
+    the least such angle among all equivalents, and the radius is π over the order of the main axis.
 
     Whatever the `form`, the methods of this class take points as unit quaternions with the scalar
     last, of shape (n, 4). A tangent vector is a rotation vector v in the axes of its base p, of
@@ -45,11 +52,16 @@ class Rotations(Manifold):
         the data decide between "matrix", "xyzw" and "scipy".
     degrees : bool, default False
         Whether Euler angles are in degrees rather than radians.
+    symmetry : str, optional
+        The crystal's proper point group or Laue class, such as "432", "m-3m" or "6/mmm". A rotation
+        R then takes the crystal's axes to the sample's, as Bunge's angles do in the form "ZXZ", and
+        R g is the same orientation for each g of the group. A model predicts the equivalent with
+        the least Bunge angle Φ, and among those the least φ2.
 
     Raises
     ------
     ValueError
-        If the form is unknown, or `degrees` is set without Euler axes.
+        If the form or the symmetry is unknown, or `degrees` is set without Euler axes.
 
     References
     ----------
@@ -66,10 +78,13 @@ class Rotations(Manifold):
     array([[0.    , 0.    , 0.7071, 0.7071]])
     >>> np.degrees(Rotations().distance(identity, quarter_turn)).round(6)
     array([90.])
+    >>> np.degrees(Rotations(symmetry="622").distance(identity, quarter_turn)).round(6)
+    array([30.])
     """
 
     form: str | None = None
     degrees: bool = False
+    symmetry: str | None = None
 
     injectivity_radius = pi
     _POINTS_IN_RESIDUAL = 1
@@ -82,6 +97,14 @@ class Rotations(Manifold):
             )
         if self.degrees and not is_euler(self.form):
             raise ValueError("degrees go with Euler angles: give their axes as the form")
+        if self.symmetry is not None:
+            symbol = checked_symbol(self.symmetry)
+            radius = least_angle(symbol) / 2
+            vars(self).update(symmetry=symbol, injectivity_radius=radius, _certain_jump=_HIGH_ANGLE)
+
+    def __repr__(self) -> str:
+        symmetry = f", symmetry={self.symmetry!r}" * bool(self.symmetry)
+        return f"Rotations(form={self.form!r}, degrees={self.degrees}{symmetry})"
 
     def exp(self, bases: Floats, tangents: Floats) -> Floats:
         (tangents,) = broadcast_rows(tangents, width=3)
@@ -89,17 +112,19 @@ class Rotations(Manifold):
         return _product(bases, np.hstack([np.sinc(halves / pi) * tangents / 2, np.cos(halves)]))
 
     def log(self, bases: Floats, points: Floats) -> Floats:
-        between = _product(bases * _CONJUGATE, points)
+        between = _product(bases * _CONJUGATE, self._nearest(bases, points))
         sines = norms(between[:, :3])
         factors = 2 * np.arctan2(sines, np.abs(between[:, 3])) / np.maximum(sines, TINY)
         return between[:, :3] * np.copysign(factors, between[:, 3])[:, None]
 
     def distance(self, a: Floats, b: Floats) -> Floats:
-        between = _product(a * _CONJUGATE, b)
+        between = _product(a * _CONJUGATE, self._nearest(a, b))
         return 2 * np.arctan2(norms(between[:, :3]), np.abs(between[:, 3]))
 
     def transport(self, starts: Floats, ends: Floats, tangents: Floats) -> Floats:
         half_way = self.exp(np.array([[0.0, 0.0, 0.0, 1.0]]), self.log(starts, ends) / 2)
+        if self.symmetry:  # the geodesic ends at an equivalent, whose axes are not those of `ends`
+            half_way = _product(half_way, _product(self._nearest(starts, ends) * _CONJUGATE, ends))
         pure = np.pad(broadcast_rows(tangents, width=3)[0], ((0, 0), (0, 1)))
         return _product(half_way * _CONJUGATE, _product(pure, half_way))[:, :3]
 
@@ -107,7 +132,7 @@ class Rotations(Manifold):
         """Return the quaternions normalised, and with a canonical sign.
 
         Both q and -q are the same rotation. The result is the one whose last nonzero entry is
-        positive. The call is local.
+        positive. With a symmetry, it is the equivalent that a model predicts. The call is local.
 
         Parameters
         ----------
@@ -119,8 +144,23 @@ class Rotations(Manifold):
         ndarray, shape (n, 4)
             Unit quaternions, with NaN for a row of zeros.
         """
+        if self.symmetry:
+            values = values / norms(values)[:, None]
+            values = point_groups.reduced(*broadcast_rows(values, width=4), self._group)
         signs = np.sign(values) @ 2.0 ** np.arange(4)  # each entry outweighs all before it
         return values / np.copysign(norms(values), signs)[:, None] + 0.0  # turns -0.0 into 0.0
+
+    @property
+    def _group(self) -> Floats:
+        return elements_of(self.symmetry or "1")
+
+    def _nearest(self, bases: Floats, points: Floats) -> Floats:
+        """Return the equivalent of each point that is nearest to its base."""
+        if not self.symmetry:
+            return points
+        return point_groups.nearest_equivalents(
+            *broadcast_rows(bases, points, width=4), self._group
+        )
 
     def _with_value_shape(self, shape: tuple[int, ...]) -> "Rotations":
         if self.form is None and shape == (3,):
@@ -160,10 +200,10 @@ class Rotations(Manifold):
         if not len(points):
             return np.empty((0, form_width(self.form)))
         if self.form == "matrix":
+            points = self.project(points) if self.symmetry else points
             return Rotation.from_quat(points).as_matrix().reshape(-1, 9)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Gimbal lock")  # any of its solutions will do
-            return Rotation.from_quat(self.project(points)).as_euler(self.form, self.degrees)
+        angles = euler_angles(self.project(points), str(self.form), bool(self.symmetry))
+        return np.degrees(angles) if self.degrees else angles
 
     def _requirement(self) -> str:
         return "a rotation matrix" if self.form == "matrix" else "a unit quaternion"
@@ -171,9 +211,26 @@ class Rotations(Manifold):
     def _means(self, stencils: Stencils, points: Floats, averaging: Averaging) -> Floats:
         if points.shape[1] != 4:
             raise ValueError("the points of Rotations are quaternions, of shape (n, 4)")
-        return means_of_unit_vectors(stencils, points, averaging, is_projective=True)
+        if not self.symmetry:
+            return means_of_unit_vectors(stencils, points, averaging, is_projective=True)
+        # The equivalents nearest to the mean are averaged, until they are still the nearest.
+        flat, rows, columns = stencils.flattened()
+        members, means = points[columns], points[self._heaviest(stencils, points)]
+        active, aligned = np.arange(len(means)), self._nearest(means[rows], members)
+        for _ in range(_MOST_ALIGNMENTS):
+            means[active] = means_of_unit_vectors(flat.rows(active), aligned, averaging, True)
+            _, rows, entries = flat.rows(active).flattened()
+            nearest = self._nearest(means[active[rows]], members[entries])
+            has_moved = np.abs(dots(nearest, aligned[entries])) < 0.99
+            aligned[entries], active = nearest, active[np.unique(rows[has_moved])]
+            if not len(active):
+                break
+        averaging.count(0, len(active))
+        return means
 
     def _residuals(self, states: Floats, points: Floats) -> Floats:
+        if self.symmetry:
+            return _product(self._nearest(states, points), states * _CONJUGATE)
         return _product(states * _CONJUGATE, points)
 
     def _prepare_residuals(self, residuals: Floats) -> Floats:
@@ -187,8 +244,21 @@ class Rotations(Manifold):
         residuals: Any,
         averaging: Averaging,
     ) -> Floats:
-        ends = _product(states, self._means(stencils, residuals, averaging))
+        means = means_of_unit_vectors(stencils, residuals, averaging, is_projective=True)
+        ends = _product(means, states) if self.symmetry else _product(states, means)
         return self._along_geodesics(states, ends, fades)
+
+
+def euler_angles(points: Floats, axes: str, are_positive: bool) -> Floats:
+    """Return angles in radians. The first and the last are from 0 to 2π, or else from −π to π."""
+    from scipy.spatial.transform import Rotation
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Gimbal lock")  # any of its solutions will do
+        angles = Rotation.from_quat(points).as_euler(axes) if len(points) else np.empty((0, 3))
+    if are_positive:  # what rounding has left just below 0 stays at 0
+        angles[:, ::2] = np.maximum((angles[:, ::2] + 1e-7) % (2 * pi) - 1e-7, 0)
+    return angles
 
 
 def is_euler(form: str | None) -> bool:

@@ -196,8 +196,8 @@ class SPD(Manifold):
         stepped = _congruent(_root(means), _exp(log_sums / curvatures[:, None]))
         return stepped, norms(log_sums) * (1 - 1 / curvatures)
 
-    def _state_of(self, point: Floats) -> Floats:
-        return _root(point[None])[0]
+    def _states_of(self, points: Floats) -> Floats:
+        return _root(points)
 
     def _points_of(self, states: Floats) -> Floats:
         return averages.matrix_products(states, states, True)

@@ -73,6 +73,9 @@ class FitReport(TypedDict, total=False):
     opening: str
     degree: int
     manifold: dict[str, Any] | None
+    regions: int
+    median_jump: float
+    stray_sites: int
     thresholded_entries: int
     points: int
     merged_rows: int

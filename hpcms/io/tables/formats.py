@@ -23,6 +23,8 @@ _TEXT: Reader = ("text", "TextTable")
 _STL: Reader = ("whole_file", "MeshTable", "meshio_formats", "read_stl")
 _EXODUS: Reader = ("whole_file", "MeshTable", "exodus", "read_exodus")
 _OBJ: Reader = ("whole_file", "MeshTable", "meshio_formats", "read_obj")
+_CTF: Reader = ("ebsd", "OrientationTable", ".ctf")
+_ANG: Reader = ("ebsd", "OrientationTable", ".ang")
 _GEOJSON: Reader = ("whole_file", "GeoJsonTable")
 # The first pattern that matches the start of a file decides. A text is a format that is refused.
 _FORMATS: dict[bytes, Reader | str] = {
@@ -40,6 +42,8 @@ _FORMATS: dict[bytes, Reader | str] = {
     rb"DSAA\s": ("rasters", "RasterTable", "GSAG"),
     rb"DSBB": ("rasters", "RasterTable", "GSBG"),
     rb"DSRB": ("rasters", "RasterTable", "GS7BG"),
+    rb"Channel Text File": _CTF,
+    rb"(?:#[^\n]*\n\s*)*?#\s*(TEM_PIXperUM|GRID:\s*(Sqr|Hex)Grid|LatticeConstants\s+\d)": _ANG,
     rb"# vtk DataFile": ("whole_file", "MeshTable", "vtk_formats", "read_legacy"),
     _XML + rb"<VTKFile": ("whole_file", "MeshTable", "vtk_formats", "read_xml"),
     rb"\$(MeshFormat|Comments)\s": ("whole_file", "MeshTable", "gmsh", "read_gmsh"),
@@ -86,7 +90,7 @@ _FORMATS: dict[bytes, Reader | str] = {
     rb"(?i)\s*<(\?xml|!doctype|html|table)": "XML or HTML: save the table as CSV",
 }  # fmt: skip
 # These readers take a compressed or recoded file as it is.
-_UNPACKING = (_TEXT, _OBJ, _STL, _GEOJSON)
+_UNPACKING = (_TEXT, _OBJ, _STL, _GEOJSON, _CTF, _ANG)
 _BINARY_SUFFIXES = {
     ".npy", ".npz", ".h5", ".hdf5", ".nc", ".parquet", ".las", ".laz", ".ply", ".tif", ".tiff",
     ".stl", ".vtk", ".vtu", ".msh", ".exo",
@@ -113,6 +117,8 @@ def _inspect(path: Path, options: ReadOptions) -> Table:
         )
     if options.classes is not None and name != "LasTable":
         raise ValueError(f"--classes is for LAS point clouds, and {path} is not one")
+    if options.phase is not None and name != "OrientationTable":
+        raise ValueError(f"--phase is for .ctf and .ang orientation maps, and {path} is not one")
     return getattr(import_module(f".{module}", __package__), name)(path, options, *arguments)
 
 
@@ -126,6 +132,8 @@ def _reader_for(path: Path, options: ReadOptions) -> Reader:
         found = _matching(text)
         if not isinstance(found, str) and found not in _UNPACKING:
             raise ValueError(f"{path} must be unpacked, and any text in it saved as plain ASCII")
+    if found == _TEXT and ".ang" in map(str.lower, path.suffixes[-2:]):
+        return _ANG  # not all programs write its header
     if isinstance(found, str):
         raise ValueError(f"{path} is {found}")
     return _EXODUS if found[0] == "datasets" and _is_exodus(path, head) else found

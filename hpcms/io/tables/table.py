@@ -40,6 +40,8 @@ class ReadOptions:
     covariates: Words = None
     weights: str | None = None
     sigma: str | None = None
+    phase: str | None = None
+    angles: str | None = None
 
     @property
     def side_words(self) -> list[str]:
@@ -99,6 +101,8 @@ class Table(ABC):
         Whether the file's author chose the order of the columns. HDF5 datasets have no order.
     is_read_by_all : bool
         Whether every rank opens the file, and not only rank 0.
+    holds_orientations : bool
+        Whether the `values` are Euler angles, whose phases and symmetries the file describes.
     coordinates, values : sequence of int
         The columns that the format itself declares as coordinates, east first, and as the values.
     positions : sequence of int
@@ -115,6 +119,7 @@ class Table(ABC):
     has_header = True
     is_ordered = True
     is_read_by_all = True
+    holds_orientations = False
     coordinates: Sequence[int] = ()
     values: Sequence[int] = ()
     positions: Sequence[int] = ()

@@ -142,6 +142,8 @@ class Tiles(Table):
     def _places_in(self, tile: Table, columns: Sequence[int]) -> list[int]:
         """Return a file's own numbers of the columns, or refuse it if it is not like the first."""
         first = self._first
+        if first.holds_orientations and {*columns} & {*first.values}:
+            raise ValueError(f"{first.path} is an orientation map, and those are read one by one")
         is_other = not self.options.crs and tile.crs != first.crs
         if is_other and (not (tile.crs and first.crs) or projection(tile.crs, first.crs)):
             ours, theirs = (crs_name(each.crs or "no stated system") for each in (first, tile))

@@ -16,6 +16,7 @@ from ..samples import Samples
 from .interpolant import QuasiInterpolant
 
 _SAMPLE = 512  # sites for an RMS error; more would give a steadier figure, at more cost
+_MANY = 8192  # sites, of which enough lie at a boundary between regions
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,10 @@ class QuasiAccuracy:
             first = replace(function.levels[0], leaves_one_out=True)
             left_out = replace(function, levels=[first], averaging=Averaging(is_karcher=False))
             errors = self._rms_at(left_out, rows)
+        if function.regions and errors is not None:
+            # The levels' errors are those within the regions, and not those of their outlines.
+            many = sites.sample(_MANY)
+            errors = np.hypot(errors, self._rms_at(function, many, is_left_out=True))
         estimates = recorder.estimated_rmse(errors, self._rms(misfits, slice(None)), self._units)
         report: FitReport = {"estimated_rmse": estimates}
         if not isinstance(self.manifold, Euclidean):
@@ -67,13 +72,16 @@ class QuasiAccuracy:
         spreads = np.ptp(bounds_of(self.samples.comm, self.samples.values), axis=0)
         return np.where(spreads > 0, spreads, 1.0)
 
-    def _rms_at(self, function: QuasiInterpolant, rows: Indices) -> Floats:
+    def _rms_at(
+        self, function: QuasiInterpolant, rows: Indices, is_left_out: bool = False
+    ) -> Floats:
         """Return a function's root-mean-square errors at a few sites."""
         values, manifold = self.samples.values[rows], self.manifold
         errors = np.empty((0, len(self._units)))
         with collectively(self.samples.comm):
             if len(rows):
-                states = function.states(BoxTree.of_single_points(self.samples.sites.points[rows]))
+                probes = BoxTree.of_single_points(self.samples.sites.points[rows])
+                states = function.states(probes, is_left_out)
                 is_real = isinstance(manifold, Euclidean)
                 errors = states - values if is_real else manifold._misfits(states, values)[:, None]
         return self._rms(errors / self._units, rows)

@@ -36,6 +36,7 @@ from .accuracy import QuasiAccuracy
 from .interpolant import QuasiInterpolant, stored_level
 from .level import QuasiLevel, Weighting
 from .planner import QuasiLevelPlan
+from .region_map import RegionMap
 from .site_weights import SiteWeights, factors_of
 from .spikes import Spikes
 from .weighting_selection import ACROSS, WeightingSelector
@@ -52,7 +53,8 @@ _WORTH_KEEPING = 2.0  # seconds of work; less is cheap to redo, and not worth wr
 class QuasiFitter:
     """A fit in progress, with the approximation's state and error at each site.
 
-    The samples' values are points of the manifold. All methods are collective.
+    The samples' values are points of the manifold. With `regions`, the levels must be nested. All
+    methods are collective.
     """
 
     def __init__(
@@ -62,7 +64,9 @@ class QuasiFitter:
         is_karcher: bool,
         denoise: float | None,
         recorder: LevelRecorder,
+        regions: RegionMap | None = None,
     ) -> None:
+        self._map = regions
         self._samples, self._manifold, self._comm = samples, manifold, samples.comm
         self._is_karcher, self._denoise, self._recorder = is_karcher, denoise, recorder
         self._unsaved_seconds = 0.0  # of work since the states were last checkpointed
@@ -78,18 +82,25 @@ class QuasiFitter:
         """Fit the planned levels, after restoring those that the checkpoint holds."""
         for step, plan in islice(enumerate(plans), self._resume(), None):
             self._add_level(step, plan)
+
+    def warn_if_unresolved(self) -> None:
+        """Warn of values that turn too fast for the sites, unless they jump between regions."""
         # Means that have not converged give their own warning, with the same cause.
         is_converged = not reduce_max(self._comm, self.function.averaging.unconverged)
-        if is_converged and self.function.levels[0].is_direct:
+        if is_converged and self.function.levels[0].is_direct and not self._map:
             self._winding.warn_if_unresolved(self._errors)
 
     def _start_from(self, start: Floats) -> None:
         samples, manifold = self._samples, self._manifold
-        self.function = QuasiInterpolant(manifold, start, [], Averaging(self._is_karcher))
+        self.function = QuasiInterpolant(
+            manifold, start, [], Averaging(self._is_karcher), self._map
+        )
         with collectively(self._comm):
-            self._states = self.function.initial_states(len(samples.values))
+            self._states, self._regions = self.function.initial(samples.sites.local)
             self._errors = manifold._misfits(self._states, samples.values)
-        self._winding = WindingCheck(samples, manifold, self._is_inlier, self._is_karcher)
+        self._winding = WindingCheck(
+            samples, manifold, self._is_inlier, self._is_karcher, self._regions
+        )
         self._is_direct = not self._winding.are_residuals_safe(self._errors)
 
     def _add_level(self, step: int, plan: QuasiLevelPlan) -> None:
@@ -121,6 +132,12 @@ class QuasiFitter:
         self._recorder.keep(step, partial(stored_level, level=level), start=function.start.tolist())
         self._keep_states()
 
+    def compare_with(self, values: Floats) -> None:
+        """Take the misfit and the errors against other values at the same sites."""
+        self._accuracy = replace(self._accuracy, samples=self._samples.with_values(values))
+        with collectively(self._comm):
+            self._errors = self._manifold._misfits(self._states, values)
+
     def misfit(self) -> tuple[float, float]:
         """Return the root mean square and the maximum of the distances to the data."""
         largest = reduce_max(self._comm, self._errors.max(initial=0.0))
@@ -136,7 +153,7 @@ class QuasiFitter:
     def first_weighting(self, plan: QuasiLevelPlan) -> Weighting:
         """Return the weighting that the values choose for a first level, without adding it."""
         centres = plan.centres
-        states = self.function.initial_states(len(centres.values))
+        states, _ = self.function.initial(centres.sites.local)
         halo = Halo(centres.sites, plan.kernel.length_scale)
         return self._build_level(plan, halo, states).weighting
 
@@ -171,7 +188,7 @@ class QuasiFitter:
             self._states = redistributed(self._comm, states, edges)
         with collectively(self._comm):
             for level in function.levels[applied:]:
-                level.apply(sites.local, self._states, function.averaging)
+                level.apply(sites.local, self._states, function.averaging, self._regions)
             self._errors = self._manifold._misfits(self._states, self._samples.values)
         self._update_is_direct(function.levels[-1])
         self._recorder.phases.end("resume")
@@ -217,7 +234,7 @@ class QuasiFitter:
         """Append the level, correct the states at all sites, and return entries for its report."""
         comm, values, averaging = self._comm, self._samples.values, Averaging(self._is_karcher)
         with collectively(comm):
-            rows = level.apply(self._samples.sites.local, self._states, averaging)
+            rows = level.apply(self._samples.sites.local, self._states, averaging, self._regions)
             self._errors[rows] = self._manifold._misfits(self._states[rows], values[rows])
         self.function.levels.append(level)
         self.function.averaging.unconverged += averaging.unconverged
@@ -239,9 +256,13 @@ class QuasiFitter:
         level = QuasiLevel(manifold, terms, weighting, self._is_direct)
         if (factors := factors_of(plan, self._site_weights)) is not None:
             level = replace(level, factors=centres.extend(factors))
+        if self._regions is not None:
+            level = replace(level, regions=centres.extend(self._regions[plan.rows]))
         if not weighting.degree:
             return level
-        if plan.is_given or not self.function.levels:
+        if self._map:
+            pass  # the first level has too few centres in a region to tell the shape of the cloud
+        elif plan.is_given or not self.function.levels:
             level = self._selector.with_flatness(level)
         elif self.function.levels[0].weighting.flatness == ACROSS["flatness"]:
             level = level.with_weighting(**ACROSS)
@@ -250,7 +271,12 @@ class QuasiFitter:
     @property
     def _selector(self) -> WeightingSelector:
         return WeightingSelector(
-            self._samples, self._manifold, self._states, self._errors, self._is_inlier
+            self._samples,
+            self._manifold,
+            self._states,
+            self._errors,
+            self._is_inlier,
+            self._regions,
         )
 
     def _has_gain(self, level: QuasiLevel, is_member: Mask, step: int) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Indices
 from ...geometry import BoxTree, ClusterTree, Halo
 from ...kernels import describe, from_description
 from ...linalg import KernelSum
@@ -17,35 +17,46 @@ from ..model import Arrays, Header, stored_levels, taken_from
 from ..records import LevelReport
 from ..stored_terms import StoredSites, stored_terms
 from .level import QuasiLevel, Weighting
+from .region_map import RegionMap
 
 
 @dataclass(frozen=True, eq=False)
 class QuasiInterpolant:
     """A multiscale quasi-interpolant, which implements the protocol `fitted.Function`.
 
-    Outside the supports of all levels, its value is the point `start`. See `manifolds.base` for the
-    difference between states, points and values.
+    Outside the supports of all levels, its value is the point `start`. If there are `regions`, the
+    levels start from each one's own mean. See `manifolds.base` for the difference between states,
+    points and values.
     """
 
     manifold: Manifold
     start: Floats
     levels: list[QuasiLevel]
     averaging: Averaging
+    regions: RegionMap | None = None
 
-    def initial_states(self, count: int) -> Floats:
-        return np.tile(self.manifold._state_of(self.start), (count, 1))
+    def initial(self, targets: BoxTree, is_left_out: bool = False) -> tuple[Floats, Indices | None]:
+        """Return the targets' states before any level, and their regions if there are any.
 
-    def states(self, targets: BoxTree) -> Floats:
-        states = self.initial_states(len(targets))
+        A site that `is_left_out` has no say in its own region.
+        """
+        if not (self.regions and len(targets)):
+            states = np.tile(self.manifold._states_of(self.start[None]), (len(targets), 1))
+            return states, np.empty(0, np.intp) if self.regions else None
+        regions, means = self.regions.at(targets, self.start, is_left_out)
+        return self.manifold._states_of(means), regions
+
+    def states(self, targets: BoxTree, is_left_out: bool = False) -> Floats:
+        states, regions = self.initial(targets, is_left_out)
         for level in self.levels:
-            level.apply(targets, states, self.averaging)
+            level.apply(targets, states, self.averaging, regions)
         return states
 
     def points_by_level(self, targets: BoxTree) -> Iterator[Floats]:
         """Yield the approximation after each level. The next level may overwrite the array."""
-        states = self.initial_states(len(targets))
+        states, regions = self.initial(targets)
         for level in self.levels:
-            level.apply(targets, states, self.averaging)
+            level.apply(targets, states, self.averaging, regions)
             yield self.manifold._points_of(states)
 
     def values(self, targets: BoxTree) -> Floats:
@@ -53,12 +64,13 @@ class QuasiInterpolant:
 
     def gradients(self, targets: BoxTree) -> Floats:
         total = np.zeros((len(targets), targets.dim, len(self.start)))
+        _, regions = self.initial(targets)
         for level in self.levels:
-            level.add_gradients(targets, total)
+            level.add_gradients(targets, total, regions)
         return total
 
     def coarsest(self, count: int) -> "QuasiInterpolant":
-        return replace(self, levels=self.levels[:count])
+        return replace(self, levels=self.levels[:count], regions=self.regions if count else None)
 
     def pattern(self, comm: Comm, index: int, report: LevelReport) -> Pattern:
         """Return the sparsity pattern of a level's weights at its own centres. Collective."""
@@ -72,19 +84,24 @@ class QuasiInterpolant:
 
     def stored(self, sites: ClusterTree) -> tuple[Header, Arrays]:
         levels, arrays = stored_levels(stored_level(sites, level, True) for level in self.levels)
-        header = {
+        header: Header = {
             "manifold": catalogue.describe(self.manifold),
             "start": self.start.tolist(),
             "is_exact": self.averaging.is_karcher,
             "levels": levels,
         }
+        if self.regions:
+            header["region_reaches"], of_regions = self.regions.stored(sites)
+            arrays |= of_regions
         return header, arrays
 
     @classmethod
     def restore(cls, sites: StoredSites, header: Header, arrays: Arrays) -> "QuasiInterpolant":
         """Rebuild a function from the output of `stored`. Collective."""
         manifold, start = catalogue.from_description(header["manifold"]), np.array(header["start"])
-        function = cls(manifold, start.astype(float), [], Averaging(header["is_exact"]))
+        reaches = header.get("region_reaches")
+        regions = RegionMap.restore(sites, reaches, arrays, len(start)) if reaches else None
+        function = cls(manifold, start.astype(float), [], Averaging(header["is_exact"]), regions)
         for number, level in enumerate(header["levels"], start=1):
             function.restore_level(sites, level, taken_from(arrays, f"levels/{number}/"))
         return function
@@ -93,13 +110,18 @@ class QuasiInterpolant:
         """Append a level from the output of `stored_level`. Collective."""
         manifold, is_direct = self.manifold, header["is_direct"]
         width = len(self.start) * (1 if is_direct else manifold._POINTS_IN_RESIDUAL)
-        has_factors = header.get("has_factors", False)
-        centres, rows = sites.terms(arrays, "residuals", width + 2 * has_factors)
+        extras = 2 * header.get("has_factors", False), int(header.get("has_regions", False))
+        centres, rows = sites.terms(arrays, "residuals", width + sum(extras))
         kernel = from_description(header["kernel"])
         halo, weighting = Halo(centres, kernel.length_scale), Weighting(**header["weighting"])
-        residuals, factors = map(np.ascontiguousarray, np.hsplit(rows, [width]))
+        columns = np.hsplit(rows, [width, width + extras[0]])
+        residuals, factors, regions = map(np.ascontiguousarray, columns)
         level = QuasiLevel(manifold, KernelSum.over(halo, kernel, residuals), weighting, is_direct)
-        self.levels.append(replace(level, factors=halo.extend(factors)) if has_factors else level)
+        if extras[0]:
+            level = replace(level, factors=halo.extend(factors))
+        if extras[1]:
+            level = replace(level, regions=halo.extend(regions[:, 0].astype(np.intp)))
+        self.levels.append(level)
 
 
 def stored_level(
@@ -114,4 +136,6 @@ def stored_level(
     centres, rows = level.terms.own_terms()
     if level.factors is not None:
         header["has_factors"], rows = True, np.hstack([rows, level.factors[: len(rows)]])
+    if level.regions is not None:
+        header["has_regions"], rows = True, np.column_stack([rows, level.regions[: len(rows)]])
     return header, stored_terms(sites, (centres, rows), "residuals", reach)

@@ -1,7 +1,6 @@
 """`QuasiInterpolator`, the public estimator for multiscale quasi-interpolation."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from math import inf
 from typing import Any, Literal, cast
@@ -9,34 +8,30 @@ from typing import Any, Literal, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import Floats, Indices
+from ...arrays import Floats
 from ...geometry import BoxTree, ClusterTree
 from ...inputs import require_between, require_choice, require_integer
 from ...io.atomic import PathLike
-from ...kernels import Wendland, describe, from_description, shape_of
+from ...kernels import Wendland, describe, from_description
 from ...manifolds import Manifold, catalogue
 from ...manifolds.euclidean import Euclidean
 from ...parallel import Comm, Phases, collectively, reduce_max
 from ..bounds import Bounds, checked_bounds
-from ..choices import split_by_choices
-from ..column_sets import ColumnSet
 from ..embedding import Rescale, checked_rescale
 from ..estimator import Estimator
 from ..fitted import Function, Group
 from ..model import Arrays, Header
 from ..observations import RawTable, checked_tables, checked_triples
-from ..records import FitReport
-from ..report import LEVEL_HEADING
 from ..stored_terms import StoredSites
 from .anomalies import Anomalies, AnomalyScorer, join_groups, residuals_at
-from .fitter import QuasiFitter
+from .groups import GroupFitter
 from .interpolant import QuasiInterpolant
-from .planner import QuasiLevelPlan, QuasiLevelPlanner
 from .values import as_array, as_given, distinct_on, encoded, infer_manifold, require_on, value_name
 
 MEANS = ("karcher", "exp-log")
 _PLAIN_SETTINGS = (
     "degree", "multiscale", "ratio", "overlap", "mean", "denoise", "lonlat", "rescale", "bounds",
+    "jumps",
 )  # fmt: skip
 _Comparison = Callable[[BoxTree, Floats], Floats]
 
@@ -80,6 +75,11 @@ class QuasiInterpolator(Estimator):
         A threshold t between 0 and 1 that turns denoising on. Spikes are left out of every level.
         On noisy data, later levels also leave out the centres whose residual exceeds t times the
         largest, and `fit` leaves out levels that only follow the noise.
+    jumps : "auto", float or None, default "auto"
+        Where the values jump, as at faults or grain boundaries, `fit` divides the sites into
+        regions, and no mean takes values from two of them. "auto" does so if the data show clear
+        jumps. A number is the least step that is one, as a distance on the manifold or in the
+        values' unit. None keeps the function continuous. Regions need the nested levels of `fit`.
     lonlat : bool, default False
         Whether the first two coordinates are longitude and latitude, in degrees.
     rescale : sequence of float or {"auto", "fit"}, optional
@@ -96,7 +96,8 @@ class QuasiInterpolator(Estimator):
     Raises
     ------
     ValueError
-        If an argument is out of range, or `denoise` is combined with `multiscale=False`.
+        If an argument is out of range, or `denoise` or a size of `jumps` is combined with
+        `multiscale=False`.
 
     See Also
     --------
@@ -130,6 +131,7 @@ class QuasiInterpolator(Estimator):
         overlap: float | None = None,
         mean: Literal["karcher", "exp-log"] = "karcher",
         denoise: float | None = None,
+        jumps: Literal["auto"] | float | None = "auto",
         lonlat: bool = False,
         rescale: Rescale = None,
         bounds: Bounds = None,
@@ -151,6 +153,7 @@ class QuasiInterpolator(Estimator):
         self.overlap = None if overlap is None else require_between("overlap", overlap, 0, inf)
         self.mean = mean
         self.denoise = None if denoise is None else require_between("denoise", denoise, 0, 1)
+        self.jumps = _checked_jumps(jumps, self.manifold, self.multiscale)
         self.lonlat = bool(lonlat)
         self.rescale = checked_rescale(rescale)
         self.bounds = checked_bounds(bounds)
@@ -239,6 +242,7 @@ class QuasiInterpolator(Estimator):
             If means do not converge, the values turn too fast for the sites, or the fit's own check
             finds it poor.
         """
+        _checked_jumps(self.jumps, None, is_nested=False)
         return self._fit(checked_triples(self.comm, levels), checkpoint)
 
     def predict(self, x: ArrayLike) -> Any:
@@ -298,7 +302,8 @@ class QuasiInterpolator(Estimator):
         """Score how far values depart from what their neighbours suggest.
 
         A score is the residual after one level, divided by the median such residual at the model's
-        sites. An ordinary site scores about 1. The call is collective.
+        sites. An ordinary site scores about 1. A model with regions is fitted again without them,
+        so that the scores outline its jumps. The call is collective.
 
         Parameters
         ----------
@@ -336,6 +341,7 @@ class QuasiInterpolator(Estimator):
             where = fitted.layout.embedding.inverse(embedded)
         tables, levels = [], []
         for group in fitted.groups:
+            group = self._fitter(self._function.manifold).continuous(group)
             scorer = AnomalyScorer.of(group)
             tables.append(self._compare_at(group, embedded, rows, scorer.rows))
             levels.append(scorer.level)
@@ -360,56 +366,22 @@ class QuasiInterpolator(Estimator):
         if curved:
             require_on(comm, manifold, tables[-1])
         self._fit_parts(
-            tables, checkpoint, phases, partial(self._fit_part, manifold),
+            tables, checkpoint, phases, self._fitter(manifold).groups,
             partial(distinct_on, manifold), curved and manifold, given[-1][2] is not None,
         )  # fmt: skip
         self._function.warn_of_unconverged_means(comm)
         return self
 
-    def _fit_part(self, manifold: Manifold, whole: ColumnSet) -> Iterator[Group]:
-        """Fit a column set, in which each column of numbers has its own spikes and weighting."""
-        columns = np.arange(len(whole.columns))
-        is_joint = len(columns) == 1 or not isinstance(manifold, Euclidean)
-        parts: Iterable[ColumnSet] = [whole]
-        # A checkpoint may have levels of all columns together.
-        if not (is_joint or whole.checkpoint.recall("level-1")):
-            if self.denoise:
-                parts = map(whole.only, columns[:, None])
-            elif self.degree:
-                choose = partial(self._first_weightings, whole)
-                parts = (part for part, _ in split_by_choices(whole, choose))
-        return (self._fit_group(manifold, part) for part in parts)
+    def _fitter(self, manifold: Manifold) -> GroupFitter:
+        ratio = self.ratio if self.multiscale else None
+        return GroupFitter(
+            manifold, self.kernel, self.degree, self.overlap, ratio, self.mean == "karcher",
+            self.denoise, self.jumps,
+        )  # fmt: skip
 
-    def _first_weightings(self, part: ColumnSet, columns: Indices) -> list[Header]:
-        """Return the weighting that each of these columns chooses for the first level."""
-        first, recorder, choices = next(iter(self._plans(part))), part.recorder(), []
-        for column in columns[:, None]:
-            fitter = QuasiFitter(part.samples.only(column), Euclidean(), True, None, recorder)
-            own = replace(first, centres=first.centres.only(column))
-            choices.append(asdict(fitter.first_weighting(own)))
-        return choices
-
-    def _plans(self, part: ColumnSet) -> Iterable[QuasiLevelPlan]:
-        planner = QuasiLevelPlanner(part.samples, self.kernel, self.degree, self.overlap)
-        if part.levels:
-            return [planner.given(level, support) for level, support in part.levels]
-        return planner.nested(self.ratio) if self.multiscale else [planner.single()]
-
-    def _fit_group(self, manifold: Manifold, part: ColumnSet) -> Group:
-        samples, plans, recorder = part.samples, self._plans(part), part.recorder()
-        fitter = QuasiFitter(samples, manifold, self.mean == "karcher", self.denoise, recorder)
-        part.announce(LEVEL_HEADING)
-        fitter.add_levels(plans)
-        report: FitReport = {
-            "method": self._METHOD,
-            "kernel": shape_of(self.kernel),
-            "degree": self.degree,
-            "manifold": None if isinstance(manifold, Euclidean) else catalogue.describe(manifold),
-            **recorder.summary(part.repeats, fitter.misfit()),
-            **fitter.error_report(are_thinned=not part.levels),
-        }
-        data = samples.with_values(manifold._decode(samples.values))
-        return Group(part.columns, data, fitter.function, report)
+    def _identity(self) -> Header:
+        """Leave out the default of `jumps`, which the checkpoints of the first release lack."""
+        return {k: v for k, v in self._settings().items() if (k, v) != ("jumps", "auto")}
 
     def _checked_values(self, values: Any, count: int) -> Floats:
         return super()._checked_values(as_array(self._function.manifold, values), count)
@@ -475,3 +447,19 @@ class QuasiInterpolator(Estimator):
     @staticmethod
     def _restore_function(sites: StoredSites, header: Header, arrays: Arrays) -> Function:
         return QuasiInterpolant.restore(sites, header, arrays)
+
+
+def _checked_jumps(jumps: Any, manifold: Manifold | None, is_nested: bool) -> Any:
+    if jumps is None or (isinstance(jumps, str) and jumps == "auto"):
+        return jumps
+    if isinstance(jumps, bool | str):
+        raise ValueError(f'jumps must be "auto", None or the least size of a jump, not {jumps!r}')
+    if not is_nested:
+        raise ValueError("jumps need the nested levels of fit, not a single scale or given levels")
+    size = require_between("jumps", jumps, 0, inf)
+    if manifold and size >= manifold.injectivity_radius:
+        raise ValueError(
+            f"jumps is a distance on the manifold, which for an angle is in radians, and must be "
+            f"below {manifold.injectivity_radius:.3g}, not {size:g}"
+        )
+    return size

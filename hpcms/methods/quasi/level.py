@@ -68,6 +68,9 @@ class QuasiLevel:
     factors : (len(terms.centres), 2) array or None
         The factors of each centre's kernel values. The first, its row's weight, applies in the
         means. The second applies in the sum that fades the level out. None stands for ones.
+    regions : ndarray of int or None
+        The region of each centre, if there are jumps. The methods then need the targets' regions,
+        and take only the centres of each target's own.
     """
 
     manifold: Manifold
@@ -76,20 +79,23 @@ class QuasiLevel:
     is_direct: bool = False
     leaves_one_out: bool = False
     factors: Floats | None = None
+    regions: Indices | None = None
 
     def with_weighting(self, **changes: Any) -> "QuasiLevel":
         """Return this level with some attributes of its weighting changed."""
         return replace(self, weighting=replace(self.weighting, **changes))
 
-    def apply(self, targets: BoxTree, states: Floats, averaging: Averaging) -> Indices | slice:
+    def apply(
+        self, targets: BoxTree, states: Floats, averaging: Averaging, regions: Indices | None = None
+    ) -> Indices | slice:
         """Correct the targets' states in place, and return the rows that may have changed."""
         is_shepard = not (self.weighting.degree or self.is_direct or self.leaves_one_out)
-        if isinstance(self.manifold, Euclidean) and is_shepard:
+        if isinstance(self.manifold, Euclidean) and is_shepard and self.regions is None:
             self._add_shepard(targets, states)
             return slice(None)
         manifold = self.manifold
         changed: list[Indices] = [np.empty(0, np.intp)]
-        for rows, stencils, fades, _ in self.stencils(targets, averaging):
+        for rows, stencils, fades, _ in self.stencils(targets, averaging, regions=regions):
             if self.is_direct:
                 means = manifold._means(stencils, self.terms.coefficients, averaging)
                 states[rows] = manifold._along_geodesics(states[rows], means, fades)
@@ -99,14 +105,18 @@ class QuasiLevel:
             changed.append(rows)
         return np.concatenate(changed)
 
-    def add_gradients(self, targets: BoxTree, out: Floats) -> None:
+    def add_gradients(self, targets: BoxTree, out: Floats, regions: Indices | None) -> None:
         """Add the gradients of a level of real numbers to `out`, of shape (len(targets), d, m)."""
-        for rows, stencils, _, gradients in self.stencils(targets, Averaging(), differentiate=True):
+        for rows, stencils, _, gradients in self.stencils(targets, Averaging(), True, regions):
             for axis, weights in enumerate(gradients):
                 out[rows, axis] += replace(stencils, weights=weights).sums(self.terms.coefficients)
 
     def stencils(
-        self, targets: BoxTree, averaging: Averaging, differentiate: bool = False
+        self,
+        targets: BoxTree,
+        averaging: Averaging,
+        differentiate: bool = False,
+        regions: Indices | None = None,
     ) -> Iterator[tuple[Indices, Stencils, Floats, Floats]]:
         """Yield the weights at the targets, in chunks.
 
@@ -120,6 +130,10 @@ class QuasiLevel:
         for rows in np.array_split(np.arange(len(targets)), chunks):
             chunk = targets.subset(rows)
             pairs = chunk.pairs(centres, radius, None if differentiate else profile)
+            if self.regions is not None:
+                assert regions is not None
+                own = regions[rows].repeat(np.diff(pairs.starts))
+                pairs = pairs.compressed(self.regions[pairs.columns] == own)
             if not len(covered := np.flatnonzero(np.diff(pairs.starts))):
                 continue
             weights = pairs.values

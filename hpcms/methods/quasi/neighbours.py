@@ -59,9 +59,9 @@ def neighbours_of(
     chunks = 1 + targets.estimate_pairs(terms.centres, terms.radius) // PAIRS_PER_CHUNK
     for rows in np.array_split(np.arange(len(targets)), chunks):
         pairs = targets.subset(rows).pairs(terms.centres, terms.radius)
-        is_other = pairs.values > 0
-        lengths = np.diff(np.append(0, np.cumsum(is_other))[pairs.starts])
+        pairs = pairs.compressed(pairs.values > 0)
+        lengths = np.diff(pairs.starts)
         if len(covered := np.flatnonzero(lengths)):
             entry_rows = np.repeat(np.arange(len(covered)), lengths[covered])
             runs = Stencils.of_runs(lengths[covered])
-            yield rows[covered], runs, entry_rows, pairs.columns[is_other]
+            yield rows[covered], runs, entry_rows, pairs.columns

@@ -48,6 +48,7 @@ class WeightingSelector:
     states: Floats
     errors: Floats
     is_inlier: Mask
+    regions: Indices | None
 
     def errors_after(self, level: QuasiLevel, rows: Indices, averaging: Averaging) -> Floats:
         """Return the distances to the data that a level would leave at a few sites."""
@@ -58,7 +59,9 @@ class WeightingSelector:
             sites = self.samples.sites.local
             is_dense = len(rows) > len(sites) / _SPARSE_SAMPLE
             tree = sites.subset(rows) if is_dense else BoxTree.of_single_points(sites.points[rows])
-            level.apply(tree, states, averaging)
+            level.apply(
+                tree, states, averaging, None if self.regions is None else self.regions[rows]
+            )
             return self.manifold._misfits(states, self.samples.values[rows])
 
     def with_flatness(self, level: QuasiLevel) -> QuasiLevel:

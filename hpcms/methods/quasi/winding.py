@@ -10,7 +10,7 @@ from math import isinf
 
 import numpy as np
 
-from ...arrays import Floats, Mask
+from ...arrays import Floats, Indices, Mask
 from ...errors import FitWarning, warn
 from ...geometry import BoxTree, Halo
 from ...kernels import Wendland
@@ -39,6 +39,7 @@ class WindingCheck:
     manifold: Manifold
     is_inlier: Mask
     is_karcher: bool
+    regions: Indices | None
 
     def are_residuals_safe(self, errors: Floats) -> bool:
         """Return whether nearly all residuals lie in a convex ball, where their mean is unique."""
@@ -50,14 +51,16 @@ class WindingCheck:
         sites = self.samples.sites
         rows = sites.sample(_SAMPLE)
         probes = BoxTree.of_single_points(sites.points[rows])
-        if not self._are_few(self._overreaches(level, probes, states[rows])):
+        regions = None if self.regions is None else self.regions[rows]
+        if not self._are_few(self._overreaches(level, probes, states[rows], regions)):
             return False
         # The sample may miss a small region where the values turn fast, but the centres cover it.
         centres = level.terms.centres.subset(np.arange(level.terms.owned))
         means = level.terms.coefficients[: level.terms.owned].copy()
+        regions = None if level.regions is None else level.regions[: level.terms.owned]
         with collectively(sites.comm):
-            level.apply(centres, means, Averaging(self.is_karcher))
-        return self._are_few(self._overreaches(level, centres, means))
+            level.apply(centres, means, Averaging(self.is_karcher), regions)
+        return self._are_few(self._overreaches(level, centres, means, regions))
 
     def warn_if_unresolved(self, errors: Floats) -> None:
         """Warn if the sites are too sparse for the values, or the fit misses smooth ones by far."""
@@ -94,17 +97,32 @@ class WindingCheck:
         unsafe, judged = reduce_sum(self.samples.comm, [is_unsafe.sum(), len(is_unsafe)])
         return bool(unsafe <= _FEW_UNSAFE * judged)
 
-    def _overreaches(self, level: QuasiLevel, targets: BoxTree, means: Floats) -> Mask:
+    def _overreaches(
+        self, level: QuasiLevel, targets: BoxTree, means: Floats, regions: Indices | None
+    ) -> Mask:
         """Mark the targets whose mean is too far from one of the values that it averages."""
         limit = _REACH * self.manifold.injectivity_radius
-        return self._far_fractions(targets, means, level.terms, limit) > 0
+        sides = None if regions is None or level.regions is None else (regions, level.regions)
+        return self._far_fractions(targets, means, level.terms, limit, sides) > 0
 
-    def _far_fractions(self, targets: BoxTree, own: Floats, terms: KernelSum, far: float) -> Floats:
-        """Return the fraction of each target's neighbours whose values are far from its `own`."""
+    def _far_fractions(
+        self,
+        targets: BoxTree,
+        own: Floats,
+        terms: KernelSum,
+        far: float,
+        regions: tuple[Indices, Indices] | None = None,
+    ) -> Floats:
+        """Return the fraction of each target's neighbours whose values are far from its `own`.
+
+        If the targets and the centres have `regions`, a value in another one is not far.
+        """
         fractions = np.zeros(len(targets))
         with collectively(self.samples.comm):
             for rows, runs, entry_rows, columns in neighbours_of(targets, terms):
                 gaps = self.manifold.distance(own[rows[entry_rows]], terms.coefficients[columns])
+                if regions:
+                    gaps[regions[0][rows[entry_rows]] != regions[1][columns]] = 0
                 counts = np.add.reduceat((gaps > far).astype(np.intp), runs.begins)
                 fractions[rows] = counts / runs.lengths
         return fractions

@@ -1,0 +1,7 @@
+from ..arrays import Floats
+
+def nearest_equivalents(bases: Floats, points: Floats, group: Floats) -> Floats:
+    """Return the equivalent of each point that is nearest to its base."""
+
+def reduced(points: Floats, group: Floats) -> Floats:
+    """Return the equivalent of each point whose Bunge angle Φ is least, and then its φ2."""

@@ -1,0 +1,3 @@
+"""Orientation maps: reading, filling, denoising and writing them, phase by phase."""
+
+from .orientation_map import OrientationMap
