@@ -145,7 +145,7 @@ class OrientationMap:
             Whether to smooth within the grains, and to replace wild spikes. Otherwise the indexed
             pixels stay as they are.
         grain_angle : float, optional
-            The least misorientation across a grain boundary, in degrees. By default it is eight
+            The least misorientation across a grain boundary, in degrees. By default it is six
             times that which is usual between neighbours nearby, and at most 10°.
 
         Returns

@@ -23,9 +23,9 @@ from ..report import LEVEL_HEADING, log_for
 from ..samples import Samples
 from .fitter import QuasiFitter
 from .interpolant import QuasiInterpolant
-from .jumps import may_jump
 from .planner import QuasiLevelPlan, QuasiLevelPlanner
 from .regions import Regions
+from .screening import may_jump
 from .smoothing import smoothed
 
 
