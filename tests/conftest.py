@@ -7,6 +7,8 @@ import pytest
 from hypothesis import settings
 from mpi4py import MPI
 
+os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # orix would take a minute to compile itself
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 

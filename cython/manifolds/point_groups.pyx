@@ -43,20 +43,21 @@ def nearest_equivalents(const double[:, ::1] bases, const double[:, ::1] points,
     return np.asarray(out)
 
 
-cdef inline double third_angle(const double* q) noexcept nogil:
-    """Return Bunge's φ2, from 0 to 2π. Where Φ is 0 or π, φ1 is taken to be 0."""
+cdef inline (double, double) outer_angles(const double* q) noexcept nogil:
+    """Return Bunge's φ1 and φ2, from 0 to 2π. Where Φ is 0 or π, φ1 is taken to be 0."""
     cdef double half_sum = atan2(q[2], q[3]), half_difference = atan2(q[1], q[0])
     if fabs(q[0]) + fabs(q[1]) < TIE:
         half_difference = -half_sum
     elif fabs(q[2]) + fabs(q[3]) < TIE:
         half_sum = -half_difference
-    return fmod(half_sum - half_difference + 4 * M_PI + TIE, 2 * M_PI)
+    return (fmod(half_sum + half_difference + 4 * M_PI + TIE, 2 * M_PI),
+            fmod(half_sum - half_difference + 4 * M_PI + TIE, 2 * M_PI))
 
 
 def reduced(const double[:, ::1] points, const double[:, ::1] group):
     cdef double[:, ::1] out = np.array(points)
     cdef double q[4]
-    cdef double least_tilt, angle, least_angle
+    cdef double least_tilt, first, third, least_first, least_third
     cdef Index i, g
     with nogil:
         for i in range(points.shape[0]):
@@ -64,12 +65,12 @@ def reduced(const double[:, ::1] points, const double[:, ::1] group):
             for g in range(group.shape[0]):
                 multiply(&points[i, 0], &group[g, 0], q)
                 least_tilt = min(least_tilt, q[0] * q[0] + q[1] * q[1])  # sin²(Φ / 2)
-            least_angle = 4 * M_PI
+            least_first = least_third = 4 * M_PI
             for g in range(group.shape[0]):
                 multiply(&points[i, 0], &group[g, 0], q)
                 if q[0] * q[0] + q[1] * q[1] < least_tilt + TIE:
-                    angle = third_angle(q)
-                    if angle < least_angle:
-                        least_angle = angle
+                    first, third = outer_angles(q)
+                    if third < least_third - TIE or (third < least_third + TIE and first < least_first):
+                        least_first, least_third = first, third
                         out[i, 0], out[i, 1], out[i, 2], out[i, 3] = q[0], q[1], q[2], q[3]
     return np.asarray(out)

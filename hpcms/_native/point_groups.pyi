@@ -4,4 +4,4 @@ def nearest_equivalents(bases: Floats, points: Floats, group: Floats) -> Floats:
     """Return the equivalent of each point that is nearest to its base."""
 
 def reduced(points: Floats, group: Floats) -> Floats:
-    """Return the equivalent of each point whose Bunge angle Φ is least, and then its φ2."""
+    """Return the equivalent of each point with the least Bunge angles Φ, then φ2, then φ1."""

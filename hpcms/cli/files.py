@@ -50,6 +50,6 @@ def write_report(comm: Comm, path: PathLike | None, report: dict[str, Any]) -> N
         with replacing(path) as draft:
             draft.write_text(json.dumps(report, indent=2) + "\n")
 
-    if "phases" in report:
+    if isinstance(report.get("phases"), list):  # and not the phases of a material
         say("\n".join(phase_table(report["phases"])))
     on_root(comm, write)

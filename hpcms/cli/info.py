@@ -94,6 +94,11 @@ def _level_lines(report: dict[str, Any], labels: list[str]) -> Iterator[str]:
         if name in report:
             yield f"{name:13}{report[name]:g}"
     yield from covariance_lines(report, labels)
+    if regions := report.get("regions"):
+        strays = f"; {report['stray_sites']:,} stray sites are left out" * bool(
+            report["stray_sites"]
+        )
+        yield f"regions      {regions:,}, with a median jump of {report['median_jump']:.3g}{strays}"
     if manifold := report.get("manifold"):
         parameters = (f", {name}={value}" for name, value in manifold["parameters"].items())
         yield f"manifold     {manifold['name']}{''.join(parameters)}"

@@ -54,7 +54,7 @@ def run(arguments: Namespace) -> None:
 
     comm = world()
     require_outputs(comm, [*arguments.output, arguments.report], [arguments.map])
-    scan = OrientationMap.read(arguments.map, symmetry=arguments.symmetry, angles=arguments.angles)
+    scan = OrientationMap(arguments.map, symmetry=arguments.symmetry, angles=arguments.angles)
     if {checked_suffix(path, (*suffixes_of(scan), *FORMATS)) for path in arguments.output} & {
         *FORMATS
     }:

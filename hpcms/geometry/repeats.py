@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Floats, Indices
-from ..parallel import Comm, collectively, reduce_max, reduce_sum
+from ..parallel import Comm, collectively, reduce_max, reduce_min, reduce_sum
 from .cluster_tree import ClusterTree
 from .halo import Halo
 
@@ -24,7 +24,7 @@ class Scatter:
         The root of the sum of squares, for each column of the values.
     freedom : (m,) array
         The degrees of freedom of that sum. Sites whose rows agree exactly add none, since those
-        are copies and not measurements.
+        are copies and not measurements, unless coarse rounding explains them.
     covariates, crossed : (q, q) and (q, m) arrays
         The sums of the covariates' products with one another, and with the values.
     log_shares : float
@@ -44,11 +44,10 @@ class Scatter:
         """Sum over rows of `width` values and then the covariates. Collective."""
         values, covariates = np.hsplit(deviations * np.sqrt(weights)[:, None], [width])
         units = reduce_max(comm, np.abs(values).max(axis=0, initial=1e-300))
-        differs = np.logical_or.reduceat(values != 0, firsts)
         logarithms = np.log(weights).sum() - np.log(np.add.reduceat(weights, firsts)).sum()
         return cls(
             units * np.sqrt(reduce_sum(comm, np.square(values / units).sum(axis=0))),
-            reduce_sum(comm, (np.diff(firsts, append=len(weights)) - 1) @ differs),
+            _freedom(comm, deviations[:, :width], firsts),
             reduce_sum(comm, covariates.T @ covariates),
             reduce_sum(comm, covariates.T @ values),
             reduce_sum(comm, logarithms),
@@ -57,6 +56,19 @@ class Scatter:
     def only(self, columns: Indices) -> "Scatter":
         own = self.norms[columns], self.freedom[columns], self.crossed[:, columns]
         return replace(self, norms=own[0], freedom=own[1], crossed=own[2])
+
+
+def _freedom(comm: Comm, values: Floats, firsts: Indices) -> Indices:
+    """Return each column's number of repeated rows that are measurements. Collective.
+
+    Rounded measurements agree about as often as they differ by the least step.
+    """
+    repeats = np.diff(firsts, append=len(values)) - 1
+    spans = np.maximum.reduceat(values, firsts) - np.minimum.reduceat(values, firsts)
+    steps = reduce_min(comm, spans.min(axis=0, where=spans > 0, initial=np.inf))
+    kinds = spans > 0, spans == 0, np.isclose(spans, steps, rtol=1e-6, atol=0)
+    differing, agreeing, adjacent = reduce_sum(comm, [repeats @ kind for kind in kinds])
+    return differing + np.minimum(agreeing, np.maximum(adjacent - 1, 0) * 3 // 2)
 
 
 @dataclass(frozen=True)

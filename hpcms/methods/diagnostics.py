@@ -111,7 +111,8 @@ class SelfCheck:
             )
             return True
         for group in [] if has_own_scales else self._some_groups:
-            if (gain := self._rescaling_gain(group, extents)) > 1:
+            # A straight jump would pass for an anisotropy.
+            if "regions" not in group.report and (gain := self._rescaling_gain(group, extents)) > 1:
                 warn(
                     "the values vary much faster in some directions than in others (the "
                     f"coordinates span {sides}): on a sample, rescaled axes lower the error "

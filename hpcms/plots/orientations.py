@@ -33,6 +33,14 @@ _KEY_DOTS = 400  # across the stereographic projection of a colour key
 _BLANK = 0.85  # the grey of what is not indexed
 # The turn of the crystal's axes that takes a setting to the one for which orix has colours.
 _TURNS = {"121": ("x", 90), "211": ("y", 90), "312": ("z", 30)}
+_POLES: dict[str, dict[str, tuple[float, float, float]]] = {  # in the axes of a colour key
+    "432": {"[001]": (0, 0, 1), "[101]": (1, 0, 1), "[111]": (1, 1, 1)},
+    "622": {"[0001]": (0, 0, 1), "[2-1-10]": (1, 0, 0), "[10-10]": (sqrt(3), 1, 0)},
+    "422": {"[001]": (0, 0, 1), "[100]": (1, 0, 0), "[110]": (1, 1, 0)},
+    "222": {"[001]": (0, 0, 1), "[100]": (1, 0, 0), "[010]": (0, 1, 0)},
+    "121": {"[010]": (0, 0, 1)},
+    "211": {"[100]": (0, 0, 1)},
+}
 _ORIX_NAMES = {
     "1": "Ci", "2": "C2h", "121": "C2h", "211": "C2h", "222": "D2h", "4": "C4h", "422": "D4h",
     "3": "S6", "32": "D3d", "312": "D3d", "6": "C6h", "622": "D6h", "23": "Th", "432": "Oh",
@@ -96,7 +104,7 @@ def plot_orientations(
         colours[_boundaries(manifolds_of(scan), image[..., :5]), :3] = 0
         second.imshow(colours, extent=extent)
         second.set_title(f"Misorientation to neighbours, and boundaries above {LOW_ANGLE:g}°")
-        add_colour_bar(second, scale, "kernel average misorientation (°)")
+        add_colour_bar(second, scale, "KAM (°)")
         for axes in first, second:
             axes.set(xlabel="x (µm)", ylabel="y (µm)")
         return figure
@@ -140,10 +148,11 @@ def _draw_key(axes: Any, name: str, symmetry: str) -> None:
         xlim=(x[is_inside].min(), x[is_inside].max()), ylim=(y[is_inside].min(), y[is_inside].max())
     )
     axes.set_axis_off()
-    pole = {"121": "b", "211": "a", "1": "z"}.get(symmetry, "c")
-    axes.annotate(
-        pole, (0, 0), (-2, 0), textcoords="offset points", ha="right", annotation_clip=False
-    )
+    for label, direction in _POLES.get(symmetry, {"[001]": (0, 0, 1)}).items():
+        place = np.divide(direction[:2], np.linalg.norm(direction) + direction[2])
+        shift, side = (3, "left") if place.any() else (-3, "right")
+        style = {"textcoords": "offset points", "annotation_clip": False, "fontsize": "small"}
+        axes.annotate(label, place, (shift, -8), ha=side, **style)
     axes.set_title(f"{name[:30]}, {group.name}", fontsize="medium")
 
 

@@ -377,6 +377,36 @@ def test_a_handful_of_points_says_what_is_unknown(count):
     assert count == 1 or deviations.min() > 0.5 * noise(count).std()
 
 
+@pytest.mark.filterwarnings("ignore:.*repeat an earlier site")
+@pytest.mark.parametrize(("seed", "decimals"), [(0, 2), (1, 4), (2, 7)])
+def test_rounded_copies_are_not_taken_for_precise_measurements(seed, decimals):
+    points = uniform(500, seed=seed)
+    values = franke(points) + 0.3 * noise(500, seed)
+    points, values = np.r_[points, points[:40]], np.r_[values, values[:40].round(decimals)]
+    model = automatic().fit(uneven(points), uneven(values))
+    assert 0.07 < model.report_["covariance"]["nugget"][0] < 0.13
+
+
+@pytest.mark.filterwarnings("ignore:.*repeat an earlier site")
+@pytest.mark.parametrize("seed", range(3))
+def test_jittered_stations_and_rounded_readings_give_the_nugget(seed):
+    points = uniform(40, seed=seed).repeat(15, axis=0)
+    values = franke(points) + 0.05 * noise(600, seed)
+    model = automatic().fit(uneven(points + 1e-5 * uniform(600, seed=9)), uneven(values))
+    assert_allclose(model.report_["covariance"]["nugget"], 0.05**2, rtol=0.2)
+
+    points = uniform(300, seed=seed).repeat(2, axis=0)
+    values = (franke(points) + 0.05 * noise(600, seed)).round(1)
+    model = automatic().fit(uneven(points), uneven(values))
+    assert_allclose(model.report_["covariance"]["nugget"], 0.05**2 + 0.1**2 / 12, rtol=0.2)
+
+
+def test_a_sill_in_the_wrong_unit_is_refused():
+    points = uniform(200)
+    with pytest.raises(ValueError, match="in the square of their unit"):
+        automatic(sill=1e-7).fit(uneven(points), uneven(franke(points) + 0.1 * noise(200)))
+
+
 def test_constant_data_and_pure_noise_say_what_is_unknown():
     points, x = uniform(500), uniform(200, seed=1)
     with pytest.warns(FitWarning, match="no sill, range or nugget"):

@@ -52,6 +52,8 @@ def output_of(script):
         ("robustness", "families", "crashes", 0),
         ("surveys", "jacksboro", "over the spline's, random", 1.05),
         ("surveys", "fields", "geometric mean +", 1.15),
+        ("kriging million", "million", r"two ranks .* RMSE", 0.03),
+        ("orientation_maps fault", "fault", r"jumps=auto .* median error", 1e-3),
         ("reading", "csv", "difference of the sums", 1e-12),
     ],
 )

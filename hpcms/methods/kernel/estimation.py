@@ -11,7 +11,7 @@ from math import inf, log
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Mask
 from ...geometry import nest
 from ...kernels import Kernel, Matern, NestedMatern, describe
 from ...parallel import reduce_sum
@@ -59,6 +59,11 @@ def chosen_models(survey: Survey, given: Given) -> list[Header]:
         kernel, smoothing, _ = covariances[index]
         if given.kernel and given.length_scale == given.kernel.length_scale:
             kernel = given.kernel
+        if given.sill and given.smoothing is None and smoothing >= _MOST_SMOOTHING / 2:
+            raise ValueError(
+                f"the sill {given.sill:g} is thousands of times below the variance of the values. "
+                "It is in the square of their unit; leave it out to have it estimated"
+            )
         smoothing = float(f"{smoothing * survey.typical_weight:.7g}")
         return {
             "kernel": describe(kernel),
@@ -93,6 +98,28 @@ def chosen_metric(surveys: Sequence[Survey], given: Given) -> Floats | None:
             return None
     parameters[ANISOTROPY:] = parameters[ANISOTROPY:].round(2)
     return replace(pairs[0][1], parameters=parameters).covariance.metric
+
+
+def contradicts_scatter(survey: Survey, given: Given, factor: float) -> Mask:
+    """Mark the columns whose sites reject the nugget of their repeated rows.
+
+    The sites' own estimate must also be more than `factor` times that nugget.
+    """
+    assert survey.scatter
+    joint, sites = Likelihood.of(survey), Likelihood.of(replace(survey, scatter=None))
+    scaled = survey.scatter.norms / survey.units
+    pooled = scaled**2 / np.maximum(survey.scatter.freedom, 1) / survey.typical_weight
+    is_rejected = np.zeros(len(pooled), bool)
+    for column in np.flatnonzero(survey.scatter.freedom):
+        own, least = sites.of_column(column), factor * pooled[column]
+        errors = _start(own, given).terms.errors[:, 0]
+        if reduce_sum(own.comm, own.weights @ errors**2) <= least * own.count:
+            continue  # no nugget exceeds the errors of prediction
+        free, held = (_best_order(each, given)[-1] for each in (own, joint.of_column(column)))
+        loss = own.terms(held.covariance, held.terms.sills).deviances - free.terms.deviances
+        nugget = free.terms.sills[0] * free.covariance.smoothing
+        is_rejected[column] = round(loss[0], 6) > _SIGNIFICANT and nugget > least
+    return is_rejected
 
 
 def _best_model(

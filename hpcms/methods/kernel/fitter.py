@@ -28,6 +28,7 @@ from .drift import Drift
 from .estimation import chosen_metric, chosen_models
 from .likelihood import LEAST_SILL, Covariance, Likelihood, Survey
 from .process import Process
+from .replicates import with_true_replicates
 from .scoring import Given
 from .twins import add_twin_levels, centre_rows
 from .uncertainty import coefficients_at
@@ -133,9 +134,9 @@ class KrigingFitter:
         self, start: ResidualCorrection, drift: Drift, repeats: Repeats, nesting: Nesting
     ) -> Survey:
         detrended, units = start.samples.with_values(start.residual), start.expansion.units
-        return Survey.of(
-            detrended, nesting, drift, repeats.scatter, units, self.layout.typical_weight
-        )
+        weight = self.layout.typical_weight
+        survey = Survey.of(detrended, nesting, drift, repeats.scatter, units, weight)
+        return with_true_replicates(survey, detrended, nesting, self.given)
 
     def _likeliest_sills(
         self,

@@ -1,14 +1,15 @@
 """`OrientationMap`, the pixels of an EBSD file with their phases and orientations."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from copy import copy
+from dataclasses import replace
 from math import inf, radians
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from ...arrays import Array, Floats, Indices
+from ...arrays import Floats, Indices
 from ...errors import DataWarning, warn
 from ...inputs import checked_comm, checked_suffix, require_between, require_choice, require_same
 from ...io.atomic import PathLike
@@ -32,12 +33,23 @@ _LINES_PER_PIECE = 2**16
 _BUNGE = Rotations("ZXZ", degrees=True)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class OrientationMap:
     r"""An orientation map from electron backscatter diffraction (EBSD), spread over the ranks.
 
-    Get one from `OrientationMap.read`. Each rank holds consecutive pixels of the file, on a square
-    grid, a hexagonal one or none. All methods are collective.
+    Each rank holds consecutive pixels of the file, on a square grid, a hexagonal one or none. The
+    constructor and all methods are collective.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A .ctf or .ang file, which may be compressed. Every rank must be able to read it.
+    symmetry : str or sequence of str, optional
+        The point group of each phase of the header, in the order of their numbers, in place of
+        what the file says. See `hpcms.manifolds.Rotations`.
+    angles : {"degrees", "radians"}, optional
+        The unit of the file's angles. By default a .ctf file has degrees, and .ang radians.
+    comm : mpi4py.MPI.Intracomm, optional
+        The ranks that share the pixels. The default is ``MPI.COMM_WORLD``.
 
     Attributes
     ----------
@@ -52,61 +64,33 @@ class OrientationMap:
         occur its `name`, `symmetry` and `pixels`. `cleaned` adds the phase's `filled` and `stray`
         pixels, its `regions`, and the median `change` of its measured orientations in degrees.
 
+    Raises
+    ------
+    OSError
+        If the file cannot be opened.
+    ValueError
+        If the file is damaged or has no indexed pixel, or a phase's symmetry is not known.
+
     Examples
     --------
     >>> import hpcms
     >>> head = "# Phase 1\n# MaterialName Nickel\n# Symmetry 43\n# GRID: SqrGrid\n"
     >>> rows = [f"0.5 0.4 0.3 {n % 9} {n // 9} 90 {-1 if n == 40 else 1} 0\n" for n in range(81)]
     >>> _ = open("nickel.ang", "w").write(head + "".join(rows))
-    >>> scan = hpcms.OrientationMap.read("nickel.ang")
+    >>> scan = hpcms.OrientationMap("nickel.ang")
     >>> scan.report_["unindexed"], scan.cleaned().angles[40].round(1)
     (1, array([28.6, 22.9, 17.2]))
     """
 
-    points: Floats
-    phases: Indices
-    angles: Floats
-    report_: dict[str, Any]
-    _table: OrientationTable
-    _lines: Array
-    _comm: Comm
-    _as_read: tuple[Indices, Floats] = field(kw_only=True)
-
-    @staticmethod
     @collective_call
-    def read(
+    def __init__(
+        self,
         path: PathLike,
         *,
         symmetry: str | Sequence[str] | None = None,
         angles: Literal["degrees", "radians"] | None = None,
         comm: Comm | None = None,
-    ) -> "OrientationMap":
-        """Read a .ctf or .ang file, which may be compressed. Collective.
-
-        Parameters
-        ----------
-        path : str or path-like
-            The file, which every rank must be able to read.
-        symmetry : str or sequence of str, optional
-            The point group of each phase of the header, in the order of their numbers, in place of
-            what the file says. See `hpcms.manifolds.Rotations`.
-        angles : {"degrees", "radians"}, optional
-            The unit of the file's angles. By default a .ctf file has degrees, and .ang radians.
-        comm : mpi4py.MPI.Intracomm, optional
-            The ranks that share the pixels. The default is ``MPI.COMM_WORLD``.
-
-        Returns
-        -------
-        OrientationMap
-            This rank's part of the map.
-
-        Raises
-        ------
-        OSError
-            If the file cannot be opened.
-        ValueError
-            If the file is damaged or has no indexed pixel, or a phase's symmetry is not known.
-        """
+    ) -> None:
         comm = checked_comm(comm)
         require_same(comm, (str(path), symmetry, angles))
         require_choice("angles", angles, ("degrees", "radians", None))
@@ -125,8 +109,9 @@ class OrientationMap:
                     "point group for each phase"
                 )
         found = found if table.is_in_degrees else np.degrees(found)
-        as_read = phases.copy(), found.copy()
-        return OrientationMap(points, phases, found, report, table, lines, comm, _as_read=as_read)
+        self.points, self.phases, self.angles, self.report_ = points, phases, found, report
+        self._comm, self._table, self._lines = comm, table, lines
+        self._as_read = phases.copy(), found.copy()
 
     @collective_call
     def cleaned(
@@ -190,9 +175,13 @@ class OrientationMap:
                 "regions": model.report_.get("regions", 1),
                 "change": pixels.median_of(comm, np.degrees(changes)),
             }
-        return replace(
-            self, phases=phases, angles=angles, report_=_counted(comm, phases, described)
+        result = copy(self)
+        result.phases, result.angles, result.report_ = (
+            phases,
+            angles,
+            _counted(comm, phases, described),
         )
+        return result
 
     @collective_call
     def misorientations(self, limit: float = LOW_ANGLE) -> Floats:
@@ -263,7 +252,7 @@ class OrientationMap:
     def _texts(self) -> Iterator[bytes]:
         """Yield this rank's lines in pieces. Those of unchanged pixels are as they were read."""
         (phases, angles), table, lines = self._as_read, self._table, self._lines.copy()
-        if len(np.flatnonzero((self.phases == 0) & (phases > 0))):
+        if ((self.phases == 0) & (phases > 0)).any():
             raise ValueError("a pixel that was indexed in the file cannot be written as unindexed")
         is_moved = self.phases != phases
         rows = np.flatnonzero((self.phases > 0) & (is_moved | (self.angles != angles).any(axis=1)))

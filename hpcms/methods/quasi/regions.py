@@ -11,7 +11,7 @@ from ...arrays import Array, Floats, Indices, Mask, sum_by
 from ...geometry import ClusterTree
 from ...geometry.footprints import coarse_to_fine, nearest_earlier
 from ...manifolds.base import Manifold
-from ...parallel import Gather, collectively, reduce_max, reduce_min, reduce_sum
+from ...parallel import Gather, collectively, reduce_max, reduce_min, reduce_sum, require_memory
 from ..samples import Samples
 from .jumps import Jumps
 from .region_map import RegionMap
@@ -21,6 +21,7 @@ from .site_weights import SiteWeights
 _MOST_STRAY_SITES = 2  # a larger region is taken to be real
 _POOR_STANDING = 0.25  # a stray value with less is only as wrong as its weight says
 _BRIDGES = 4  # from each site to earlier ones, in the search for a way across gaps
+_COPIES = 8  # the peak memory of the contraction, over that of its edges
 _ALIKE = 1 / 3  # of the typical jump: the sites on two sides of a gap may then be of one region
 
 
@@ -60,10 +61,10 @@ class Regions:
         labels = _segmented(samples, manifold, jumps, least)
         members = _Members(sites, labels)
         sizes, surrounded = members.totals(np.c_[np.ones(len(labels)), jumps.is_surrounded]).T
-        is_stray = (sizes <= _MOST_STRAY_SITES) & (surrounded == sizes)
-        if not drops_strays:
-            weights = SiteWeights.of(samples)
-            is_stray &= weights.standing < _POOR_STANDING if weights else False
+        is_stray = (surrounded == sizes) & drops_strays
+        if weights := SiteWeights.of(samples):
+            is_stray |= weights.standing < _POOR_STANDING
+        is_stray &= sizes <= _MOST_STRAY_SITES
         if reduce_min(sites.comm, is_stray.all()):
             is_stray[:] = False
         means, kept = members.means(manifold, samples), np.flatnonzero(~is_stray)
@@ -103,8 +104,11 @@ class _Members:
 def _segmented(samples: Samples, manifold: Manifold, jumps: Jumps, least: float | None) -> Indices:
     """Return each site's region, which has the number of one of its sites."""
     sites = samples.sites
-    starts = np.broadcast_to(sites.numbers[:, None], jumps.ends.shape)
-    edges = np.stack([starts, jumps.ends, jumps.is_link, jumps.is_cut], axis=2).reshape(-1, 4)
+    columns = np.broadcast_arrays(sites.numbers[:, None], jumps.ends, jumps.is_link, jumps.is_cut)
+    edges = np.stack(columns, axis=2).reshape(-1, 4)
+    edges = edges.astype(np.int32) if sites.size * jumps.ends.shape[1] < 2**30 else edges
+    what, advice = f"a division of {sites.size:,} sites into regions", "use more nodes, or no jumps"
+    require_memory(sites.comm, _COPIES * edges.nbytes, what, advice)
     graph, labels = Graph.of(sites.comm, len(sites.local), edges).contracted()
     del edges
     islands = graph.looked_up(graph.without_cuts().contracted()[1], labels)

@@ -15,7 +15,7 @@ _NUMBERS_PER_CHUNK = 2**20
 
 def ring_size(dim: int) -> int:
     """Return the number of sites that count as adjacent to one, about as on a grid."""
-    return {1: 4, 2: 8}.get(dim, 6 * dim)
+    return 6 * dim if dim > 2 else 8  # on a line, fewer would seldom bridge the widest gaps
 
 
 def lengths_of(vectors: Floats) -> Floats:

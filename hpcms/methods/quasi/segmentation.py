@@ -54,7 +54,9 @@ class Graph:
         if self.comm.size > 1:
             owners = np.searchsorted(self.ranges, edges[:, 0], side="right") - 1
             edges = Exchange(self.comm, owners).forward(edges)
-        keys = (edges[:, 0] - self.ranges[self.comm.rank]) * self.ranges[-1] + edges[:, 1]
+        keys = (edges[:, 0].astype(np.int64) - self.ranges[self.comm.rank]) * self.ranges[
+            -1
+        ] + edges[:, 1]
         order = np.argsort(keys, kind="stable")
         firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
         merged = edges.take(order[firsts], axis=0)
@@ -97,7 +99,7 @@ class Graph:
             hubs[late - first] = late
             parents = np.where(hubs == self.vertices, parents, hubs)
             moved = hubs[starts - first], self.looked_up(hubs, ends), links, cuts
-            graph = graph.with_edges(np.column_stack(moved))
+            graph = graph.with_edges(np.column_stack([each.astype(cuts.dtype) for each in moved]))
         while True:
             children, parents = parents, self.looked_up(parents, parents)
             if not reduce_max(self.comm, (children != parents).any()):
