@@ -145,8 +145,8 @@ class Rotations(Manifold):
             Unit quaternions, with NaN for a row of zeros.
         """
         if self.symmetry:
-            values = values / norms(values)[:, None]
-            values = point_groups.reduced(*broadcast_rows(values, width=4), self._group)
+            (units,) = broadcast_rows(values / norms(values)[:, None], width=4)
+            values = point_groups.reduced(units, self._group)
         signs = np.sign(values) @ 2.0 ** np.arange(4)  # each entry outweighs all before it
         return values / np.copysign(norms(values), signs)[:, None] + 0.0  # turns -0.0 into 0.0
 
@@ -158,9 +158,8 @@ class Rotations(Manifold):
         """Return the equivalent of each point that is nearest to its base."""
         if not self.symmetry:
             return points
-        return point_groups.nearest_equivalents(
-            *broadcast_rows(bases, points, width=4), self._group
-        )
+        bases, points = broadcast_rows(bases, points, width=4)
+        return point_groups.nearest_equivalents(bases, points, self._group)
 
     def _with_value_shape(self, shape: tuple[int, ...]) -> "Rotations":
         if self.form is None and shape == (3,):

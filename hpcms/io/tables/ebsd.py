@@ -90,7 +90,7 @@ class OrientationTable(TextTable):
         A pixel that is not indexed has the phase 0.
         """
         columns, self._dealt = [*self._decisive, *self.coordinates], self._file.dealt(comm)
-        parser, lines = TextBlockParser(self._dialect, columns, self._file.decode), []
+        parser, lines = TextBlockParser(self._dialect, columns, self._file.decode), list[bytes]()
 
         def parse(text: bytes) -> tuple[Floats, bytes]:
             (rows, rest), own = parser.parse(text), text.splitlines(keepends=True)

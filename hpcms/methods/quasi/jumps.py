@@ -212,7 +212,9 @@ def spread_of(samples: Samples, manifold: Manifold) -> float:
     comm, values = samples.comm, samples.values
     sample = allgather_rows(comm, values[samples.sites.sample(_SAMPLE)])
     mean = manifold._means(Stencils.of_runs(np.array([len(sample)])), sample, Averaging(False))
+    distances: Floats = np.empty(0)
     with collectively(comm):
-        distances = manifold.distance(mean.repeat(len(values), 0), values) if len(values) else []
+        if len(values):
+            distances = manifold.distance(mean.repeat(len(values), 0), values)
     spread = float(column_norms(comm, np.c_[distances])[0]) / sqrt(samples.sites.size)
     return spread if spread > 1e-9 else 0.0  # the rest is rounding
