@@ -11,6 +11,8 @@ namespace hpcms {
 class TrimmedSlope {
     static constexpr double RIDGE = 1e-3;  // of the trace: no slope is taken across a thin neighbourhood
     static constexpr double OUTLYING = 3.5;  // RMS residuals, beyond which a neighbour stays out of the fit
+    // A slope counts as missing by this part of itself. On a grid, a steep one may else fit the step to a thin layer.
+    static constexpr double STEEPNESS = 0.05;
     static constexpr int WIDENINGS = 3;
 
     const int count, dim, width, kept;
@@ -31,18 +33,20 @@ class TrimmedSlope {
         refit(0);
         std::copy(slope.begin(), slope.end(), out);
         if (*std::max_element(squares.begin(), squares.end()) <= enough * enough) return;
-        double least = INFINITY;
+        double least = INFINITY, bound = 0;
         for (int start = -2; start < directions; ++start) {
             if (start == -1) std::fill(slope.begin(), slope.end(), 0.0), find_squares();
             if (start >= 0) rank_by_angle(offsets + start * dim), refit(last_kept());
             refit(last_kept());
             const double trimmed = last_kept();
-            if (trimmed < least) least = trimmed, std::copy(slope.begin(), slope.end(), out);
+            const double cost = trimmed + STEEPNESS * STEEPNESS * dot(slope.data(), slope.data(), slope.size());
+            if (cost >= least) continue;
+            least = cost, bound = OUTLYING * OUTLYING * trimmed;
+            std::copy(slope.begin(), slope.end(), out);
         }
         // So few neighbours follow their noise. All that agree with them are taken in.
         std::copy_n(out, slope.size(), slope.begin());
         find_squares();
-        double bound = OUTLYING * OUTLYING * least;
         for (int step = 0; step < WIDENINGS; ++step) {
             refit(bound);
             double sum = 0, inliers = 0;

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..inputs import checked_suffix
 from ..methods.orientations import OrientationMap
-from ..methods.orientations.orientation_map import suffixes_of
+from ..methods.orientations.orientation_map import notes_on, suffixes_of
 from ..parallel import world
 from . import parsing
 from .files import require_outputs, write_report
@@ -36,7 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--grain-angle",
         type=parsing.number("an angle between 0 and 30", lambda angle: 0 < angle < 30),
         metavar="DEGREES",
-        help="the least misorientation across a grain boundary; by default from the data",
+        help="the least misorientation across a grain boundary, below 30; by default from the data",
     )
     add(
         "--symmetry",
@@ -61,6 +61,8 @@ def run(arguments: Namespace) -> None:
         orientations.require_colours(scan)
     report = scan.report_
     say(f"{arguments.map}: {report['pixels']:,} pixels, {report['unindexed']:,} of them unindexed")
+    for note in notes_on(scan):
+        say(f"{arguments.map}: {note}")
     scan = scan.cleaned(
         fill=arguments.fill, denoise=arguments.denoise, grain_angle=arguments.grain_angle
     )

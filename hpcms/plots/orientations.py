@@ -26,10 +26,11 @@ from ..methods.orientations.orientation_map import (
 )
 from ..methods.orientations.pixels import Pixels, misorientations, rounds
 from ..parallel import allgather_rows, bounds_of, local_call, on_root, share_of
-from .drawing import FORMATS, add_colour_bar, save
+from .drawing import FORMATS, save
 
 _DOTS = 700_000  # of an image, about as many as a panel shows
 _KEY_DOTS = 400  # across the stereographic projection of a colour key
+_REACH = 2.5  # of a pixel, in least steps; the other step may be longer
 _BLANK = 0.85  # the grey of what is not indexed
 # The turn of the crystal's axes that takes a setting to the one for which orix has colours.
 _TURNS = {"121": ("x", 90), "211": ("y", 90), "312": ("z", 30)}
@@ -83,6 +84,7 @@ def plot_orientations(
     require_choice("direction", direction, ("x", "y", "z"))
     require_colours(scan)
     image, extent = _image_of(scan)
+    remark = ", in the first slice" * (scan.points.shape[1] > 2)
     along = np.eye(3)["xyz".index(direction)]
 
     def draw() -> Figure:
@@ -95,7 +97,7 @@ def plot_orientations(
                 colours[is_own] = ipf_colours(directions, phase["symmetry"], suffixes_of(scan)[0])
             _draw_key(axes, phase["name"], phase["symmetry"])
         first.imshow(colours, extent=extent)
-        first.set_title(f"Inverse pole figure colours, along {direction}")
+        first.set_title(f"Inverse pole figure colours, along {direction}{remark}")
 
         known = averages[averages > 0]
         scale = ScalarMappable(Normalize(0, np.quantile(known, 0.99) if len(known) else 1))
@@ -104,9 +106,12 @@ def plot_orientations(
         colours[_boundaries(manifolds_of(scan), image[..., :5]), :3] = 0
         second.imshow(colours, extent=extent)
         second.set_title(f"Misorientation to neighbours, and boundaries above {LOW_ANGLE:g}°")
-        add_colour_bar(second, scale, "KAM (°)")
+        second.figure.colorbar(
+            scale, ax=second, location="bottom", shrink=0.6, aspect=40, label="KAM (°)"
+        )
         for axes in first, second:
             axes.set(xlabel="x (µm)", ylabel="y (µm)")
+            axes.locator_params(nbins="auto", min_n_ticks=1)
         return figure
 
     save(comm_of(scan), path, draw)
@@ -160,7 +165,7 @@ def _layout(shape: tuple[int, ...], phases: int) -> tuple[Figure, list[Any], lis
     """Return a figure with two panels for images of this shape, and a row of keys below."""
     aspect = np.clip(shape[0] / shape[1], 0.1, 2)
     is_wide = aspect < 0.6
-    height = 2 * (11 * aspect + 1) if is_wide else min(5.2 * aspect, 8) + 1
+    height = 1 + (2 * (11 * aspect + 1) if is_wide else min(5.2 * aspect, 8) + 1)
     figure = Figure((13, height + 1.8), layout="constrained")
     maps, keys = figure.subfigures(2, 1, height_ratios=[height, 1.8])
     panels = maps.subplots(*((2, 1) if is_wide else (1, 2)))
@@ -184,7 +189,7 @@ def _image_of(scan: OrientationMap) -> tuple[Floats, tuple[float, ...]]:
         queries = np.tile(lower, (len(dots), 1))
         queries[:, :2] = corner + (np.c_[np.divmod(dots, counts[0])[::-1]] + 0.5) * sides / counts
         distances, rows = pixels.around(queries, 1)
-        found.append(np.where(distances <= step, rows[:, 0], np.nan))
+        found.append(np.where(distances <= _REACH * step, rows[:, 0], np.nan))
     image = allgather_rows(comm, np.concatenate(found)).reshape(counts[1], counts[0], -1)
     return image, (corner[0], corner[0] + sides[0], corner[1] + sides[1], corner[1])
 

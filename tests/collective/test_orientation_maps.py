@@ -171,6 +171,62 @@ def test_misorientations_are_the_means_over_adjacent_pixels(folder, suffix):
     assert_allclose(found, sums / np.where(counts, counts, np.nan), atol=2e-3)
 
 
+def twinned(folder, turns, is_missing, steps=(1, 1), noise=0.3, seed=0):
+    """A cubic crystal that is turned about [111] by a function of the pixel; and its truth."""
+    y, x = np.divmod(np.arange(576), 24)
+    turn = Rotation.from_rotvec(np.outer(turns(x, y), np.full(3, 3**-0.5)), degrees=True)
+    truth, random = Rotation.random(random_state=seed) * turn, np.random.default_rng(seed)
+    measured = Rotation.from_rotvec(noise * random.normal(size=(576, 3)), degrees=True) * truth
+    phases, described = 1 - is_missing(x, y), [("90;90;90", "Nickel", 11)]
+    text = ctf_text(np.c_[x, y] * steps, phases, angles_of(scrambled(measured, "432")), described)
+    return OrientationMap(written(folder / f"{seed}.ctf", text)), truth
+
+
+@pytest.mark.parametrize(
+    ("width", "period", "slope"), [(1, 24, 0), (1, 2, 0), (2, 4, 0), (3, 6, 0.5)]
+)
+def test_thin_twins_are_never_averaged_with_their_matrix(folder, width, period, slope):
+    for seed in range(3):
+        scan, truth = twinned(
+            folder, lambda x, y: 60 * ((x + slope * y + 14) % period < width),
+            lambda x, y: (7 * x + y) % 23 == 12, seed=seed,
+        )  # fmt: skip
+        errors = disorientations(bunge(gathered(scan.cleaned().angles)), truth, "432")
+        is_inside = gathered(scan.points)[:, 0] % 23 > 0  # a corner may cut off a sliver of two
+        assert (errors[is_inside & (gathered(scan.phases) > 0)] < 2).all()
+        assert np.minimum(errors, abs(errors - 60)).max() < 2
+
+
+@pytest.mark.parametrize("bend", [2, 5])
+def test_denoising_spares_a_bent_crystal(folder, bend):
+    scan, truth = twinned(folder, lambda x, _: bend * x, lambda x, _: 0 * x, noise=0.03)
+    assert disorientations(bunge(gathered(scan.cleaned().angles)), truth, "432").max() < 0.2
+
+
+@pytest.mark.parametrize("ratio", [1.2, 2, 4])
+def test_misorientations_with_unequal_steps(folder, ratio):
+    scan, _ = twinned(folder, lambda _, y: y, lambda x, _: 0 * x, (1, ratio), noise=0)
+    assert np.median(gathered(scan.misorientations())) == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_patchy_map_is_the_same_on_any_ranks_and_keeps_its_lone_pixels(folder, seed):
+    crystal, random = Polycrystal.of(seed, count=120), np.random.default_rng(seed)
+    phases = np.where(crystal.grains % 10, 1, 2) * (random.random(1296) > 0.5)
+    phases[
+        lone := np.flatnonzero(cKDTree(crystal.points[phases == 2]).query(crystal.points)[0] > 5)[
+            ::25
+        ]
+    ] = 2
+    path = written(
+        folder / "a.ctf", ctf_text(crystal.points, phases, angles_of(crystal.measured), CTF_PHASES)
+    )
+    found = gathered(OrientationMap(path).cleaned().angles)
+    assert_allclose(found, OrientationMap(path, comm=SELF).cleaned().angles, atol=1e-5)
+    assert len(lone)
+    assert disorientations(bunge(found[lone]), crystal.measured[lone], "121").max() < 3
+
+
 def test_the_picture_has_the_colours_of_the_grains(folder, cli):
     y, x = np.divmod(np.arange(400), 20)
     angles = np.where(x[:, None] < 10, [10, 0.1, 0], [0, 54.74, 45])  # [001] and [111] along z
@@ -216,7 +272,10 @@ def spoilt(kind):
             ctf_text(points, 3 * phases, angles, CTF_PHASES),
         ),
         "no known symmetry for Iron": ("ang", ang_text(points, phases, angles, [("Iron", 99)])),
-        "give --angles degrees": ("ang", "# GRID: SqrGrid\n" + "200 30 20 0 0 9 0.9 0\n" * 3),
+        "give --angles degrees": (
+            "ang",
+            "# GRID: SqrGrid\n" + "200 30 20 0 0 9 0.9 0\n200 30 20 1 0 9 0.9 0\n",
+        ),
         "lacks the line that names its columns": ("ctf", whole[:60]),
         "has no pixels": ("ctf", whole[: whole.index("BS") + 4]),
         "the row has 6 cells": ("ctf", whole[:-35]),

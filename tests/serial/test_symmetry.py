@@ -85,6 +85,19 @@ def test_equivalent_directions_have_one_colour_in_every_setting(symmetry):
     assert_allclose(*(ipf_colours(d, symmetry, ".ctf") for d in (directions, turned)), atol=1e-6)
 
 
+@pytest.mark.parametrize("symmetry", SCIPY_NAMES)
+def test_a_map_from_orix_has_its_symmetry(tmp_path, symmetry):
+    from orix.crystal_map import CrystalMap, Phase, PhaseList
+    from orix.io import save
+
+    theirs, (y, x) = in_orix(FIRST, symmetry), np.divmod(np.arange(200.0), 20)
+    phases = PhaseList(Phase("a", point_group=theirs.symmetry))
+    save(tmp_path / "a.ang", CrystalMap(theirs, x=x, y=y, phase_list=phases))
+    ours = hpcms.OrientationMap(tmp_path / "a.ang")
+    assert ours.report_["phases"][1]["symmetry"] == symmetry
+    assert disorientations(bunge(ours.angles), FIRST, "1").max() < 0.01
+
+
 def test_orix_reads_a_cleaned_map(tmp_path):
     from orix.io import load
 

@@ -46,7 +46,7 @@ class OrientationTable(TextTable):
             parse = ctf_header if suffix == ".ctf" else ang_header
             self.header: MapHeader = parse([file.decode(line) for line in lines])
         except ValueError as error:
-            raise ValueError(f"{path} is not a whole {suffix} file: {error}") from None
+            raise ValueError(f"{path} cannot be read as a {suffix} file: {error}") from None
         if not any(line.strip() for line in lines[self.header.lines :]):
             raise EmptyFileError(f"{path} has no pixels")
         super().__init__(path, replace(options, skip=self.header.lines, header=False))
@@ -103,6 +103,8 @@ class OrientationTable(TextTable):
             rows = np.vstack([np.empty((0, len(columns))), *self._own(comm, parser, parse)])
             if not np.isfinite(points := rows[:, len(self._decisive) :].copy()).all():
                 raise ValueError(f"{self.path} has a pixel without coordinates")
+        if reduce_sum(comm, len(points)) > 1 and not np.ptp(bounds_of(comm, points), axis=0).any():
+            raise ValueError(f"all pixels of {self.path} have the same coordinates")
         phases = self._phases_of(comm, rows)
         angles = np.where(phases[:, None] > 0, rows[:, :3], np.nan)
         return points, phases, angles, np.array(lines, object)
@@ -148,21 +150,22 @@ class OrientationTable(TextTable):
                     f"{self.path} has pixels of phase {unknown[0]:g}, which its header does not "
                     f"describe. {self._hint}"
                 )
+        if (total := reduce_sum(comm, len(codes))) < self.header.pixels:
+            self.notes.append(f"it ends after {total:,} of its {self.header.pixels:,} pixels")
         if not reduce_max(comm, codes.any()):
-            total = reduce_sum(comm, len(codes))
             raise ValueError(f"{self.path} has no indexed pixel among its {total:,}")
         self._require_unit(comm, np.abs(angles[codes > 0]))
         return codes.astype(np.intp)
 
     def _require_unit(self, comm: Comm, angles: Floats) -> None:
         largest = bounds_of(comm, angles)[1]
-        if self.options.angles:
-            return
         if not self.is_in_degrees and largest.max() > _NO_SOLUTION + _ROUNDING:
             raise ValueError(
-                f"the Euler angles of {self.path} reach {largest.max():.4g}, though its format has "
+                f"the Euler angles of {self.path} reach {largest.max():.4g}, which is too much for "
                 "radians. If they are degrees, give --angles degrees"
             )
+        if self.options.angles:
+            return
         if self.is_in_degrees and (largest < np.array([2, 1, 2]) * pi + _ROUNDING).all():
             self.doubts.append(
                 f"the Euler angles of {self.path} reach only {largest.max():.3g}, and are read as "

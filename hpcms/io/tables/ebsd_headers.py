@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from math import prod
 
 from ...manifolds.point_groups import checked_symbol
 
@@ -53,12 +54,15 @@ class MapHeader:
         The number of lines above the pixels.
     phases : dict
         The phases by their numbers, which start at 1.
+    pixels : int
+        The number of pixels, if it is stated.
     """
 
     suffix: str
     lines: int
     names: list[str]
     phases: dict[int, Phase]
+    pixels: int = 0
 
 
 def ctf_header(lines: list[str]) -> MapHeader:
@@ -70,7 +74,8 @@ def ctf_header(lines: list[str]) -> MapHeader:
     start = keys.index("phases") + 1 if "phases" in keys[:names] else names
     listed = [row for row in rows[start:names] if row[0]]
     phases = {number: _ctf_phase(row, number) for number, row in enumerate(listed, start=1)}
-    return MapHeader(".ctf", names + 1, rows[names], phases)
+    counts = [int(row[-1]) for row in rows[:names] if row[0][1:] == "Cells" and row[-1].isdigit()]
+    return MapHeader(".ctf", names + 1, rows[names], phases, prod(counts or [0]))
 
 
 def _ctf_phase(cells: list[str], number: int) -> Phase:
@@ -99,7 +104,9 @@ def ang_header(lines: list[str]) -> MapHeader:
     for place, block in enumerate(blocks or [{}], start=1):
         number = max(1, int(block.get("Phase", place)))
         if number in phases:
-            raise ValueError(f"it describes phase {number} twice, or counts its phases from 0")
+            raise ValueError(
+                f"it describes phase {number} twice. Number the phases from 1, in the pixels too"
+            )
         phases[number] = Phase(block.get("MaterialName") or f"phase {number}", _ang_symmetry(block))
     return MapHeader(".ang", count, list(_ANG_COLUMNS), dict(sorted(phases.items())))
 

@@ -130,8 +130,8 @@ class OrientationMap:
             Whether to smooth within the grains, and to replace wild spikes. Otherwise the indexed
             pixels stay as they are.
         grain_angle : float, optional
-            The least misorientation across a grain boundary, in degrees. By default it is six
-            times that which is usual between neighbours nearby, and at most 10°.
+            The least misorientation across a grain boundary, in degrees and below 30. By default it
+            is six times that which is usual between neighbours nearby, and at most 10°.
 
         Returns
         -------
@@ -160,7 +160,11 @@ class OrientationMap:
             if not reduce_max(comm, is_new.any()):
                 continue
             model = QuasiInterpolator(
-                manifold=manifold, denoise=_DENOISE if denoise else None, jumps=jumps, comm=comm
+                degree=1,
+                manifold=manifold,
+                denoise=_DENOISE if denoise else None,
+                jumps=jumps,
+                comm=comm,
             )
             model._checks_itself = False  # a phase of scattered pixels is no fault of the user's
             points, fitted = self.points[rows], measured[rows]
@@ -173,7 +177,7 @@ class OrientationMap:
                 "filled": reduce_sum(comm, np.count_nonzero(~is_known)),
                 "stray": model.report_.get("stray_sites", 0),
                 "regions": model.report_.get("regions", 1),
-                "change": pixels.median_of(comm, np.degrees(changes)),
+                "change": pixels.median_of(comm, np.degrees(changes).round(6)),
             }
         result = copy(self)
         result.phases, result.angles, result.report_ = (
@@ -264,6 +268,11 @@ class OrientationMap:
 
 def comm_of(scan: OrientationMap) -> Comm:
     return scan._comm
+
+
+def notes_on(scan: OrientationMap) -> list[str]:
+    """Return the reader's remarks on the file."""
+    return scan._table.notes
 
 
 def suffixes_of(scan: OrientationMap) -> tuple[str, str]:

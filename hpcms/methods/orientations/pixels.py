@@ -15,7 +15,8 @@ from ...parallel import Comm, allgather_rows, first_row, reduce_max, reduce_sum
 from ..quasi.region_map import voters_in, winners
 
 _QUERIES_PER_ROUND = 2**16
-_ADJACENT = 1.2  # steps: the four neighbours on a square grid, and the six on a hexagonal one
+_CANDIDATES = 13  # they include the adjacent pixels, unless one step is five times the other
+_ON_CIRCLE = 0.98  # below 1, to allow for rounded coordinates
 _SAMPLE = 1024
 
 
@@ -99,12 +100,16 @@ def kernel_averages(
     comm: Comm, manifolds: dict[int, Rotations], points: Floats, table: Floats, limit: float
 ) -> Floats:
     """Return each pixel's mean disorientation to adjacent ones, given its phase and quaternion."""
-    pixels, averages = Pixels.of(comm, points, table), np.empty(len(points))
-    reach = _ADJACENT * pixels.step
+    pixels, averages = Pixels.of(comm, points, np.c_[table, points]), np.empty(len(points))
     for rows in rounds(comm, np.arange(len(points))):
-        distances, near = pixels.around(points[rows], 7)
+        distances, near = pixels.around(points[rows], _CANDIDATES)
+        near, places = np.dsplit(near, [table.shape[1]])
+        # The circle on an adjacent pair has no other pixel in it or on it, as in a Gabriel graph.
+        offsets = places - points[rows, None]
+        is_hidden = offsets @ offsets.transpose(0, 2, 1) > _ON_CIRCLE * distances[:, None] ** 2
+        is_adjacent = (distances > 0) & (is_hidden.sum(axis=2) == 1)
         own, near = table[rows].repeat(near.shape[1], axis=0), near.reshape(-1, table.shape[1])
-        is_pair = (near[:, 0] == own[:, 0]) & ((distances > 0) & (distances < reach)).ravel()
+        is_pair = (near[:, 0] == own[:, 0]) & is_adjacent.ravel()
         angles = misorientations(manifolds, own[:, 0] * is_pair, own[:, 1:], near[:, 1:])
         is_used = (angles := angles.reshape(distances.shape)) < limit
         with np.errstate(invalid="ignore"):

@@ -23,7 +23,9 @@ from .rings import Neighbourhoods, lengths_of
 _OWN_SIDE = 0.4  # of the neighbours: those that a site at a straight boundary has on its side
 _SIGNIFICANT = 6.0  # times the roughness: about six standard deviations of Gaussian noise
 LEAST_JUMP = 0.05  # of the values' RMS spread, so that the steps of rounded values are no jumps
-_CLOSE, _FAR = 1.25, 3.0  # ring radii: within one a site is amid others, beyond one no slope holds
+_FAR = 3.0  # ring radii, beyond which a slope says nothing
+_CLOSE = 2.0  # times the mean length of a site's links: another site is then amid its region
+_STEEP = 3.0  # times the slopes around it: a steeper one has fitted a jump
 # The jumps must line this part of the data's width. At the median they must be this many times the
 # least one that counts, and the usual step nearby. Those in the tail of a rough field barely count.
 _LEAST_LENGTH, _CLEAR = 0.2, 1.75
@@ -78,16 +80,18 @@ class Jumps:
         bounds = (least / unit,) * 2 if least else (LEAST_JUMP * spread, manifold._certain_jump)
         near = Neighbourhoods.of(sites, np.arange(len(sites.local)), 2)
         judge = _Judge.of(near, manifold, near.halo.extend(samples.values), *bounds)
-        marks = np.empty((3, len(near.rows), near.ring), bool)
-        numbers = np.empty((2, len(near.rows), near.ring))
+        marks = np.empty((2, len(near.rows), near.ring), bool)
+        numbers = np.empty((3, len(near.rows), near.ring))
         with collectively(sites.comm):
             for part in near.chunks(samples.values.shape[1] * sites.local.dim):
                 marks[:, part], numbers[:, part] = judge.verdicts(part)
-        (is_link, is_cut, is_close), (sizes, excess) = marks, numbers
+        (is_link, is_cut), (lengths, sizes, excess) = marks, numbers
         if not reduce_sum(sites.comm, np.count_nonzero(is_cut)):
             return None
         adjacent, has_side = near.members[:, : near.ring], 4 * is_link.sum(axis=1) >= near.ring
         is_to_side = is_cut & near.halo.extend(has_side)[adjacent]
+        spans = (lengths * is_link).sum(axis=1) / np.maximum(is_link.sum(axis=1), 1)
+        is_close = lengths <= _CLOSE * near.halo.extend(spans)[adjacent]
         is_between = is_to_side & has_side[:, None]
         lined = reduce_sum(sites.comm, np.count_nonzero(is_between.any(axis=1)))
         return cls(
@@ -134,7 +138,7 @@ class _Judge:
         """Fit the slopes. Collective."""
         halo, (count, width), ring = near.halo, near.members.shape, near.ring
         kept, dim, least = max(1, round(_OWN_SIDE * width)), halo.points.dim, min(least, certain)
-        (radii, trimmed), medians = np.empty((2, count)), np.empty((count, 2))
+        (radii, trimmed, rise), medians = np.empty((3, count)), np.empty((count, 2))
         first = allgather_rows(halo.tree.comm, values[: min(1, count)])[:1]
         with collectively(halo.tree.comm):
             slopes = np.empty((count, dim, manifold.log(first, first).shape[1]))
@@ -151,16 +155,19 @@ class _Judge:
                 misses = lengths_of(rises - offsets @ found)
                 medians[part] = np.median([misses[:, :ring], lengths_of(rises[:, :ring])], 2).T
                 trimmed[part] = np.partition(misses, kept - 1, axis=1)[:, kept - 1]
+                rise[part] = lengths_of(lengths_of(found))
                 slopes[part] = found / units[:, None, None]
         roughness, steps = (np.median(own[near.members], 1) for own in halo.extend(medians).T)
-        # A site in a tiny region has too few neighbours on its side, and its slope is nonsense.
+        # A site in a tiny or thin region has too few neighbours on its side for a slope.
         thresholds = np.clip(_SIGNIFICANT * roughness, least, certain)
-        slopes[(trimmed > thresholds / 2) | (kept <= dim)] = 0
+        usual = radii * np.median(halo.extend(rise / radii)[near.members], axis=1)
+        is_too_steep = rise > _STEEP * np.minimum(usual + thresholds, manifold._certain_jump)
+        slopes[(trimmed > thresholds / 2) | is_too_steep | (kept <= dim)] = 0
         radii, slopes, roughness = map(halo.extend, (radii, slopes, roughness))
         return cls(near, manifold, values, radii, slopes, roughness, steps, least, certain)
 
     def verdicts(self, part: slice) -> tuple[Mask, Floats]:
-        """Mark the links, the cuts and the short edges, and return the jumps and their clarity."""
+        """Mark the links and the cuts, and return the edges' lengths, jumps and clarities."""
         near, manifold = self.near, self.manifold
         starts, ends = near.rows[part].repeat(near.ring), near.members[part, : near.ring].ravel()
         offsets = near.halo.points.points[ends] - near.halo.points.points[starts]
@@ -178,9 +185,9 @@ class _Judge:
         thresholds = thresholds.clip(self.least, self.certain)
         is_link = (gaps < thresholds / 2) & (np.maximum(*misses) < thresholds)
         sizes = np.minimum(gaps, np.minimum(*misses)) * is_near
-        marks = is_link, sizes > thresholds, stretches < _CLOSE
-        numbers = sizes, sizes / np.maximum(thresholds, self.steps[starts])
-        return np.reshape(marks, (3, -1, near.ring)), np.reshape(numbers, (2, -1, near.ring))
+        marks = is_link, sizes > thresholds
+        numbers = lengths_of(offsets), sizes, sizes / np.maximum(thresholds, self.steps[starts])
+        return np.reshape(marks, (2, -1, near.ring)), np.reshape(numbers, (3, -1, near.ring))
 
 
 def fewest_at_boundary(sites: ClusterTree) -> float:

@@ -1,17 +1,19 @@
 """The region of any location, by a vote of the nearest sites."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._native.nearest import k_nearest
-from ...arrays import Floats, Indices
+from ...arrays import Array, Floats, Indices, unpermute
 from ...geometry import BoxTree, ClusterTree, Halo, nest
 from ...geometry.footprints import EXCLUDED_KEY
 from ...geometry.nesting import typical_spacing
 from ...kernels import Wendland
 from ...linalg import KernelSum
+from ...manifolds.base import TINY
 from ..model import Arrays, taken_from
 from ..stored_terms import StoredSites, stored_terms
 from .neighbours import widest_support
@@ -38,7 +40,7 @@ def winners(distances: Floats, labels: Indices, reaches: Floats) -> Indices:
     nearest = distances.min(axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):
         closeness = np.where(distances == nearest, 1, nearest / distances)
-    tapers = np.maximum(1 - distances / reaches[:, None], 0)
+    tapers = np.maximum(1 - distances / np.maximum(reaches, TINY)[:, None], 0)
     votes = np.round(_WHOLE * (closeness * tapers) ** 2)
     totals = np.einsum("nij,nj->ni", labels[:, :, None] == labels[:, None, :], votes)
     is_best = (totals == totals.max(axis=1, keepdims=True)) & np.isfinite(distances)
@@ -81,12 +83,18 @@ class RegionMap:
         table = np.tile(np.r_[NO_REGION, outside], (len(targets), 1))
         for start in range(0, len(targets), _TARGETS_PER_CHUNK):
             rows = np.arange(start, min(start + _TARGETS_PER_CHUNK, len(targets)))
-            for layer in self.layers:
+            for layer, keys in zip(self.layers, self._keys, strict=True):
                 if len(rows) and len(layer.centres):
-                    found = _elected(layer, targets.points[rows], leaves_one_out)
+                    found = _elected(layer, keys, targets.points[rows], leaves_one_out)
                     table[rows[found >= 0]] = layer.coefficients[found[found >= 0]]
                     rows = rows[found < 0]
         return table[:, 0].astype(np.intp), np.ascontiguousarray(table[:, 1:])
+
+    @cached_property
+    def _keys(self) -> list[Array]:
+        """Distinct keys in the order of the regions, which choose among equally near voters."""
+        orders = (np.argsort(layer.coefficients[:, 0]) for layer in self.layers)
+        return [unpermute(np.arange(len(order), dtype=np.uint64), order) for order in orders]
 
     def stored(self, sites: ClusterTree) -> tuple[list[float], Arrays]:
         """Return the layers' reaches, and this rank's rows of their arrays. Collective."""
@@ -114,12 +122,12 @@ def _layer(sites: ClusterTree, reach: float, table: Floats) -> KernelSum:
     return KernelSum.over(Halo(sites, reach), Wendland(1, reach), table)
 
 
-def _elected(layer: KernelSum, points: Floats, leaves_one_out: bool) -> Indices:
+def _elected(layer: KernelSum, keys: Array, points: Floats, leaves_one_out: bool) -> Indices:
     """Return a centre of each point's region, or -1 if none is within half the layer's reach."""
-    count, regions = len(points), layer.coefficients[:, 0].astype(np.intp)
+    count = len(points)
     voters, _ = k_nearest(
         points, np.full(count, EXCLUDED_KEY), np.full(count, layer.radius), layer.centres,
-        regions.view(np.uint64), voters_in(points.shape[1]) + leaves_one_out, None,
+        keys, voters_in(points.shape[1]) + leaves_one_out, None,
     )  # fmt: skip
     offsets = layer.centres.points[voters] - points[:, None]
     distances = np.where(voters < 0, np.inf, np.sqrt(np.einsum("nkd,nkd->nk", offsets, offsets)))
@@ -127,7 +135,7 @@ def _elected(layer: KernelSum, points: Floats, leaves_one_out: bool) -> Indices:
     reaches = np.minimum(distances.max(axis=1) * (1 + (points.shape[1] == 1)), layer.radius)
     if leaves_one_out:
         distances[distances == 0] = np.inf
-    columns, labels = distances.argmin(axis=1), regions[voters]
+    columns, labels = distances.argmin(axis=1), layer.coefficients[voters, 0].astype(np.intp)
     is_near = distances.min(axis=1) <= layer.radius / 2
     disputed = np.flatnonzero(is_near & (labels != labels[:, :1]).any(axis=1))
     columns[disputed] = winners(distances[disputed], labels[disputed], reaches[disputed])

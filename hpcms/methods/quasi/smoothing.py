@@ -42,9 +42,9 @@ def smoothed(samples: Samples, manifold: Manifold, regions: Indices, is_karcher:
     table = np.array(list(errors.values()))
     if not (table := table[:, ~np.isnan(table).any(axis=0)]).size:
         return samples
-    # Geometric means, so that the few sites at the edges and corners do not decide.
-    floor = np.median(table.min(axis=0)) + np.finfo(float).tiny
-    count, degree = list(errors)[np.log(table + floor).mean(axis=1).round(9).argmin()]
+    means = table.mean(axis=1)
+    # Rounding hides that of the sums, which depends on the number of ranks.
+    count, degree = list(errors)[(means / (means.max() or 1)).round(9).argmin()]
     if (count, degree) == _NARROWEST_QUADRATIC:
         return samples
     level = _level(samples, manifold, regions, count).with_weighting(degree=degree)
