@@ -162,6 +162,26 @@ def test_the_solve_of_a_large_noisy_survey_matches_a_dense_one(monkeypatch, ridg
     assert level["iterations"] <= 20
 
 
+@pytest.mark.parametrize("kind", ["spread", "few precise", "few worthless", "regional"])
+def test_very_unequal_weights_match_a_dense_process(monkeypatch, kind):
+    monkeypatch.setattr("hpcms.methods.kernel.universal._FEW_SITES", 100)
+    points, x, kernel = uniform(1500), uniform(40, seed=1), Matern(2.5, 0.8)
+    sigmas = {
+        "spread": 0.3 * np.exp(2.5 * noise(1500, 1)),
+        "few precise": np.where(np.arange(1500) < 20, 1e-9, 0.3),
+        "few worthless": np.where(np.arange(1500) < 20, 1e3, 0.3),
+        "regional": np.where(points[:, 0] < 0.3, 3e-3, 1),
+    }[kind]
+    values = np.sin(5 * points).prod(axis=1) + sigmas * noise(1500)
+    model = KernelInterpolator(kernel, sill=1, nugget=1, operator="fast-sum")
+    model.fit(uneven(points), uneven(values), weights=uneven(sigmas**-2))
+    dense = DenseProcess(kernel, 1, sigmas**2, points, regressors_of("linear", points), values)
+    assert_allclose(model.predict(x), dense.mean(x, regressors_of("linear", x)), atol=1e-3)
+    (level,) = model.report_["levels"]
+    assert level["preconditioner"]["kind"] == "latent"
+    assert level["iterations"] <= 25
+
+
 def layout(kind, count):
     points = uniform(3 * count, 3 if kind == "space" else 1 if kind == "line" else 2)
     if kind == "tracks":
@@ -355,6 +375,36 @@ def test_a_handful_of_points_says_what_is_unknown(count):
     deviations = model.standard_deviation(x, noise=True)
     assert np.isfinite(deviations).all()
     assert count == 1 or deviations.min() > 0.5 * noise(count).std()
+
+
+@pytest.mark.filterwarnings("ignore:.*repeat an earlier site")
+@pytest.mark.parametrize(("seed", "decimals"), [(0, 2), (1, 4), (2, 7)])
+def test_rounded_copies_are_not_taken_for_precise_measurements(seed, decimals):
+    points = uniform(500, seed=seed)
+    values = franke(points) + 0.3 * noise(500, seed)
+    points, values = np.r_[points, points[:40]], np.r_[values, values[:40].round(decimals)]
+    model = automatic().fit(uneven(points), uneven(values))
+    assert 0.07 < model.report_["covariance"]["nugget"][0] < 0.13
+
+
+@pytest.mark.filterwarnings("ignore:.*repeat an earlier site")
+@pytest.mark.parametrize("seed", range(3))
+def test_jittered_stations_and_rounded_readings_give_the_nugget(seed):
+    points = uniform(40, seed=seed).repeat(15, axis=0)
+    values = franke(points) + 0.05 * noise(600, seed)
+    model = automatic().fit(uneven(points + 1e-5 * uniform(600, seed=9)), uneven(values))
+    assert_allclose(model.report_["covariance"]["nugget"], 0.05**2, rtol=0.2)
+
+    points = uniform(300, seed=seed).repeat(2, axis=0)
+    values = (franke(points) + 0.05 * noise(600, seed)).round(1)
+    model = automatic().fit(uneven(points), uneven(values))
+    assert_allclose(model.report_["covariance"]["nugget"], 0.05**2 + 0.1**2 / 12, rtol=0.2)
+
+
+def test_a_sill_in_the_wrong_unit_is_refused():
+    points = uniform(200)
+    with pytest.raises(ValueError, match="in the square of their unit"):
+        automatic(sill=1e-7).fit(uneven(points), uneven(franke(points) + 0.1 * noise(200)))
 
 
 def test_constant_data_and_pure_noise_say_what_is_unknown():

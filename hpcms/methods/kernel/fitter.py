@@ -28,6 +28,7 @@ from .drift import Drift
 from .estimation import chosen_metric, chosen_models
 from .likelihood import LEAST_SILL, Covariance, Likelihood, Survey
 from .process import Process
+from .replicates import with_true_replicates
 from .scoring import Given
 from .twins import add_twin_levels, centre_rows
 from .uncertainty import coefficients_at
@@ -98,7 +99,7 @@ class KrigingFitter:
             centres = samples
         part.announce(first_lines(samples.sites.size, chosen["kernel"], smoothing))
 
-        level = KrigingSolve(fit, drift, scatter)
+        level = KrigingSolve(fit, drift, scatter, self.layout.typical_weight)
         level.resume()
         # A chosen kernel may leave eigenvalues so small that its truncation makes them negative.
         truncation = self.settings.solver.truncation
@@ -109,6 +110,9 @@ class KrigingFitter:
             add_twin_levels(fit, nesting)
         errors = None
         if checks_itself and recorder.can_estimate:
+            if samples.weights is not None:
+                trust = np.minimum(samples.weights / self.layout.typical_weight, 1)
+                recorder.shares = trust * samples.sites.size / reduce_sum(samples.comm, trust.sum())
             errors = _estimated_errors(fit, nesting, level.detrended, self.layout.typical_weight)
         of_centres = replace(nesting, first_levels=nesting.first_levels[rows])
         return fit, errors, self._described(part, level, centres, of_centres, chosen, sills)
@@ -130,9 +134,9 @@ class KrigingFitter:
         self, start: ResidualCorrection, drift: Drift, repeats: Repeats, nesting: Nesting
     ) -> Survey:
         detrended, units = start.samples.with_values(start.residual), start.expansion.units
-        return Survey.of(
-            detrended, nesting, drift, repeats.scatter, units, self.layout.typical_weight
-        )
+        weight = self.layout.typical_weight
+        survey = Survey.of(detrended, nesting, drift, repeats.scatter, units, weight)
+        return with_true_replicates(survey, detrended, nesting, self.given)
 
     def _likeliest_sills(
         self,
