@@ -14,7 +14,7 @@ _COMMANDS = {
     "fit": "Fit a radial basis function (RBF) model to a table of scattered data",
     "eval": "Evaluate a model at points or on a grid",
     "anomalies": "Score how far each site of a quasi model departs from its neighbours",
-    "surface": "Reconstruct a closed mesh from a scan, as the zero set of an RBF model",
+    "surface": "Reconstruct a mesh from a scan, as the zero set of an RBF model",
     "orientations": "Fill, denoise and draw an EBSD orientation map, grain by grain",
     "sparse-grid": "Build a surrogate of a simulator, on an adaptive or a fixed sparse grid",
     "submit": "Run any other command as a SLURM job",

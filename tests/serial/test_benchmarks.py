@@ -74,7 +74,11 @@ def test_the_quick_scaling_has_mpis_own_counts_where_there_are_any():
 
 def test_the_quick_surface():
     real_data("stanford-bunny.obj")
-    test_the_quick_mode("surface scan", "scan", "of the diagonal", 1.5)
+    test_the_quick_mode("surface scan", "scan", "within, in % of the diagonal", 1.5)
+
+
+def test_the_quick_noisy_cloud():
+    test_the_quick_mode("surface noisy", "noisy", "mean from the truth", 0.3)
 
 
 @pytest.mark.parametrize(
