@@ -226,6 +226,12 @@ def test_clouds_that_are_no_surface_are_refused(make, message, has_normals):
         reconstruct_surface(points, uneven(ball(2000)) if has_normals else None)
 
 
+def test_a_line_is_refused_even_with_normals_that_suit_it():
+    points = mine(np.arange(200.0)[:, None] * [1, 1, 0])
+    with pytest.raises(ValueError, match="along a line"):
+        reconstruct_surface(points, 0 * points + [0, 0, 1])
+
+
 def test_an_open_scan_stays_open_or_is_closed(cli, folder):
     points = ball(1500)
     path = write_table(folder / "a.csv", points[points[:, 2] < 0.7], "x,y,z")
@@ -267,6 +273,16 @@ def test_the_command_estimates_normals(name, cli, folder):
     mesh = trimesh.load(folder / "m.ply")
     assert_allclose(np.linalg.norm(mesh.vertices, axis=1), 1, atol=0.02)
     assert mesh.volume > 4
+
+
+@pytest.mark.parametrize("closed", [True, False])
+@pytest.mark.parametrize(("count", "has_normals"), [(6, True), (30, False)])
+def test_scans_too_small_to_give_each_rank_a_point(count, has_normals, closed):
+    points = np.r_[np.eye(3), -np.eye(3)] if has_normals else ball(count)
+    normals = mine(points) if has_normals else None
+    mesh = whole(reconstruct_surface(mine(points), normals, closed=closed, resolution=16))
+    assert_allclose(np.linalg.norm(mesh.vertices, axis=1), 1, atol=0.3)
+    assert not closed or topology(mesh) == (1, 0)
 
 
 def test_signed_components_recover_planted_signs():

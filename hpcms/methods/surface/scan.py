@@ -23,6 +23,7 @@ from .winding import Sides
 
 _FEWEST_POINTS = 4  # a tetrahedron is the smallest closed mesh
 _MOST_DOUBTS = 0.07  # edges and details leave a few per cent, and a failed orientation a tenth
+_STRAIGHT = 0.02  # a line's width over its length
 _DISC = 1.5  # in spacings: the discs of this radius around random points leave a thousandth bare
 
 
@@ -76,6 +77,7 @@ def cleaned_scan(
     is_vouched_for = has_normals and (
         cloud.size < WIDEST_FIT or describe_a_surface(survey.near, survey.normals)
     )
+    is_vouched_for = is_vouched_for and not (survey.shows_lines() and _is_straight(cloud))
     if subset := None if is_vouched_for else thinned(survey, noise):
         (survey, report["noise"]), noise = subset, None
     is_resolved = survey.cloud.size >= PATCH and survey.shows_surface()
@@ -152,6 +154,14 @@ def _normalised(vectors: Floats) -> Floats:
     largest = np.abs(vectors).max(axis=1, keepdims=True, initial=0.0)
     vectors = vectors / np.where(largest > 0, largest, 1)
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1)
+
+
+def _is_straight(cloud: ClusterTree) -> bool:
+    """Tell a line from a few profiles of an object, whose normals do describe a surface."""
+    offsets = (cloud.points - cloud.partition.bounds.mean(axis=0)) / cloud.partition.diameter
+    offsets -= reduce_sum(cloud.comm, offsets.sum(axis=0)) / cloud.size
+    variances = np.linalg.eigvalsh(reduce_sum(cloud.comm, offsets.T @ offsets))
+    return bool(reduce_max(cloud.comm, variances[1] < _STRAIGHT**2 * variances[2]))
 
 
 def _require_surface(survey: Survey, is_surface: bool) -> None:
