@@ -36,7 +36,7 @@ validate
 Transfer
     Map fields from one distributed point set to another at every time step, and loads back.
 reconstruct_surface
-    Build a triangle mesh from points with normals, as the zero set of an RBF interpolant.
+    Build a triangle mesh from a scanned cloud of points, as the zero set of an RBF interpolant.
 OrientationMap, plot_orientations
     Read, fill, denoise, write and draw the crystal orientations of an EBSD map.
 FastSum

@@ -10,6 +10,6 @@ from .reading import (
     read_rows,
     require_clear_queries,
 )
-from .selection import Selection, select_coordinates, select_for_scan, select_values
+from .selection import Selection, select_coordinates, select_values
 from .table import ReadOptions, Table
 from .tiles import files_named, open_table

@@ -9,8 +9,6 @@ from .lookup import find_all, hint, listed, matches, require_distinct
 from .roles import axes_of, longitude_first, numeric_columns
 from .table import Content, Table, Words
 
-_NORMALS = ("n{}", "normal_{}", "normal{}", "n_{}")
-
 
 @dataclass(frozen=True)
 class Selection:
@@ -68,36 +66,6 @@ class Selection:
             "not used": self.unused,
         }
         return "; ".join(f"{r}: {listed(self.table, c)}" for r, c in roles.items() if c)
-
-
-def select_for_scan(
-    table: Table, coords: Sequence[str] | None, normals: Sequence[str] | None
-) -> Selection:
-    """Select three coordinates and a normal, by their usual names or as six numeric columns."""
-
-    def named(*patterns: str) -> list[int]:
-        triples = ([pattern.format(axis) for axis in "xyz"] for pattern in patterns)
-        found = (names for names in triples if all(matches(table, name) for name in names))
-        return find_all(table, next(found, []), "the scan")
-
-    chosen = find_all(table, coords, "--coords") if coords else named("{}")
-    normal_columns = find_all(table, normals, "--normals") if normals else named(*_NORMALS)
-    if not (chosen and normal_columns):
-        others = [
-            column for column in numeric_columns(table) if column not in chosen + normal_columns
-        ]
-        is_unnamed = not any(table.columns[column].name for column in others[-3:])
-        if not normal_columns and is_unnamed and len(others) == 6 - len(chosen):
-            normal_columns = others[-3:]
-        chosen = chosen or others[:3]
-    if (len(chosen), len(normal_columns)) != (3, 3):
-        raise ValueError(
-            f"a surface needs three coordinates and a normal at each point, or a mesh. Name their "
-            f"columns with --coords and --normals; if {table.path} has no normals, estimate them "
-            f"first, as MeshLab and CloudCompare do. {hint(table)}"
-        )
-    require_distinct(table, chosen + normal_columns)
-    return Selection(table, chosen, normal_columns)
 
 
 def select_coordinates(table: Table, coords: Words, lonlat: bool = False) -> Selection:
