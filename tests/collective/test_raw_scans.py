@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 from support import SELF, WORLD, gathered, mine, once, real_data, uneven, write_table
 
-from hpcms import DataWarning, reconstruct_surface
+from hpcms import DataWarning, FitWarning, reconstruct_surface
 from hpcms.geometry import ClusterTree
 from hpcms.methods.surface.scan import cleaned_scan
 from hpcms.methods.surface.signed_graph import signed_components
@@ -313,3 +313,35 @@ def test_noisy_clouds_of_real_shapes(name, most_handles):
     assert handles <= most_handles
     assert mesh.volume == pytest.approx(truth.volume, rel=0.01)
     assert len(mesh.faces) < 6 * 20_000
+
+
+@pytest.mark.filterwarnings("ignore:left out 1 stray point")  # a summit may be a terrace of one
+@pytest.mark.parametrize(("seed", "step"), [(0, 0.02), (1, 0.04)])
+def test_rounded_heights_are_noise_and_not_terraces(seed, step):
+    places = np.random.default_rng(seed).random((2500, 2))
+    heights = 0.15 * np.sin(5 * places[:, 0]) * np.cos(4 * places[:, 1])
+    points = np.c_[places, np.round(heights / step) * step]
+    surface = reconstruct_surface(uneven(points), closed=False)
+    assert surface.report_["noise"] >= 0.99 * step / 12**0.5
+    assert surface.report_["pieces"] == 1
+    assert (whole(surface).face_normals[:, 2] > 0).all()
+
+
+def test_an_open_strip_is_followed_only_along_the_scan():
+    places = np.random.default_rng(0).random((1500, 2)) * [8, 0.2]
+    surface = reconstruct_surface(uneven(np.c_[places, 0.1 * np.sin(places[:, 0])]), closed=False)
+    assert whole(surface).area == pytest.approx(1.6, rel=0.2)
+    assert surface.report_["evaluated_nodes"] < 20 * surface.report_["vertices"]
+
+
+def test_a_part_that_the_grid_misses_is_reported():
+    rod, _ = on_faces(trimesh.creation.cylinder(0.012, 1), 1500)
+    with pytest.warns(FitWarning, match=r"misses \d+% of the points"):
+        reconstruct_surface(uneven(np.r_[ball(1500), rod + np.array([1.3, 0, 0])]))
+
+
+def test_the_normals_of_a_thin_plate_are_not_overruled():
+    points, normals = on_faces(trimesh.creation.box([1, 1, 0.006]), 3000)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a few at the rim
+        assert cleaned(points, normals)[2]["contradicting_normals"] < 90

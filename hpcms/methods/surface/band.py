@@ -97,11 +97,17 @@ class NodeValues:
         self._values = np.insert(self._values, slots, values)
 
 
-def follow_zero_set(grid: CubicGrid, values: NodeValues, front: Indices) -> tuple[Indices, Floats]:
+def follow_zero_set(
+    grid: CubicGrid,
+    values: NodeValues,
+    front: Indices,
+    is_wanted: Callable[[Floats], Mask] | None = None,
+) -> tuple[Indices, Floats]:
     """Return this rank's cells that the zero set crosses, and their (n, 8) corner values.
 
     The search starts in the cells of `front`, and moves through each face on which the sign
-    changes. A sheet that passes through none of those cells is never found. Collective.
+    changes. A sheet that passes through none of those cells is never found. `is_wanted` may confine
+    the search, given the centres of cells. Collective.
     """
     visited: Indices = np.empty(0, np.intp)
     cells = [visited]
@@ -109,6 +115,8 @@ def follow_zero_set(grid: CubicGrid, values: NodeValues, front: Indices) -> tupl
     while reduce_max(grid.comm, len(front)):
         front = _missing_from(visited, grid.to_owners(front).forward(front))
         visited = np.insert(visited, np.searchsorted(visited, front), front)
+        if is_wanted:
+            front = front[is_wanted(grid.origin + grid.step * (grid.positions(front) + 0.5))]
         found = values.at(front[:, None] + CORNERS @ grid.strides)
         is_crossed = _changes_sign(found)
         cells.append(front[is_crossed])

@@ -82,6 +82,8 @@ def _wrong_signs(
     sides = np.where(leanings < 0, -1.0, 1.0)[estimate.components]
     is_reversed = sides * cosines < -_ACROSS
     beside = np.einsum("ika,ia->ik", near.of_nearest(given, VOTERS), given)
+    if _are_back_to_back(near, given, beside < -_PARALLEL):
+        return sides, np.zeros(len(given), bool)
     is_seam = is_smooth & (beside < -_PARALLEL).any(axis=1)
     counts = [given.any(axis=1).sum(), (is_smooth & is_reversed).sum(), is_seam.sum()]
     total, reversed_count, seam_count = reduce_sum(comm, counts)
@@ -93,6 +95,18 @@ def _wrong_signs(
     if has_region and seam_count**2 > reversed_count:
         return sides, is_reversed
     return sides, is_smooth & is_reversed & (beside.mean(axis=1) < -_ACROSS)
+
+
+def _are_back_to_back(near: Neighbourhoods, given: Floats, is_opposite: Mask) -> bool:
+    """Tell whether many neighbours with opposite normals are the two sides of a thin part.
+
+    Each then lies behind the other, or each before it. With wrong signs, half of them would.
+    """
+    chords = near.points[near.members[:, 1 : VOTERS + 1]] - near.scan.points[:, None]
+    sides = np.sign(np.einsum("ika,ia->ik", chords, given))[is_opposite]
+    counts = [sides.sum(), len(sides), is_opposite.any(axis=1).sum()]
+    balance, pairs, points = reduce_sum(near.scan.comm, counts)
+    return bool(abs(balance) > pairs / 2 and points > _FEWEST_REVERSED * near.scan.size)
 
 
 def _point_inward(near: Neighbourhoods, normals: Floats) -> bool:

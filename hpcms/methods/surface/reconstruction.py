@@ -6,6 +6,7 @@ Kempf and Multerer, "On quasi-localized dual pairs in reproducing kernel Hilbert
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from math import ceil, inf, sqrt
 from typing import cast
 
@@ -34,11 +35,12 @@ from .distances import signed_distances
 from .report import SurfaceReport
 from .scan import Scan, cleaned_scan
 from .triangles import triangulate
-from .trimming import Mesh, within_scan, without_fragments
+from .trimming import Mesh, are_near, share_without_mesh, within_scan, without_fragments
 from .tunnels import find_plugs
 
 _MARGIN = 0.1  # room on each side for the caps of holes, as a share of the scan's longest side
 _CELL = 0.8  # in spacings: it trades detail against triangles, of which a point gets 3 / 0.8²
+_MOST_FRAGMENTS, _MOST_BARE = 15, 0.02  # thin details leave a few fragments, and a few points
 _LEAST_DEFAULT = 64  # nodes along an axis, so that a sparse scan looks smooth
 _RESOLUTIONS = (8, 2**20)  # beyond the upper limit, the vertices' keys would overflow 64 bits
 _BYTES_PER_CELL = 900  # a rough allowance for each crossed cell
@@ -149,8 +151,8 @@ def reconstruct_surface(
     DataWarning
         If points are left out as strays or for a zero normal, or normals contradict the geometry.
     FitWarning
-        If the zero set reaches the faces of the grid, which then close the mesh, or if many
-        estimated normals are in doubt.
+        If the zero set reaches the faces of the grid, which then close the mesh; if many estimated
+        normals are in doubt; or if the mesh falls apart or misses a part of the scan.
 
     References
     ----------
@@ -202,27 +204,46 @@ def reconstruct_surface(
         del samples
 
     values = NodeValues(grid, model.predict)
-    cells, _ = follow_zero_set(grid, values, grid.cells_of(scan.tree.points))
+    is_wanted = None if closed else partial(are_near, scan, 2 * grid.step)
+    cells, _ = follow_zero_set(grid, values, grid.cells_of(scan.tree.points), is_wanted)
     values.turn_inside(find_plugs)
-    mesh = Mesh(comm, *triangulate(grid, *follow_zero_set(grid, values, cells)))
+    mesh = Mesh(comm, *triangulate(grid, *follow_zero_set(grid, values, cells, is_wanted)))
     mesh = mesh if closed else within_scan(mesh, scan)
     mesh, report["pieces"], report["dropped_pieces"] = without_fragments(mesh, scan)
     phases.end("mesh")
     counts = reduce_sum(comm, [len(mesh.vertices), len(mesh.triangles)])
     if not counts[1]:
         raise ValueError(f"a grid of {grid.size}³ nodes finds no surface: raise the resolution")
-    if values.is_cut and closed:
-        warn(
-            "the scan encloses nothing or has a wide opening: the grid's faces close the mesh. For "
-            "an open mesh, give closed=False or --open",
-            FitWarning,
-        )
+    bare = share_without_mesh(mesh, scan, grid.step) if resolution is None else 0.0
+    _warn_of_faults(values.is_cut and closed, report["dropped_pieces"], bare)
     report["samples"], report["resolution"] = model.report_["points"], grid.size
     report["evaluated_nodes"] = len(values)
     report["vertices"], report["triangles"] = map(int, counts)
     report.update(cast(SurfaceReport, phases.summary()))
     log(f"{report['evaluated_nodes']:,} of {grid.size}³ nodes lie along the surface")
     return Surface(mesh.vertices, mesh.triangles, model, report)
+
+
+def _warn_of_faults(is_cut: bool, fragments: int, bare: float) -> None:
+    if fragments > _MOST_FRAGMENTS:
+        warn(
+            f"the surface has fallen apart, and {fragments:,} fragments were dropped: the normals "
+            "are likely wrong in places. Give normals if you can, or a larger noise",
+            FitWarning,
+        )
+    elif is_cut:
+        warn(
+            "the scan encloses nothing or has a wide opening: the grid's faces close the mesh. For "
+            "an open mesh, give closed=False or --open. If it does enclose a volume, its normals "
+            "are wrong in places",
+            FitWarning,
+        )
+    if bare > _MOST_BARE:
+        warn(
+            f"the mesh misses {bare:.0%} of the points, which likely lie on parts that are thinner "
+            "than a cell of the grid: raise the resolution",
+            FitWarning,
+        )
 
 
 def _grid_around(scan: Scan, resolution: int | None) -> CubicGrid:

@@ -18,11 +18,13 @@ from .noise import WIDEST_FIT, LocalFits, estimate_noise
 from .orientation import orient
 from .report import SurfaceReport
 from .resolving import PATCH, Survey, evened, thinned
+from .rounding import rounding_noise
 from .strays import are_detached, are_off_sheets
 from .winding import Sides
 
 _FEWEST_POINTS = 4  # a tetrahedron is the smallest closed mesh
 _MOST_DOUBTS = 0.07  # edges and details leave a few per cent, and a failed orientation a tenth
+_THICK = 0.025  # a noise, in diameters, whose band takes up a third of a ball
 _STRAIGHT = 0.02  # a line's width over its length
 _DISC = 1.5  # in spacings: the discs of this radius around random points leave a thousandth bare
 
@@ -72,7 +74,10 @@ def cleaned_scan(
     """Leave out the stray points, remove the noise, and estimate or check the normals."""
     cloud, given, report = _distinct_points(comm, points, normals)
     has_normals = not report["estimated_normals"]
-    survey = evened(Survey.of(cloud, given))
+    survey = Survey.of(cloud, given)
+    # The planes of a scanner's profiles are no rounding, and given normals see through terraces.
+    rounding = 0.0 if has_normals or survey.shows_lines() else rounding_noise(cloud)
+    survey = evened(survey)
     # Normals tell a coarse scan from a volume, and a handful of points can show neither.
     is_vouched_for = has_normals and (
         cloud.size < WIDEST_FIT or describe_a_surface(survey.near, survey.normals)
@@ -85,6 +90,8 @@ def cleaned_scan(
 
     near = survey.near
     estimated, noises = estimate_noise(near) if is_resolved and not noise else (0.0, np.array(0.0))
+    if noise is None and is_resolved and rounding > estimated:
+        estimated, noises = rounding, np.maximum(noises, rounding)
     report.setdefault("noise", estimated if noise is None else noise)
     fits = LocalFits.of(near, noise or noises, survey.misfit())
     if noise == 0:  # the points stay where they are, but scatter makes none of them a stray
@@ -102,7 +109,15 @@ def cleaned_scan(
         outward, is_sure, report["contradicting_normals"], report["flipped"] = reconciled(
             survey, fits, estimate
         )
-    _warn_of_doubts(comm, is_sure[is_used])
+    doubtful, total = reduce_sum(comm, [(is_used & ~is_sure).sum(), is_used.sum()])
+    if doubtful > _MOST_DOUBTS * total:
+        # A few points of a volume may pass for a very noisy surface, but for none with two sides.
+        _require_surface(survey, not subset or report["noise"] < _THICK * cloud.partition.diameter)
+        warn(
+            f"the points leave {doubtful / total:.0%} of the normals in doubt, so the surface may "
+            "be wrong: parts are too thin for the spacing or the noise. Give normals if you can",
+            FitWarning,
+        )
     sides = Sides.of(near, fits.points, replace(estimate, normals=outward), has_normals, closed)
     normals = sides.normals * (is_sure | sides.is_fin)[:, None]
     scan = _scan_of(near, fits, replace(sides, normals=normals), is_used & ~sides.is_buried)
@@ -169,16 +184,6 @@ def _require_surface(survey: Survey, is_surface: bool) -> None:
         shape = "lie along a line or a curve" if survey.shows_lines() else "fill a volume"
         raise ValueError(
             f"the points {shape}, or are too few for their shape: they describe no surface"
-        )
-
-
-def _warn_of_doubts(comm: Comm, is_sure: Mask) -> None:
-    doubtful, total = reduce_sum(comm, [(~is_sure).sum(), len(is_sure)])
-    if doubtful > _MOST_DOUBTS * total:
-        warn(
-            f"the points leave {doubtful / total:.0%} of the normals in doubt, so the surface may "
-            "be wrong: parts are too thin for the spacing or the noise. Give normals if you can",
-            FitWarning,
         )
 
 

@@ -18,6 +18,7 @@ from .signed_graph import signed_components
 _OFF_CENTRE = 0.55
 _FEWEST_FIRM, _FEWEST = 10, 200  # a piece needs so many points with firm normals, or of any kind
 _FIRM_SHARE, _MINOR_SHARE = 0.9, 0.05  # of a cavity's points, and of the scan's
+_SAMPLE = 4096
 _WIDEST_GAP = 2.5  # in spacings: among 10⁸ random points, no empty disc has a larger radius
 
 
@@ -59,6 +60,24 @@ class Mesh:
         homes = Gather(self.comm, len(pieces), self.at_corners(pieces)[:, 0])
         cones = homes.scatter_reverse(np.linalg.det(self.at_corners(offsets)) / 6)
         return np.bincount(homes.asked, cones, len(pieces)).astype(float)
+
+
+def are_near(scan: Scan, margin: float, points: Floats) -> Mask:
+    """Mark the points within a margin of all that `within_scan` might keep."""
+    near = Neighbourhoods.of(scan.tree, 1, points)
+    spacings = near.halo.extend(scan.spacings)[near.members[:, 0]]
+    return near.distances[:, 0] < margin + 2 * _WIDEST_GAP * spacings
+
+
+def share_without_mesh(mesh: Mesh, scan: Scan, cell: float) -> float:
+    """Return the share of the scan's points that no vertex is near, from a sample."""
+    rows = scan.tree.sample(_SAMPLE)
+    near = Neighbourhoods.of(
+        ClusterTree.sort(mesh.comm, mesh.vertices)[0], 1, scan.tree.points[rows]
+    )
+    is_bare = near.distances[:, 0] > _WIDEST_GAP * np.maximum(cell, scan.spacings[rows])
+    bare, total = reduce_sum(mesh.comm, [is_bare.sum(), len(rows)])
+    return float(bare / total)
 
 
 def within_scan(mesh: Mesh, scan: Scan) -> Mesh:
