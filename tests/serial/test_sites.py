@@ -64,7 +64,8 @@ def test_the_draft_of_a_killed_evaluation_goes(cli, data, tmp_path, signal):
 
 def test_a_rank_shares_its_node_with_those_outside_its_communicator(monkeypatch):
     whole = memory_per_rank(SELF)
-    program = "from hpcms.parallel import *; print(memory_per_rank(self_comm()))"
+    # One write for each rank, or their numbers may run into each other.
+    program = "from hpcms.parallel import *; print(end=f'{memory_per_rank(self_comm())} ')"
     assert launch("-c", program, ranks=3).stdout.split() == [str(whole // 3)] * 3
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "8(x2),5,2(x3)")
     for node, tasks in [(1, 8), (2, 5), (5, 2)]:
