@@ -88,10 +88,7 @@ def compression_for_inverse(tree: ClusterTree, kernel: Kernel, ridge: float) -> 
 
 def clustered_matrix_of(matrix: SampletMatrix) -> ClusteredMatrix:
     """Return the matrix for factoring, with the samplet transform as its probes. Collective."""
-    from ..linalg.petsc import destroying, rows_of
-
-    with destroying(matrix._halves.joined()) as half:
-        basis, rows = matrix.row_basis, rows_of(half)
+    basis, rows = matrix.row_basis, matrix._halves.rows()
     return ClusteredMatrix(basis._tree, rows, spans_of(basis), transposed_transform(basis))
 
 

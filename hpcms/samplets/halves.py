@@ -1,9 +1,11 @@
 """The samplet-compressed matrix as PETSc matrices, and its products."""
 
+from scipy.sparse import csr_matrix
+
 from ..arrays import Floats
 from ..kernels import Kernel
 from ..linalg.mirrored import SymmetricContext
-from ..linalg.petsc import PETSc, Sizes, destroying, map_columns, plus_transposed
+from ..linalg.petsc import PETSc, Sizes, destroying, map_columns, plus_transposed, rows_of
 from ..linalg.shell import shell_matrix
 from ..linalg.sparse_matrix import matrix_over
 from ..parallel import reduce_sum
@@ -56,6 +58,11 @@ class Halves:
         if self.comm.size > 1:  # MatAXPY would copy the matrix even to add nothing
             whole.axpy(1.0, outer, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         return whole
+
+    def rows(self) -> csr_matrix:
+        """Return a copy of this rank's rows of H, with global columns."""
+        with destroying(self.joined()) as half:
+            return rows_of(half)
 
     def product(self, x: Floats) -> Floats:
         """Multiply the matrix with samplet coefficients of shape (n, m)."""
