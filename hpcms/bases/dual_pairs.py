@@ -25,11 +25,12 @@ from ..inputs import (
 from ..kernels import Kernel
 from ..linalg.fast_sum import FastSum
 from ..linalg.lifetime import Destroyable, destructor
-from ..linalg.multifrontal import SparseCholesky
 from ..parallel import Comm, collective_call, collectively, local_call, one_blas_thread
 from ..samplets import Compression, SampletMatrix
+from ..samplets.cholesky import clustered
 from ..samplets.compression import compression_for
-from .inverse import KernelInverse, clustered_matrix_of, compression_for_inverse
+from ..samplets.supports import transposed_transform
+from .inverse import KernelInverse, compression_for_inverse
 
 _SUM_ACCURACY = 1e-12  # near rounding, since the duals' large RBF coefficients cancel in the sums
 _TIGHTENING = 10  # compression harms whole columns of the inverse more than its diagonal
@@ -316,7 +317,7 @@ class DualPairs(Destroyable):
                 return rows_of(whole)
 
         with one_blas_thread():
-            selected, _ = self._inverse.factor.selected_inverse()
+            selected, _ = self._inverse.factor.selected_inverse(self._inverse.matrix)
         sums = symmetrised(selected)
         # H and Hᵀ both have some entries, such as the diagonal, so divide by the multiplicity.
         selected.data[:] = 1
@@ -334,11 +335,11 @@ class DualPairs(Destroyable):
     def _inverse(self) -> KernelInverse:
         try:
             with one_blas_thread():
-                factor = SparseCholesky(clustered_matrix_of(self.matrix), self.smoothing)
+                matrix = clustered(self.matrix, transposed_transform(self.basis))
+                return KernelInverse(matrix, self.smoothing, self.basis)
         except ConvergenceError as error:
             advice = "tighten the compression, or use some smoothing"
             raise ConvergenceError(f"{error}: {advice}") from None
-        return KernelInverse(factor, self.basis)
 
     @cached_property
     def _kernel_sum(self) -> FastSum:

@@ -18,8 +18,9 @@ from ..linalg.sources import is_expandable
 from ..linalg.storage import sparse_bytes
 from ..parallel import require_memory
 from ..samplets import SampletBasis, SampletMatrix
+from ..samplets.cholesky import clustered
 from ..samplets.compression import accuracy_for_solving, compression_for, tighter_accuracies
-from ..samplets.supports import spans_of, transposed_transform
+from ..samplets.supports import transposed_transform
 
 # The error of a compression, as a part of the smallest eigenvalue. It leaves the inverse about
 # four digits, since few of the dropped entries meet its large ones.
@@ -33,11 +34,13 @@ _COPIES = 16 / 3  # of the entries, at the peak of taking the lower triangle wit
 class KernelInverse:
     """The matrix (A + λI)⁻¹ on a tree's points, in their order. All calls are collective.
 
-    With a `basis`, the factor is that of the matrix in those samplet coordinates.
+    With a `basis`, the matrix is given in those samplet coordinates.
     """
 
-    def __init__(self, factor: SparseCholesky, basis: SampletBasis | None) -> None:
-        self.factor, self.basis = factor, basis
+    def __init__(self, matrix: ClusteredMatrix, ridge: float, basis: SampletBasis | None) -> None:
+        self.matrix, self.basis = matrix, basis
+        advice = "use more nodes, or nearest neighbours in its place"
+        self.factor = SparseCholesky(matrix, ridge, advice)
 
     def solve(self, rhs: Floats) -> Floats:
         solution = self.factor.solve(self._transformed(rhs))
@@ -47,7 +50,7 @@ class KernelInverse:
         return self.factor.quadratic_forms(self._transformed(vectors))
 
     def diagonal(self) -> Floats:
-        _, forms = self.factor.selected_inverse()
+        _, forms = self.factor.selected_inverse(self.matrix)
         return self.basis._sorting.backward(forms) if self.basis else forms
 
     def _transformed(self, columns: Floats) -> Floats:
@@ -66,13 +69,13 @@ def kernel_inverse(
     radius = kernel._radius(dim, _TRUNCATION)
     try:
         if isinstance(ridge, np.ndarray):
-            inverse = KernelInverse(SparseCholesky(_sparse(tree, kernel, radius, ridge), 0.0), None)
+            inverse = KernelInverse(_sparse(tree, kernel, radius, ridge), 0.0, None)
         elif is_expandable(kernel, dim) and mean_neighbours(tree, radius) > _LONG_ROW:
             accuracy = compression_for_inverse(tree, kernel, ridge)
             attempt = partial(_compressed_inverse, tree, kernel, ridge)
             inverse = tighten_until_success(attempt, tighter_accuracies(accuracy, _TIGHTENING))
         else:
-            inverse = KernelInverse(SparseCholesky(_sparse(tree, kernel, radius), ridge), None)
+            inverse = KernelInverse(_sparse(tree, kernel, radius), ridge, None)
     except ConvergenceError as error:
         raise ConvergenceError(f"{error} to rounding: use some smoothing") from None
     try:
@@ -86,19 +89,13 @@ def compression_for_inverse(tree: ClusterTree, kernel: Kernel, ridge: float) -> 
     return accuracy_for_solving(_MARGIN, tree, kernel, ridge)
 
 
-def clustered_matrix_of(matrix: SampletMatrix) -> ClusteredMatrix:
-    """Return the matrix for factoring, with the samplet transform as its probes. Collective."""
-    basis, rows = matrix.row_basis, matrix._halves.rows()
-    return ClusteredMatrix(basis._tree, rows, spans_of(basis), transposed_transform(basis))
-
-
 def _compressed_inverse(
     tree: ClusterTree, kernel: Kernel, ridge: float, accuracy: float
 ) -> KernelInverse:
     settings = compression_for(accuracy)
     with SampletMatrix(kernel, tree.points, compression=settings, comm=tree.comm) as matrix:
-        sparsity = clustered_matrix_of(matrix)
-    return KernelInverse(SparseCholesky(sparsity, ridge), matrix.row_basis)
+        sparsity = clustered(matrix, transposed_transform(matrix.row_basis))
+    return KernelInverse(sparsity, ridge, matrix.row_basis)
 
 
 def _sparse(

@@ -9,6 +9,13 @@ from ..linalg.local import PreconditionerReport
 from ..parallel import PhaseReport
 
 
+class FactorReport(TypedDict):
+    """The number of entries of a sparse Cholesky factor, and NumPy's name of their type."""
+
+    entries: int
+    precision: str
+
+
 class LevelReport(TypedDict, total=False):
     """The record of one level, which its solver begins and the `LevelRecorder` completes."""
 
@@ -27,6 +34,7 @@ class LevelReport(TypedDict, total=False):
     preconditioner: PreconditionerReport
     compression: dict[str, Any]
     compression_error: float
+    factor: FactorReport
     ranks: int
     iterations_in_all_sweeps: int
     dropped: int

@@ -4,6 +4,7 @@ It follows Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grid
 compression and a sparse Cholesky factorisation. Iterative refinement removes the compression error.
 """
 
+from collections.abc import Callable
 from math import isfinite, sqrt
 
 import numpy as np
@@ -14,12 +15,14 @@ from ..linalg.krylov import factorisation
 from ..linalg.refinement import STALL_RATIO, Solution, refine, tighten_until_success
 from ..linalg.sources import Sources
 from ..linalg.sparse_matrix import sparse_kernel_matrix
+from .cholesky import SampletCholesky
 from .compression import FINEST, accuracy_for_solving, compression_for, tighter_accuracies
 from .matrix import SampletMatrix
 
 _MARGIN = 0.5  # of the least eigenvalue: a step of refinement then gains a digit or two
 _RIDGES = (1e-13, 1e-12, 1e-11)  # times √N: the size of the entries' rounding, and above
 _TOLERANCE = 1e-10  # of a relative residual: below the error of any grid that fits in memory
+_ADVICE = "use a lower level, or fewer ranks on each node"
 
 
 class DirectSolver:
@@ -34,8 +37,8 @@ class DirectSolver:
         tree, kernel = sources.centres, sources.kernel
         self.is_compressed = not isfinite(kernel._profile(tree.local.dim).radius)
         first = accuracy_for_solving(_MARGIN, tree, kernel, 0.0) if self.is_compressed else FINEST
-        settings = [(accuracy, 0.0) for accuracy in tighter_accuracies(first)]
-        settings += [(FINEST, ridge * sqrt(tree.size)) for ridge in _RIDGES]
+        settings = [(accuracy, 0.0, accuracy == first) for accuracy in tighter_accuracies(first)]
+        settings += [(FINEST, ridge * sqrt(tree.size), False) for ridge in _RIDGES]
         try:
             tighten_until_success(lambda setting: self._factor(*setting), settings)
         except ConvergenceError:
@@ -58,24 +61,23 @@ class DirectSolver:
         found = refine(comm, self._solve_once, self._product, span, _TOLERANCE, may_stall=True)
         return found.coefficients @ (right[:rank] * lengths)
 
-    def _factor(self, accuracy: float, ridge: float) -> None:
+    def _factor(self, accuracy: float, ridge: float, may_be_single: bool) -> None:
         """Factor the matrix, and check on a random vector that refinement will converge."""
         tree, kernel, self.ridge = self._sources.centres, self._sources.kernel, ridge
+        self._solve: Callable[[Floats], Floats] | None = None  # frees an earlier attempt's factor
         if self.is_compressed:
             settings = compression_for(accuracy)
-            with SampletMatrix(kernel, tree.points, compression=settings, comm=tree.comm) as matrix:
-                self._basis, whole = matrix.row_basis, matrix._halves.assembled(ridge)
+            matrix = SampletMatrix(kernel, tree.points, compression=settings, comm=tree.comm)
+            self._solve = SampletCholesky(matrix, ridge, _ADVICE, may_be_single).solve
         else:
-            whole = sparse_kernel_matrix(self._sources.halo, kernel, ridge)
-        self._solve = factorisation(whole)
+            self._solve = factorisation(sparse_kernel_matrix(self._sources.halo, kernel, ridge))
         probe = scramble(tree.numbers)[:, None] / 2.0**64 - 0.5
         residual = probe - self._product(self._solve_once(probe, 0.0).coefficients)
         if not np.linalg.norm(residual) < STALL_RATIO * np.linalg.norm(probe):
             raise ConvergenceError("the factor is too far from the matrix")
 
     def _solve_once(self, rhs: Floats, _target: float) -> Solution:
-        if self.is_compressed:
-            return Solution(self._basis._inverse(self._solve(self._basis._forward(rhs))))
+        assert self._solve is not None
         return Solution(self._solve(rhs))
 
     def _product(self, columns: Floats) -> Floats:

@@ -16,7 +16,7 @@ KERNEL = Matern(0.5, 0.3)
 @pytest.fixture(autouse=True)
 def many_fronts(monkeypatch):
     """A test's points would fit in one front of one panel."""
-    monkeypatch.setattr("hpcms.linalg.multifrontal.dissection._LEAF_POINTS", 40)
+    monkeypatch.setattr("hpcms.linalg.multifrontal.separators._LEAF_POINTS", 40)
     monkeypatch.setattr("hpcms.linalg.multifrontal.panels._PANEL_HEIGHT", 24)
 
 
@@ -125,6 +125,6 @@ def test_bad_input_is_refused_on_all_ranks(monkeypatch):
         pairs.inverse_diagonal()
     monkeypatch.setattr("hpcms.parallel.memory._SURELY_FITS", 0)
     monkeypatch.setattr("hpcms.parallel.memory.memory_per_rank", lambda comm: 3e7)
-    monkeypatch.setattr("hpcms.linalg.multifrontal.factor._FRONTS_AT_ONCE", 1e6)
+    monkeypatch.setattr("hpcms.linalg.multifrontal.factor._INVERSES_AT_ONCE", 1e6)
     with pytest.raises(ValueError, match=r"Cholesky factor .* nearest neighbours"):
         model.leave_one_out(points)

@@ -1,9 +1,10 @@
 """Nested dissection along the cluster tree: the symbolic phase of the multifrontal method.
 
-Each row of the matrix belongs to a cluster, and touches its own unknown and those of its columns.
-An unknown is eliminated at the smallest cluster that contains all rows that touch it, so the
-pivots of a front separate its two subtrees. Above each rank's own points, the assembly tree bisects
-groups of ranks. See George, "Nested dissection of a regular finite element mesh", 1973.
+Each rank finds the `separators` within its own points, and assembles an entry at the lower of its two
+unknowns' nodes. An unknown is then eliminated at the lowest front whose subtree has all its entries.
+Above each rank's own points, the assembly tree bisects groups of ranks, so the analysis needs no
+rank to see more of the graph than its own rows and its fronts. See George, "Nested dissection of a
+regular finite element mesh", 1973.
 """
 
 from collections.abc import Iterator
@@ -12,14 +13,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ...arrays import Indices
+from ..._native.dissection import distinct_columns, split_rows
+from ...arrays import Indices, group_by, offsets_of
 from ...geometry import ClusterTree
-from ...geometry.hierarchy import NAME, Hierarchy
 from ...parallel import Comm, Exchange, first_row, ownership_ranges, self_comm
 from .panels import PanelLayout
-
-# Larger leaves mean fewer fronts and so fewer Python calls, but more zeros in the dense fronts.
-_LEAF_POINTS = 600
+from .separators import Bisection
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +30,10 @@ class ClusteredMatrix:
     tree : ClusterTree
         The tree along which the matrix is dissected.
     half : csr_matrix
-        This rank's rows of H, with global columns.
+        This rank's rows of H, with global columns. `dissect` reorders the entries within each row.
     spans : ndarray of shape (rows, 2)
         The range of local points in each row's cluster.
-    probes : csr_matrix
+    probes : csr_matrix, optional
         A sparse row vector v for each local point, for which selected inversion computes the
         quadratic form of the inverse. All unknowns of a probe are placed in one front for that
         purpose.
@@ -43,7 +42,7 @@ class ClusteredMatrix:
     tree: ClusterTree
     half: csr_matrix
     spans: Indices
-    probes: csr_matrix
+    probes: csr_matrix | None = None
 
 
 @dataclass(eq=False)
@@ -75,7 +74,9 @@ class Front:
     Attributes
     ----------
     rows : ndarray
-        The local rows of H that are assembled here. A front on several ranks has none.
+        The local rows whose right-hand sides enter here. A front on several ranks has none.
+    pieces : ndarray of shape (k, 3)
+        The parts of H that are assembled here: a local row, and the start and end of its entries.
     points : slice
         The local points whose probes are evaluated here. Only leaves have any.
     children : list of Front
@@ -86,6 +87,7 @@ class Front:
 
     comm: Comm
     rows: Indices
+    pieces: Indices
     points: slice
     children: list["Front"]
     unknowns: Indices
@@ -110,43 +112,41 @@ def dissect(matrix: ClusteredMatrix) -> Front:
     The caller must free the communicators of the fronts that have several ranks.
     """
     comm = matrix.tree.comm
-    first = first_row(comm, matrix.half.shape[0])
-    rows, points = np.arange(matrix.half.shape[0]), slice(0, len(matrix.tree.local))
-    own = _bisect(matrix, first, _split_sizes(matrix.tree), rows, points)
+    own = _local_fronts(matrix)
     root = _join_ranks(comm.Dup() if comm.size > 1 else self_comm(), own)
     _choose_pivots(root, *_count_touches(comm, matrix.half.shape[0], own))
     _append_update_unknowns(root)
     return root
 
 
-def _split_sizes(tree: ClusterTree) -> Indices:
-    """Return, for each local point, the size of the cluster split just before it. Collective."""
-    hierarchy = Hierarchy.over(tree, _LEAF_POINTS)
-    splits = (hierarchy.nodes[:, NAME] + 1) // 2 - tree.first  # an inner name is 2 split - 1
-    is_here = hierarchy.is_inner & (splits > 0) & (splits < len(tree.local))
-    sizes = np.zeros(len(tree.local), np.intp)
-    sizes[splits[is_here]] = hierarchy.counts[is_here]
-    return sizes
+def _local_fronts(matrix: ClusteredMatrix) -> Front:
+    """Build the subtree over this rank's points. Collective.
 
-
-def _bisect(
-    matrix: ClusteredMatrix, first: int, split_sizes: Indices, rows: Indices, points: slice
-) -> Front:
-    """Build the subtree over a range of local points, by splitting its largest cluster.
-
-    At this stage, a front's `unknowns` are only those that its own rows and probes touch.
+    At this stage, a front's `unknowns` are only those that its own entries and probes touch.
     """
-    children, begin, end = [], points.start, points.stop
-    if end - begin > _LEAF_POINTS and split_sizes[begin + 1 : end].any():
-        middle = begin + 1 + int(split_sizes[begin + 1 : end].argmax())
-        is_left, is_right = matrix.spans[rows, 1] <= middle, matrix.spans[rows, 0] >= middle
-        children = [
-            _bisect(matrix, first, split_sizes, rows[is_left], slice(begin, middle)),
-            _bisect(matrix, first, split_sizes, rows[is_right], slice(middle, end)),
-        ]
-        rows, points = rows[~(is_left | is_right)], slice(0, 0)
-    touched = [first + rows, matrix.half[rows].indices, matrix.probes[points].indices]
-    return Front(self_comm(), rows, points, children, np.unique(np.concatenate(touched)))
+    comm, half, probes = matrix.tree.comm, matrix.half, matrix.probes
+    first, width = first_row(comm, half.shape[0]), half.shape[1]
+    bisection = Bisection.of(matrix.tree)
+    nodes = bisection.separate(comm, half, matrix.spans)
+    pieces = split_rows(half.indptr, half.indices, half.data, first, nodes, len(bisection))
+    half.has_sorted_indices = False
+
+    def by_node(labels: Indices) -> list[Indices]:
+        order, counts = group_by(labels, len(bisection))
+        return np.split(order, offsets_of(counts)[1:-1])
+
+    fronts: list[Front] = []
+    for node, (rows, chosen) in enumerate(zip(by_node(nodes), by_node(pieces[:, 0]), strict=True)):
+        own = pieces[chosen, 1:]
+        children = [fronts[child] for child in bisection.children[node] if child >= 0]
+        points = slice(0, 0) if children else slice(*bisection.ranges[node])
+        columns = distinct_columns(half.indices, own[:, 1], own[:, 2], width)
+        touched = [first + rows, first + own[:, 0], columns]
+        if probes is not None:
+            touched.append(probes[points].indices)
+        unknowns = np.unique(np.concatenate(touched))
+        fronts.append(Front(self_comm(), rows, own, points, children, unknowns))
+    return fronts[-1]
 
 
 def _join_ranks(comm: Comm, own: Front) -> Front:
@@ -159,7 +159,7 @@ def _join_ranks(comm: Comm, own: Front) -> Front:
     if half.size == 1:
         half.Free()
     nothing = np.empty(0, np.intp)
-    return Front(comm, nothing, slice(0, 0), [child], nothing)
+    return Front(comm, nothing, np.empty((0, 3), np.intp), slice(0, 0), [child], nothing)
 
 
 def _count_touches(comm: Comm, rows: int, own: Front) -> tuple[Indices, Indices]:

@@ -1,11 +1,14 @@
 """Dense frontal matrices, whose panels of rows are distributed block-cyclically over ranks."""
 
+import mmap
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from numpy.typing import DTypeLike
+from scipy.linalg import get_blas_funcs, get_lapack_funcs, solve_triangular
 
 from ..._native.fronts import add_rows, take_rows
 from ...arrays import Floats, Indices, offsets_of
@@ -13,6 +16,8 @@ from ...parallel import Comm, Exchange, allreduce_in_place, broadcast, reduce_ma
 
 # Taller panels mean faster BLAS calls and fewer messages, but a less even load on the ranks.
 _PANEL_HEIGHT = 256
+# In single precision, a pivot that cancels to this part of its diagonal entry has about two digits.
+_LEAST_SINGLE_PIVOT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +63,17 @@ class FrontalMatrix:
     and the inversion are collective.
     """
 
-    def __init__(self, comm: Comm, layout: PanelLayout) -> None:
+    def __init__(self, comm: Comm, layout: PanelLayout, dtype: DTypeLike = float) -> None:
         self.comm, self.layout = comm, layout
         firsts = np.repeat(layout.edges[:-1], np.diff(layout.edges)).astype(np.intp)
         starts = offsets_of((layout.size - firsts) * (layout.owners == comm.rank))
-        self.entries, self.offsets = np.zeros(starts[-1]), starts[:-1] - firsts
+        # Pages of its own can be given back in part, and leave no holes in the heap.
+        length = max(1, int(starts[-1]) * np.dtype(dtype).itemsize)
+        self._pages = mmap.mmap(-1, length, mmap.MAP_PRIVATE)
+        with suppress(AttributeError, OSError):  # not every system has huge pages
+            self._pages.madvise(mmap.MADV_HUGEPAGE)
+        self.entries: Floats = np.frombuffer(self._pages, dtype, starts[-1])
+        self.offsets = starts[:-1] - firsts
 
     def own_panels(self, after: int = -1) -> Iterator[tuple[int, int, Floats]]:
         """Yield the first row, end row and array of each owned panel after panel `after`."""
@@ -78,26 +89,44 @@ class FrontalMatrix:
         """Eliminate the pivots by a right-looking blocked Cholesky factorisation.
 
         The pivots' rows become rows of R, and the trailing block becomes the Schur complement.
-        Return whether all pivots were positive. The elimination stops at the first that is not.
+        Return whether all pivots were positive, and in single precision well above its rounding.
+        The elimination stops at the first that is not.
         """
+        dtype = self.entries.dtype
+        gemm, trmm = get_blas_funcs(("gemm", "trmm"), dtype=dtype)
+        potrf = get_lapack_funcs("potrf", dtype=dtype)
+        least = _LEAST_SINGLE_PIVOT if dtype == np.float32 else 0.0
+        floors = {first: least * panel.diagonal() for first, _, panel in self.own_panels()}
         for number in self.layout.pivot_panels:
             is_own, begin, end, failure = self._is_own(number), *self._rows(number), 0
-            strip = np.empty((end - begin, self.layout.size - end))
+            # Transposed, its parts are contiguous, so BLAS can update the panels in place.
+            strip = np.empty((self.layout.size - end, end - begin), dtype)
             if is_own:
                 square, rest = np.hsplit(self._panel(number), [end - begin])
-                square[:], failure = lapack.dpotrf(square)
-                if not failure:
-                    rest[:] = strip[:] = _triangular_inverse(square).T @ rest
+                square[:], failure = potrf(square)
+                failure = failure or not (square.diagonal() ** 2 > floors[begin]).all()
+                if strip.size and not failure:
+                    strip[:] = rest.T
+                    trmm(1, _triangular_inverse(square), strip.T, trans_a=1, overwrite_b=1)
+                    strip *= np.abs(strip) > np.finfo(dtype).tiny ** 0.5  # subnormals are slow
+                    rest[:] = strip.T
             if reduce_max(self.comm, failure):
                 return False
             broadcast(self.comm, strip, self._owner(number))
             for first, last, panel in self.own_panels(number):
-                panel -= strip[:, first - end : last - end].T @ strip[:, first - end :]
+                later = strip[first - end :].T
+                gemm(-1, later, later[:, : last - first], 1, panel.T, trans_a=1, overwrite_c=1)
         return True
 
     def free_schur_complement(self) -> None:
         """Free the trailing block, and keep only the rows of R."""
-        self.entries = self.entries[: self.layout.entries(self.comm.rank)[0]].copy()
+        self.entries = self.entries[: self.layout.entries(self.comm.rank)[0]]
+        kept = -(-self.entries.nbytes // mmap.PAGESIZE) * mmap.PAGESIZE
+        if kept < len(self._pages):
+            with suppress(AttributeError, OSError):  # or the system would fill a huge page again
+                self._pages.madvise(mmap.MADV_NOHUGEPAGE)
+            with suppress(OSError):  # locked pages stay
+                self._pages.madvise(mmap.MADV_DONTNEED, kept)
 
     def substitute_forward(self, x: Floats) -> None:
         """Solve with Rᵀ for the pivots' rows of x, and update its other rows, in place.
@@ -187,20 +216,22 @@ class Submatrix:
     places: Indices
     owners: Indices
 
-    def add(self, other: "Submatrix", comm: Comm) -> None:
+    def add(self, other: "Submatrix", comm: Comm, dtype: DTypeLike = float) -> None:
         """Add a submatrix of the same size to this one. Collective over the ranks of both."""
-        rows = np.flatnonzero(other.owners == comm.rank)
-        packed: Floats = np.empty(0)
-        if source := other.matrix:
-            packed = take_rows(source.entries, source.offsets, other.places, rows)
-        if comm.size > 1:
-            plan, lengths = Exchange(comm, self.owners[rows]), len(self.places) - rows
-            packed, _ = plan.forward_runs(packed, offsets_of(lengths)[:-1], lengths)
-            rows = plan.forward(rows)
-        if target := self.matrix:
-            add_rows(target.entries, target.offsets, self.places, rows, packed)
+        own = np.flatnonzero(other.owners == comm.rank)
+        step = _PANEL_HEIGHT * comm.size  # so that each rank packs about a panel at a time
+        for rows in np.split(own, np.searchsorted(own, range(step, len(self.places), step))):
+            packed: Floats = np.empty(0, dtype)
+            if source := other.matrix:
+                packed = take_rows(source.entries, source.offsets, other.places, rows)
+            if comm.size > 1:
+                plan, lengths = Exchange(comm, self.owners[rows]), len(self.places) - rows
+                packed, _ = plan.forward_runs(packed, offsets_of(lengths)[:-1], lengths)
+                rows = plan.forward(rows)
+            if target := self.matrix:
+                add_rows(target.entries, target.offsets, self.places, rows, packed)
 
 
 def _triangular_inverse(triangle: Floats) -> Floats:
     """Invert an upper triangle, since products are several times faster than triangular solves."""
-    return lapack.dtrtri(triangle)[0]
+    return get_lapack_funcs("trtri", [triangle])(triangle)[0]

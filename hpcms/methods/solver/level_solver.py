@@ -21,7 +21,9 @@ from ...samplets.compression import Compression
 from ..records import LevelReport
 from .cost_model import DENSE_POINTS, cheapest_operator
 from .operators import DenseOperator, KspSettings, MatrixTraits, Operator
+from .operators.factored import FactoredSampletOperator
 from .operators.matrix_free import FastSumOperator
+from .operators.samplet import SampletOperator
 from .operators.sparse import SparseOperator
 
 # Modules that need PETSc are imported late, so that loading and evaluating a model never start it.
@@ -112,6 +114,8 @@ class LevelSolver:
             local = None
             if is_small and columns >= self.dense_columns:
                 operator = DenseOperator(sources, operator.traits)
+            elif self._factors_itself(number, operator, ridge):
+                operator = FactoredSampletOperator(sources, operator.traits)
             else:
                 local = self._localization(operator, plain_iterations * columns)
             report: LevelReport = {"operator": operator.name}
@@ -158,17 +162,26 @@ class LevelSolver:
         pays = not self.prefers_plain and operator.needs_preconditioner(plain_products)
         return Localization() if pays else None
 
+    def _factors_itself(self, number: int, operator: Operator, ridge: float | Floats) -> bool:
+        """Tell whether hpcms factors the matrix. PETSc options leave that to PETSc's packages."""
+        is_suited = self.method == "cholesky" and isinstance(operator, SampletOperator)
+        return is_suited and not np.ndim(ridge) and not self._users_options(number)
+
     def _ksp(self, number: int, centres: ClusterTree) -> KspSettings:
         from ...linalg.krylov import PRIVATE_PREFIX, cholesky_options
-        from ...linalg.petsc import users_options
 
         options = cholesky_options(centres.comm) if self.method == "cholesky" else {}
+        prefix = PRIVATE_PREFIX if self.prefix is None else f"{self.prefix}level{number}_"
+        return KspSettings(prefix, {**options, **self._users_options(number)}, None)
+
+    def _users_options(self, number: int) -> dict[str, Any]:
+        from ...linalg.petsc import users_options
+
         if self.prefix is None:
-            return KspSettings(PRIVATE_PREFIX, options, None)
-        prefix = f"{self.prefix}level{number}_"
+            return {}
+        given = users_options([self.prefix, f"{self.prefix}level{number}_"])
         # The options of other levels start with the shorter prefix too.
-        own = {k: v for k, v in users_options([self.prefix, prefix]).items() if k[:5] != "level"}
-        return KspSettings(prefix, {**options, **self.options, **own}, None)
+        return {**self.options, **{k: v for k, v in given.items() if k[:5] != "level"}}
 
 
 def _solve_inexact(

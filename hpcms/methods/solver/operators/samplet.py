@@ -56,31 +56,18 @@ class SampletOperator(Operator):
 
     @contextmanager
     def build(self, ridge: float | Floats, ksp: KspSettings) -> Iterator[tuple[Solve, LevelReport]]:
-        from ....linalg.krylov import solver_for
-        from ....linalg.petsc import destroying
-
         tree, kernel, given = self.sources.centres, self.sources.kernel, self.traits.compression
         assert given is not None  # `tighten` has chosen it
         settings = compression_for(given)
-        # A nugget that varies is diagonal only at the points, and a local basis sparse only there.
-        at_points = bool(np.ndim(ridge) or ksp.preconditioner)
         try:
-            with (
-                SampletMatrix(kernel, tree.points, compression=settings, comm=tree.comm) as matrix,
-                destroying(self._petsc_matrix(matrix, ridge, ksp, at_points)) as shifted,
-                solver_for(shifted, *ksp) as solve,
-            ):
-
-                def transformed_solve(rhs: Floats, target: float) -> Solution:
-                    found = solve(matrix.row_basis._forward(rhs), target)
-                    return Solution(matrix.row_basis._inverse(found.coefficients), found.iterations)
-
+            with SampletMatrix(kernel, tree.points, compression=settings, comm=tree.comm) as matrix:
                 report: LevelReport = {
                     "entries_per_row": matrix.entries / tree.size,
                     "compression": described(settings),
                     "compression_error": matrix.error,
                 }
-                yield solve if at_points else transformed_solve, report
+                with self._solver(matrix, ridge, ksp) as (solve, of_solver):
+                    yield solve, report | of_solver
         except ConvergenceError as error:
             if not isinstance(given, Compression):
                 raise ConvergenceError(f"{error}, even compressed to {given:.1g}") from None
@@ -127,6 +114,27 @@ class SampletOperator(Operator):
             ) as block:
                 total = total + block @ coefficients
         return total
+
+    @contextmanager
+    def _solver(
+        self, matrix: SampletMatrix, ridge: float | Floats, ksp: KspSettings
+    ) -> Iterator[tuple[Solve, LevelReport]]:
+        """Give a KSP for the matrix that solves at the points, and what it adds to the report."""
+        from ....linalg.krylov import solver_for
+        from ....linalg.petsc import destroying
+
+        # A nugget that varies is diagonal only at the points, and a local basis sparse only there.
+        at_points = bool(np.ndim(ridge) or ksp.preconditioner)
+        with (
+            destroying(self._petsc_matrix(matrix, ridge, ksp, at_points)) as shifted,
+            solver_for(shifted, *ksp) as solve,
+        ):
+
+            def transformed_solve(rhs: Floats, target: float) -> Solution:
+                found = solve(matrix.row_basis._forward(rhs), target)
+                return Solution(matrix.row_basis._inverse(found.coefficients), found.iterations)
+
+            yield solve if at_points else transformed_solve, {}
 
     def _petsc_matrix(
         self, matrix: SampletMatrix, ridge: float | Floats, ksp: KspSettings, at_points: bool
