@@ -10,7 +10,6 @@ import json
 import os
 import resource
 import runpy
-import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +17,7 @@ from statistics import median
 from time import perf_counter, process_time
 
 import curves
+from capped_runs import run_capped
 
 ROOT = Path(__file__).resolve().parents[1]
 PEER_PYTHON = Path(os.environ.get("HPCMS_PEERS", ROOT / ".venv-peers")) / "bin" / "python"
@@ -27,7 +27,7 @@ DATA = Path(os.environ.get("HPCMS_DATA", ROOT.parent / "shared" / "data"))
 CORES = 2
 
 _RESULT = "result: "
-_TIME_LIMIT, _LONG_RUN, _LONG_CURVE_RUN = 3600, 20, 2  # seconds
+_TIME_LIMIT, _LONG_RUN, _LONG_CURVE_RUN = 5400, 20, 2  # seconds
 
 
 def main(description: str, cases: list[Callable[["Bench"], None]]) -> None:
@@ -52,11 +52,18 @@ def main(description: str, cases: list[Callable[["Bench"], None]]) -> None:
         default=ROOT / "build" / "error-against-time.png",
         help="where to draw the curves; by default %(default)s",
     )
+    parser.add_argument(
+        "--memory",
+        type=float,
+        default=20,
+        metavar="GB",
+        help="end a run whose processes together hold more; by default %(default)s",
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(by_name):
         parser.error(f"no such case: {', '.join(unknown)}")
     repeats = 1 if arguments.quick else arguments.repeats
-    bench = Bench(arguments.quick, repeats, arguments.targets_only)
+    bench = Bench(arguments.quick, repeats, arguments.targets_only, arguments.memory)
     for name in arguments.cases or by_name:
         print(f"\n## {name}: {by_name[name].__doc__}", flush=True)
         bench.case = name
@@ -75,7 +82,8 @@ def _name_of(case) -> str:
 
 
 class Bench:
-    def __init__(self, quick: bool, repeats: int | None, targets_only: bool) -> None:
+    def __init__(self, quick: bool, repeats: int | None, targets_only: bool, memory: float) -> None:
+        self.memory = memory
         self.quick = quick
         self.repeats = repeats
         self.targets_only = targets_only
@@ -165,11 +173,8 @@ class Bench:
         environment["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
         environment["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
         for _ in range(repeats or 3):
-            done = subprocess.run(
-                command, env=environment, stdout=subprocess.PIPE, text=True, timeout=_TIME_LIMIT
-            )
-            done.check_returncode()
-            runs.append(json.loads(done.stdout.rpartition(_RESULT)[2].splitlines()[0]))
+            output = run_capped(command, environment, _TIME_LIMIT, self.memory)
+            runs.append(json.loads(output.rpartition(_RESULT)[2].splitlines()[0]))
             if not repeats and runs[0].get("seconds", 0) > long_run:
                 break
         return {

@@ -1,7 +1,7 @@
 """Griebel, Harbrecht and Multerer's experiments on sparse grids (their section 5), with f ≡ 1."""
 
 import numpy as np
-from harness import DATA, Timer, main, start_hpcms
+from harness import DATA, Timer, main, my_rows, start_hpcms
 from problems import sobolev_kernel
 
 BUNNY = DATA / "stanford-bunny.obj"
@@ -12,6 +12,11 @@ EXACT = {
     6: [1.12e-2, 3.48e-4, 6.06e-6, 1.29e-7],
 }
 PUBLISHED_RATE = 25 / 24  # section 5.3 predicts errors of N^(-25/24) on N points
+# Table 1: the points of levels 4 to 7 on the sphere, and of levels 1 to 6 in the bunny.
+TABLE_1 = {
+    2: {4: 1497, 5: 6246, 6: 24952, 7: 97224},
+    3: {1: 9, 2: 58, 3: 326, 4: 1933, 5: 12482, 6: 88489},
+}
 LARGE = 50_000  # some factor must reach this size, ten times that of the largest dense level
 
 
@@ -76,8 +81,49 @@ def on_three_factors(regions, count, rule, levels):
     return {"fits": fits}
 
 
+def on_one_factor(regions, count, dim, levels):
+    """The error of each level alone, with its size and its two mesh norms."""
+    from scipy.spatial import cKDTree
+
+    hpcms = start_hpcms()
+    factors, axes = globals()[regions](hpcms, np.random.default_rng(0), count)
+    factor, rows = factors[dim - 1], []
+    for level in levels:
+        model = hpcms.SparseGridInterpolator([factor], level).fit(one)
+        tree = cKDTree(factor.points(level))
+        rows.append(
+            {
+                "points": tree.n,
+                "separation": tree.query(tree.data, 2)[0][:, 1].min() / 2 if tree.n > 1 else 0,
+                "fill distance": tree.query(factor.points(levels[-1]))[0].max(),
+                "error": float(np.sqrt(np.mean((model.predict_grid([axes[dim - 1]]) - 1) ** 2))),
+            }
+        )
+    return {"rows": rows}
+
+
+def timed_on_the_cube(m, levels):
+    """From the factor's solvers to the value at one point, as the paper times it."""
+    hpcms, runs = start_hpcms(), []
+    for level in levels:
+        with Timer() as timer:
+            factor = hpcms.Factor.dyadic(sobolev_kernel(hpcms, 1))
+            model = hpcms.SparseGridInterpolator([factor] * m, level).fit(one)
+            model.predict(my_rows(np.full((1, m), 1 / 3)))
+        runs.append((model.report_["points"], timer.seconds))
+    return {"runs": runs}
+
+
+def times(bench):
+    """Figure 3: the time of a fit and one value, on up to 10⁹ points"""
+    for m, last in bench.size({3: 10, 6: 10, 9: 10, 12: 10, 18: 8}, {3: 4}).items():
+        run = bench.ours(timed_on_the_cube, repeats=1, m=m, levels=list(range(last - 3, last + 1)))
+        cells = (f"{points:,} points in {seconds:.3g} s" for points, seconds in run["runs"])
+        print(f"m = {m}, up to J = {last}: {'; '.join(cells)}; {run['GB']:.1f} GB", flush=True)
+
+
 def table(bench):
-    """Section 5.2: L² errors on the unit cube"""
+    """Figure 4: L² errors on the unit cube"""
     deviations = []
     for m, exact in bench.size(EXACT, {2: EXACT[2]}).items():
         levels = [2 * (1 + k) for k in range(len(exact))]
@@ -88,10 +134,35 @@ def table(bench):
     bench.target("largest deviation of an error", max(deviations), at_most=0.1)
 
 
+def orders(bench, regions, last_levels):
+    case = {"regions": regions, "count": bench.size(10**6, 5000)}
+    for dim, last in bench.size(last_levels, {2: 2}).items():
+        rows = bench.ours(on_one_factor, 1, 1, dim=dim, levels=list(range(last + 1)), **case)[
+            "rows"
+        ]
+        for level, row in enumerate(rows):
+            theirs = TABLE_1.get(dim, {}).get(level) if regions == "shapes_of" else None
+            bench.show(f"d = {dim}, j = {level}", row | {"the paper's points": theirs})
+        order = np.log2(rows[-3]["error"] / rows[-1]["error"]) / 2
+        print(f"  order {order:.2f} on the last three (paper: {3 * PUBLISHED_RATE})", flush=True)
+
+
+def cube_factors(bench):
+    """Figure 6: the interval, the square and the cube, each alone"""
+    orders(bench, "cubes_of", {1: 8, 2: 6, 3: 4})
+
+
+def shape_factors(bench):
+    """Tables 1 and 2 and Figure 9: the interval, the sphere and the bunny, each alone"""
+    if has_bunny():
+        orders(bench, "shapes_of", {1: 9, 2: 7, 3: 6})
+
+
 def rates(bench, regions, levels_by_rule):
     largest, case = 0, {"regions": regions, "count": bench.size(10**6, 5000)}
     for rule, levels in bench.size(levels_by_rule, {"dof": [0, 1, 2]}).items():
-        run = bench.ours(on_three_factors, repeats=1, rule=rule, levels=levels, **case)
+        # Each rank would factor the same matrices.
+        run = bench.ours(on_three_factors, 1, 1, rule=rule, levels=levels, **case)
         for fit in run["fits"]:
             sizes = " × ".join(map(str, fit["factor_points"]))
             figures = {key: fit[key] for key in ("points", "error", "ridge", "seconds")}
@@ -106,24 +177,28 @@ def rates(bench, regions, levels_by_rule):
 
 
 def cubes(bench):
-    """Section 5.3: interval × square × cube"""
-    # At J = 5 the cube has 274,625 points, whose Cholesky factor needs a larger machine.
+    """Figure 7: interval × square × cube"""
     levels, thirds = [1, 2, 3, 4], ["5/3", "8/3", "11/3", "14/3"]
     rates(bench, "cubes_of", {"accuracy": levels, "dof": thirds, "cost-benefit": levels})
 
 
 def shapes(bench):
-    """Section 5.4: interval × sphere × bunny"""
+    """Figure 10: interval × sphere × bunny"""
+    levels = [2, 3, 4, 5, 6]
+    if has_bunny():
+        rates(
+            bench, "shapes_of", {"accuracy": levels, "dof": [1, 2, 3, 4, 5], "cost-benefit": levels}
+        )
+
+
+def has_bunny():
     if not BUNNY.exists():
         print(f"skipped: set HPCMS_DATA to a folder that has {BUNNY.name}")
-        return
-    # One step further, the last two rules have 97,000 points on the sphere: over 12 GB a rank.
-    levels = [2, 3, 4, 5, 6]
-    by_rule = {"accuracy": levels, "dof": [1, 2, 3, 4], "cost-benefit": levels[:-1]}
-    rates(bench, "shapes_of", by_rule)
+    return BUNNY.exists()
 
 
-CASES = [table, cubes, shapes]
+CASES = [times, table, cube_factors, cubes]
+LONG_CASES = [shape_factors, shapes]
 
 if __name__ == "__main__":
-    main(__doc__, CASES)
+    main(__doc__, CASES + LONG_CASES)

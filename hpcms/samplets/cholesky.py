@@ -1,7 +1,7 @@
 """The sparse Cholesky factor of a kernel matrix in samplet coordinates.
 
 Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse grids", section 4.3, order the
-compressed matrix by nested dissection. Here the separators come from the samplets' own cluster tree.
+compressed matrix by nested dissection. Here the cuts come from the samplets' own cluster tree.
 """
 
 from scipy.sparse import csr_matrix

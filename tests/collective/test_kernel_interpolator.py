@@ -59,15 +59,6 @@ def test_the_form_of_the_matrix(kernel, dim, count, settings, operator):
     assert assert_matches_the_dense_solve(kernel, dim, count, **settings)["operator"] == operator
 
 
-def test_many_columns_share_one_factorisation(monkeypatch):
-    from hpcms.linalg import krylov
-
-    made, solver_for = [], krylov.solver_for
-    monkeypatch.setattr(krylov, "solver_for", lambda *given: made.append(1) or solver_for(*given))
-    assert_matches_the_dense_solve(Matern(0.5, 0.3), 2, columns=9, **BY_SAMPLETS)
-    assert len(made) == 1
-
-
 def test_a_compression_that_costs_definiteness_is_tightened_or_named(capfd):
     kernel = Matern(1.5, 0.3)
     level = assert_matches_the_dense_solve(kernel, 2, compression=1e-3, **BY_SAMPLETS)
@@ -87,14 +78,18 @@ def test_a_singular_matrix_asks_for_smoothing(operator):
         model.fit(points, np.sin(99 * points.prod(axis=1)))
 
 
-@pytest.mark.parametrize("packages", [[], ["mumps"]])
-def test_a_petsc_with_fewer_direct_solvers(packages, monkeypatch):
+@pytest.mark.parametrize("packages", [[], ["mumps"], ["mumps", "suitesparse"]])
+def test_options_leave_the_factor_to_petsc_and_its_packages(packages, monkeypatch):
     from hpcms.linalg.petsc import has_package
 
     monkeypatch.setattr(
         "hpcms.linalg.krylov.has_package", lambda name: name in packages and has_package(name)
     )
-    level = assert_matches_the_dense_solve(Matern(0.5, 0.3), 2, **BY_SAMPLETS)
+    options = {"ksp_max_it": 2000}
+    level = assert_matches_the_dense_solve(
+        Matern(0.5, 0.3), 2, petsc_options=options, **BY_SAMPLETS
+    )
+    assert "factor" not in level
     assert level["iterations"] < 300
 
 

@@ -1,10 +1,10 @@
 """Nested dissection along the cluster tree: the symbolic phase of the multifrontal method.
 
-Each rank finds the `separators` within its own points, and assembles an entry at the lower of its two
-unknowns' nodes. An unknown is then eliminated at the lowest front whose subtree has all its entries.
-Above each rank's own points, the assembly tree bisects groups of ranks, so the analysis needs no
-rank to see more of the graph than its own rows and its fronts. See George, "Nested dissection of a
-regular finite element mesh", 1973.
+Each rank finds the `separators` within its own points, and assembles an entry at the lower of its
+two unknowns' nodes. An unknown is then eliminated at the lowest front whose subtree has all its
+entries. Above each rank's own points, the assembly tree bisects groups of ranks, so no rank sees
+more of the graph than its own rows and its fronts. See George, "Nested dissection of a regular
+finite element mesh", 1973.
 """
 
 from collections.abc import Iterator
