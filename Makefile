@@ -18,7 +18,7 @@ export OPENBLAS_NUM_THREADS := 1
 # Packages are installed uncompiled; without a cache each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-serial test-slurm test-hosts test-mpich test-latest test-64 lint bench peers papers clean
+.PHONY: demo test test-serial test-slurm test-hosts test-mpich test-latest test-64 lint docs bench peers papers clean
 
 demo: $(VENV)/.installed
 	mkdir -p demo
@@ -75,6 +75,10 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+	@echo "The manual is in build/site/index.html"
+
 # OPTIONS may name cases, --repeats N, --targets-only or --quick.
 bench: $(VENV)/.test peers
 	HPCMS_PEERS=$(PEERS) HPCMS_PRECICE=$(PRECICE) $(BIN)/python benchmarks/headline.py $(OPTIONS)
@@ -95,7 +99,7 @@ $(VENV)/.installed: $(BUILD_INPUTS)
 	scripts/setup-env $(VENV)
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.installed
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.installed
 	$(BIN)/python scripts/install-extra.py $*
 	touch $@
 

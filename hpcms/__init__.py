@@ -83,7 +83,7 @@ from importlib import import_module
 from threading import RLock
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Only one thread at a time may import or run a part of the package: see parallel/locking.py.
 _LOCK = RLock()

@@ -86,8 +86,8 @@ class DualPairs(Destroyable):
 
     References
     ----------
-    .. [1] H. Harbrecht, R. Kempf and M. Multerer, "On quasi-localized dual pairs in reproducing
-       kernel Hilbert spaces", 2024, sections 5.2 and 5.3.
+    H. Harbrecht, R. Kempf and M. Multerer, "On quasi-localized dual pairs in reproducing
+    kernel Hilbert spaces", 2024, sections 5.2 and 5.3.
 
     Examples
     --------

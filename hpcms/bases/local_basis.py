@@ -90,8 +90,8 @@ class LocalBasis(Destroyable):
 
     References
     ----------
-    .. [1] H. Harbrecht, R. Kempf and M. Multerer, "On quasi-localized dual pairs in reproducing
-       kernel Hilbert spaces", 2024, sections 4.1 and 4.2.
+    H. Harbrecht, R. Kempf and M. Multerer, "On quasi-localized dual pairs in reproducing
+    kernel Hilbert spaces", 2024, sections 4.1 and 4.2.
 
     Examples
     --------

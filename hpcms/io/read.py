@@ -51,7 +51,7 @@ def read(
     ----------
     path : str, path-like or a sequence of them
         The file, which every rank must be able to read. Several files, or a pattern such as
-        "tiles/*.las", are read as one table.
+        ``tiles/*.las``, are read as one table.
     coords, values : str, int or a sequence of them, optional
         The columns, variables or fields, by name or by number from 1. By default they follow from
         the format and the names. With ``values=[]`` only the points are read.

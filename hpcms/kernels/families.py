@@ -205,7 +205,7 @@ class Matern(Kernel):
 
 @dataclass(frozen=True)
 class Gaussian(Kernel):
-    """The Gaussian radial basis function φ(r) = exp(-r² / (2 `length_scale`²)).
+    """The Gaussian radial basis function φ(r) = exp(-r² / (2 l²)), with l = `length_scale`.
 
     It is the limit of the Matérn kernels as ν → ∞. `kernel(distances)` evaluates it locally.
 

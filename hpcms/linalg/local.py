@@ -91,8 +91,8 @@ class Localization:
 
     References
     ----------
-    .. [1] H. Harbrecht, R. Kempf and M. Multerer, "On quasi-localized dual pairs in reproducing
-       kernel Hilbert spaces", 2024, section 4, equations (12) to (14) and (18).
+    H. Harbrecht, R. Kempf and M. Multerer, "On quasi-localized dual pairs in reproducing
+    kernel Hilbert spaces", 2024, section 4, equations (12) to (14) and (18).
 
     Examples
     --------

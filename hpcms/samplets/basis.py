@@ -82,10 +82,11 @@ class SampletBasis:
 
     References
     ----------
-    .. [1] H. Harbrecht and M. Multerer, "Samplets: Construction and scattered data compression",
-       Journal of Computational Physics 471, 111616, 2022.
-    .. [2] H. Harbrecht, R. Kempf and M. Multerer, "On quasi-localized dual pairs in reproducing
-       kernel Hilbert spaces", 2024, section 5.1.
+    H. Harbrecht and M. Multerer, "Samplets: Construction and scattered data compression",
+    Journal of Computational Physics 471, 111616, 2022.
+
+    H. Harbrecht, R. Kempf and M. Multerer, "On quasi-localized dual pairs in reproducing
+    kernel Hilbert spaces", 2024, section 5.1.
 
     Examples
     --------
