@@ -1,4 +1,4 @@
-// Small dense matrices in row-major order, their products and their QR factorisation.
+// Small dense matrices in row-major order, and their products.
 #pragma once
 
 #include <algorithm>
@@ -117,30 +117,6 @@ inline Matrix multiply(Matrix a, Matrix b, Matrix out, double beta = 0, bool is_
     dgemm(b.is_transposed ? "T" : "N", a.is_transposed ? "T" : "N", &m, &n, &k, &one, b.data,
           &b_stride, a.data, &a_stride, &beta, out.data, &out_stride);
     return out;
-}
-
-// Householder QR: reflects the rows of `a` until its first `count` columns are upper triangular. Dependent
-// columns need no pivoting, because the rows from `count` on end as zeros anyway.
-VECTORISED void householder_qr(Matrix a, Index count) {
-    std::vector<double> normal(a.height), projections(a.width);
-    for (Index k = 0; k < count; ++k) {
-        double largest = 0, norm2 = 0;
-        for (Index i = k; i < a.height; ++i) largest = std::max(largest, std::abs(a.row(i)[k]));
-        if (largest == 0) continue;
-        for (Index i = k; i < a.height; ++i) {
-            normal[i] = a.row(i)[k] / largest;
-            norm2 += normal[i] * normal[i];
-        }
-        const double norm = std::copysign(std::sqrt(norm2), normal[k]);
-        normal[k] += norm;
-        std::fill(projections.begin(), projections.end(), 0.0);
-        for (Index i = k; i < a.height; ++i)
-            for (Index j = k; j < a.width; ++j) projections[j] += normal[i] * a.row(i)[j];
-        for (Index i = k; i < a.height; ++i) {
-            const double factor = normal[i] / (norm * normal[k]);
-            for (Index j = k; j < a.width; ++j) a.row(i)[j] -= factor * projections[j];
-        }
-    }
 }
 
 }  // namespace hpcms

@@ -32,7 +32,6 @@ cdef extern from "common/dense.hpp" namespace "hpcms" nogil:
     Matrix multiply(Matrix a, Matrix b, Matrix out)
     Matrix multiply(Matrix a, Matrix b, Matrix out, double beta)
     Matrix multiply(Matrix a, Matrix b, Matrix out, double beta, bint is_b_lower)
-    void householder_qr(Matrix a, Index count) except +
 
 
 cdef inline vector[Matrix] matrix_views(arrays) except *:

@@ -1,75 +1,53 @@
-# C views of the Python classes `Hierarchy`, `Ragged` and `TwoScale`: a cluster tree and its samplet
-# basis. A view borrows its arrays, so the caller must keep the Python object alive.
+# Declarations of clusters.hpp, and its views of the Python classes. A view borrows its arrays, so
+# the caller must keep the Python object alive.
 
-from common.dense cimport Matrix
-from common.views cimport Index, distance2
+from common.views cimport Index
 
-# The docstrings of the Python classes explain these fields.
-cdef struct Cluster:
-    Index children[2]
-    Index begin, end, name
+cdef extern from "samplets/clusters.hpp" namespace "hpcms" nogil:
+    ctypedef struct Cluster:
+        pass
 
-cdef struct Ragged:
-    const double* values
-    const double* copies
-    Index size
-    const Index* starts
+    ctypedef struct Counts:
+        pass
 
-cdef struct Clusters:
-    int dim
-    Index root
-    Cluster* nodes
-    const double* boxes
-    Ragged points
+    ctypedef struct Ragged:
+        const void* values
+        const void* copies
+        Index size
+        const Index* starts
 
-cdef struct Counts:
-    Index inputs, scaling, first
+    ctypedef struct Clusters:
+        int dim
+        Index root
+        const Cluster* nodes
+        const double* boxes
+        Ragged points
 
-cdef struct TwoScale:
-    const Counts* counts
-    Ragged transforms
+    ctypedef struct TwoScale:
+        const Counts* counts
+        Ragged transforms
+
+
+cdef inline void* address_of(object array) except? NULL:
+    """Return the start of a contiguous array of any type."""
+    if not array.flags.c_contiguous:
+        raise ValueError("the array is not contiguous")
+    return <void*><size_t>array.__array_interface__["data"][0]
 
 
 cdef inline Ragged ragged_view(object ragged) except *:
-    cdef const double[::1] values = ragged.values, copies = ragged.copies
     cdef const Index[::1] starts = ragged.starts
-    return Ragged(&values[0], &copies[0], values.shape[0], &starts[0])
+    return Ragged(address_of(ragged.values), address_of(ragged.copies), len(ragged.values),
+                  &starts[0])
 
 
 cdef inline Clusters clusters_view(object tree) except *:
     cdef const Index[:, ::1] nodes = tree.nodes
     cdef const double[:, :, ::1] boxes = tree.boxes
-    return Clusters(boxes.shape[2], tree.root, <Cluster*>&nodes[0, 0], &boxes[0, 0, 0],
+    return Clusters(boxes.shape[2], tree.root, <const Cluster*>&nodes[0, 0], &boxes[0, 0, 0],
                     ragged_view(tree.points))
 
 
 cdef inline TwoScale two_scale_view(object two_scale) except *:
     cdef const Index[:, ::1] counts = two_scale.counts
     return TwoScale(<const Counts*>&counts[0, 0], ragged_view(two_scale.transforms))
-
-
-cdef inline const double* run_of(const Ragged* ragged, Index node) noexcept nogil:
-    cdef Index start = ragged.starts[node]
-    return ragged.values + start if start < ragged.size else ragged.copies + (start - ragged.size)
-
-
-cdef inline bint has_points(const Clusters* tree, Index node) noexcept nogil:
-    """Return whether the node is a leaf. Leaves, and only they, have even names."""
-    return tree.nodes[node].name % 2 == 0
-
-
-cdef inline Index count_of(const Clusters* tree, Index node) noexcept nogil:
-    return tree.nodes[node].end - tree.nodes[node].begin
-
-
-cdef inline const double* box_at(const Clusters* tree, Index node) noexcept nogil:
-    return tree.boxes + 2 * tree.dim * node
-
-
-cdef inline double diameter2(const Clusters* tree, Index node) noexcept nogil:
-    return distance2(tree.dim, box_at(tree, node), box_at(tree, node) + tree.dim)
-
-
-cdef inline Matrix transform_of(const TwoScale* basis, Index node) noexcept nogil:
-    return Matrix(run_of(&basis.transforms, node), basis.counts[node].inputs,
-                  basis.counts[node].inputs)

@@ -23,21 +23,16 @@ class SymmetricContext(PythonContext):
         H, which holds half of the rank's diagonal block, including half of each diagonal entry.
     across : PETSc.Mat
         B, which holds the entries that couple different ranks. It is destroyed with the MatShell.
-    adds_across_transposed : bool
-        Whether B also holds only one entry of each pair, so that Bᵀ is added too.
     diagonal : float or ndarray, optional
         The diagonal of the whole matrix, for the Jacobi preconditioner.
     """
 
     half: SparseRows
     across: PETSc.Mat
-    adds_across_transposed: bool = False
     diagonal: float | Floats | None = None
 
     def mult(self, _: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.across.mult(x, y)
-        if self.adds_across_transposed:
-            self.across.multTransposeAdd(x, y, y)
         half = self.half
         products.add_symmetric_product(half.starts, half.columns, half.values, x.array_r, y.array)
 

@@ -14,16 +14,14 @@ G = H if it is symmetric. The long rows of coarse samplets are thereby spread ov
 the rows of H and G are about equally long: equal shares of the points are equal shares of the work.
 """
 
+from dataclasses import replace
 from math import sqrt
-from typing import Any
 
 import numpy as np
 
-from .._native.compression import Compressor, RowStore
-from ..arrays import Floats, offsets_of, ranges
-from ..geometry.box_tree import SparseRows
+from .._native.compression import QUANTA, RowStore, fill
+from ..arrays import Array, Floats, Indices, offsets_of, ranges
 from ..geometry.essential_tree import EssentialTree
-from ..geometry.hierarchy import Ragged
 from ..kernels import Kernel
 from ..linalg.polynomials import polynomials, set_up_bytes, space_size
 from ..parallel import (
@@ -37,56 +35,51 @@ from ..parallel import (
 from .basis import SampletBasis
 from .compression import Compression
 from .sampling import estimate_norm
-from .thresholding import MagnitudeHistogram
+from .strips import StripMatrix
+from .two_scale import FIRST, TwoScale
 
 # A guess at how many entries of a row lie just below the threshold, in 1, 2 and more dimensions.
 # It sets the floor. Too high a guess stores needless entries, and too low a guess repeats the work.
 _MARGINAL_ENTRIES = (32, 256, 2048)
 # The entries may fill this share of a rank's memory. The rest is left for points, trees and work.
 _MEMORY_SHARE = 0.85
-_TINY = float(np.finfo(float).tiny)
-
-# A rank's rows, split as PETSc splits them: the diagonal block and the off-diagonal block.
-RowBlocks = tuple[SparseRows, SparseRows]
+_LEAST_FLOOR = 1e-150  # its square is still a normal number
+# Single precision errs by a few times 1e-7 of the norm. It serves from this threshold on, if the
+# floor's square is far from underflow.
+_SINGLE_THRESHOLD, _SINGLE_FLOOR = 3e-6, 1e-12
 
 
 def compress(
-    kernel: Kernel, rows: SampletBasis, columns: SampletBasis, settings: Compression, index: Any
-) -> tuple[list[RowBlocks], float]:
-    """Return this rank's rows of the halves, and the matrix's Frobenius norm. Collective.
+    kernel: Kernel, rows: SampletBasis, columns: SampletBasis, settings: Compression
+) -> tuple[list[StripMatrix], float]:
+    """Return the halves, and the matrix's Frobenius norm. Collective.
 
-    The halves are [H] if `rows is columns`, and [H, G] otherwise. `index` is PETSc's integer type.
-    If the entries below the floor exceed the error budget, the assembly is repeated with a lower
-    floor.
+    The halves are [H] if `rows is columns`, and [H, G] otherwise. If the entries below the floor
+    exceed the error budget, the assembly is repeated with a lower floor.
     """
-    _require_room(rows, columns, settings, index)
+    _require_room(rows, columns, settings)
     dim = rows._tree.local.dim
     allowed = settings.threshold * estimate_norm(rows._tree, columns._tree, kernel._profile(dim))
     floor = allowed / sqrt(_MARGINAL_ENTRIES[min(dim, 3) - 1] * max(rows.size, columns.size))
     pairs = [(rows, columns)] if rows is columns else [(rows, columns), (columns, rows)]
     while True:
-        assembler = _Assembler(kernel, rows, columns, settings, floor, index)
-        stores = [assembler.assemble_half(*pair) for pair in pairs]
-        histogram = MagnitudeHistogram.of(rows.comm, [store.values for store in stores])
-        dropped = reduce_sum(rows.comm, assembler.dropped)
-        total = histogram.total + dropped
-        if rows is columns:
-            # H holds half of each diagonal entry, so its square must count twice as much as others.
-            total += reduce_sum(rows.comm, stores[0].diagonal_squares())
+        assembler = _Assembler(kernel, rows, columns, settings, floor := max(floor, _LEAST_FLOOR))
+        halves = [assembler.assemble_half(*pair) for pair in pairs]
+        own = np.sum([(store.squares, store.dropped) for store, _ in halves], axis=0)
+        total, dropped = reduce_sum(rows.comm, own)
         budget = settings.threshold**2 * total
-        if dropped <= budget:
+        if dropped <= budget or floor == _LEAST_FLOOR:
             break
         floor *= sqrt(budget / dropped) / 2  # the factor 2 is a margin against another repeat
-        del stores
+        del halves
 
-    cutoff = max(histogram.cutoff(budget - dropped), floor, _TINY)
-    halves = []
-    with collectively(rows.comm):
-        for store, (_, column_basis) in zip(stores, pairs, strict=True):
-            own = column_basis.rows
-            inner, outer = store.sift(cutoff, own.start, own.stop, rows is columns)
-            halves.append((SparseRows(*inner), SparseRows(*outer)))
-    return halves, sqrt(2 * total / len(halves))
+    counts = reduce_sum(rows.comm, np.sum([store.histogram for store, _ in halves], axis=0))
+    squares = np.cumsum(counts * (np.arange(len(counts)) * (floor / QUANTA)) ** 2)
+    least = int(np.searchsorted(squares[:-1], budget - dropped, "right"))
+    return [
+        StripMatrix(rows.comm, store, least, numbers, row_basis.rows, column_basis.rows)
+        for (store, numbers), (row_basis, column_basis) in zip(halves, pairs, strict=True)
+    ], sqrt(2 * total / len(halves))
 
 
 class _Assembler:
@@ -98,8 +91,8 @@ class _Assembler:
         Whether the kernel has compact support, at whose boundary it is not smooth.
     floor : float
         The magnitude below which an entry is not stored.
-    dropped : float
-        The sum of the squares of the entries that this rank has not stored.
+    precision : type
+        The floating-point type of the arithmetic.
     free_bytes : float
         The memory that is left for entries.
     takes_ties : bool
@@ -113,51 +106,56 @@ class _Assembler:
         columns: SampletBasis,
         settings: Compression,
         floor: float,
-        index: Any,
     ) -> None:
         dim = rows._tree.local.dim
         profile = kernel._profile(dim)
         # The kernel is truncated where all its smaller values together have a smaller Frobenius
         # norm than one entry at the floor in each row. The bound stays positive if the floor is 0.
-        negligible = max(floor / sqrt(min(rows.size, columns.size)), _TINY**0.5)
+        negligible = max(floor / sqrt(min(rows.size, columns.size)), _LEAST_FLOOR)
         self.profile = profile.cut_at(kernel._radius(dim, negligible))
         self.is_compact = np.isfinite(profile.radius)
         self.space = polynomials(dim, settings._degree)
-        self.admissibility, self.floor, self.index = settings.admissibility, floor, index
+        self.admissibility, self.floor = settings.admissibility, floor
+        is_single = settings.threshold >= _SINGLE_THRESHOLD and floor >= _SINGLE_FLOOR
+        self.precision = np.float32 if is_single else np.float64
         self.free_bytes = _MEMORY_SHARE * memory_per_rank(rows.comm)
-        self.dropped, self.takes_ties = 0.0, True
+        self.takes_ties = True
 
-    def assemble_half(self, rows: SampletBasis, columns: SampletBasis) -> RowStore:
-        """Return this rank's rows of one half, with global column indices."""
+    def assemble_half(self, rows: SampletBasis, columns: SampletBasis) -> tuple[RowStore, Indices]:
+        """Return this rank's rows of one half, and the global numbers of the store's columns."""
         reach = self._opening_distances(rows, columns)
         tree = EssentialTree(columns._hierarchy, rows._tree.partition, reach)
-        basis = columns._two_scale.extended(tree)
-        weights = tree.extend_ragged(self._interpolation_weights(columns))
-        compressor = Compressor(
-            rows._hierarchy, rows._two_scale, tree, basis, weights, self.space, self.profile,
-            self.admissibility, self.is_compact, self.takes_ties, rows is columns, self.floor,
-        )  # fmt: skip
-        entry_bytes = 8 + np.dtype(self.index).itemsize
+        row_basis = rows._two_scale.rounded(self.precision)
+        basis = row_basis if rows is columns else columns._two_scale.rounded(self.precision)
+        weights = tree.extend_ragged(basis.weights(columns._hierarchy, self.space))
+        basis, numbers = _numbered_locally(basis.extended(tree))
         held = weights.values.nbytes + basis.transforms.values.nbytes
-        memory_limit = int(self.free_bytes - held) // entry_bytes
-        index_limit = np.iinfo(self.index).max
-        owned, foreign = (RowStore(self.index, min(memory_limit, index_limit)) for _ in range(2))
+        diagonal = int(np.searchsorted(numbers, rows.rows.start)) if rows is columns else None
+        store = RowStore(self.floor, int(self.free_bytes - held), rows.rows, diagonal)
+        too_large = ValueError(
+            f"the compressed matrix of {rows.size:,} by {columns.size:,} points outgrows the "
+            "memory of a rank: ask for less accuracy, or use more nodes"
+        )
+        with collectively(rows.comm):
+            if len(numbers) > np.iinfo(np.uint32).max:
+                raise too_large
+            try:
+                shared = fill(
+                    store, rows._hierarchy, row_basis, tree, basis, weights, self.space,
+                    self.profile, self.admissibility, self.is_compact, self.takes_ties,
+                )  # fmt: skip
+            except MemoryError:
+                raise too_large from None
+        summed = _sum_on_owners(rows, shared)
         with collectively(rows.comm):
             try:
-                compressor.fill(owned, foreign)
+                for block in summed:
+                    store.add(*block)
             except MemoryError:
-                limit = "the memory" if memory_limit < index_limit else "the 32-bit indices"
-                raise ValueError(
-                    f"the compressed matrix of {rows.size:,} by {columns.size:,} points outgrows "
-                    f"{limit} of a rank: ask for less accuracy, or use more nodes"
-                    + " or a PETSc with 64-bit indices"
-                    * (memory_limit >= index_limit)
-                ) from None
-        _add_remote_contributions(rows, owned, foreign)
-        self.dropped += compressor.dropped
-        self.free_bytes -= len(owned.values) * entry_bytes
+                raise too_large from None
+        self.free_bytes -= store.nbytes
         self.takes_ties = False
-        return owned
+        return store, numbers
 
     def _opening_distances(self, rows: SampletBasis, columns: SampletBasis) -> Floats:
         """Return, for each column cluster, the distance within which a rank needs its children."""
@@ -170,32 +168,43 @@ class _Assembler:
         smallest = rows._hierarchy.diameters[slice(*rows._hierarchy.top_nodes)].min(initial=np.inf)
         return reach + diameters * (diameters >= smallest * (1 - 1e-9))
 
-    def _interpolation_weights(self, columns: SampletBasis) -> Ragged:
-        """Return each inner node's scaling functions as weights at its interpolation points."""
-        hierarchy = columns._hierarchy
-        moments = columns._two_scale.scaling_moments(hierarchy, self.space)[hierarchy.is_inner]
-        weights = moments.reshape(-1, len(self.space)) @ self.space.lagrange
-        lengths = hierarchy.is_inner * (moments.shape[1] * len(self.space))
-        return Ragged(weights.reshape(-1), offsets_of(lengths)[:-1], lengths)
+
+def _numbered_locally(basis: TwoScale) -> tuple[TwoScale, Indices]:
+    """Renumber the samplets of an essential tree without gaps, and return their old numbers."""
+    nodes = np.flatnonzero(basis.samplet_counts)
+    firsts, places = np.unique(basis.counts[nodes, FIRST], return_index=True)
+    lengths = basis.samplet_counts[nodes[places]]
+    counts = basis.counts.copy()
+    counts[:, FIRST] = offsets_of(lengths)[np.searchsorted(firsts, counts[:, FIRST])]
+    return replace(basis, counts=counts), ranges(firsts, lengths)
 
 
-def _add_remote_contributions(basis: SampletBasis, owned: RowStore, foreign: RowStore) -> None:
-    """Sum the rows of clusters that span several ranks on their owners. Collective.
+def _sum_on_owners(
+    basis: SampletBasis, shared: list[tuple[int, Array, Floats]]
+) -> list[tuple[int, Array, Floats]]:
+    """Sum the rows of clusters that span several ranks. Collective.
 
-    All contributions to a row have the same sparsity pattern, so only the values are sent.
+    Return the first row, the columns and the lines of each such cluster that this rank owns. All
+    terms of a cluster have the same columns, so only the values are sent.
     """
-    numbers, starts = foreign.numbers, foreign.starts
+    firsts = basis._two_scale.counts[[node for node, _, _ in shared], FIRST]
     ends = allgather_rows(basis.comm, np.array([basis.rows.stop]))
-    plan = Exchange(basis.comm, np.searchsorted(ends, numbers, "right"))
-    contributions, lengths = plan.forward_runs(foreign.values, starts[:-1], np.diff(starts))
-    places = owned.starts[plan.forward(numbers) - basis.rows.start]
-    np.add.at(owned.values, ranges(places, lengths), contributions)
+    plan = Exchange(basis.comm, np.searchsorted(ends, firsts, "right"))
+    lengths = np.array([len(values) for _, _, values in shared], np.intp)
+    values = np.concatenate([np.empty(0), *(values for _, _, values in shared)])
+    terms, lengths = plan.forward_runs(values, offsets_of(lengths)[:-1], lengths)
+    sums: dict[int, Floats] = {}
+    for first, term in zip(plan.forward(firsts), np.split(terms, np.cumsum(lengths)), strict=False):
+        sums[first] = sums.get(first, 0) + term
+    return [
+        (first, columns, sums[first].reshape(len(columns), -1))
+        for first, (_, columns, _) in zip(firsts, shared, strict=True)
+        if first in sums and len(columns)
+    ]
 
 
-def _require_room(
-    rows: SampletBasis, columns: SampletBasis, settings: Compression, index: Any
-) -> None:
-    """Raise ValueError if the far-field interpolation or the indices would not fit. Collective."""
+def _require_room(rows: SampletBasis, columns: SampletBasis, settings: Compression) -> None:
+    """Raise ValueError if the far-field interpolation would not fit. Collective."""
     dim, degree = rows._tree.local.dim, settings._degree
     size = space_size(dim, degree)
     functions = max(
@@ -203,9 +212,7 @@ def _require_room(
     )
     require_memory(
         rows.comm,
-        set_up_bytes(dim, degree) + 16 * functions * size,  # a double for each moment and weight
+        set_up_bytes(dim, degree) + 4 * functions * size,  # half of the nodes have weights
         f"interpolation of degree {degree} in {dim} dimensions, or {size:,} polynomials,",
         "ask for less accuracy, or for a lower degree and fewer moments",
     )
-    if max(rows.size, columns.size) > np.iinfo(index).max:
-        raise ValueError("a matrix of so many points needs a PETSc with 64-bit indices")

@@ -1,68 +1,45 @@
-"""The samplet-compressed matrix as PETSc matrices, and its products."""
+"""The samplet-compressed matrix, its products, and its forms for PETSc and SciPy."""
 
+import numpy as np
 from scipy.sparse import csr_matrix
 
+from .._native.compression import PANEL_WIDTH
 from ..arrays import Floats
 from ..kernels import Kernel
-from ..linalg.mirrored import SymmetricContext
-from ..linalg.petsc import PETSc, Sizes, destroying, map_columns, plus_transposed, rows_of
+from ..linalg.petsc import PETSc, Sizes, destroying, plus_transposed, require_indexable
 from ..linalg.shell import shell_matrix
-from ..linalg.sparse_matrix import matrix_over
-from ..parallel import reduce_sum
+from ..parallel import reduce_max, reduce_sum
 from .assembly import compress
 from .basis import SampletBasis
 from .compression import Compression
+from .strips import StripMatrix
+
+_FEWEST_IN_PANEL = 3  # a panel takes about as long as this many single columns
 
 
 class Halves:
-    """The compressed matrix H + Gᵀ that `assembly` describes. All calls are collective.
-
-    Each half is held as two AIJ matrices, which use the assembled arrays in place: the diagonal
-    block, with the rank's own columns, and the off-diagonal block, with all others.
+    """The compressed matrix H + Gᵀ that `assembly` describes. All calls but `rows` are collective.
 
     Attributes
     ----------
     norm : float
         The Frobenius norm of the matrix.
-    entries : int
-        The number of entries stored on all ranks.
+    entries, nbytes : int
+        The number of entries stored on all ranks, and their bytes.
     """
 
     def __init__(
         self, kernel: Kernel, rows: SampletBasis, columns: SampletBasis, settings: Compression
     ) -> None:
-        halves, self.norm = compress(kernel, rows, columns, settings, PETSc.IntType)
+        self._halves, self.norm = compress(kernel, rows, columns, settings)
         self.comm, self.is_symmetric = rows.comm, rows is columns
         self.sizes: Sizes = (len(rows.rows), rows.size), (len(columns.rows), columns.size)
-        stored = sum(len(part.values) for half in halves for part in half)
-        self.entries = reduce_sum(self.comm, stored)
-        self._diagonal_block = halves[0][0]
-        self._matrices = [
-            (
-                matrix_over(self.comm, sizes, inner, outer.emptied()),
-                matrix_over(self.comm, sizes, inner.emptied(), outer),
-            )
-            for (inner, outer), sizes in zip(halves, (self.sizes, self.sizes[::-1]), strict=False)
-        ]
-
-    def parts(self, half: int = 0) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """Return the diagonal and off-diagonal blocks of H, or of G if `half` is -1."""
-        if not self._matrices:
-            raise ValueError("the matrix has been destroyed")
-        return self._matrices[half]
-
-    def joined(self, half: int = 0) -> PETSc.Mat:
-        """Return H, or G if `half` is -1, as one new AIJ matrix."""
-        inner, outer = self.parts(half)
-        whole = inner.copy()
-        if self.comm.size > 1:  # MatAXPY would copy the matrix even to add nothing
-            whole.axpy(1.0, outer, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        return whole
+        self.entries = reduce_sum(self.comm, sum(half.entries for half in self._halves))
+        self.nbytes = reduce_sum(self.comm, sum(half.nbytes for half in self._halves))
 
     def rows(self) -> csr_matrix:
-        """Return a copy of this rank's rows of H, with global columns."""
-        with destroying(self.joined()) as half:
-            return rows_of(half)
+        """Return a copy of this rank's rows of H, with global columns in ascending order."""
+        return self._half(0).to_csr()
 
     def product(self, x: Floats) -> Floats:
         """Multiply the matrix with samplet coefficients of shape (n, m)."""
@@ -76,19 +53,20 @@ class Halves:
 
         Only a symmetric matrix is shifted.
         """
-        if not self.is_symmetric:
+        if (halved := self._half(0).diagonal) is None:
             return shell_matrix(self.comm, self.sizes, self.product, self.transposed_product)
-        with destroying(self.parts()[0].getDiagonal()) as halved:
-            diagonal = 2 * halved.array_r + shift
         return shell_matrix(
-            self.comm, self.sizes, lambda x: self.product(x) + shift * x, diagonal=diagonal
+            self.comm,
+            self.sizes,
+            lambda x: self.product(x) + shift * x,
+            diagonal=2 * halved + shift,
         )
 
     def assembled(self, shift: float = 0.0) -> PETSc.Mat:
         """Return H + Gᵀ + shift I as a new AIJ matrix. Only a symmetric matrix is shifted."""
-        with destroying(self.joined()) as direct:
+        with destroying(self._aij(0)) as direct:
             if not self.is_symmetric:
-                with destroying(self.joined(-1)) as transposed:
+                with destroying(self._aij(-1)) as transposed:
                     return plus_transposed(direct, transposed)
             whole = plus_transposed(direct, direct)
         whole.shift(shift)
@@ -96,24 +74,38 @@ class Halves:
         return whole
 
     def destroy(self) -> None:
-        while self._matrices:
-            for part in self._matrices.pop():
-                part.destroy()
-        self._diagonal_block = self._diagonal_block.emptied()
+        self._halves.clear()
+
+    def _half(self, which: int) -> StripMatrix:
+        """Return H, or G if `which` is -1."""
+        if not self._halves:
+            raise ValueError("the matrix has been destroyed")
+        return self._halves[which]
+
+    def _aij(self, which: int) -> PETSc.Mat:
+        half, sizes = self._half(which), self.sizes[:: which or 1]
+        most = max(2 * reduce_max(self.comm, half.entries), sizes[0][1], sizes[1][1])
+        require_indexable(most, f"the assembled matrix of {sizes[0][1]:,} rows")
+        rows = half.to_csr()
+        indices = [each.astype(PETSc.IntType, copy=False) for each in (rows.indptr, rows.indices)]
+        return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=self.comm)
 
     def _product(self, direct: int, transposed: int, columns: Floats) -> Floats:
         """Multiply with the half `direct` plus the transpose of the half `transposed`."""
-        inner, outer = self.parts(direct)
-
-        def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
-            if self.is_symmetric:
-                SymmetricContext(self._diagonal_block, outer, adds_across_transposed=True).mult(
-                    None, x, y
-                )
+        first, second = self._half(direct), self._half(transposed)
+        out = np.empty((self.sizes[direct][0], columns.shape[1]))
+        done = 0
+        while left := columns.shape[1] - done:
+            width = PANEL_WIDTH if left >= _FEWEST_IN_PANEL else 1
+            part = slice(done, done := done + min(left, width))
+            x = np.zeros((len(columns), width))
+            x[:, : done - part.start] = columns[:, part]
+            if first.diagonal is None:
+                y = np.zeros((len(out), width))
+                first.add_products(x, y, None, None)
+                second.add_products(None, None, x, y)
             else:
-                inner.mult(x, y)
-                outer.multAdd(x, y, y)
-                for part in self.parts(transposed):
-                    part.multTransposeAdd(x, y, y)
-
-        return map_columns(multiply, inner, columns)
+                y = x * (2 * first.diagonal[:, None])
+                first.add_products(x, y, x, y)
+            out[:, part] = y[:, : done - part.start]
+        return out

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats, offsets_of
+from ..arrays import Floats
 from ..geometry.box_tree import SparseRows
 from ..kernels import Kernel
 from ..linalg.pattern import Pattern, is_sampled
@@ -16,10 +16,7 @@ def samplet_pattern(comm: Comm, kernel: Kernel, points: Floats, settings: Compre
     with SampletMatrix(kernel, points, compression=settings, comm=comm) as matrix:
         size, numbers = matrix.shape[0], np.array(matrix.row_basis.rows, np.intp)
         numbers = numbers[is_sampled(numbers, size)]
-        parts = matrix._halves.parts()
-        rows = [np.concatenate([part.getRow(number)[0] for part in parts]) for number in numbers]
-    lengths = np.array([len(row) for row in rows], np.intp)
-    columns = np.concatenate([np.empty(0, np.intp), *rows])
-    sampled = SparseRows(offsets_of(lengths), columns, np.empty(0))
+        rows = matrix._halves.rows()[numbers - matrix.row_basis.rows.start]
+    sampled = SparseRows(rows.indptr.astype(np.intp), rows.indices.astype(np.intp), np.empty(0))
     half = Pattern.of_rows(comm, size, numbers, sampled)
     return Pattern(size, np.minimum(half.filled + half.filled.T, 1))

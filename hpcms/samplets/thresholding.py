@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._native.compression import magnitude_histogram
+from .._native.samplets import magnitude_histogram
 from ..arrays import Floats
 from ..parallel import Comm, reduce_sum
 

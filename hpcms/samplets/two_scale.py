@@ -8,6 +8,7 @@ quasi-localized dual pairs in reproducing kernel Hilbert spaces", section 5.1, e
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..arrays import Floats, Indices, offsets_of
 from ..geometry.essential_tree import EssentialTree
 from ..geometry.hierarchy import CHILDREN, END, Hierarchy, Ragged
 from ..linalg.polynomials import Polynomials, polynomials, space_size
-from ..parallel import broadcast, first_row, reduce_max, reduce_sum, require_memory
+from ..parallel import allgather_rows, broadcast, first_row, reduce_max, reduce_sum, require_memory
 
 INPUTS, SCALING, FIRST = range(3)  # the columns of `TwoScale.counts`
 
@@ -69,33 +70,42 @@ class TwoScale:
         values = np.zeros(starts[-1])
         transforms = Ragged(values, starts[:-1], inputs**2)
         basis = cls(annihilated, np.column_stack([inputs, scaling, first]), transforms, owned)
-        basis.scaling_moments(hierarchy, polynomials(dim, moments - 1), find_transforms=True)
+        basis._pass_upward(hierarchy, polynomials(dim, moments - 1), None)
+        if top_nodes.start < top_nodes.stop:
+            # For points on a line or a plane, Q is not unique and rounding decides. So that the
+            # ranks agree on the nodes that they share, all take the transforms of one rank.
+            broadcast(tree.comm, values[starts[top_nodes.start] :])
         # Reverse the root's outputs, so that its scaling functions are the last basis vectors.
         root_transform = values[starts[-2] :].reshape(inputs[-1], inputs[-1])
         root_transform[:] = root_transform[::-1].copy()
         return basis
 
-    def scaling_moments(
-        self, hierarchy: Hierarchy, space: Polynomials, find_transforms: bool = False
-    ) -> Floats:
-        """Return the moments of the scaling functions, by an upward pass. Collective.
+    def weights(self, hierarchy: Hierarchy, space: Polynomials) -> Ragged:
+        """Return the inner nodes' scaling functions as weights at interpolation nodes. Collective.
 
-        The result has shape (nodes, scaling functions, polynomials), and each node uses the
-        polynomials of `space` on its own box. With `find_transforms`, the pass also computes
-        `transforms`.
+        A node's weights have shape (len(space), scaling functions), and the transforms' type.
         """
-        height = min(self.annihilated, hierarchy.tree.size)
-        moments = np.zeros((len(hierarchy), height, len(space)))
-        branches, top_nodes = hierarchy.branches, hierarchy.top_nodes
-        samplets.compute_moments(hierarchy, self, space, *branches, moments, find_transforms)
-        hierarchy.fill_stubs(moments)
-        samplets.compute_moments(hierarchy, self, space, *top_nodes, moments, find_transforms)
-        if find_transforms and top_nodes[0] < top_nodes[1]:
-            # For points on a line or a plane, Q is not unique and rounding decides. So that the
-            # ranks agree on the nodes that they share, all take the transforms of one rank.
-            shared = self.transforms.values[self.transforms.starts[top_nodes[0]] :]
-            broadcast(hierarchy.tree.comm, shared)
-        return moments
+        lengths = hierarchy.is_inner * self.counts[:, SCALING] * len(space)
+        values = np.empty(lengths.sum(), self.transforms.values.dtype)
+        weights = Ragged(values, offsets_of(lengths)[:-1], lengths)
+        self._pass_upward(hierarchy, space, weights)
+        return weights
+
+    def _pass_upward(
+        self, hierarchy: Hierarchy, space: Polynomials, weights: Ragged | None
+    ) -> None:
+        """Carry the moments with `space` up the tree, and fill in the weights or the transforms."""
+        upward = partial(samplets.pass_moments, hierarchy, self, space, weights)
+        places = np.full(len(hierarchy), -1)
+        known = np.empty((0, len(space), min(self.annihilated, hierarchy.tree.size)))
+        known = allgather_rows(hierarchy.tree.comm, upward(hierarchy.own_cells, places, known))
+        places[hierarchy.cells] = np.arange(len(known))
+        upward(np.array([hierarchy.root]), places, known)
+
+    def rounded(self, precision: type) -> "TwoScale":
+        """Return these relations with transforms of the given floating-point type."""
+        values: Floats = self.transforms.values.astype(precision, copy=False)
+        return replace(self, transforms=replace(self.transforms, values=values))
 
     def extended(self, tree: EssentialTree) -> "TwoScale":
         """Return these relations and those of the tree's copies of remote nodes. Collective."""
@@ -119,9 +129,9 @@ def _require_room(hierarchy: Hierarchy, moments: int, inputs: Indices) -> None:
     dim = tree.local.dim
     size = space_size(dim, moments - 1)
     stored = np.square(inputs, dtype=float).sum()
-    # All nodes' moments, one QR factorisation, a rough allowance for the polynomials' exponents,
-    # and the matrix that carries moments from a child's box to its parent's.
-    workspace = size * (len(inputs) * min(size, tree.size) + 2 * widest + 16 * dim)
+    # The moments of some dozen nodes, one QR factorisation, a rough allowance for the polynomials'
+    # exponents, and the matrix that carries moments from a child's box to its parent's.
+    workspace = size * (min(len(inputs), 64) * min(size, tree.size) + 2 * widest + 16 * dim)
     workspace += widest**2 + size**2 * (len(inputs) > 1)
     require_memory(
         tree.comm,

@@ -145,8 +145,9 @@ def test_the_threshold_drops_the_smallest_entries_up_to_its_norm(guess, monkeypa
         found, expected = stored(matrix), exact(matrix, points)
     assert 0.8e-4 < norm(found - expected) / norm(expected) <= 1e-4
     is_kept = found != 0
-    assert_allclose(found[is_kept], expected[is_kept], atol=1e-12)
-    assert np.abs(expected[~is_kept]).max() <= np.abs(found[is_kept > np.eye(700)]).min()
+    least = np.abs(found[is_kept > np.eye(700)]).min()
+    assert_allclose(found[is_kept], expected[is_kept], rtol=2e-6, atol=least / 16)  # rounding
+    assert np.abs(expected[~is_kept]).max() <= least
 
 
 def test_the_matrix_is_that_of_one_rank_and_evenly_shared(share):
@@ -158,7 +159,7 @@ def test_the_matrix_is_that_of_one_rank_and_evenly_shared(share):
     ):
         assert matrix.entries == pytest.approx(alone.entries, rel=1e-3)
         assert norm(gathered(matrix @ share(x)) - alone @ x) < 1e-6 * norm(alone @ x)
-        own = sum(part.getInfo(part.InfoType.LOCAL)["nz_used"] for part in matrix._halves.parts())
+        own = matrix._halves.rows().nnz
         assert max(WORLD.allgather(own)) < 1.2 * matrix.entries / WORLD.size
 
 
@@ -207,7 +208,7 @@ def test_bad_input_is_refused_on_all_ranks(monkeypatch):
     for message, action in cases.items():
         with pytest.raises(ValueError, match=message):
             action()
-    memory = 1e5 if IS_LAST else 1e9
+    memory = 5e4 if IS_LAST else 1e9
     monkeypatch.setattr("hpcms.samplets.assembly.memory_per_rank", lambda _: memory)
     with pytest.raises(ValueError, match="outgrows the memory"):
         SampletMatrix(KERNEL, points)

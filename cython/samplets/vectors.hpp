@@ -1,0 +1,57 @@
+// Run-time dispatch for loops whose shape depends on the width of the processor's vectors.
+#pragma once
+
+#include "common/dispatch.hpp"
+
+#if defined(__x86_64__) && defined(HAS_AVX512)
+#include <immintrin.h>
+#define FOR_AVX512 __attribute__((target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2,popcnt"), flatten))
+#define FOR_AVX2 __attribute__((target("avx2,fma,bmi,popcnt"), flatten))
+#endif
+
+namespace hpcms {
+
+// Tests lower this, so as to run the loops of older processors too.
+static int vector_bytes_allowed = 64;
+
+inline int vector_bytes() {
+#ifdef FOR_AVX512
+    static const int widest = HAS_AVX512 && __builtin_cpu_supports("avx512vl") ? 64
+                              : HAS_AVX2 && __builtin_cpu_supports("fma")      ? 32
+                                                                               : 16;
+    return widest < vector_bytes_allowed ? widest : vector_bytes_allowed;
+#else
+    return 16;
+#endif
+}
+
+#ifdef FOR_AVX512
+template <class Body>
+FOR_AVX512 void with_avx512(const Body& body) { body(Fixed<64>{}); }
+
+template <class Body>
+FOR_AVX2 void with_avx2(const Body& body) { body(Fixed<32>{}); }
+#endif
+
+template <class Body>
+__attribute__((flatten, noinline)) void with_baseline(const Body& body) { body(Fixed<16>{}); }
+
+// Calls body(bytes), compiled for the widest vectors, whose size is the compile-time constant `bytes`.
+template <class Body>
+inline void with_vectors(const Body& body) {
+#ifdef FOR_AVX512
+    if (vector_bytes() == 64) return with_avx512(body);
+    if (vector_bytes() == 32) return with_avx2(body);
+#endif
+    with_baseline(body);
+}
+
+// Calls body(n), with n a compile-time constant from 1 to MOST.
+template <int MOST, class Body>
+inline void with_count(Index n, const Body& body) {
+    if constexpr (MOST > 1)
+        if (n < MOST) return with_count<MOST - 1>(n, body);
+    body(Fixed<MOST>{});
+}
+
+}  // namespace hpcms
