@@ -14,7 +14,6 @@ root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
-smartquotes = False  # they would turn the two hyphens of a flag into a dash
 default_role = "code"
 highlight_language = "none"
 
@@ -63,6 +62,12 @@ def keep_bars(_app, _kind, _name, _thing, _options, lines):
             lines[number] = line.replace("|", r"\|")
 
 
+def keep_colons(_app, kind, _name, _thing, _options, lines):
+    """Napoleon takes what precedes the first colon for a property's type."""
+    if kind in ("property", "attribute") and lines and ":" in lines[0]:
+        lines[0] = ": " + lines[0]
+
+
 def add_index(app, _error):
     start = f'<!doctype html><meta http-equiv="refresh" content="0; url={root_doc}.html">'
     Path(app.outdir, "index.html").write_text(start)
@@ -71,4 +76,5 @@ def add_index(app, _error):
 def setup(app):
     app.connect("source-read", extend)
     app.connect("autodoc-process-docstring", keep_bars)
+    app.connect("autodoc-process-docstring", keep_colons, priority=400)  # before Napoleon
     app.connect("build-finished", add_index)
