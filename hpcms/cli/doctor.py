@@ -1,10 +1,12 @@
 """`hpcms doctor`: check that the launcher, MPI, PETSc and BLAS belong together."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
 from argparse import ArgumentParser, Namespace
+from importlib.metadata import distribution
 
 from .. import __version__
 from . import probe
@@ -12,6 +14,11 @@ from .launcher import launched_ranks, slurm_tasks
 from .session import SetupError, show
 
 _TIME_LIMIT = 60  # seconds for a probe, so that a launcher that hangs does not hang the doctor
+# What Cython's modules and NumPy's C interface say when they meet another major version.
+_OTHER_NUMPY = re.compile(
+    "numpy[.\\w]* size changed|multiarray failed to import|_ARRAY_API not found|"
+    "compiled using NumPy|compiled against (ABI|API) version"
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,7 +28,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     problems = []
     if expected := launched_ranks() or slurm_tasks():
-        facts = probe.library_facts()
+        try:
+            facts = probe.library_facts()
+        except (ImportError, ValueError, AttributeError) as error:
+            _explain_numpy(str(error))
+            raise
         launch = f"started {expected} ranks"
         problems += _disagreements(facts, expected, "the launcher")
     else:
@@ -66,6 +77,18 @@ def _disagreements(facts: probe.LibraryFacts, expected: int, launcher: str) -> l
     ]
 
 
+def _explain_numpy(message: str) -> None:
+    """Raise a `SetupError` with the remedy if the message says that NumPy does not match."""
+    if _OTHER_NUMPY.search(message):
+        numpy = distribution("numpy")
+        other = "'numpy>=2'" if numpy.version.startswith("1.") else "'numpy<2'"
+        raise SetupError(
+            f"petsc4py or a similar library was built for another NumPy than {numpy.version} "
+            f"in {numpy.locate_file('')}. If pip has put that one over the system's, remove it "
+            f"with pip uninstall numpy; otherwise pip install {other}"
+        ) from None
+
+
 def _run_probe(launch: list[str], failure: str) -> probe.LibraryFacts:
     """Run the probe in a new process, or raise a `SetupError` that begins with `failure`."""
     command = [*launch, sys.executable, "-m", probe.__name__]
@@ -78,6 +101,7 @@ def _run_probe(launch: list[str], failure: str) -> probe.LibraryFacts:
     for line in done.stdout.splitlines():
         if line.startswith("{"):
             return json.JSONDecoder().raw_decode(line)[0]
+    _explain_numpy(done.stderr)
     lines = [line for line in done.stderr.splitlines() if line.strip("- ")]
     shown = lines[-3:] if "Traceback" in done.stderr else lines[:3]  # where the cause stands
     raise SetupError(f"{failure}:\n" + "\n".join(f"  {line}" for line in shown))

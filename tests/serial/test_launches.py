@@ -1,6 +1,8 @@
 """What only new processes under a real launcher can show."""
 
+import os
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -125,6 +127,28 @@ def test_a_launcher_of_another_mpi_is_caught(data, tmp_path):
     done = hpcms("fit", data, "-o", tmp_path / "m.h5", env={"PMI_SIZE": "2"})
     assert done.returncode == 1
     assert "each is alone" in done.stderr
+
+
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_doctor_explains_a_numpy_that_does_not_match(ranks, tmp_path):
+    message = "numpy.dtype size changed, may indicate binary incompatibility"
+    (tmp_path / "petsc4py.py").write_text(f"raise ValueError({message!r})")
+    path = os.pathsep.join([str(tmp_path), *sys.path])
+    done = hpcms("doctor", ranks=ranks, env={"PYTHONPATH": path})
+    assert done.returncode == 1
+    assert done.stderr.count(f"another NumPy than {np.__version__}") == 1
+
+
+def test_a_fit_and_a_grid_import_no_library_for_plots_or_meshes(data, tmp_path):
+    program = f"""
+import sys
+from hpcms.cli import main
+assert main(["fit", {str(data)!r}, "-o", "m.h5"]) == 0
+assert main(["eval", "m.h5", "--grid", "9", "-o", "grid.nc"]) == 0
+print(*{{"matplotlib", "meshio", "orix", "skimage", "trimesh", "vtkmodules"}} & set(sys.modules))
+"""
+    done = launch("-c", program, cwd=tmp_path)
+    assert (done.returncode, done.stdout.strip()) == (0, "")
 
 
 def test_two_mpi_libraries_in_one_process_are_told_apart():
