@@ -160,7 +160,8 @@ def shape_factors(bench):
 
 def rates(bench, regions, levels_by_rule):
     largest, case = 0, {"regions": regions, "count": bench.size(10**6, 5000)}
-    for rule, levels in bench.size(levels_by_rule, {"dof": [0, 1, 2]}).items():
+    for rule, full in levels_by_rule.items():
+        levels = bench.size(full, [0, 1, 2])
         # Each rank would factor the same matrices.
         run = bench.ours(on_three_factors, 1, 1, rule=rule, levels=levels, **case)
         for fit in run["fits"]:
@@ -182,13 +183,22 @@ def cubes(bench):
     rates(bench, "cubes_of", {"accuracy": levels, "dof": thirds, "cost-benefit": levels})
 
 
-def shapes(bench):
-    """Figure 10: interval × sphere × bunny"""
-    levels = [2, 3, 4, 5, 6]
+def shapes_by_accuracy(bench):
+    """Figure 10: interval × sphere × bunny, with weights that equilibrate the accuracy"""
     if has_bunny():
-        rates(
-            bench, "shapes_of", {"accuracy": levels, "dof": [1, 2, 3, 4, 5], "cost-benefit": levels}
-        )
+        rates(bench, "shapes_of", {"accuracy": [2, 3, 4, 5, 6]})
+
+
+def shapes_by_dof(bench):
+    """The same with weights that equilibrate the degrees of freedom"""
+    if has_bunny():
+        rates(bench, "shapes_of", {"dof": [1, 2, 3, 4, 5]})
+
+
+def shapes_by_cost_benefit(bench):
+    """The same with weights that equilibrate cost and benefit"""
+    if has_bunny():
+        rates(bench, "shapes_of", {"cost-benefit": [2, 3, 4, 5, 6]})
 
 
 def has_bunny():
@@ -198,7 +208,7 @@ def has_bunny():
 
 
 CASES = [times, table, cube_factors, cubes]
-LONG_CASES = [shape_factors, shapes]
+LONG_CASES = [shape_factors, shapes_by_accuracy, shapes_by_dof, shapes_by_cost_benefit]
 
 if __name__ == "__main__":
     main(__doc__, CASES + LONG_CASES)
