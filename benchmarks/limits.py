@@ -96,11 +96,16 @@ def samplets(count, dim, accuracy):
         matrix = hpcms.samplets.SampletMatrix(
             hpcms.Matern(0.5, 0.1), points, compression=compression_for(accuracy)
         )
-    ones = np.ones(len(points))
+    halves, entries = matrix._halves, matrix.entries / world.size
+    ones, eight = (np.ones((len(matrix.row_basis.rows), count)) for count in (1, 8))
+    rate = best_rate(entries, lambda: halves.product(ones))
     return {
         "seconds": timer.seconds,
         "GFLOP/s": total(operations_so_far()) / timer.seconds / 1e9,
-        "product GB/s": best_rate(12 * matrix.entries / world.size, lambda: matrix @ ones, 3),
+        "bytes an entry": halves.nbytes / matrix.entries,
+        "G entries/s": rate,
+        "with transforms": best_rate(entries, lambda: matrix @ points[:, 0], 3),
+        "for each of 8 columns": best_rate(8 * entries, lambda: halves.product(eight), 3),
     }
 
 
@@ -152,7 +157,9 @@ def rates(bench):
         )
         bench.show(f"samplets in {dim}D", run)
         share("assembly", run["GFLOP/s"], "GFLOP/s")
-        share("product", run["product GB/s"], "GB/s")
+        share("product, by its own bytes", run["G entries/s"] * run["bytes an entry"], "GB/s")
+        share("product, by the 12 bytes of a CSR entry", run["G entries/s"] * 12, "GB/s")
+        share("the same with both transforms", run["with transforms"] * 12, "GB/s")
 
 
 def profile(bench):

@@ -42,6 +42,7 @@ def compress(count, dim, accuracy):
         "GB a rank": largest(peak),
         "error": column_error(points, my_rows(np.arange(count)), lambda x: matrix @ x),
         "entries a row": matrix.entries / count,
+        "bytes an entry": matrix._halves.nbytes / matrix.entries,
     }
 
 
@@ -69,7 +70,7 @@ def compress_by_fmca(count, dim, moments, eta, threshold):
     }
 
 
-def compare(bench, count, dim, **settings):
+def compare(bench, count, dim, times_faster, **settings):
     case = {"count": bench.size(count, 2000), "dim": dim}
     peer = bench.peer(compress_by_fmca, **case, **settings)
     accuracy = peer["error"] if peer else 1e-4
@@ -77,25 +78,25 @@ def compare(bench, count, dim, **settings):
     bench.beside(f"samplets, {case['count']:,} in {dim}D", one, two, {"FMCA": peer})
     if peer:
         bench.target("our error over FMCA's", two["error"] / peer["error"], at_most=1)
-        bench.target("times faster", peer["seconds"] / two["seconds"], at_least=5)
-        bench.target("our memory over FMCA's", two["GB"] / peer["GB"], at_most=0.5)
+        bench.target("times faster", peer["seconds"] / two["seconds"], at_least=times_faster)
+        bench.target("our memory over FMCA's", two["GB"] / peer["GB"], at_most=0.25)
     bench.target("two ranks' efficiency", efficiency(one, two), at_least=0.8)
     bench.target("a rank's memory over one's alone", two["GB a rank"] / one["GB"], at_most=0.65)
 
 
 def plane(bench):
     """10⁵ points in 2D"""
-    compare(bench, 100_000, 2, moments=4, eta=0.5, threshold=1e-6)
+    compare(bench, 100_000, 2, 15, moments=4, eta=0.5, threshold=1e-6)
 
 
 def space(bench):
     """10⁵ points in 3D"""
-    compare(bench, 100_000, 3, moments=3, eta=0.5, threshold=1e-5)
+    compare(bench, 100_000, 3, 10, moments=3, eta=0.5, threshold=1e-5)
 
 
 def million(bench):
     """10⁶ points in 2D"""
-    compare(bench, 1_000_000, 2, moments=4, eta=0.8, threshold=1e-5)
+    compare(bench, 1_000_000, 2, 15, moments=4, eta=0.8, threshold=1e-5)
 
 
 if __name__ == "__main__":

@@ -84,22 +84,19 @@ using Gemm = void(const char*, const char*, const int*, const int*, const int*, 
                   const double*, const int*, const double*, const int*, const double*, double*,
                   const int*);
 static Gemm* dgemm;
-static thread_local double operations;  // flops in this module's products, for benchmarks
 
 inline void use_gemm(void* address) { dgemm = reinterpret_cast<Gemm*>(address); }
 
 // A right factor of up to this many entries (28 KiB) fits into an L1 cache of 32 KiB.
 constexpr Index SMALL_FACTOR = 3584;
 
-// Computes out = a b + beta out. BLAS is column-major, so it is asked for the transposed product. Declaring a
-// square b lower triangular saves some work.
-inline Matrix multiply(Matrix a, Matrix b, Matrix out, double beta = 0, bool is_b_lower = false) {
+// Computes out = a b + beta out. BLAS is column-major, so it is asked for the transposed product.
+inline Matrix multiply(Matrix a, Matrix b, Matrix out, double beta = 0) {
     if (!out.height || !out.width) return out;
     if (!a.width) {
         if (!beta) out.clear();
         return out;
     }
-    operations += (2.0 - is_b_lower) * out.height * out.width * a.width;
     if (HAS_ONLY_AVX2 && out.width >= QUAD && a.width * out.width <= SMALL_FACTOR) {
         double transposed[SMALL_FACTOR];
         if (b.is_transposed) {
@@ -108,7 +105,7 @@ inline Matrix multiply(Matrix a, Matrix b, Matrix out, double beta = 0, bool is_
         }
         multiply_small({a.data, b.data, out.data, out.height, a.width, out.width,
                         a.is_transposed ? 1 : a.stride, a.is_transposed ? a.stride : 1, b.stride,
-                        out.stride, beta, is_b_lower});
+                        out.stride, beta});
         return out;
     }
     const int m = out.width, n = out.height, k = a.width;

@@ -27,11 +27,9 @@ cdef extern from "common/dense.hpp" namespace "hpcms" nogil:
         Matrix append(Index rows) except +
         void drop(Index rows)
 
-    double operations
     void use_gemm(void* address)
     Matrix multiply(Matrix a, Matrix b, Matrix out)
     Matrix multiply(Matrix a, Matrix b, Matrix out, double beta)
-    Matrix multiply(Matrix a, Matrix b, Matrix out, double beta, bint is_b_lower)
 
 
 cdef inline vector[Matrix] matrix_views(arrays) except *:

@@ -16,7 +16,6 @@ struct SmallProduct {
     double* out;
     Index height, depth, width, a_row, a_column, b_row, out_row;
     double beta;
-    bool is_b_lower;  // whether b is zero above its diagonal
 };
 
 // The sums of a tile stay in registers. A vector that would pass the right edge moves left, and so
@@ -26,13 +25,12 @@ inline void multiply_tile(const SmallProduct& p, Index row, Index column) {
     Index starts[QUADS];
     for (int q = 0; q < QUADS; ++q) starts[q] = column + q * QUAD;
     if (starts[QUADS - 1] > p.width - QUAD) starts[QUADS - 1] = p.width - QUAD;
-    const Index zeros = p.is_b_lower ? starts[0] : 0;
-    const double *a = p.a + row * p.a_row + zeros * p.a_column, *b = p.b + zeros * p.b_row;
+    const double *a = p.a + row * p.a_row, *b = p.b;
     double* out = p.out + row * p.out_row;
     const Index a_row = p.a_row, a_column = p.a_column, b_row = p.b_row, out_row = p.out_row;
 
     Quad sums[ROWS][QUADS] = {}, right[QUADS], quad;
-    for (Index k = p.depth - zeros; k; --k, a += a_column, b += b_row) {
+    for (Index k = p.depth; k; --k, a += a_column, b += b_row) {
 #pragma GCC unroll 4
         for (int q = 0; q < QUADS; ++q) {
             std::memcpy(&quad, b + starts[q], sizeof quad);

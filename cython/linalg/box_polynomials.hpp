@@ -17,23 +17,6 @@ struct Polynomials {
     Matrix lagrange;         // maps values at the nodes to coefficients
     std::vector<double> factors;
 
-    // out[i, a] is polynomial a at point i.
-    Matrix evaluate(const double* box, const double* points, Matrix out) {
-        const int terms = degree + 1;
-        factors.resize(dim * terms);
-        for (Index i = 0; i < out.height; ++i) {
-            for (int k = 0; k < dim; ++k) {
-                const double side = box[dim + k] - box[k];
-                const double t = side > 0 ? 2 * ((points[i * dim + k] - box[k]) / side) - 1 : 0;
-                double* value = &factors[k * terms];
-                value[0] = 1;
-                for (int n = 1; n < terms; ++n) value[n] = n == 1 ? t : 2 * t * value[n - 1] - value[n - 2];
-            }
-            products(out.row(i), [&](int k) { return &factors[k * terms]; });
-        }
-        return out;
-    }
-
     // Sets factors[k, j, n] to the coefficient of the inner box's T_j in the outer box's T_n, along axis k.
     void restrict_axes(const double* inner, const double* outer) {
         const int terms = degree + 1;
@@ -46,15 +29,6 @@ struct Polynomials {
         }
     }
 
-    // out[b, a] is the coefficient of the inner box's polynomial b in the outer box's polynomial a.
-    Matrix restriction(const double* inner, const double* outer, Matrix out) {
-        const int terms = degree + 1;
-        restrict_axes(inner, outer);
-        for (Index b = 0; b < size; ++b)
-            products(out.row(b), [&](int k) { return &factors[(k * terms + exponents[b * dim + k]) * terms]; });
-        return out;
-    }
-
     // Writes the box's nodes relative to a nearby origin, so that large coordinates cost no digits.
     void place_grid(const double* box, const double* origin, Matrix out) const {
         const Index step = out.is_transposed ? 1 : out.stride, axis_step = out.is_transposed ? out.stride : 1;
@@ -65,15 +39,6 @@ struct Polynomials {
     }
 
   private:
-    template <class Factors>
-    void products(double* out, Factors of_axis) const {
-        std::fill_n(out, size, 1.0);
-        for (int k = 0; k < dim; ++k) {
-            const double* factor = of_axis(k);
-            for (Index a = 0; a < size; ++a) out[a] *= factor[exponents[a * dim + k]];
-        }
-    }
-
     // Column n becomes the Chebyshev series of T_n(slope t + offset), by the three-term recurrence.
     static void restrict_axis(double slope, double offset, Matrix series) {
         series.row(0)[0] = 1;

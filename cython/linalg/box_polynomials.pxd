@@ -10,11 +10,7 @@ cdef extern from "linalg/box_polynomials.hpp" namespace "hpcms" nogil:
         const Index* exponents
         const double* grid
         Matrix lagrange
-        Matrix evaluate(const double* box, const double* points, Matrix out) except +
-        Matrix restriction(const double* inner, const double* outer, Matrix out) except +
-        void place_grid(const double* box, const double* origin, Matrix out)
 
-    void place_points(const double* points, const double* origin, Matrix out)
     Matrix kernel_block(const Profile* profile, Matrix rows, Matrix columns, Matrix out)
 
 

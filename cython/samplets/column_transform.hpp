@@ -20,6 +20,22 @@ struct CutNode {
 
 using Cut = std::vector<CutNode>;
 
+// Runs are short and of any length, so loops over them would end in a mispredicted branch. They go in bursts
+// instead, which may pass the run's end.
+constexpr int BURST = 16;
+
+template <class Body>
+inline void in_bursts(Index count, const Body& body) {
+    for (Index first = 0; first < count; first += BURST)
+#pragma omp simd
+        for (int i = 0; i < BURST; ++i) body(first + i);
+}
+
+inline std::uint32_t* count_from(std::uint32_t first, Index count, std::uint32_t* out) {
+    in_bursts(count, [=](Index i) { out[i] = first + i; });
+    return out + count;
+}
+
 // The lines of some column samplets. Those of one cluster mostly follow one another, in a run.
 template <class Real>
 struct SampletBlock {
@@ -27,8 +43,13 @@ struct SampletBlock {
         Index node, lines;
     };
     std::vector<Run> runs;
-    std::vector<std::uint32_t> numbers;
+    std::vector<std::uint32_t> numbers;  // one for each line, and spare ones
     LineBuffer<Real> lines;
+
+    std::uint32_t* room_for_numbers(std::size_t count) {
+        if (numbers.size() < count + BURST) numbers.resize(count + BURST);
+        return numbers.data();
+    }
 };
 
 template <class Real>
@@ -50,8 +71,10 @@ class ColumnTransform {
     void to_samplets(const Cut& cut, Lines<Real> lines, Index row_cluster, SampletBlock<Real>& out) {
         start(cut, lines, &out);
         row = row_cluster;
-        out.runs.clear(), out.numbers.clear(), out.lines.shape(0, lines.width);
+        out.runs.clear(), out.lines.shape(0, lines.width);
         if (next != end) ascend(blocks.columns.root, 0, {});
+        std::uint32_t* number = out.room_for_numbers(out.lines.all().height);
+        for (const auto& run : out.runs) number = count_from(basis.counts[run.node].first, run.lines, number);
     }
 
     // Transforms up to a coarser cut, and writes the lines of that cut to `out`.
@@ -112,7 +135,6 @@ class ColumnTransform {
         if (!found || !samplets || !blocks.is_stored(row, node)) return;
         multiply_lines(transform.from(counts.scaling, 0), inputs, found->lines.append(samplets));
         found->runs.push_back({node, samplets});
-        for (Index i = 0; i < samplets; ++i) found->numbers.push_back(counts.first + i);
     }
 };
 

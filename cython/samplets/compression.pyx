@@ -19,11 +19,12 @@ from samplets.clusters cimport (
 import numpy as np
 
 cdef extern from "samplets/compressor.hpp" namespace "hpcms" nogil:
-    double line_operations
-    int vector_bytes_allowed
+    Index line_operations
+    void limit_vectors(int size)
     enum:
         QUANTA_IN_FLOOR "hpcms::QUANTA"
         PANEL
+        SPREAD "hpcms::StripStore::SPREAD"
 
     cdef cppclass StripStore:
         double squares, dropped
@@ -72,8 +73,7 @@ def operations_so_far():
 
 
 def allow_vectors(int size):
-    global vector_bytes_allowed
-    vector_bytes_allowed = size
+    limit_vectors(size)
 
 
 @cython.final
@@ -106,7 +106,7 @@ cdef class RowStore:
 
     @property
     def histogram(self):
-        return np.array(self.store.get().histogram, np.intp)
+        return np.array(self.store.get().histogram, np.intp)[:-SPREAD]
 
     def add(self, Index row, const uint32_t[::1] columns, double[:, ::1] lines):
         self.store.get().add_dense(row, &columns[0], &lines[0, 0], lines.shape[0], lines.shape[1])

@@ -215,28 +215,32 @@ class Compressor : Assembly {
     void inherit(Index row, const SampletBlock<Real>& expansion, Lines<Real> mapping, bool is_lower,
                  SampletBlock<Real>& block) {
         const std::size_t new_runs = block.runs.size();
-        const Index new_lines = block.numbers.size(), most = expansion.numbers.size();
+        const Index new_lines = block.lines.all().height, most = expansion.lines.all().height;
         for (Index line = 0, i = 0; line < new_lines; line += block.runs[i++].lines) line_of[block.runs[i].node] = line;
-        if (Index(added.size()) < most) added.resize(most), appended.resize(most);
-        block.numbers.resize(new_lines + most);
-        LinePair *next_added = added.data(), *next_appended = appended.data();
-        std::uint32_t from = 0, to = new_lines;
-        for (const auto& run : expansion.runs) {
-            const std::uint32_t end = from + run.lines;
+        if (Index(added.size()) < most + BURST) added.resize(most + BURST), appended.resize(most + BURST);
+        std::uint32_t *numbers = block.room_for_numbers(new_lines + most), from = 0, to = new_lines;
+        Index additions = 0;
+        for (const auto run : expansion.runs) {
+            const std::uint32_t* own = expansion.numbers.data() + from;
             if (line_of[run.node] >= 0) {
                 const std::uint32_t shift = line_of[run.node] - column_basis.counts[run.node].first;
-                for (; from < end; ++from) *next_added++ = {from, expansion.numbers[from] + shift};
+                LinePair* pairs = added.data() + additions;
+                in_bursts(run.lines, [=](Index i) { pairs[i].from = from + i, pairs[i].to = own[i] + shift; });
+                additions += run.lines;
             } else if (blocks.is_stored(row, run.node)) {
-                block.runs.push_back(run);
-                for (; from < end; ++from, ++to) *next_appended++ = {from, to}, block.numbers[to] = expansion.numbers[from];
+                LinePair* pairs = appended.data() + (to - new_lines);
+                std::uint32_t* copies = numbers + to;
+                in_bursts(run.lines, [=](Index i) {
+                    pairs[i].from = from + i, pairs[i].to = to + i, copies[i] = own[i];
+                });
+                block.runs.push_back(run), to += run.lines;
             }
-            from = end;
+            from += run.lines;
         }
         for (std::size_t i = 0; i < new_runs; ++i) line_of[block.runs[i].node] = -1;
-        block.numbers.resize(to);
         block.lines.append(to - new_lines);
         const Lines<Real> old = expansion.lines.all(), out = block.lines.all();
-        multiply_pairs(old, mapping, out, added.data(), next_added - added.data(), true, is_lower);
+        multiply_pairs(old, mapping, out, added.data(), additions, true, is_lower);
         multiply_pairs(old, mapping, out, appended.data(), to - new_lines, false, is_lower);
     }
 
@@ -268,7 +272,7 @@ class Compressor : Assembly {
             }
             kept = to;
         });
-        block.runs.resize(runs), block.numbers.resize(kept), block.lines.keep(kept);
+        block.runs.resize(runs), block.lines.keep(kept);
         store.dropped += weight * lost;
     }
 
@@ -279,13 +283,15 @@ class Compressor : Assembly {
     void write_rows(Index row) {
         const Lines<Real> lines = rows.lines.all();
         if (!is_shared(row)) return store.add(row_basis.counts[row].first, rows.numbers.data(), lines);
-        shared.push_back({row, rows.numbers, std::vector<double>(lines.height * lines.width)});
+        shared.push_back({row, {rows.numbers.data(), rows.numbers.data() + lines.height},
+                          std::vector<double>(lines.height * lines.width)});
         for (Index i = 0; i < lines.height; ++i)
             std::copy_n(lines.row(i), lines.width, &shared.back().values[i * lines.width]);
     }
 };
 
-inline void assemble_rows(bool is_single, const Assembly& assembly, StripStore& store, std::vector<SharedRows>& shared) {
+inline void assemble_rows(bool is_single, const Assembly& assembly, StripStore& store,
+                          std::vector<SharedRows>& shared) {
     if (is_single) Compressor<float>(assembly, store, shared).fill();
     else Compressor<double>(assembly, store, shared).fill();
 }

@@ -11,7 +11,8 @@
 
 namespace hpcms {
 
-static thread_local double line_operations;  // flops in the products, without the padding, for benchmarks
+// The flops in the products, without the padding, for benchmarks. The process's lock guards it.
+static Index line_operations;
 
 template <class Real>
 constexpr Index LINE_LANES = 64 / sizeof(Real);

@@ -151,7 +151,8 @@ class MomentsPass {
             Lines<Real> inputs;
             if (tree.is_leaf(node)) {
                 if (!leaves_need_own_box) box = outer;
-                polynomials.evaluate(box, tree.points.run<double>(node), inputs = inputs_at[depth].shape(size, counts.inputs));
+                inputs = inputs_at[depth].shape(size, counts.inputs);
+                polynomials.evaluate(box, tree.points.run<double>(node), inputs);
             } else {
                 inputs = shape_inputs(tree, basis, node, size, inputs_at[depth]);
                 Index done = 0;
@@ -168,7 +169,8 @@ class MomentsPass {
             after(node, own.all());
         }
         if (box == outer) return own.all();
-        multiply_lines<Real>(polynomials.restriction(box, outer, mapping), own.all(), moved.shape(size, counts.scaling));
+        multiply_lines<Real>(polynomials.restriction(box, outer, mapping), own.all(),
+                             moved.shape(size, counts.scaling));
         return moved.all();
     }
 };

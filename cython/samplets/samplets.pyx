@@ -12,7 +12,7 @@ from samplets.clusters cimport (
 import numpy as np
 
 cdef extern from "samplets/transform.hpp" namespace "hpcms" nogil:
-    int vector_bytes_allowed
+    void limit_vectors(int size)
 
     ctypedef struct Subtrees:
         const Index* roots
@@ -41,8 +41,7 @@ cdef enum:
 
 
 def allow_vectors(int size):
-    global vector_bytes_allowed
-    vector_bytes_allowed = size
+    limit_vectors(size)
 
 
 def pass_moments(hierarchy, two_scale, polynomials, weights, const Index[::1] roots,

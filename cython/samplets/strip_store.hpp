@@ -4,6 +4,7 @@
 #include <tuple>
 
 #include "samplets/pages.hpp"
+#include "samplets/strips_avx2.hpp"
 #include "samplets/strips_avx512.hpp"
 
 namespace hpcms {
@@ -41,7 +42,8 @@ class StripStore {
     template <class Body>
     static void with_loops(const Body& body) {
 #ifdef FOR_AVX512
-        if (vector_bytes() == 64) return body(Avx512Strips{});
+        if (vector_bytes == 64) return body(Avx512Strips{});
+        if (vector_bytes == 32) return body(Avx2Strips{});
 #endif
         body(PortableStrips{});
     }
@@ -82,20 +84,25 @@ class StripStore {
     void count_and_put(Index row, Index height, StripLines<Value> given) {
         if (!given.lines) return;
         Index* const counts = histogram.data();
-        for (Index i = 0; i < given.entries; ++i) {
-            if constexpr (std::is_integral_v<Value>) ++counts[std::min<int>(std::abs(given.values[i]), BINS - 1)];
-            else ++counts[int(std::min(std::abs(given.values[i]) / quantum + 0.5, BINS - 1.0))];
-        }
         strips.push_back(put(row, height, given));
+        // The draft's values turn into their bins. Large ones are many, and would queue for one counter.
+        with_vectors([=, unit = quantum](auto) {
+            for (Index i = 0; i < given.entries; ++i) {
+                const Value size = std::is_integral_v<Value> ? std::abs(given.values[i])
+                                                             : Value(std::abs(given.values[i]) / unit + 0.5);
+                given.values[i] = std::min(size, Value(BINS - 1 - (i & (SPREAD - 1))));
+            }
+        });
+        for (Index i = 0; i < given.entries; ++i) ++counts[int(given.values[i])];
     }
 
   public:
-    static constexpr int BINS = 4096;
+    static constexpr int BINS = 4096, SPREAD = 8;
     const double floor;
     double squares = 0;  // of all entries that were offered, with the whole diagonal's counted half
     double dropped = 0;  // the squares of what was dropped or rounded off
     Index bytes = 0, entries = 0;
-    std::vector<Index> histogram = std::vector<Index>(BINS);  // by quanta; the last bin has all larger entries
+    std::vector<Index> histogram = std::vector<Index>(BINS);  // by quanta; the last SPREAD bins have all larger ones
 
     StripStore(double floor, Index limit, Index first_row, Index diagonal_column, double* diagonal)
         : first_row(first_row), limit(limit), diagonal_column(diagonal_column), diagonal(diagonal),
@@ -199,7 +206,8 @@ class StripStore {
                     for (Index line = 0; line < lines.lines; start += __builtin_popcount(lines.masks[line++]))
                         sorted.push_back({lines.columns[line], lines.masks[line], start});
                 });
-            std::stable_sort(sorted.begin(), sorted.end(), [](const Line& a, const Line& b) { return a.column < b.column; });
+            std::stable_sort(sorted.begin(), sorted.end(),
+                             [](const Line& a, const Line& b) { return a.column < b.column; });
             for (Line line : sorted)
                 for (unsigned bits = line.mask; bits; bits &= bits - 1) {
                     const Index place = ends[row + __builtin_ctz(bits)]++;

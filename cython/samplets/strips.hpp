@@ -15,6 +15,7 @@ namespace hpcms {
 constexpr int STRIP_ROWS = 16;
 constexpr int QUANTA = 8;  // in the floor
 constexpr int PANEL = 8;   // the vectors that a product with several of them takes at a time
+constexpr Index LINES_AT_ONCE = 64;  // a product ends their sums before it adds any to its column
 constexpr double SHORT_LIMIT = 32767, LONG_LIMIT = 2147483647;
 
 // A view of a strip's lines. Loops may read and write 16 values past the last.
@@ -24,6 +25,24 @@ struct StripLines {
     std::uint16_t* masks;
     Value* values;
     Index lines = 0, entries = 0;
+};
+
+// A strip's arrays are too short for the processor to foresee them. So a product prefetches the strips that
+// follow in memory, at the pace at which it reads this one.
+class Lookahead {
+    static constexpr std::uintptr_t LEAD = 1 << 14;  // bytes; a few strips
+    std::uintptr_t next, reached, line_bytes;
+
+  public:
+    template <class Value>
+    explicit Lookahead(const StripLines<Value>& strip)
+        : next(reinterpret_cast<std::uintptr_t>(strip.values) + LEAD), reached(next),
+          line_bytes(7 + strip.entries * sizeof(Value) / strip.lines) {}
+
+    inline void pass(Index lines) {
+        for (reached += lines * line_bytes; next < reached; next += 64)
+            __builtin_prefetch(reinterpret_cast<const void*>(next), 0, 2);
+    }
 };
 
 // The lines of some rows while they are written, by the type of their values.

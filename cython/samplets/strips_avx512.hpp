@@ -54,8 +54,8 @@ struct Avx512Strips {
 
     template <int WIDTH, class Value>
     FOR_AVX512 static void multiply(StripLines<Value> strip, StripProduct p) {
-        if constexpr (WIDTH == 1) multiply_vector(strip, p);
-        else if (p.height <= 6) multiply_panel<6>(strip, p);
+        if constexpr (WIDTH == 1) p.height > 8 ? multiply_vector<true>(strip, p) : multiply_vector<false>(strip, p);
+        else if (p.height <= 8) multiply_panel<8>(strip, p);
         else if (p.height <= 10) multiply_panel<10>(strip, p);
         else multiply_panel<STRIP_ROWS>(strip, p);
     }
@@ -100,7 +100,7 @@ struct Avx512Strips {
     template <class Value>
     FOR_AVX512 static inline Halves unpack(unsigned mask, Value*& values) {
         const Value* own = values;
-        values += __builtin_popcount(mask);
+        values += __builtin_popcountll(mask);
         // On AMD's processors, an expansion that zeroes the other lanes waits for the old contents of its
         // register. So it merges with zeros, which the compiler must not recognise.
         __m512i zero = _mm512_setzero_si512();
@@ -116,21 +116,57 @@ struct Avx512Strips {
         }
     }
 
-    template <class Value>
+    // Lane i of the result is the sum of the lanes of terms[i].
+    FOR_AVX512 static inline __m512d sums_of(const __m512d* terms) {
+        __m512d pairs[4];
+#pragma GCC unroll 4
+        for (int i = 0; i < 4; ++i)
+            pairs[i] = _mm512_unpacklo_pd(terms[2 * i], terms[2 * i + 1]) +
+                       _mm512_unpackhi_pd(terms[2 * i], terms[2 * i + 1]);
+        return folded(folded(pairs[0], pairs[1]), folded(pairs[2], pairs[3]));
+    }
+
+    // Adds neighbouring quarters of a, and then of b.
+    FOR_AVX512 static inline __m512d folded(__m512d a, __m512d b) {
+        return _mm512_shuffle_f64x2(a, b, 0x88) + _mm512_shuffle_f64x2(a, b, 0xdd);
+    }
+
+    template <bool HAS_HIGH_HALF, class Value>
     FOR_AVX512 static inline void multiply_vector(StripLines<Value> strip, StripProduct p) {
         const __mmask16 rows = (1u << p.height) - 1;
         const __m512d scale = _mm512_set1_pd(p.scale);
         Halves x = {}, sums = {};
         if (p.x_rows) x = load(rows, p.x_rows), x.low *= scale, x.high *= scale;
-        for (Index line = 0; line < strip.lines; ++line) {
+        Lookahead lookahead(strip);
+        // Adds the next line to the rows' sums, and returns the terms of its column's sum.
+        Index line = 0;
+        const auto next = [&]() FOR_AVX512 {
             const Halves values = unpack(strip.masks[line], strip.values);
-            const std::uint32_t column = strip.columns[line];
             if (p.x_columns) {
-                const __m512d factor = _mm512_set1_pd(p.x_columns[column]);
-                sums.low += values.low * factor, sums.high += values.high * factor;
+                const __m512d factor = _mm512_set1_pd(p.x_columns[strip.columns[line]]);
+                sums.low += values.low * factor;
+                if (HAS_HIGH_HALF) sums.high += values.high * factor;
             }
-            if (p.x_rows) p.y_columns[column] += _mm512_reduce_add_pd(values.low * x.low + values.high * x.high);
+            ++line;
+            return HAS_HIGH_HALF ? values.low * x.low + values.high * x.high : values.low * x.low;
+        };
+        while (line + 8 <= strip.lines) {
+            const Index first = line, count = std::min(LINES_AT_ONCE, (strip.lines - line) / 8 * 8);
+            alignas(64) double totals[LINES_AT_ONCE];
+            lookahead.pass(count);
+            for (Index done = 0; done < count; done += 8) {
+                __m512d terms[8];
+#pragma GCC unroll 8
+                for (int i = 0; i < 8; ++i) terms[i] = next();
+                _mm512_store_pd(totals + done, sums_of(terms));
+            }
+            if (!p.x_rows) continue;
+#pragma GCC unroll 8
+            for (Index i = 0; i < count; ++i) p.y_columns[strip.columns[first + i]] += totals[i];
         }
+        while (line < strip.lines)
+            if (const double total = _mm512_reduce_add_pd(next()); p.x_rows)
+                p.y_columns[strip.columns[line - 1]] += total;
         if (!p.x_columns) return;
         const Halves old = load(rows, p.y_rows);
         _mm512_mask_storeu_pd(p.y_rows, rows, old.low + scale * sums.low);
@@ -140,15 +176,17 @@ struct Avx512Strips {
     // Lines are unpacked in batches, so that their entries are broadcast from the cache.
     template <int ROWS, class Value>
     FOR_AVX512 static inline void multiply_panel(StripLines<Value> strip, StripProduct p) {
-        constexpr Index BATCH = 64;
         const __m512d scale = _mm512_set1_pd(p.scale), zero = _mm512_setzero_pd();
-        alignas(64) double dense[BATCH][STRIP_ROWS];
-        for (Index first = 0; first < strip.lines; first += BATCH) {
-            const Index count = std::min(BATCH, strip.lines - first);
+        alignas(64) double dense[LINES_AT_ONCE][STRIP_ROWS];
+        Lookahead lookahead(strip);
+        for (Index first = 0; first < strip.lines; first += LINES_AT_ONCE) {
+            const Index count = std::min(LINES_AT_ONCE, strip.lines - first);
             const std::uint32_t* columns = strip.columns + first;
+            lookahead.pass(count);
             for (Index line = 0; line < count; ++line) {
                 const Halves values = unpack(strip.masks[first + line], strip.values);
-                _mm512_store_pd(dense[line], values.low), _mm512_store_pd(dense[line] + 8, values.high);
+                _mm512_store_pd(dense[line], values.low);
+                if (ROWS > 8) _mm512_store_pd(dense[line] + 8, values.high);
             }
             __m512d held[ROWS];
             if (p.x_columns) {
@@ -166,7 +204,8 @@ struct Avx512Strips {
             }
             if (!p.x_rows) continue;
 #pragma GCC unroll 16
-            for (int i = 0; i < ROWS; ++i) held[i] = i < p.height ? scale * _mm512_loadu_pd(p.x_rows + i * PANEL) : zero;
+            for (int i = 0; i < ROWS; ++i)
+                held[i] = i < p.height ? scale * _mm512_loadu_pd(p.x_rows + i * PANEL) : zero;
             for (Index line = 0; line < count; ++line) {
                 double* y = p.y_columns + Index(columns[line]) * PANEL;
                 __m512d sums[2] = {_mm512_loadu_pd(y), zero};

@@ -66,7 +66,8 @@ inline void multiply_signals(Factor<double> a, Index height, Index depth, const 
         for (Index row = 0; row < height; row += ROWS) {
             const auto clamped = [=](int i) { return std::min(row + i, height - 1); };
             Tile<double, BYTES, ROWS, 1> tile;
-            tile.template add<1>([=](int i, Index k) { return *a.from(clamped(i), k).data; }, b + column, width, 0, depth);
+            tile.template add<1>([=](int i, Index k) { return *a.from(clamped(i), k).data; },
+                                 b + column, width, 0, depth);
             tile.store([=](int i) { return out + clamped(i) * width + column; }, false);
         }
     // Each remaining column has several sums under way, so that no addition waits for the one before.

@@ -11,19 +11,19 @@
 
 namespace hpcms {
 
-// Tests lower this, so as to run the loops of older processors too.
-static int vector_bytes_allowed = 64;
-
-inline int vector_bytes() {
+inline int widest_vector_bytes() {
 #ifdef FOR_AVX512
-    static const int widest = HAS_AVX512 && __builtin_cpu_supports("avx512vl") ? 64
-                              : HAS_AVX2 && __builtin_cpu_supports("fma")      ? 32
-                                                                               : 16;
-    return widest < vector_bytes_allowed ? widest : vector_bytes_allowed;
-#else
-    return 16;
+    __builtin_cpu_init();
+    if (HAS_AVX512 && __builtin_cpu_supports("avx512vl")) return 64;
+    if (HAS_AVX2 && __builtin_cpu_supports("fma")) return 32;
 #endif
+    return 16;
 }
+
+static int vector_bytes = widest_vector_bytes();
+
+// Tests narrow the vectors, so as to run the loops of older processors too.
+inline void limit_vectors(int bytes) { vector_bytes = bytes < widest_vector_bytes() ? bytes : widest_vector_bytes(); }
 
 #ifdef FOR_AVX512
 template <class Body>
@@ -40,8 +40,8 @@ __attribute__((flatten, noinline)) void with_baseline(const Body& body) { body(F
 template <class Body>
 inline void with_vectors(const Body& body) {
 #ifdef FOR_AVX512
-    if (vector_bytes() == 64) return with_avx512(body);
-    if (vector_bytes() == 32) return with_avx2(body);
+    if (vector_bytes == 64) return with_avx512(body);
+    if (vector_bytes == 32) return with_avx2(body);
 #endif
     with_baseline(body);
 }

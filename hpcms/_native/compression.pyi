@@ -14,7 +14,7 @@ class RowStore:
     If the rows are half of a symmetric matrix, the first one has its diagonal entry in
     `diagonal_column`, and `diagonal` gets half of each such entry. `squares` sums the squares of
     all entries that were offered, and `dropped` those of what was dropped or rounded off.
-    `histogram` counts the entries by their number of quanta; its last bin has all larger ones.
+    `histogram` counts the entries by their number of quanta, up to some thousands.
     """
 
     diagonal: Floats | None
@@ -63,8 +63,8 @@ def fill(
     result has its node, its columns and this rank's terms of their lines.
     """
 
-def operations_so_far() -> float:
-    """Return the flops in the dense products of all assemblies on this thread."""
+def operations_so_far() -> int:
+    """Return the flops in the dense products of all assemblies so far."""
 
 def allow_vectors(size: int) -> None:
     """Use vectors of at most 16, 32 or 64 bytes, so that tests reach older processors' loops."""

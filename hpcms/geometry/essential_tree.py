@@ -26,7 +26,8 @@ class EssentialTree:
     """
 
     def __init__(self, hierarchy: Hierarchy, partition: Partition, reach: Floats) -> None:
-        self._owned = owned = np.flatnonzero(hierarchy.is_owned)
+        # All ranks have the top tree, so only the nodes of the branches are sent.
+        self._owned = owned = np.arange(*hierarchy.branches)
         inner = np.flatnonzero(hierarchy.is_inner)
         parents = np.full(len(hierarchy), hierarchy.root)
         parents[hierarchy.nodes[inner, CHILDREN]] = inner[:, None]
@@ -40,7 +41,7 @@ class EssentialTree:
         with_ids = hierarchy.nodes.copy()
         with_ids[inner, CHILDREN] = with_ids[with_ids[inner, CHILDREN], NAME]
         self.nodes = self.extend(with_ids)
-        valid = np.concatenate([owned, np.arange(len(with_ids), len(self.nodes))])
+        valid = np.concatenate([owned, np.arange(hierarchy.top_nodes[0], len(self.nodes))])
         children = _find(self.nodes[:, CHILDREN], self.nodes[:, NAME], valid)
         self.nodes[:, CHILDREN] = np.where(children.min(axis=1, keepdims=True) < 0, -1, children)
         self.root = int(_find(with_ids[-1:, NAME], self.nodes[:, NAME], valid)[0])

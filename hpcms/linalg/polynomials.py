@@ -28,7 +28,7 @@ def set_up_bytes(dim: int, degree: int) -> int:
 class Polynomials:
     """The p products of Chebyshev polynomials up to a total degree, on a box.
 
-    cython/linalg/box_polynomials.hpp evaluates them.
+    cython/linalg/box_polynomials.hpp maps them between boxes.
     """
 
     dim: int

@@ -7,7 +7,8 @@ The entries between clusters that meet the admissibility condition
 are never computed. See Avesani, Kempf, Multerer and Wendland, "Multiscale scattered data analysis
 in samplet coordinates", Theorem 5.2 and condition (18). The other entries are thresholded a
 posteriori, in two steps: those below a cautious floor are dropped as they are computed, and a
-histogram of the rest gives the final threshold.
+histogram of the rest gives the final threshold. Rounding them to fractions of the floor counts
+towards the same error budget.
 
 Each entry is stored in the row of the finer of its two samplets. So the matrix is H + Gᵀ, with
 G = H if it is symmetric. The long rows of coarse samplets are thereby spread over all ranks, and
@@ -15,7 +16,7 @@ the rows of H and G are about equally long: equal shares of the points are equal
 """
 
 from dataclasses import replace
-from math import sqrt
+from math import log10, sqrt
 
 import numpy as np
 
@@ -29,11 +30,12 @@ from ..parallel import (
     allgather_rows,
     collectively,
     memory_per_rank,
+    reduce_min,
     reduce_sum,
     require_memory,
 )
 from .basis import SampletBasis
-from .compression import Compression
+from .compression import FINEST, Compression
 from .sampling import estimate_norm
 from .strips import StripMatrix
 from .two_scale import FIRST, TwoScale
@@ -41,12 +43,16 @@ from .two_scale import FIRST, TwoScale
 # A guess at how many entries of a row lie just below the threshold, in 1, 2 and more dimensions.
 # It sets the floor. Too high a guess stores needless entries, and too low a guess repeats the work.
 _MARGINAL_ENTRIES = (32, 256, 2048)
+_USUAL_DIGITS = 6  # of the threshold; beyond them, rows grow like the square of their number
 # The entries may fill this share of a rank's memory. The rest is left for points, trees and work.
 _MEMORY_SHARE = 0.85
 _LEAST_FLOOR = 1e-150  # its square is still a normal number
 # Single precision errs by a few times 1e-7 of the norm. It serves from this threshold on, if the
 # floor's square is far from underflow.
 _SINGLE_THRESHOLD, _SINGLE_FLOOR = 3e-6, 1e-12
+_SINGLE_LEAF = (
+    64  # points; a larger leaf repeats one, and the rounding errors of equal terms add up
+)
 
 
 def compress(
@@ -60,7 +66,9 @@ def compress(
     _require_room(rows, columns, settings)
     dim = rows._tree.local.dim
     allowed = settings.threshold * estimate_norm(rows._tree, columns._tree, kernel._profile(dim))
-    floor = allowed / sqrt(_MARGINAL_ENTRIES[min(dim, 3) - 1] * max(rows.size, columns.size))
+    digits = -log10(max(settings.threshold, FINEST))
+    marginal = _MARGINAL_ENTRIES[min(dim, 3) - 1] * max(1, digits / _USUAL_DIGITS) ** 2
+    floor = allowed / sqrt(marginal * max(rows.size, columns.size))
     pairs = [(rows, columns)] if rows is columns else [(rows, columns), (columns, rows)]
     while True:
         assembler = _Assembler(kernel, rows, columns, settings, floor := max(floor, _LEAST_FLOOR))
@@ -75,7 +83,7 @@ def compress(
 
     counts = reduce_sum(rows.comm, np.sum([store.histogram for store, _ in halves], axis=0))
     squares = np.cumsum(counts * (np.arange(len(counts)) * (floor / QUANTA)) ** 2)
-    least = int(np.searchsorted(squares[:-1], budget - dropped, "right"))
+    least = int(np.searchsorted(squares, budget - dropped, "right"))
     return [
         StripMatrix(rows.comm, store, least, numbers, row_basis.rows, column_basis.rows)
         for (store, numbers), (row_basis, column_basis) in zip(halves, pairs, strict=True)
@@ -117,6 +125,12 @@ class _Assembler:
         self.space = polynomials(dim, settings._degree)
         self.admissibility, self.floor = settings.admissibility, floor
         is_single = settings.threshold >= _SINGLE_THRESHOLD and floor >= _SINGLE_FLOOR
+        is_summable = all(
+            basis._hierarchy.counts[basis._hierarchy.points.lengths > 0].max(initial=0)
+            <= max(_SINGLE_LEAF, basis._two_scale.annihilated)
+            for basis in (rows, columns)
+        )
+        is_single = is_single and bool(reduce_min(rows.comm, is_summable))
         self.precision = np.float32 if is_single else np.float64
         self.free_bytes = _MEMORY_SHARE * memory_per_rank(rows.comm)
         self.takes_ties = True
@@ -146,7 +160,7 @@ class _Assembler:
                 )  # fmt: skip
             except MemoryError:
                 raise too_large from None
-        summed = _sum_on_owners(rows, shared)
+        summed = _sum_on_owners(rows, shared, self.precision)
         with collectively(rows.comm):
             try:
                 for block in summed:
@@ -163,10 +177,20 @@ class _Assembler:
         reach = np.minimum(self.admissibility * diameters, self.profile.radius)
         if self.is_compact:
             reach[:] = self.profile.radius
-        # Row clusters of the top tree exceed this rank's cells, but open no smaller cluster.
-        # The margin of 1e-9 covers the rounding of the diameters.
-        smallest = rows._hierarchy.diameters[slice(*rows._hierarchy.top_nodes)].min(initial=np.inf)
-        return reach + diameters * (diameters >= smallest * (1 - 1e-9))
+        # A row cluster of the top tree exceeds its ranks' cells by up to its diameter. It opens
+        # only the clusters near it that are at least as large. The 1e-9 covers rounding.
+        order = np.argsort(-diameters)
+        sizes, boxes = diameters[order] * (1 + 1e-9), columns._hierarchy.boxes[order]
+        needed, excess = reach[order] * (1 + 1e-9), np.zeros(len(order))
+        top = slice(*rows._hierarchy.top_nodes)
+        spans = rows._hierarchy.diameters[top]
+        counts = np.searchsorted(-sizes, -spans, "right")
+        for (lower, upper), span, n in zip(rows._hierarchy.boxes[top], spans, counts, strict=True):
+            gaps = np.maximum(0, np.maximum(boxes[:n, 0] - upper, lower - boxes[:n, 1]))
+            is_near = np.linalg.norm(gaps, axis=1) <= needed[:n]
+            excess[:n] = np.maximum(excess[:n], span * is_near)
+        reach[order] += excess
+        return reach
 
 
 def _numbered_locally(basis: TwoScale) -> tuple[TwoScale, Indices]:
@@ -180,22 +204,23 @@ def _numbered_locally(basis: TwoScale) -> tuple[TwoScale, Indices]:
 
 
 def _sum_on_owners(
-    basis: SampletBasis, shared: list[tuple[int, Array, Floats]]
+    basis: SampletBasis, shared: list[tuple[int, Array, Floats]], precision: type
 ) -> list[tuple[int, Array, Floats]]:
     """Sum the rows of clusters that span several ranks. Collective.
 
     Return the first row, the columns and the lines of each such cluster that this rank owns. All
-    terms of a cluster have the same columns, so only the values are sent.
+    terms of a cluster have the same columns, so only the values are sent, in the precision that
+    they were computed in.
     """
     firsts = basis._two_scale.counts[[node for node, _, _ in shared], FIRST]
     ends = allgather_rows(basis.comm, np.array([basis.rows.stop]))
     plan = Exchange(basis.comm, np.searchsorted(ends, firsts, "right"))
     lengths = np.array([len(values) for _, _, values in shared], np.intp)
-    values = np.concatenate([np.empty(0), *(values for _, _, values in shared)])
+    values = np.concatenate([np.empty(0), *(values for _, _, values in shared)]).astype(precision)
     terms, lengths = plan.forward_runs(values, offsets_of(lengths)[:-1], lengths)
     sums: dict[int, Floats] = {}
     for first, term in zip(plan.forward(firsts), np.split(terms, np.cumsum(lengths)), strict=False):
-        sums[first] = sums.get(first, 0) + term
+        sums[first] = sums.get(first, 0) + term.astype(float)
     return [
         (first, columns, sums[first].reshape(len(columns), -1))
         for first, (_, columns, _) in zip(firsts, shared, strict=True)

@@ -38,8 +38,9 @@ class Compression:
         The total degree of the polynomials that interpolate the kernel between such clusters. It
         is at least `moments`, and by default 2 `moments` - 1.
     threshold : float, default 1e-8
-        The smallest entries are dropped for as long as their Frobenius norm stays within this
-        fraction of the matrix's.
+        The smallest entries are dropped, and the others rounded, for as long as the Frobenius norm
+        of that change stays within this fraction of the matrix's. From 3e-6 on, the entries are
+        computed in single precision.
 
     Raises
     ------

@@ -96,16 +96,12 @@ class Halves:
         out = np.empty((self.sizes[direct][0], columns.shape[1]))
         done = 0
         while left := columns.shape[1] - done:
-            width = PANEL_WIDTH if left >= _FEWEST_IN_PANEL else 1
-            part = slice(done, done := done + min(left, width))
-            x = np.zeros((len(columns), width))
-            x[:, : done - part.start] = columns[:, part]
+            count = min(left, PANEL_WIDTH) if left >= _FEWEST_IN_PANEL else 1
+            x, y = columns[:, done : done + count], out[:, done : done + count]
             if first.diagonal is None:
-                y = np.zeros((len(out), width))
-                first.add_products(x, y, None, None)
-                second.add_products(None, None, x, y)
+                np.add(first.products(x, None)[0], second.products(None, x)[1], out=y)
             else:
-                y = x * (2 * first.diagonal[:, None])
-                first.add_products(x, y, x, y)
-            out[:, part] = y[:, : done - part.start]
+                np.add(*first.products(x, x), out=y)
+                y += 2 * first.diagonal[:, None] * x
+            done += count
         return out

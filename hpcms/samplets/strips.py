@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._native.compression import RowStore
+from .._native.compression import PANEL_WIDTH, RowStore
 from ..arrays import Floats, Indices, offsets_of
 from ..parallel import Comm, Gather, collectively, reduce_sum
 
 
 class StripMatrix:
-    """One half H of a compressed matrix. The constructor and `add_products` are collective.
+    """One half H of a compressed matrix. The constructor and `products` are collective.
 
     The constructor takes over a store whose columns have the global `numbers`, and drops its
     entries of fewer than `least` quanta. The columns that are left are this rank's own, and the
@@ -35,37 +35,39 @@ class StripMatrix:
         self._store, self._numbers, self.diagonal = store, numbers[is_used], store.diagonal
         self._ghosts = np.flatnonzero(~is_own[is_used])
         self._gather = Gather(comm, len(columns), self._numbers[self._ghosts])
-        self._before = int(np.searchsorted(self._numbers, columns.start))
-        self._rows, self._shape = rows, (len(rows), reduce_sum(comm, len(columns)))
-        self._is_alone = comm.size == 1
+        self._own = slice(*np.searchsorted(self._numbers, [columns.start, columns.stop]))
+        self._shape = len(rows), reduce_sum(comm, len(columns))
         on_diagonal = 0 if self.diagonal is None else len(rows)
         self.entries, self.nbytes = store.entries + on_diagonal, store.nbytes + 8 * on_diagonal
 
-    def add_products(
-        self, x: Floats | None, y: Floats | None, x_rows: Floats | None, y_columns: Floats | None
-    ) -> None:
-        """Add H x to y and Hᵀ x_rows to y_columns in one pass; either pair may be None.
+    def products(self, x_columns: Floats | None, x_rows: Floats | None) -> tuple[Floats, Floats]:
+        """Return H x_columns and Hᵀ x_rows, without the diagonal, from one pass over the entries.
 
-        The arrays are contiguous, with one column or `PANEL_WIDTH`. The diagonal is left out.
+        The operands have up to `PANEL_WIDTH` columns. One may be None, and then gives zeros.
         """
-        if self._is_alone:
-            return self._store.multiply(x_rows, x, y, y_columns)
-        if x is not None:
-            ghosts = self._gather(x)
-            x = np.concatenate([ghosts[: self._before], x, ghosts[self._before :]])
-        if y_columns is None:
-            return self._store.multiply(None, x, y, None)
-        sums = np.zeros((len(self._numbers), y_columns.shape[1]))
-        self._store.multiply(x_rows, x, y, sums)
-        y_columns += sums[self._before :][: len(y_columns)]
-        terms = self._gather.scatter_reverse(sums[self._ghosts])
-        for column, term in zip(y_columns.T, terms.T, strict=True):
-            column += np.bincount(self._gather.asked, term, len(column))
-        return None
+        count = next(x.shape[1] for x in (x_columns, x_rows) if x is not None)
+        width = 1 if count == 1 else PANEL_WIDTH
+        direct, transposed = (np.zeros((n, width)) for n in (self._shape[0], len(self._numbers)))
+        extended = None
+        if x_columns is not None:
+            extended = np.zeros_like(transposed)
+            extended[self._own, :count] = x_columns
+            extended[self._ghosts, :count] = self._gather(x_columns)
+        if x_rows is not None and x_rows is x_columns and extended is not None:
+            x_rows = extended[self._own]
+        elif x_rows is not None:
+            x_rows = np.ascontiguousarray(np.pad(x_rows, ((0, 0), (0, width - count))))
+        self._store.multiply(x_rows, extended, direct, transposed)
+        own = transposed[self._own, :count]
+        if x_rows is not None:
+            terms = self._gather.scatter_reverse(transposed[self._ghosts, :count])
+            for column, term in zip(own.T, terms.T, strict=True) if len(terms) else ():
+                column += np.bincount(self._gather.asked, term, len(column))
+        return direct[:, :count], own
 
     def to_csr(self) -> csr_matrix:
         """Return a copy of this rank's rows, with global columns in ascending order."""
-        counts = np.full(len(self._rows), self.diagonal is not None, np.intp)
+        counts = np.full(self._shape[0], self.diagonal is not None, np.intp)
         self._store.count_rows(counts)
         starts = offsets_of(counts)
         index = np.int32 if max(starts[-1], *self._shape) < 2**31 else np.int64

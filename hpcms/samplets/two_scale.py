@@ -98,7 +98,8 @@ class TwoScale:
         upward = partial(samplets.pass_moments, hierarchy, self, space, weights)
         places = np.full(len(hierarchy), -1)
         known = np.empty((0, len(space), min(self.annihilated, hierarchy.tree.size)))
-        known = allgather_rows(hierarchy.tree.comm, upward(hierarchy.own_cells, places, known))
+        own = upward(hierarchy.own_cells, places, known).astype(self.transforms.values.dtype)
+        known = allgather_rows(hierarchy.tree.comm, own).astype(float)
         places[hierarchy.cells] = np.arange(len(known))
         upward(np.array([hierarchy.root]), places, known)
 

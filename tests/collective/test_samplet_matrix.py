@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from support import SELF, WORLD, cloud, gathered, mine, transform_of, uneven, uniform
 
 from hpcms import FitWarning, Gaussian, Matern, Wendland
+from hpcms._native import compression, samplets
 from hpcms.samplets import Compression, SampletBasis, SampletMatrix
 
 IS_LAST = WORLD.rank == WORLD.size - 1
@@ -130,6 +131,79 @@ def test_rectangular_matrices(points, others):
     assert norm(found - dense @ vectors) < 1e-6 * norm(dense) * norm(vectors)
 
 
+@pytest.fixture(params=[16, 32, 64])
+def vectors(request):
+    """Run the loops for vectors of so many bytes, if the processor has them."""
+    for module in (compression, samplets):
+        module.allow_vectors(request.param)
+    yield
+    for module in (compression, samplets):
+        module.allow_vectors(64)
+
+
+@pytest.mark.usefixtures("vectors")
+@pytest.mark.parametrize(
+    ("moments", "threshold", "others"),
+    [(3, 1e-5, None), (6, 1e-12, None), (4, 1e-9, uniform(150, seed=1))],
+    ids=["single", "two strips", "rectangular"],
+)
+def test_every_width_of_vectors_and_of_values(moments, threshold, others):
+    """At 1e-12 the entries span more than 32 bits, so all three types of value occur."""
+    points, settings = uniform(400), Compression(moments, 2.5, 2 * moments + 2, threshold)
+    given = uneven(points), None if others is None else uneven(others)
+    with SampletMatrix(KERNEL, *given, compression=settings) as matrix:
+        dense, halves = stored(matrix), matrix._halves
+        assert true_error(matrix, points, others, share=uneven) < 1.1 * max(threshold, 1e-9)
+        x = uniform(dense.shape[1], 11, seed=2) - 0.5
+        for count in (1, 2, 3, 11):
+            found = halves.product(x[matrix.column_basis.rows, :count])
+            assert_allclose(gathered(found), dense @ x[:, :count], atol=1e-12)
+        if others is None:
+            rows = halves.rows()
+            half = gathered(rows.toarray())
+            assert rows.has_canonical_format
+            assert WORLD.allreduce(rows.nnz) == matrix.entries
+            assert_array_equal(half + half.T, dense)
+            assert halves.nbytes < 8 * matrix.entries
+
+
+@pytest.mark.parametrize(
+    ("points", "kernel"),
+    [
+        pytest.param(uniform(500), KERNEL, id="plain"),
+        pytest.param(cloud("clusters", 500), Matern(0.5, 1e-5), id="wide leaves"),
+        pytest.param(1e-30 * uniform(500) + 1e-25, Matern(2.5, 1e-31), id="tiny"),
+        pytest.param(1e30 * uniform(500, 3), Matern(1.5, 1e30), id="huge"),
+        pytest.param(uniform(100).repeat([60] + [2] * 99, axis=0), Gaussian(0.2), id="repeated"),
+    ],
+)
+def test_single_precision_errs_far_below_its_least_threshold(points, kernel, monkeypatch):
+    basis, found = SampletBasis(uneven(points), 3), []
+    x = uniform(len(points), 8, seed=1) - 0.5
+    for least in (0, 1):
+        monkeypatch.setattr("hpcms.samplets.assembly._SINGLE_THRESHOLD", least)
+        with SampletMatrix(kernel, basis, compression=Compression(3, 1.0, 9, 1e-8)) as matrix:
+            found.append(gathered(matrix @ uneven(x)))
+    assert 0 < norm(found[0] - found[1]) < 5e-7 * norm(found[1])
+
+
+def test_a_point_that_is_repeated_often_keeps_double_precision():
+    """The rounding errors of equal terms add up."""
+    points, settings = uniform(50).repeat([500] + [1] * 49, axis=0), Compression(2, 99, None, 3e-6)
+    with SampletMatrix(KERNEL, uneven(points), compression=settings) as matrix:
+        assert true_error(matrix, points, share=uneven) <= 3e-6
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_accuracy_is_met_on_a_seeded_family(seed):
+    random = np.random.default_rng(seed)
+    dim, accuracy, scale = 1 + seed % 3, 10 ** -random.uniform(2, 8), 10 ** -random.uniform(0, 1.5)
+    points = random.random((500, dim)) ** random.uniform(1, 3)
+    kernel = random.choice([Matern(0.5, scale), Matern(1.2, scale), Gaussian(scale)])
+    with SampletMatrix(kernel, uneven(points), compression=accuracy) as matrix:
+        assert true_error(matrix, points, share=uneven) < 1.2 * accuracy
+
+
 def test_clouds_beyond_the_kernels_reach_give_zero():
     with SampletMatrix(Wendland(1, 0.5), mine(uniform(90)), mine(uniform(70) + 2)) as matrix:
         assert (matrix.entries, matrix.error) == (0, 0)
@@ -208,7 +282,7 @@ def test_bad_input_is_refused_on_all_ranks(monkeypatch):
     for message, action in cases.items():
         with pytest.raises(ValueError, match=message):
             action()
-    memory = 5e4 if IS_LAST else 1e9
+    memory = 1e5 if IS_LAST else 1e9
     monkeypatch.setattr("hpcms.samplets.assembly.memory_per_rank", lambda _: memory)
     with pytest.raises(ValueError, match="outgrows the memory"):
         SampletMatrix(KERNEL, points)
