@@ -1,23 +1,24 @@
 """Evaluation of the function once at each distinct point, with the values kept in a checkpoint.
 
-A rank owns a range of the points. It may evaluate them itself, or all ranks may draw the batches
-from a job queue and send the values to their owners, which evens out runs of uneven cost.
+A rank owns a range of the points, and evaluates them in batches. Once it has finished, it may take
+over batches of other ranks and send them the values, which evens out runs of uneven cost.
 """
 
+import itertools
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask, offsets_of
 from ...io.ledger import Ledger
-from ...parallel import Comm, Exchange, allgather_rows, collectively, reduce_sum, run_jobs
+from ...parallel import Comm, Exchange, allgather_rows, collectively, reduce_sum
 from ..report import Log, paced
 from .grid import Tensors, entries_shape
 from .sampling import GridFunction, batch_size
+from .stealing import run_own_jobs_first
 from .surplus import HALO_ENTRIES, DistributedBlocks
 
-# A round's values for one rank. They travel in four copies, for which the halo's room is free.
+# A round's values for one rank. They travel in three copies, for which the halo's room is free.
 _ROUND_NUMBERS = HALO_ENTRIES // 2
 _WIDEST_GAP = 4096  # reading so many needless numbers costs about as much as a further read
 
@@ -54,7 +55,7 @@ class ValueLedger:
         starts = self.pieces(np.array([numbers[0], numbers[-1] + 1]))[:, 0]
         after_gaps = 1 + np.flatnonzero(np.diff(numbers) * self.columns > _WIDEST_GAP)
         cuts = np.union1d(numbers.searchsorted(starts), np.append(after_gaps, len(numbers)))
-        for begin, end in pairwise(cuts):
+        for begin, end in itertools.pairwise(cuts):
             run, rows = numbers[begin:end], order[begin:end]
             if (known := self.recall(run[0], run[-1] + 1)) is not None:
                 subgrids.values[rows], is_known[rows] = known[run - run[0]], True
@@ -87,7 +88,7 @@ class BlockSampler:
         return reduce_sum(self._comm, self._resumed)
 
     def by_free_ranks(self) -> int:
-        """Give each batch to the next free rank, in rounds that bound the values in transit."""
+        """Let free ranks take over others' batches, in rounds that bound the values in transit."""
         rounds = 1 + int(np.diff(self._edges).max()) * self._own.columns // _ROUND_NUMBERS
         count = len(self._own.values)
         for turn in range(rounds):
@@ -112,22 +113,24 @@ class BlockSampler:
     def _share_out(self, batches: Indices, turn: int, rounds: int) -> None:
         """Evaluate one round's batches of all ranks, and bring the values to their owners."""
         comm, owners = self._comm, self._edges[1:].searchsorted(batches[:, 0], "right")
-        for_others: dict[int, Floats] = {}
+        taken_over: list[int] = []
+        outgoing, finished = self._own.values[:0].copy(), itertools.count(1)
 
         def work(job: int) -> None:
             start, stop = batches[job].tolist()
             if owners[job] == comm.rank:
-                values = self._own_values(start, stop)
+                self._evaluate(start, self._own_values(start, stop))
             else:
-                values = for_others[job] = np.empty(entries_shape(stop - start, self._own.columns))
-            self._evaluate(start, values)
-            self._log(f"sampled {(turn + (job + 1) / len(batches)) / rounds:.0%} of the points")
+                taken_over.append(job)
+                shape = entries_shape(len(outgoing) + stop - start, self._own.columns)
+                outgoing.resize(shape, refcheck=False)  # the system moves pages, and copies nothing
+                self._evaluate(start, outgoing[start - stop :])
+            share = min(1.0, next(finished) * comm.size / len(batches))  # if all ranks are as fast
+            self._log(f"sampled {(turn + share) / rounds:.0%} of the points")
 
-        run_jobs(comm, len(batches), work)
-        jobs = np.array(list(for_others), np.intp)
+        run_own_jobs_first(comm, np.bincount(owners, minlength=comm.size), work)
+        jobs = np.array(taken_over, np.intp)
         sizes, exchange = batches[jobs, 1] - batches[jobs, 0], Exchange(comm, owners[jobs])
-        outgoing = np.concatenate([self._own.values[:0], *for_others.values()])
-        for_others.clear()
         incoming, sizes = exchange.forward_runs(outgoing, offsets_of(sizes)[:-1], sizes)
         arrived = batches[exchange.forward(jobs)].tolist()
         for (start, stop), offset in zip(arrived, offsets_of(sizes), strict=False):

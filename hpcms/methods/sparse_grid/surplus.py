@@ -7,7 +7,7 @@ section 3.2 of Griebel, Harbrecht and Multerer, "Kernel interpolation on sparse 
 
 Each rank owns a range of the blocks. A line is a set of blocks that differ only in their level
 along one axis. A block needs the lower blocks of its line, which come earlier in the list; those on
-other ranks form its halo.
+other ranks form its halo (see `halo.py`).
 """
 
 from math import prod
@@ -18,9 +18,10 @@ from ..._native.indices import lower_neighbours
 from ..._native.tensors import add_lower
 from ...arrays import Array, Floats, Indices, offsets_of, ranges
 from ...io.atomic import PathLike
-from ...parallel import Comm, Exchange, collectively, reduce_max
+from ...parallel import Comm, collectively, reduce_max
 from .direction import FactorQuery
 from .grid import SparseGrid, unfolded
+from .halo import HaloRelay
 from .store import allocate
 
 HALO_ENTRIES = 2**23  # about the most numbers that a rank fetches in one round: 64 MiB
@@ -48,16 +49,18 @@ class DistributedBlocks:
             self.own = grid.blocks.covering(self._first, stop, values)
 
     def hierarchise(self) -> None:
+        halos = HaloRelay(self._comm, self.own, self.edges)
         for axis in range(len(self._grid.directions)):
-            self._hierarchise_along(axis)
+            self._hierarchise_along(axis, halos)
 
-    def _hierarchise_along(self, axis: int) -> None:
+    def _hierarchise_along(self, axis: int, halos: HaloRelay) -> None:
         """Hierarchise along one axis. Rows list the halo's blocks first, and then this rank's."""
         own, blocks = self.own, self._grid.blocks
         halo, lower = self._halo_below(axis)
         indices = np.concatenate([halo, own.indices]) if len(halo) else own.indices
-        starts, sizes = blocks.numbering.places(halo), blocks.sizes(halo)
-        places = np.concatenate([starts, own.offsets[:-1]])
+        halo = indices[: len(halo)]  # in many dimensions, a second copy would outweigh the entries
+        sizes = blocks.sizes(halo)
+        places = np.concatenate([np.zeros_like(sizes), own.offsets[:-1]])
         rounds = 1 + reduce_max(self._comm, sizes.sum()) * own.columns // HALO_ENTRIES
         # All blocks of a line take the same turn, so that none changes before it has been sent.
         turns: Indices = np.zeros(len(indices), np.intp)
@@ -66,12 +69,13 @@ class DistributedBlocks:
             turns = numbers[_line_starts(lower)] % rounds
         is_target = (lower >= 0) & (np.arange(len(indices)) >= len(halo))
         for turn in range(rounds):
-            rows = np.flatnonzero(turns[: len(halo)] == turn)
-            halo_values = self._fetch(starts[rows], sizes[rows]).reshape(-1)
+            rows = np.flatnonzero(turns[: len(halo)] == turn) if rounds > 1 else slice(len(halo))
+            halo_values = halos.fetch(halo[rows], sizes[rows], axis, is_whole=rounds == 1)
             places[rows] = ~offsets_of(sizes[rows])[:-1]  # a place ~k is offset k in the halo
             targets = np.flatnonzero(is_target & (turns == turn))[::-1]
             with collectively(self._comm):
-                self._subtract(axis, indices, targets, lower, places, halo_values)
+                self._subtract(axis, indices, targets, lower, places, halo_values.reshape(-1))
+            del halo_values  # which makes room for the next
 
     def _halo_below(self, axis: int) -> tuple[Array, Indices]:
         """Return the halo's multi-indices, ascending, and each row's lower neighbour or -1."""
@@ -89,15 +93,6 @@ class DistributedBlocks:
         lower[lowest] = sorted_rows[levels.cumsum() - 1]
         halo_lower = np.where(halo[order, axis] > 0, sorted_rows[order - 1], -1)
         return halo[order], np.concatenate([halo_lower, lower])
-
-    def _fetch(self, starts: Indices, sizes: Indices) -> Floats:
-        """Return these ascending ranges of the entries from their owners. Collective."""
-        if self._comm.size == 1:
-            return np.empty(0)
-        asking = Exchange(self._comm, np.asarray(np.digitize(starts, self.edges[1:])))
-        starts, sizes = asking.forward(np.column_stack([starts, sizes])).T
-        answering = Exchange(self._comm, asking.senders)
-        return answering.forward_runs(self.own.values, starts - self._first, sizes)[0]
 
     def _subtract(
         self,
