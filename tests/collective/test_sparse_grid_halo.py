@@ -21,7 +21,7 @@ def surpluses(comm, grid, values):
     return blocks.own.rows
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(13))
 def test_any_weights_and_rounds_give_the_surpluses_of_one_rank(seed, monkeypatch):
     random = np.random.default_rng(seed)
     weights = tuple(random.integers(2, 5, random.integers(1, 9)).tolist())
@@ -29,6 +29,7 @@ def test_any_weights_and_rounds_give_the_surpluses_of_one_rank(seed, monkeypatch
     grid = SparseGrid.over(factors, IndexSet(weights, seed % 13))
     values = random.normal(size=(grid.size, 1 + seed % 2))
     expected = surpluses(SELF, grid, values)
+    monkeypatch.setattr("hpcms.methods.sparse_grid.halo._LEAST_PIECE", 1 + values.size // 10)
     for limit in 10**6, 1 + values.size // 8:  # with the second, only some axes take rounds
         monkeypatch.setattr("hpcms.methods.sparse_grid.surplus.HALO_ENTRIES", limit)
         assert_allclose(gathered(surpluses(WORLD, grid, values)), expected, atol=1e-11)

@@ -8,13 +8,17 @@ about as much as it receives, however many ranks there are.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ..._native.runs import take_runs
 from ...arrays import Array, Floats, Indices, offsets_of
-from ...parallel import Comm, Exchange
+from ...parallel import Comm, Exchange, reduce_max
 from .grid import Tensors
+
+# A halo travels in pieces of at least 2 MiB, so that the buffers add little to its own memory.
+_LEAST_PIECE, _MOST_PIECES = 2**18, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,25 +54,28 @@ class HaloRelay:
         """
         if self._comm.size == 1:
             return np.empty(0)
-        starts = self._blocks.numbering.places(indices)
-        owners = self._edges[1:].searchsorted(starts, "right")
-        last, self._last = self._last, None
-        if last is None:
-            values = self._ask(self._own, owners, starts, sizes)
-        else:
-            holders = self._holders(indices, owners, axis - 1)
-            old, new = np.flatnonzero(holders != owners), np.flatnonzero(holders == owners)
-            values = self._ask(last, holders[old], starts[old], sizes[old])
-            del last
-            fresh = self._ask(self._own, owners[new], starts[new], sizes[new])
-            values = np.concatenate([values, fresh])
-            del fresh
-            positions, arrived = np.empty_like(starts), np.append(old, new)
-            positions[arrived] = offsets_of(sizes[arrived])[:-1]
-            values = take_runs(values, positions, sizes)
-        if is_whole:
-            self._last = _Copies(starts, offsets_of(sizes), values)
+        starts, offsets = self._blocks.numbering.places(indices), offsets_of(sizes)
+        values = np.empty((offsets[-1], *self._own.values.shape[1:]))
+        pieces = min(_MOST_PIECES, 1 + reduce_max(self._comm, values.size) // _LEAST_PIECE)
+        cuts = offsets.searchsorted(offsets[-1] * np.arange(pieces + 1) // pieces)
+        for begin, end in pairwise(cuts):
+            rows, out = slice(begin, end), values[offsets[begin] : offsets[end]]
+            out[:] = self._piece(indices[rows], starts[rows], sizes[rows], axis)
+        self._last = _Copies(starts, offsets, values) if is_whole else None
         return values
+
+    def _piece(self, indices: Array, starts: Indices, sizes: Indices, axis: int) -> Floats:
+        """Return the entries of some blocks, from the halos of the axis before or their owners."""
+        owners = self._edges[1:].searchsorted(starts, "right")
+        if self._last is None:
+            return self._ask(self._own, owners, starts, sizes)
+        holders = self._holders(indices, owners, axis - 1)
+        old, new = np.flatnonzero(holders != owners), np.flatnonzero(holders == owners)
+        relayed = self._ask(self._last, holders[old], starts[old], sizes[old])
+        fresh = self._ask(self._own, owners[new], starts[new], sizes[new])
+        positions, arrived = np.empty_like(starts), np.append(old, new)
+        positions[arrived] = offsets_of(sizes[arrived])[:-1]
+        return take_runs(np.concatenate([relayed, fresh]), positions, sizes)
 
     def _holders(self, indices: Array, owners: Indices, axis: int) -> Indices:
         """Return the rank that has a valid copy of each block from this axis, or else its owner."""
@@ -85,9 +92,8 @@ class HaloRelay:
 
         The ranks must ascend. Owners do, and so do holders, since j + e_k ascends with j.
         """
-        is_first = np.ones(
-            len(starts), bool
-        )  # adjacent blocks of one rank are asked for as one run
+        # Adjacent blocks of one rank are asked for as one run.
+        is_first = np.ones(len(starts), bool)
         is_first[1:] = (starts[1:] != starts[:-1] + sizes[:-1]) | (ranks[1:] != ranks[:-1])
         firsts, offsets = np.flatnonzero(is_first), offsets_of(sizes)
         runs = np.column_stack([starts[firsts], np.diff(offsets[np.append(firsts, len(starts))])])

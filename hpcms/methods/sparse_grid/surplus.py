@@ -63,7 +63,7 @@ class DistributedBlocks:
         places = np.concatenate([np.zeros_like(sizes), own.offsets[:-1]])
         rounds = 1 + reduce_max(self._comm, sizes.sum()) * own.columns // HALO_ENTRIES
         # All blocks of a line take the same turn, so that none changes before it has been sent.
-        turns: Indices = np.zeros(len(indices), np.intp)
+        turns: Indices = np.broadcast_to(0, len(indices))
         if rounds > 1:
             numbers = np.append(self._grid.order.places(halo), own.numbers)
             turns = numbers[_line_starts(lower)] % rounds
