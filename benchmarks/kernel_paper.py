@@ -8,18 +8,42 @@ from harness import ROOT, Timer, main, start_hpcms, total
 from problems import random_points
 
 ORDERS = (0.5, 1.0, 1.5)
+COUNT = 100_000
 # Table 2: CG iterations for each order, by kind and mean footprint.
 PUBLISHED = {
     ("newton", 90): (208, 339, 463),
     ("newton", 354): (92, 136, 174),
+    ("newton", 785): (56, 77, 93),
+    ("newton", 1374): (39, 49, 58),
+    ("newton", 2115): (30, 35, 41),
+    ("newton", 3000): (24, 28, 31),
     ("root", 90): (60, 63, 78),
+    ("root", 354): (29, 28, 26),
+    ("root", 785): (21, 18, 17),
+    ("root", 1374): (16, 14, 13),
+    ("root", 2115): (14, 11, 10),
+    ("root", 3000): (11, 10, 9),
+}
+NARROW = [("newton", 90), ("newton", 354), ("root", 90)]
+# The numbers of points with which the other rows take a quarter of an hour on one core.
+REDUCED = {
+    ("newton", 785): 8000,
+    ("newton", 1374): 8000,
+    ("newton", 2115): 8000,
+    ("newton", 3000): 8000,
+    ("root", 354): 8000,
+    ("root", 785): 6000,
+    ("root", 1374): 4000,
+    ("root", 2115): 4000,
+    ("root", 3000): 3500,
 }
 PICTURE = ROOT / "build" / "compression.png"
+BASES_PICTURE = ROOT / "build" / "dual-pairs.png"
 POWER_STEPS = 15
 
 
 def set_up(count, nu):
-    """λ is N / 10⁶. The length scale is 0.1 in the usual scaling: see docs/figures.md."""
+    """λ is N / 10⁶. The length scale is 0.1 in the usual scaling: see docs/papers.md."""
     hpcms = start_hpcms()
     from mpi4py.MPI import COMM_WORLD as world
 
@@ -35,16 +59,22 @@ def kappa_for(points, size):
     from hpcms.geometry.footprints import radius_for
 
     tree, _ = ClusterTree.sort(world, points)
-    unit, radius = radius_for(tree, 1.0), sqrt(size / np.pi / tree.size)
-    for _ in range(4):
+    unit, area = radius_for(tree, 1.0), np.ptp(tree.partition.bounds, axis=0).prod()
+    radius = sqrt(area * size / np.pi / tree.size)
+    for _ in range(40):
         kappa = radius / unit
         mean = total(tree.local.count_pairs(Halo(tree, radius).points, radius)) / tree.size
+        if abs(mean - size) < 1e-4 * size:
+            break
         radius *= sqrt(size / mean)
     return kappa, mean
 
 
-def iterations(count, nu, kind=None, size=None):
+def iterations(count, nu, kind=None, size=None, part_of=None):
+    """With `part_of`, the points are a square cut from that many, whose density and λ they keep."""
     hpcms, kernel, points, smoothing = set_up(count, nu)
+    if part_of:
+        points, smoothing = points * sqrt(count / part_of), smoothing * part_of / count
     local, mean = "auto", None
     if kind:
         kappa, mean = kappa_for(points, size)
@@ -58,6 +88,7 @@ def iterations(count, nu, kind=None, size=None):
     (level,) = model.report_["levels"]
     return {
         "seconds": timer.seconds,
+        "CPU seconds": total(timer.cpu_seconds),
         "footprint": mean,
         "entries": level["preconditioner"]["entries_per_column"],
         "iterations": level["iterations"],
@@ -111,14 +142,80 @@ def samplet_errors(count, nu, thresholds):
     return {"curve": curve}
 
 
+def basis_functions(count):
+    """Return three functions of each basis at the sites, and how far they are from duality."""
+    hpcms, points = start_hpcms(), np.linspace(-1, 1, count)[:, None]
+    settings = hpcms.samplets.Compression(3, 4.0, 10, 0.0)
+    with hpcms.bases.DualPairs(hpcms.Matern(0.5, 1.0), points, compression=settings) as pairs:
+        units = np.eye(count)
+        diracs = units[:, [count // 4, count // 2, 3 * count // 4]]
+        samplets = pairs.basis.inverse(units[:, [0, 3, 6]])
+        curves, deviation = {}, 0.0
+        for name, weights in {"kernel translates": diracs, "samplets": samplets}.items():
+            primal = pairs.embedded(pairs.basis.forward(weights), points)
+            dual = pairs.dual(pairs.basis.forward(weights), points)
+            orthonormal = pairs.root(weights)
+            # In the native space, the inner product of two functions is fᵀ A⁻¹ g at the sites.
+            for f, g in (primal, dual), (orthonormal, orthonormal):
+                gram = f.T @ np.linalg.solve(np.exp(-abs(points - points.T)), g)
+                deviation = max(deviation, abs(gram - np.eye(3)).max())
+            curves |= {name: primal, f"dual {name}": dual, f"orthonormal {name}": orthonormal}
+    return {"deviation": deviation, "curves": {name: c.tolist() for name, c in curves.items()}}
+
+
+def bases(bench):
+    """Figures 1 and 2: primal, dual and orthonormal bases of exp(-r) on 200 points of [-1, 1]"""
+    from matplotlib.figure import Figure
+
+    run, figure = (
+        bench.ours(basis_functions, 1, 1, count=200),
+        Figure((11, 6), layout="constrained"),
+    )
+    for axes, (title, curves) in zip(
+        figure.subplots(2, 3).flat, run["curves"].items(), strict=True
+    ):
+        axes.plot(np.linspace(-1, 1, len(curves)), curves)
+        axes.set_title(title)
+    bench.target("deviation of the Gram matrices from I", run["deviation"], at_most=1e-4)
+    BASES_PICTURE.parent.mkdir(exist_ok=True)
+    figure.savefig(BASES_PICTURE, dpi=110)
+    print(f"drawn in {BASES_PICTURE}")
+
+
+def table_row(bench, kind, size, count):
+    """Run the three cells of one kind and footprint. Only those at the paper's N are judged."""
+    cells = zip(bench.size(ORDERS, [0.5]), PUBLISHED[kind, size], strict=False)
+    job = {"kind": kind, "size": bench.size(size, size // 10 + 11), "part_of": COUNT}
+    job["count"] = bench.size(count, 600)
+    for nu, published in cells:
+        run = bench.ours(iterations, repeats=1, nu=nu, **job)
+        bench.show(f"{kind}, footprint {job['size']}, ν = {nu}, N = {job['count']:,}", run)
+        if count == COUNT:
+            bench.target("iterations", run["iterations"], at_most=published)
+        else:
+            print(f"  iterations: {run['iterations']} (the paper, with N = {COUNT:,}: {published})")
+
+
 def table(bench):
-    """Table 2: CG on 10⁵ random points, to a relative residual of 10⁻⁹"""
-    count = bench.size(100_000, 2000)
-    for (kind, size), published in bench.size(PUBLISHED, {("root", 20): (60,)}).items():
-        for nu, limit in zip(ORDERS, published, strict=False):
-            run = bench.ours(iterations, repeats=1, count=count, nu=nu, kind=kind, size=size)
-            bench.show(f"{kind}, footprint {size}, ν = {nu}", run)
-            bench.target("iterations", run["iterations"], at_most=limit)
+    """Table 2, its narrow footprints: CG on 10⁵ random points, to a relative residual of 10⁻⁹"""
+    for kind, size in bench.size(NARROW, NARROW[-1:]):
+        table_row(bench, kind, size, COUNT)
+
+
+def reduced_table(bench):
+    """The rest of Table 2, on a square cut from those points"""
+    for kind, size in bench.size(REDUCED, [("newton", 3000)]):
+        table_row(bench, kind, size, REDUCED[kind, size])
+
+
+def full_row(kind, size):
+    """Return the case, such as `root-354`, that runs one of those rows at the paper's N."""
+
+    def case(bench):
+        table_row(bench, kind, size, COUNT)
+
+    case.__name__, case.__doc__ = f"{kind}_{size}", "Three cells of Table 2, on 10⁵ points"
+    return case
 
 
 def default(bench):
@@ -165,7 +262,8 @@ def compression(bench):
     print(f"drawn in {PICTURE}")
 
 
-CASES = [table, default, compression]
+CASES = [bases, table, default, compression]
+LONG_CASES = [reduced_table, *(full_row(kind, size) for kind, size in REDUCED)]
 
 if __name__ == "__main__":
-    main(__doc__, CASES)
+    main(__doc__, CASES + LONG_CASES)

@@ -32,6 +32,8 @@ _ORDERS = {"coarse-to-fine": footprints.coarse_to_fine, "tree": footprints.in_tr
 _USUAL_NEIGHBOURS = (10, 30, 60)
 _LEAST_EIGENVALUE = 1e-15  # smaller ones are rounding errors, since the kernel's diagonal is 1
 _ROOT_ACCURACY = 1e-12  # takes about 60 shifts, each of which is only a tridiagonal solve
+_WIDE_FOOTPRINT = 256  # from this mean size on, it pays to solve nearby footprints together
+_GROUP_BYTES = 128  # for each entry of the widest footprint's matrix: four arrays of twice its side
 
 
 class PreconditionerReport(TypedDict):
@@ -191,8 +193,10 @@ class LocalFunctions:
         """
         halo, tree, sizes = footprints.halo, footprints.halo.tree, np.diff(footprints.starts) + 1
         widest = int(sizes.max(initial=1))
-        # The compiled code works in two square arrays of doubles.
-        require_memory(tree.comm, 16 * widest**2, "the largest footprint", "use smaller ones")
+        is_wide = own_ridge is None and len(sizes) > 0 and sizes.mean() >= _WIDE_FOOTPRINT
+        # The compiled code works in two square arrays of doubles, and a group in wider ones.
+        needed = (_GROUP_BYTES if is_wide else 16) * widest**2
+        require_memory(tree.comm, needed, "the largest footprint", "use smaller ones")
         ridge = np.full(len(tree.local), ridge)
         own = ridge if own_ridge is None else np.full(len(sizes), own_ridge)
         ridge = halo.extend(ridge)
@@ -201,11 +205,26 @@ class LocalFunctions:
         if kind == "root":
             largest = widest + ridge.max(initial=0.0)  # Gershgorin's bound on the eigenvalues
             shifts, weights = inverse_root_terms(_LEAST_EIGENVALUE, largest, _ROOT_ACCURACY)
-        with collectively(tree.comm):
-            values, jitters = native.solve(
-                kernel._profile(tree.local.dim), footprints.targets, own, halo.points.points, ridge,
-                footprints.starts, footprints.members, shifts, weights,
+        profile, starts = kernel._profile(tree.local.dim), footprints.starts
+
+        def solve_each(first: int, end: int) -> tuple[Floats, Floats]:
+            return native.solve(
+                profile, footprints.targets[first:end], own[first:end], halo.points.points, ridge,
+                starts[first : end + 1] - starts[first],
+                footprints.members[starts[first] : starts[end]], shifts, weights,
             )  # fmt: skip
+
+        with collectively(tree.comm):
+            if is_wide:
+                from .wide_footprints import solve_in_groups  # SciPy is slow to import
+
+                values, unsolved = solve_in_groups(footprints, kernel, ridge, kind == "root")
+                jitters = np.zeros(len(sizes))
+                for i in unsolved:
+                    run = slice(starts[i] + i, starts[i + 1] + i + 1)
+                    values[run], jitters[i : i + 1] = solve_each(i, i + 1)
+            else:
+                values, jitters = solve_each(0, len(sizes))
         functions = cls(kind, footprints, values, jitters)
         if kind == "lagrange":  # with the target last, A⁻¹ e is L⁻ᵀ e times its own last entry
             values *= functions.diagonal.repeat(sizes)

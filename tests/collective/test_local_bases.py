@@ -1,5 +1,7 @@
 """Footprints, local bases and their preconditioners, against dense linear algebra."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -189,3 +191,41 @@ def test_bad_input_is_refused_on_all_ranks():
     for message, action in cases.items():
         with pytest.raises(ValueError, match=message):
             action()
+
+
+@pytest.mark.parametrize(
+    ("kind", "order", "dim", "smoothing"),
+    [
+        ("newton", "tree", 2, 0.0),
+        ("newton", "coarse-to-fine", 3, 0.01),
+        ("lagrange", None, 1, 0.01),
+        ("root", None, 2, 0.0),  # too ill-conditioned for the Lanczos method
+        ("root", None, 1, 0.1),
+        ("root", None, 2, 3.0),
+    ],
+)
+def test_wide_footprints_are_solved_together_as_each_alone(
+    kind, order, dim, smoothing, monkeypatch
+):
+    points, local = uniform(240, dim, seed=dim), Localization(kind, neighbours=100, order=order)
+    alone = coefficients_of(points, local, smoothing=smoothing)
+    monkeypatch.setattr("hpcms.linalg.local._WIDE_FOOTPRINT", 0)
+    if smoothing or kind != "root":
+        monkeypatch.delattr("hpcms._native.footprints.solve")
+    together = coefficients_of(points, local, smoothing=smoothing)
+    assert (abs(together - alone) <= 1e-7 * abs(alone).max(axis=0)).all()
+
+
+@pytest.mark.parametrize("kind", ["newton", "root"])
+@pytest.mark.parametrize("count", [1, 2, 40])
+def test_wide_footprints_of_few_or_repeated_points(kind, count, monkeypatch):
+    points, results = uniform(30)[np.arange(count) % 30], []
+    for wide in np.inf, 0:
+        monkeypatch.setattr("hpcms.linalg.local._WIDE_FOOTPRINT", wide)
+        with (
+            pytest.warns(DataWarning) if count > 30 else nullcontext(),
+            LocalBasis(KERNEL, mine(points), kind) as basis,
+        ):
+            results.append((basis.regularised, dense_of(basis.to_petsc())))
+    assert results[0][0] == results[1][0]
+    assert_allclose(results[0][1], results[1][1], rtol=1e-6, atol=1e-6)
