@@ -160,6 +160,7 @@ def _newton_functions(matrix: Floats, masks: Array, floor: float, first: int = 0
         factor = _cholesky(matrix.take(shared, 0).take(shared, 1), floor)
         coupling = blas.dtrsm(1.0, factor, rows.take(shared, 1).T, lower=True, overwrite_b=True)
         schur = blas.dgemm(-1.0, coupling, coupling, 1.0, schur.T, trans_a=1, overwrite_c=True).T
+    del rows
     half, masks, first = count // 2, masks.take(rest, 1), int(rest.searchsorted(first))
     solutions[:, rest] = reduced = np.concatenate(
         [
@@ -180,7 +181,7 @@ def _inverse_roots(matrix: Floats, masks: Array, floor: float) -> Floats:
     """
     (count, size), own = masks.shape, np.arange(len(masks))
     steps = int(_LANCZOS_SHARE * masks.sum(axis=1).max()) + 1
-    basis = np.empty((count, steps + 1, size))  # the steps not taken touch no memory
+    basis = np.empty((steps + 1, count, size)).swapaxes(0, 1)  # unused steps touch no memory
     basis[:, 0] = np.eye(count, size)
     diagonal, lower = np.zeros((2, count, steps + 1))
     pivots, residuals = np.ones(count), np.ones(count)
