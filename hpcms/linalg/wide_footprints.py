@@ -188,7 +188,7 @@ def _inverse_roots(matrix: Floats, masks: Array, floor: float) -> Floats:
     lengths = np.zeros(count, np.int64)  # the step at which each footprint converged
     for step in range(steps):
         known, last = basis[:, : step + 1], basis[:, step]
-        vectors: Floats = (last @ matrix) * masks
+        vectors = np.where(masks, last @ matrix, 0.0)
         diagonal[:, step] = np.einsum("ij,ij->i", vectors, last)
         vectors -= (
             diagonal[:, step, None] * last + lower[:, step, None] * basis[:, max(step - 1, 0)]

@@ -35,6 +35,7 @@ def test_any_weights_and_rounds_give_the_surpluses_of_one_rank(seed, monkeypatch
         assert_allclose(gathered(surpluses(WORLD, grid, values)), expected, atol=1e-11)
 
 
+@pytest.mark.skipif(WORLD.size < 3, reason="passing a halo on takes a third rank")
 def test_an_owner_does_not_send_a_block_once_for_each_axis():
     grid = SparseGrid.over(FACTORS[:1] * 30, IndexSet((1,) * 30, 3))
     lower = SparseGrid.over(FACTORS[:1] * 30, IndexSet((1,) * 30, 2))

@@ -55,6 +55,8 @@ class HaloRelay:
         if self._comm.size == 1:
             return np.empty(0)
         starts, offsets = self._blocks.numbering.places(indices), offsets_of(sizes)
+        if self._comm.size == 2:  # there is no third rank to pass a halo on to
+            return self._piece(indices, starts, sizes, axis)
         values = np.empty((offsets[-1], *self._own.values.shape[1:]))
         pieces = min(_MOST_PIECES, 1 + reduce_max(self._comm, values.size) // _LEAST_PIECE)
         cuts = offsets.searchsorted(offsets[-1] * np.arange(pieces + 1) // pieces)
