@@ -1,13 +1,20 @@
-"""Lot and Rieger's monolithic solver: their Figures 1 to 3, and its time beside the sequential."""
+"""Lot and Rieger's monolithic solver: their Figures 1 to 5, and its time beside the sequential."""
 
 import warnings
 
 import numpy as np
-from harness import ROOT, Timer, main, my_rows, relative_error, start_hpcms
+from critical_path import COUNTS, traced
+from harness import ROOT, Timer, main, my_rows, relative_error, start_hpcms, total
 from problems import franke, random_points
 from wendland_paper import grid_levels, support
 
 THRESHOLDS = [1, 2, 3, 4, 5, 6, 8, 10, 12, 16]
+TRACED = {
+    "sequential": {},
+    "monolithic": {"solver": "monolithic"},
+    "exact sweeps": {"solver": "monolithic", "petsc_options": {"ksp_rtol": 1e-6}},
+    "T = 6": {"solver": "monolithic", "threshold": 6},
+}
 
 
 def exact_operator(sets):
@@ -134,6 +141,7 @@ def fit(count, **settings):
     phases = {phase["phase"]: phase["seconds"] for phase in model.report_["phases"]}
     return {
         "seconds": timer.seconds,
+        "CPU seconds": total(timer.cpu_seconds),
         **{name: phases[name] for name in ("threshold", "sweeps", "block solve") if name in phases},
         "error": relative_error(model.predict(my_rows(checks)), franke(my_rows(checks))),
         "values": model.predict(checks[:1000]).tolist(),
@@ -141,9 +149,9 @@ def fit(count, **settings):
 
 
 def compare(bench, count, ranks, thresholds=()):
-    repeats = 1 if count in (10, 11) else None
+    """Return the monolithic solver's time over the sequential one's."""
     first, second = (
-        bench.ours(fit, ranks, repeats, count=count, solver=solver)
+        bench.ours(fit, ranks, count=count, solver=solver)
         for solver in ("sequential", "monolithic")
     )
     what = f"{count:,} {'points' if count > 20 else 'grids'}, {ranks} ranks"
@@ -154,18 +162,53 @@ def compare(bench, count, ranks, thresholds=()):
         bench.show(f"{what}, T = {threshold}", cut)
     difference = np.abs(np.subtract(first["values"], second["values"])).max()
     bench.target("largest difference of the solvers", difference, at_most=1e-6)
+    return second["seconds"] / first["seconds"]
 
 
 def solvers(bench):
     """Both solvers, on Franke's function"""
     compare(bench, bench.size(8, 4), 2, bench.size([6, 12, 20], [6]))
+    for ranks in bench.size((1, 2), (1,)):
+        ratio = compare(bench, bench.size(11, 5), ranks)
+        bench.target(f"monolithic over sequential, {ranks} ranks", ratio, at_most=2)
     if not bench.quick:
-        compare(bench, 11, 1)
-        compare(bench, 11, 2)
-        compare(bench, 10**5, 2)
+        print(f"  monolithic over sequential: {compare(bench, 10**5, 2):.3g}")
+
+
+def traced_fits(count):
+    hpcms, found = start_hpcms(), {}
+    levels, checks = grid_levels(count), my_rows(random_points(10**5, 2, 1))
+    for name, settings in TRACED.items():
+        with traced() as (comm, trace), warnings.catch_warnings():
+            warnings.simplefilter("ignore", hpcms.FitWarning)
+            model = hpcms.MultiscaleInterpolator(
+                hpcms.Wendland(1), trend=None, operator="sparse", comm=comm, **settings
+            )
+            model.fit_levels(levels)
+        counts = trace.longest()
+        found[name] = counts | {"error": relative_error(model.predict(checks), franke(checks))}
+    return found
+
+
+def critical_path(bench):
+    """For Figures 4 and 5: the reductions and the work on the critical path, on 1 to 64 ranks"""
+    count, alone = bench.size(9, 5), {}
+    print(f"{count} grids; the efficiency is one rank's work over the ranks times the path's")
+    print(f"ranks {'solver':12}", *(f"{name:>9}" for name in (*COUNTS, "error")), "efficiency")
+    for ranks in bench.size((1, 2, 4, 8, 16, 32, 64), (1, 4)):
+        found = bench.ours(traced_fits, ranks, 1, count=count)
+        for name in TRACED:
+            figures = [found[name][key] for key in (*COUNTS, "error")]
+            work = found[name]["entries"] + found[name]["terms"] + found[name]["forming"]
+            efficiency = alone.setdefault(name, work) / (ranks * work)
+            row = [f"{n:9.0f}" for n in figures[:3]] + [f"{n:9.2e}" for n in figures[3:]]
+            print(f"{ranks:5} {name:12}", *row, f"{efficiency:10.2f}", flush=True)
+    ratio = found["monolithic"]["global"] / found["sequential"]["global"]
+    bench.target("global reductions over the sequential solver's", ratio, at_most=1)
 
 
 CASES = [figures, solvers]
+LONG_CASES = [critical_path]
 
 if __name__ == "__main__":
-    main(__doc__, CASES)
+    main(__doc__, CASES + LONG_CASES)

@@ -1,12 +1,13 @@
 """Lot and Rieger, "Efficiently parallelizable kernel-based multi-scale algorithm": its tests."""
 
 import numpy as np
-from harness import Timer, errors_by_level, main, my_rows, start_hpcms
-from problems import franke, square_grid
+from harness import Timer, errors_by_level, main, my_rows, peak_gigabytes, start_hpcms
+from problems import franke, random_points, square_grid
 
 # From exact solves: the relative error on 2049² points, and plain CG's steps to 1e-6.
 ERRORS = [3.54e-1, 5.34e-2, 9.92e-3, 8.23e-4, 1.73e-4, 4.01e-5, 9.38e-6, 2.20e-6, 5.17e-7, 1.17e-7]
 STEPS = [6, 16, 30, 34, 36, 36, 35, 35, 35, 35]
+TOLERANCE = 1e-11  # of the largest runs: far below the error of 14 levels, which is about 4e-10
 
 
 def support(level):
@@ -17,6 +18,38 @@ def support(level):
 def grid_levels(count):
     grids = {level: my_rows(square_grid(level)).copy() for level in range(1, count + 1)}
     return [(grid, franke(grid), support(level)) for level, grid in grids.items()]
+
+
+def large_level(level):
+    """This rank's lines of a grid, made with no temporary of their size."""
+    axis = np.linspace(0, 1, 2**level + 1)
+    heights = my_rows(axis)
+    points, values = np.empty((len(heights), len(axis), 2)), np.empty((len(heights), len(axis)))
+    points[..., 0], points[..., 1] = axis, heights[:, None]
+    for line, row in zip(points, values, strict=True):
+        row[:] = franke(line)
+    return points.reshape(-1, 2), values.ravel(), support(level)
+
+
+def fit_without_matrices(count):
+    hpcms = start_hpcms()
+    program = peak_gigabytes()
+    model = hpcms.MultiscaleInterpolator(
+        trend=None, operator="matrix-free", solver="monolithic", tolerance=TOLERANCE, verbose=True
+    )
+    with Timer() as timer:
+        model.fit_levels(map(large_level, range(1, count + 1)))
+    peak = peak_gigabytes()
+    checks = my_rows(random_points(min(10**6, 4 ** (count + 2)), 2, 1))
+    levels = model.report_["levels"]
+    return {
+        "seconds": timer.seconds,
+        "CPU seconds": timer.cpu_seconds,
+        "errors": errors_by_level(model, checks, franke(checks)),
+        "bytes a point": 1e9 * (peak - program) / levels[-1]["points"],
+        "misfit": model.report_["rms_misfit"] / model.report_["value_range"][1][0],
+        "levels": levels,
+    }
 
 
 def fit_grids(count, finest_check):
@@ -79,7 +112,30 @@ def table(bench):
     bench.target("fit over bare CG", ours["seconds"] / bare["seconds"], at_most=4)
 
 
+def without_matrices(bench, count):
+    ours = bench.ours(fit_without_matrices, 1, 1, count=count)
+    print("level       points      fill  separation  steps     error")
+    for level, error in zip(ours["levels"], ours["errors"], strict=True):
+        row = "{level:5} {points:12,} {fill_distance:9.3g} {separation_radius:11.3g} {iterations:6}"
+        print(row.format(**level), f"{error:9.2e}")
+    bench.show(f"{count} grids, monolithic", ours)
+    bench.target("RMS misfit over the largest value", ours["misfit"], at_most=TOLERANCE)
+    bench.target("last error over the one before", np.divide(*ours["errors"][:-3:-1]), at_most=0.3)
+    bench.target("GB", ours["GB"], at_most=20)
+
+
+def thirteen(bench):
+    """13 grids, of 89 million points in all, with no stored matrix"""
+    without_matrices(bench, bench.size(13, 6))
+
+
+def fourteen(bench):
+    """The paper's largest run: 14 grids, of 358 million points in all, with no stored matrix"""
+    without_matrices(bench, bench.size(14, 7))
+
+
 CASES = [table]
+LONG_CASES = [thirteen, fourteen]
 
 if __name__ == "__main__":
-    main(__doc__, CASES)
+    main(__doc__, CASES + LONG_CASES)

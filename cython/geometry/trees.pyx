@@ -13,6 +13,7 @@ import numpy as np
 
 cdef enum:
     MAX_LEAF = 24  # larger leaves mean fewer box tests in a search, but more distances
+    POINTS_PER_NODE = 6  # at least, in most trees: a grid's has 8
     UNLINKED = -1  # the `skip` of an inner node until `link_nodes` sets it
 
 LEAF_SIZE = MAX_LEAF
@@ -73,6 +74,9 @@ def build(double[:, ::1] points, Index[::1] order, const Index[::1] roots, bint 
     cdef vector[Node] nodes
     cdef vector[double] boxes
     cdef vector[pair[Index, Index]] pending
+    # Room that stays unused is never touched, whereas growing would leave copies in the heap.
+    nodes.reserve(points.shape[0] // POINTS_PER_NODE)
+    boxes.reserve(2 * dim * nodes.capacity())
     with nogil:
         for root in range(roots.shape[0] - 1, 0, -1):
             if roots[root] > roots[root - 1]:

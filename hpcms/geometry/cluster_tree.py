@@ -113,7 +113,7 @@ class ClusterTree:
     @property
     def numbers(self) -> Indices:
         """The global numbers of this rank's points."""
-        return self.first + np.arange(len(self.local))
+        return np.arange(self.first, self.first + len(self.local))
 
     def sample(self, count: int) -> Indices:
         """Return this rank's rows of a pseudo-random sample of at most `count` points.

@@ -76,7 +76,7 @@ def ordering_keys(tree: ClusterTree, nesting: Nesting) -> Array:
 
 def in_tree_order(tree: ClusterTree) -> Array:
     """Return keys that order the points as the cluster tree does."""
-    return tree.numbers.astype(np.uint64)
+    return np.arange(tree.first, tree.first + len(tree.local), dtype=np.uint64)
 
 
 def _shuffled(numbers: Indices) -> Array:
@@ -211,7 +211,9 @@ def _nearest(
     halo = Halo(tree, 0.0, Exchange(tree.comm, *np.divmod(wanted, stride)))
 
     sent = np.unique(exchange.rows)
-    rows[sent] = search(lambda array: array[sent], halo.points, halo.extend(keys))
+    if len(ghost_keys := halo.scatter_forward(keys)):
+        keys = np.concatenate([keys, ghost_keys])
+    rows[sent] = search(lambda array: array[sent], halo.points, keys)
     if rows[:, -1:].min(initial=0) >= 0:
         return Footprints(targets, halo, np.arange(len(rows) + 1) * count, rows.ravel())
     is_found = rows >= 0

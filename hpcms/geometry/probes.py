@@ -23,10 +23,11 @@ def probes_among(sites: ClusterTree, count: int) -> Floats:
     nearest neighbours. So probes fill the cells of a grid, but stay on a track or a surface. A
     probe that leaves the data, or their bounding box, is reflected back.
     """
-    rows = sites.sample(count)
+    rows, owned = sites.sample(count), len(sites.local)
     origins, near = sites.points[rows], nearest_to(sites, sites.points[rows], _NEIGHBOURS + 1)
     owners = np.arange(len(rows)).repeat(np.diff(near.starts))
-    numbers = near.halo.extend(sites.numbers)[near.members].astype(np.uint64)
+    numbers, is_ghost = (sites.first + near.members).astype(np.uint64), near.members >= owned
+    numbers[is_ghost] = near.halo.scatter_forward(sites.numbers)[near.members[is_ghost] - owned]
     draws = scramble(scramble(sites.first + rows[owners]) ^ numbers) / 2.0**63 - 1  # variance 1/3
     offsets = near.halo.points.points[near.members] - origins[owners]
     shifts = sum_by(owners, draws[:, None] * offsets, len(rows)) * np.sqrt(3 / _NEIGHBOURS)

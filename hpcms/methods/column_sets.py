@@ -10,7 +10,7 @@ from ..errors import DataWarning, warn
 from ..geometry import Partition
 from ..geometry.repeats import Repeats
 from ..io.checkpoint import Checkpoint
-from ..parallel import Comm, Phases, collectively, reduce_min
+from ..parallel import Comm, Phases, collectively, reduce_min, release_free_memory
 from .layout import Layout
 from .observations import Observations, group_by_missing_rows
 from .recorder import LevelRecorder
@@ -87,7 +87,7 @@ def column_sets_of(
 ) -> Iterator[ColumnSet]:
     """Yield each set of columns with the same missing rows, sorted into a cluster tree. Collective.
 
-    The list `tables` is emptied before the last set is yielded, to free any copies of the data.
+    The list `tables` is emptied as the last set is sorted, to free any copies of the data.
     """
     comm, has_warned = checkpoint.comm, False
     sets, empty = _fitted_columns(comm, tables)
@@ -95,26 +95,28 @@ def column_sets_of(
         labels = listed(layout.value_labels, empty)
         where = " on some level" * (len(tables) > 1)
         warn(f"no value is known of {labels}{where}, so the model gives NaN for it", DataWarning)
+    scales = [table.length_scale for table in tables if table.length_scale]
     for columns in sets:
-        samples, repeats = sorted_samples(comm, tables[-1], columns, layout, distinct, None)
+        unsorted = tables if columns is sets[-1] else tables.copy()
+        samples, repeats = sorted_samples(comm, unsorted.pop(), columns, layout, distinct, None)
         levels, merged, partition = [], [repeats], samples.sites.partition
-        for number, table in enumerate(tables[:-1], start=1):
+        while unsorted:
+            release_free_memory(samples.values.nbytes)
             try:
-                level, more = sorted_samples(comm, table, columns, layout, distinct, partition)
+                found = sorted_samples(comm, unsorted.pop(0), columns, layout, distinct, partition)
             except ValueError as error:
-                raise ValueError(f"level {number}: {error}") from None
-            levels.append(level)
-            merged.append(more)
-        scales = [table.length_scale for table in tables if table.length_scale]
+                raise ValueError(f"level {len(levels) + 1}: {error}") from None
+            levels.append(found[0])
+            merged.append(found[1])
+            del found
         if not has_warned and (first := next((each for each in merged if each.rows), None)):
             has_warned = True
             warn(str(first), DataWarning)
-        if columns is sets[-1]:
-            tables.clear()
         is_all = len(columns) == layout.columns
         own = checkpoint if is_all else checkpoint.section(f"gaps-{columns[0] + 1}")
         phases.end("sort")
         given = list(zip([*levels, samples], scales, strict=False))
+        levels.clear()  # the fit may free them
         yield ColumnSet(columns, samples, given, repeats, own, layout, phases, log)
 
 

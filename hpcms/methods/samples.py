@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats, Indices
-from ..geometry import ClusterTree, Partition
+from ..geometry import BoxTree, ClusterTree, Partition
 from ..geometry.repeats import Repeats, Scatter, first_rows, merge_repeats, plain_means
-from ..parallel import Comm, allgather_rows, reduce_sum, self_comm
+from ..parallel import Comm, allgather_rows, reduce_sum, release_free_memory, self_comm
+
+_BLOCK_ROWS = 2**18  # compared at a time in the search for repeated sites
 
 # It takes what `plain_means` takes, and returns each site's mean and spread.
 WeightedMerge = Callable[[Floats, Indices, Indices, Floats | None], tuple[Floats, Floats]]
@@ -43,8 +45,16 @@ class Samples:
         partition: Partition | None = None,
     ) -> "Samples":
         """Sort all ranks' rows into a tree. Collective."""
-        sites, sorting = ClusterTree.sort(comm, points, partition)
-        return cls(sites, values, weights, covariates)._mapped(sites, sorting.forward)
+        if comm.size > 1:
+            sites, sorting = ClusterTree.sort(comm, points, partition)
+            return cls(sites, values, weights, covariates)._mapped(sites, sorting.forward)
+        # No row travels, so the plan of the exchange and its copies of the points are spared.
+        partition = partition or Partition.bisect(comm, np.ascontiguousarray(points))
+        release_free_memory(values.nbytes)
+        local, order = BoxTree.build(points, np.array([0, len(points)]))
+        release_free_memory(values.nbytes)
+        sites = ClusterTree(partition, local, 0, len(local))
+        return cls(sites, values, weights, covariates)._mapped(sites, lambda a: a.take(order, 0))
 
     @classmethod
     def distinct(
@@ -62,9 +72,9 @@ class Samples:
         A site gets the sum of its rows' weights, and their weighted mean unless `merge` is given.
         """
         rows = cls.sorted(comm, points, values, weights, covariates, partition)
-        firsts, width = first_rows(rows.sites.points), values.shape[1]
-        if reduce_sum(comm, len(firsts)) == rows.sites.size:
+        if not reduce_sum(comm, _has_repeats(rows.sites.points)):
             return rows, Repeats()
+        firsts, width = first_rows(rows.sites.points), values.shape[1]
         counts = np.diff(firsts, append=len(rows.values))
         own = rows.all_weights
         table = rows.values if covariates is None else np.c_[rows.values, rows.covariates]
@@ -116,3 +126,9 @@ class Samples:
         """Return the samples at other sites, given the map from these sites' rows to theirs."""
         more = (None if array is None else move(array) for array in (self.weights, self.covariates))
         return Samples(sites, move(self.values), *more)
+
+
+def _has_repeats(points: Floats) -> bool:
+    """Tell whether any point equals the one before it."""
+    blocks = (points[at : at + _BLOCK_ROWS + 1] for at in range(0, len(points), _BLOCK_ROWS))
+    return any(len(first_rows(block)) < len(block) for block in blocks)

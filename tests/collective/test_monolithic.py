@@ -65,22 +65,41 @@ def test_automatic_levels_agree_with_the_sequential_solver(kind, settings):
     assert_allclose(second, first, rtol=0, atol=1e-7)
 
 
-def test_the_sweeps_are_those_of_jacobis_method(monkeypatch):
+@pytest.mark.parametrize("is_loose", [False, True])
+def test_the_sweeps_are_those_of_jacobis_method(monkeypatch, is_loose):
     """The end result would not show a wrong one, since each level starts anew once it settles."""
     from hpcms.methods.multiscale import monolithic as module
 
+    def recorded(*given):
+        rhs = swept(*given)
+        sweeps.append({number: rows.copy() for number, rows in rhs.items()})
+        return rhs
+
     sweeps, swept = [], module._swept
-    monkeypatch.setattr(module, "_swept", lambda *given: sweeps.append(swept(*given)) or sweeps[-1])
-    model = monolithic(trend=None, tolerance=1e-12).fit_levels(shared(GRIDS[:4]))
+    monkeypatch.setattr(module, "_swept", recorded)
+    if not is_loose:
+        monkeypatch.setattr(module, "_LOOSE_REDUCTION", 0.0)
+    model = monolithic(trend=None, tolerance=1e-12).fit_levels(shared(GRIDS))
     matrix, _, _ = dense_factors(GRIDS[:4], np.inf)
     values = np.concatenate([values for _, values, _ in GRIDS[:4]]) / model._fitted.function.units
     expected = np.zeros_like(values)
-    assert len(sweeps) == 4
-    for found in sweeps:
+    assert [list(found) for found in sweeps] == [[1, 2, 3, 4], [2, 3, 4], [3, 4], [4], []]
+    for settling, found in enumerate(sweeps, start=1):
         expected += values - matrix @ expected
         for number, rows in found.items():
             dense = np.split(expected, [9, 34, 115])[number - 1]
-            assert_allclose(np.sort(gathered(rows[:, 0])), np.sort(dense), atol=1e-9)
+            allowed = 0.05 if is_loose and number > settling else 1e-9
+            assert_allclose(np.sort(gathered(rows[:, 0])), np.sort(dense), atol=allowed)
+
+
+def test_levels_that_have_not_settled_take_few_iterations():
+    """With a tolerance in PETSc's options, every sweep solves to it."""
+    loose, exact = (
+        monolithic(trend=None, petsc_options=options).fit_levels(shared(GRIDS)).report_["levels"][3]
+        for options in (None, {"ksp_rtol": 1e-8})
+    )
+    assert 3 <= loose["iterations_in_all_sweeps"] - loose["iterations"] <= 3 * 8
+    assert exact["iterations_in_all_sweeps"] - exact["iterations"] >= 3 * 30
 
 
 def dense_factors(levels, threshold):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array, Floats
 from ...geometry import ClusterTree
-from ...parallel import Comm, collectively, ownership_ranges, redistributed
+from ...parallel import Comm, Exchange, collectively
 from ...parallel.teams import teams_for
 from ..records import LevelReport
 from ..solver.level_solver import LevelSolve, LevelSolver
@@ -23,7 +23,8 @@ def block_diagonal(
 ) -> Iterator[BlockSolve]:
     """Give each level to a team, which keeps its matrix and its KSP. Collective.
 
-    A team works on a communicator of its own, so no level waits for another's iterations.
+    A team works on a communicator of its own, so no level waits for another's iterations. A
+    solve may overwrite the right-hand sides.
     """
     teams = teams_for([system.centres.size for system in systems.values()], comm.size)
     moves = {n: _TeamMove(systems[n].centres, team) for n, team in zip(systems, teams, strict=True)}
@@ -36,7 +37,15 @@ def block_diagonal(
         moved = {n: (moves[n].to_team(rhs), target) for n, (rhs, target) in problems.items()}
         with collectively(comm):  # a team fails as one, and talks to no other
             found = {n: solves[n](*problem) for n, problem in moved.items() if n in solves}
-        return {n: moves[n].back(*found.get(n, (moved[n][0], {}))) for n in problems}
+        led = {n: report for n, (_, report) in found.items() if comm.rank == moves[n].team.start}
+        reports = {n: report for each in comm.allgather(led) for n, report in each.items()}
+        return {
+            n: (
+                moves[n].back(found.get(n, moved[n])[0]),
+                reports[n] | {"ranks": len(moves[n].team)},
+            )
+            for n in problems
+        }
 
     with ExitStack() as stack:
         stack.callback(own.Free)
@@ -78,22 +87,23 @@ def _set_up(
 
 
 class _TeamMove:
-    """The move of a level's rows, in order, to equal shares on a team. All is collective."""
+    """The move of a level's rows, in order, to equal shares on a team. All is collective.
+
+    Its plan is kept, so a move takes messages between neighbours and no reduction.
+    """
 
     def __init__(self, centres: ClusterTree, team: range) -> None:
-        self.team, self._comm = team, centres.comm
-        self._home = self._away = ownership_ranges(self._comm, len(centres.local))
-        if len(team) < self._comm.size:
-            places = np.clip(np.arange(self._comm.size + 1) - team.start, 0, len(team))
-            self._away = places * centres.size // len(team)
+        self.team, self._plan = team, None
+        if len(team) < centres.comm.size:
+            ranks = team.start + centres.numbers * len(team) // centres.size
+            self._plan = Exchange(centres.comm, ranks)
 
     def to_team(self, rows: Array) -> Array:
-        return redistributed(self._comm, rows, self._away)
+        return self._plan.forward(rows) if self._plan else rows
 
     def system_of(self, system: LevelSystem) -> tuple[Floats, float | Floats]:
         ridge = self.to_team(system.ridge) if isinstance(system.ridge, np.ndarray) else system.ridge
         return self.to_team(system.centres.points), ridge
 
-    def back(self, coefficients: Floats, report: LevelReport) -> tuple[Floats, LevelReport]:
-        report = self._comm.bcast(report, self.team.start) | {"ranks": len(self.team)}
-        return redistributed(self._comm, coefficients, self._home), report
+    def back(self, rows: Array) -> Array:
+        return self._plan.backward(rows) if self._plan else rows

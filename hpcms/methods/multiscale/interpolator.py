@@ -248,6 +248,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         ----------
         levels : iterable of ((n, d) array_like, (n, ...) array_like, float)
             For each level, coarse first: this rank's points, their values, and the length scale.
+            The arrays of a generator are freed once they are sorted.
         checkpoint : str or path-like, optional
             A folder that keeps each finished level. A fit resumes from what it holds.
 
@@ -325,6 +326,8 @@ class MultiscaleInterpolator(SolvingEstimator):
     def _fit_given(self, part: ColumnSet) -> Iterator[Group]:
         kernel, recorder, sites = self._first_kernel(), part.recorder(), part.samples.sites
         given = [(samples, kernel._at_scale(scale)) for samples, scale in part.levels]
+        coarsest = given[0][1]
+        part.levels.clear()  # each level's data are freed once it is solved
         fit = ResidualCorrection(
             part.samples, self._fit_settings(part, float(self.smoothing)), recorder
         )
@@ -334,7 +337,7 @@ class MultiscaleInterpolator(SolvingEstimator):
         if errors is None and recorder.can_estimate:  # the first level has all sites already
             values = (part.samples.values - fit.expansion.trend(sites.points)) / fit.expansion.units
             ridge = fit.settings.smoothing
-            errors = by_leave_one_out(sites, nest(sites), given[0][1], ridge, values, None)
+            errors = by_leave_one_out(sites, nest(sites), coarsest, ridge, values, None)
         yield self._finish(part, fit, shape_of(kernel), errors, more)
 
     def _solve(

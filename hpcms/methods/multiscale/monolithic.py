@@ -6,15 +6,18 @@ factorisation (22), the Jacobi iteration (45), and the thresholding of section 4
 With D the levels' own matrices, T = T′ D, and M = I - T′ holds the Lagrange functions of each level
 at the points of all later ones, negated. M is nilpotent, so L sweeps β ← f + M β from zero solve
 T′ β = f exactly. Then D α = β falls into one independent system for each level.
+
+The sweeps reach that solution from any start (Theorem 11). So an error in a level that has not yet
+settled never reaches the result, and such a level needs only a loose solve.
 """
 
 from collections import Counter
 from collections.abc import Sequence
-from math import sqrt
+
+import numpy as np
 
 from ...arrays import Floats
-from ...linalg.sources import Sum
-from ...parallel import column_norms, reduce_sum
+from ...parallel import reduce_sum, release_free_memory
 from ..recorder import LevelRecorder
 from ..samples import Samples
 from ..solver.level_systems import LevelSystem
@@ -22,41 +25,28 @@ from ..solver.residual_correction import ResidualCorrection
 from .block_diagonal import block_diagonal
 
 _USUAL_ITERATIONS = 60  # of plain CG on a level; it decides whether a preconditioner pays
+# A level that has not settled is solved to this part of its β, in about so many iterations.
+_LOOSE_REDUCTION, _LOOSE_ITERATIONS = 1e-2, 6
 
 
 def solve_by_sweeps(
-    fit: ResidualCorrection, recorder: LevelRecorder, systems: Sequence[LevelSystem]
+    fit: ResidualCorrection, recorder: LevelRecorder, systems: list[LevelSystem]
 ) -> None:
-    """Add the levels to the fit, with M applied as -(T - D) D⁻¹. Collective.
+    """Add the levels to the fit, with M applied as -(T - D) D⁻¹, and empty the list. Collective.
 
-    Each sweep settles one more level, whose solution is then final. The last level has no part in
-    M, so it is solved once, when all others have settled.
+    The last level has no part in M, so its β is formed only after the last sweep, and it is solved
+    once, by all ranks.
     """
+    if not systems:
+        return
+    last = systems.pop()
     waiting = dict(enumerate(systems, start=len(recorder.levels) + 1))
-    inner = dict(list(waiting.items())[:-1])
-    left = {system.samples: fit.residual_at(system.samples) for system in systems}
-    rhs = _swept(waiting, left, {})
-    iterations: Counter[int] = Counter()
-    if inner:
-        guess = _USUAL_ITERATIONS * len(inner) / 2
-        with block_diagonal(fit.samples.comm, fit.settings.solver, inner, guess) as solve:
-            recorder.phases.end("assemble")
-            for number in inner:
-                targets = {n: _target(fit, inner[n], rhs[n]) for n in inner if n > number}
-                targets = {number: fit.target(inner[number])} | targets
-                found = solve({n: (rhs[n], target) for n, target in targets.items()})
-                iterations.update({n: report["iterations"] for n, (_, report) in found.items()})
-                recorder.phases.end("sweeps")
-
-                coefficients, report = found.pop(number)
-                report["iterations_in_all_sweeps"] = iterations[number]
-                settled = fit.accept(waiting.pop(number), coefficients, report)
-                left = {system.samples: left[system.samples] for system in waiting.values()}
-                for samples in left.keys() - {fit.samples}:
-                    settled.add_values(samples.sites.local, left[samples], -1.0)
-                sums = {n: inner[n].operator.sources.weighted(c) for n, (c, _) in found.items()}
-                rhs = _swept(waiting, left, sums)
-    _solve_diagonal(fit, recorder, waiting, rhs)
+    systems.clear()  # so each level's data are freed once it has settled
+    if waiting:
+        _sweep(fit, recorder, waiting)
+    coefficients, report = fit.solution(last)
+    recorder.phases.end("block solve")
+    fit.accept(last, coefficients, report | {"ranks": fit.samples.comm.size})
 
 
 def solve_thresholded(
@@ -90,24 +80,61 @@ def solve_thresholded(
     return reduce_sum(fit.samples.comm, entries)
 
 
+def _sweep(
+    fit: ResidualCorrection, recorder: LevelRecorder, waiting: dict[int, LevelSystem]
+) -> None:
+    """Run one sweep for each of these levels, in which all that are still waiting are solved.
+
+    Each sweep settles one more level. Its solve is then its block of D α = β, and it joins the fit.
+    """
+    left = {system.samples: fit.residual_at(system.samples) for system in waiting.values()}
+    rhs = _swept(waiting, left, {})
+    iterations: Counter[int] = Counter()
+    guess = _USUAL_ITERATIONS + _LOOSE_ITERATIONS * (len(waiting) - 1) / 2
+    with block_diagonal(fit.samples.comm, fit.settings.solver, waiting, guess) as solve:
+        recorder.phases.end("assemble")
+        for number in list(waiting):
+            targets = _loose_targets(fit, waiting, rhs) | {number: fit.target(waiting[number])}
+            found = solve({n: (rhs.pop(n), target) for n, target in targets.items()})
+            iterations.update({n: report["iterations"] for n, (_, report) in found.items()})
+            recorder.phases.end("sweeps")
+
+            coefficients, report = found.pop(number)
+            report["iterations_in_all_sweeps"] = iterations[number]
+            settled = fit.accept(waiting.pop(number), coefficients, report)
+            left = {system.samples: left[system.samples] for system in waiting.values()}
+            for samples in left.keys() - {fit.samples}:
+                settled.add_values(samples.sites.local, left[samples], -1.0)
+            rhs = _swept(waiting, left, {n: found.pop(n)[0] for n in waiting})
+            release_free_memory(fit.residual.nbytes)
+
+
 def _swept(
-    systems: dict[int, LevelSystem], left: dict[Samples, Floats], sums: dict[int, Sum]
+    systems: dict[int, LevelSystem], left: dict[Samples, Floats], solutions: dict[int, Floats]
 ) -> dict[int, Floats]:
-    """Return the next β, from what the settled levels leave and the other levels' last sums."""
+    """Return the next β, from what the settled levels leave and the other levels' last solves."""
     residuals = {samples: rows.copy() for samples, rows in left.items()}
     rhs = {}
     for number, system in systems.items():
         rhs[number] = system.restrict(residuals[system.samples])
-        if number in sums:
-            for samples in {later.samples for n, later in systems.items() if n > number}:
-                sums[number].add_values(samples.sites.local, residuals[samples], -1.0)
+        later = {each.samples for n, each in systems.items() if n > number}
+        if later and number in solutions:
+            level = system.operator.sources.weighted(solutions[number])
+            for samples in later:
+                level.add_values(samples.sites.local, residuals[samples], -1.0)
     return rhs
 
 
-def _target(fit: ResidualCorrection, system: LevelSystem, rhs: Floats) -> float:
-    """Return a target relative to β, which can far outgrow the data before it settles."""
-    size = column_norms(system.centres.comm, rhs).max() / sqrt(system.count)
-    return fit.target(system) * max(1.0, size)
+def _loose_targets(
+    fit: ResidualCorrection, systems: dict[int, LevelSystem], rhs: dict[int, Floats]
+) -> dict[int, float]:
+    """Return targets relative to β, which far outgrows the data before it settles."""
+    squares = [np.einsum("ij,ij->j", rhs[n], rhs[n]) for n in systems]
+    sizes = np.sqrt(reduce_sum(fit.samples.comm, squares).max(axis=1))
+    return {
+        n: max(fit.target(system), _LOOSE_REDUCTION * float(size))
+        for (n, system), size in zip(systems.items(), sizes, strict=True)
+    }
 
 
 def _solve_diagonal(

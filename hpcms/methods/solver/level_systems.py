@@ -4,7 +4,7 @@ A row is equation (19) of Lot and Rieger, "Efficiently parallelizable kernel-bas
 algorithm". With smoothing, it gets a nugget and fits cell means; see docs/multiscale.md.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -22,6 +22,7 @@ from .cell_means import CellMeans
 from .length_scales import LengthScales
 from .level_solver import LevelSolver
 from .operators import Operator
+from .operators.matrix_free import MatrixFreeOperator
 
 # A level with fewer unresolved points than this share lives only around them, unless that would
 # keep more than the second share of its points.
@@ -75,6 +76,11 @@ class LevelSystem:
     def centres(self) -> ClusterTree:
         return self.operator.sources.centres
 
+    @property
+    def overwrites_rhs(self) -> bool:
+        """Whether a solve may use the right-hand side as its work space."""
+        return isinstance(self.operator, MatrixFreeOperator) and self.operator.may_overwrite
+
     def with_bounded_ridge(self) -> "LevelSystem":
         """Scale down the huge nuggets of tiny weights, whose rounding errors would derail CG."""
         excess = np.maximum(np.divide(self.ridge, _DOMINANT_NUGGET), 1)
@@ -93,10 +99,17 @@ class SystemBuilder:
     smoothing: float
     first: int = 0
 
-    def given(self, levels: Sequence[tuple[Samples, Kernel]]) -> Iterator[LevelSystem]:
-        """Yield the systems of the caller's own levels, which must share one partition."""
-        for step, (samples, kernel) in list(enumerate(levels))[self.first :]:
+    def given(self, levels: list[tuple[Samples, Kernel]]) -> Iterator[LevelSystem]:
+        """Yield the systems of the caller's own levels, which must share one partition.
+
+        The list is emptied on the way, so that a level's data are freed with its system.
+        """
+        del levels[: self.first]
+        for step in range(self.first, self.first + len(levels)):
+            samples, kernel = levels.pop(0)
             operator = self.solver.prepare(step + 1, samples.sites, kernel)
+            if isinstance(operator, MatrixFreeOperator):
+                operator = replace(operator, may_overwrite=True)
             size, halo = samples.sites.size, operator.sources.halo
             ridge: float | Floats = self.smoothing
             if self.smoothing and samples.weights is not None:

@@ -1,4 +1,6 @@
-"""The bound on the memory of a fit of one column in the plane, which time pays for."""
+"""The bound on the memory of a fit, which time pays for."""
+
+from math import inf
 
 import numpy as np
 
@@ -23,7 +25,7 @@ class MemoryBudget:
     Shelving and unshelving are collective.
     """
 
-    def __init__(self, sites: ClusterTree, bytes_per_site: float) -> None:
+    def __init__(self, sites: ClusterTree, bytes_per_site: float = inf) -> None:
         self._sites, self._bytes_per_site = sites, bytes_per_site
         self._shelf: dict[int, Record] = {}
 
@@ -41,11 +43,11 @@ class MemoryBudget:
             return level
         self._shelf[number] = stored_level(sites, level)
         nothing = sites.local.subset(np.empty(0, np.intp))
-        return KernelSum(level.kernel, level.radius, nothing, np.empty((0, 1)), 0)
+        return KernelSum(level.kernel, level.radius, nothing, level.coefficients[:0].copy(), 0)
 
-    def unshelve(self, levels: list[Level]) -> None:
+    def unshelve(self, levels: list[Level], columns: int) -> None:
         """Put the levels back, the finest first, since those need the most room while they grow."""
         sites = StoredSites.of(self._sites)
         for number in reversed([*self._shelf]):
-            levels[number] = restored_level(sites, *self._shelf.pop(number), 1)
+            levels[number] = restored_level(sites, *self._shelf.pop(number), columns)
             release_free_memory(self._sites.points.nbytes)

@@ -5,7 +5,7 @@ kernel-based multi-scale algorithm".
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf, sqrt
@@ -35,6 +35,7 @@ _PEAK_OVER_RMS = 10  # about what CG leaves at its worst site
 # A level errs between its points by far more than this part of what it fits, so a closer solve is
 # of no use to the next. The slack is bounded, so that the ranks' rounding stays near the tolerance.
 _USEFUL_REDUCTION, _MOST_SLACK = 1e-3, 100
+_BLOCK_ROWS = 2**18  # the trend is evaluated at so many sites at a time, to bound its temporaries
 
 
 @dataclass(frozen=True)
@@ -92,10 +93,18 @@ class ResidualCorrection:
     def solve(self, systems: Iterable[LevelSystem]) -> None:
         """Fit each level in turn to what those before it have left."""
         for system in systems:
-            operator = system.operator
-            if self._budget:
-                operator = replace(operator, room=self._budget.room(system))
-            rhs, number = self._rhs(system), len(self.expansion.corrections) + 1
+            self.accept(system, *self.solution(system))
+            del system  # before the next level is made
+            release_free_memory(self.residual.nbytes)
+
+    def solution(self, system: LevelSystem) -> tuple[Floats, LevelReport]:
+        """Solve the next level on all ranks, and return its coefficients and its report."""
+        operator = system.operator
+        if self._budget:
+            operator = replace(operator, room=self._budget.room(system))
+        rhs, number = self._rhs(system), len(self.expansion.corrections) + 1
+        is_lent = system.overwrites_rhs and rhs is self.residual
+        with self._lending_residual() if is_lent else nullcontext():
             release_free_memory(rhs.nbytes)
             with self.settings.solver.set_up(
                 number, operator, system.ridge, rhs.shape[1], self.plain_iterations
@@ -103,9 +112,7 @@ class ResidualCorrection:
                 found = solve(rhs, self.target(system) * self._slack(system, rhs))
             del solve, rhs, operator  # the solver holds on to its matrix
             release_free_memory(found[0].nbytes)
-            self.accept(system, *found)
-            del system, found  # before the next level is made
-            release_free_memory(self.residual.nbytes)
+        return found
 
     @contextmanager
     def keeping_to(self, bytes_per_site: float) -> Iterator[None]:
@@ -114,7 +121,7 @@ class ResidualCorrection:
             self._budget = MemoryBudget(self.samples.sites, bytes_per_site)
         yield
         if self._budget:
-            self._budget.unshelve(self.expansion.corrections)
+            self._budget.unshelve(self.expansion.corrections, len(self.expansion.units))
             self._budget = None
 
     def target(self, system: LevelSystem) -> float:
@@ -181,13 +188,38 @@ class ResidualCorrection:
         settings = self.settings
         weights = trend_weights(self.samples.weights, settings.smoothing)
         trend = Trend.fit(settings.trend, sites, values, settings.embedding, thinnest, weights)
-        self.residual = values - trend(sites.points)
+        self.residual = np.empty(values.shape)
+        self._take_off(trend)
         lowest, highest = bounds_of(self.samples.comm, values)
         # The tolerance must not ask for less than four ulps of the values.
         rounding = 2**-50 * np.maximum(-lowest, highest) / self.settings.tolerance
         spread = np.max([(highest - lowest) / 2, self.max_residuals(), rounding], axis=0)
         self.expansion = Expansion(trend, np.where(spread > 0, spread, 1.0), [])
         self.residual /= self.expansion.units
+
+    def _take_off(self, trend: Trend) -> None:
+        """Set the residual to the values without the trend, in the data's units."""
+        points, values = self.samples.sites.points, self.samples.values
+        for start in range(0, len(values), _BLOCK_ROWS):
+            block = slice(start, start + _BLOCK_ROWS)
+            self.residual[block] = values[block] - trend(points[block])
+
+    @contextmanager
+    def _lending_residual(self) -> Iterator[None]:
+        """Give a solve the residual to overwrite, and the room that the finished levels can spare.
+
+        Afterwards the residual is evaluated anew, so the misfit never rests on CG's recurrence.
+        """
+        shelf, levels = MemoryBudget(self.samples.sites), self.expansion.corrections
+        for number in range(len(levels)):
+            levels[number] = shelf.shelved(number, levels[number])
+            release_free_memory(self.residual.nbytes)
+        yield
+        shelf.unshelve(levels, len(self.expansion.units))
+        self._take_off(self.expansion.trend)
+        self.residual /= self.expansion.units
+        for level in levels:
+            level.add_values(self.samples.sites.local, self.residual, -1.0)
 
     def _slack(self, system: LevelSystem, rhs: Floats) -> float:
         """Return the factor by which a level may miss the tolerance, as the next one mends that."""

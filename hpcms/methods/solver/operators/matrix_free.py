@@ -1,16 +1,19 @@
 """Kernel matrices that are never stored: each product is a kernel sum, direct or by the FMM."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf, sqrt
+from typing import Any
 
 import numpy as np
 
 from ....arrays import Floats
 from ....geometry.footprints import BYTES_PER_MEMBER
+from ....linalg.kernel_sum import KernelSum
 from ....linalg.local import usual_neighbours
+from ....linalg.plain_cg import solve_in_place
 from ....linalg.refinement import Solution, Solve
 from ....linalg.sources import fmm_cost
 from ....parallel import reduce_sum
@@ -22,6 +25,7 @@ _ENTRIES_PER_TERM = 6  # a direct sum's cost over a sparse product's; see benchm
 _LONGEST_SUM = 2000  # longer rows are refused, as CG without a preconditioner would take hours
 # One product's error may take this part of the target, so that a hundred of them stay within it.
 _SHARE_OF_TARGET = 0.01
+_LEAST_RESIDUAL = 1e-50  # PETSc's default for `ksp_atol`
 
 
 class FastSumOperator(Operator):
@@ -73,10 +77,17 @@ class FastSumOperator(Operator):
         return Solution(solution.coefficients.reshape(rhs.shape), solution.iterations)
 
 
+@dataclass(frozen=True, eq=False)
 class MatrixFreeOperator(FastSumOperator):
-    """The same sums without a preconditioner, for a sparse matrix that does not fit in memory."""
+    """The same sums without a preconditioner, for a sparse matrix that does not fit in memory.
+
+    If it `may_overwrite` the right-hand side, a solve by direct sums takes only three more vectors.
+    Any PETSc option but a tolerance leaves the solve to PETSc.
+    """
 
     name = "matrix-free"
+
+    may_overwrite: bool = field(default=False, kw_only=True)
 
     @staticmethod
     def cost(traits: MatrixTraits) -> float:
@@ -89,6 +100,34 @@ class MatrixFreeOperator(FastSumOperator):
 
     def needs_preconditioner(self, plain_products: float) -> bool:
         return False
+
+    def _solve(
+        self, ridge: float | Floats, ksp: KspSettings, rhs: Floats, target: float
+    ) -> Solution:
+        tolerances = _only_tolerances(ksp.options, target)
+        if not (self.may_overwrite and tolerances) or ksp.preconditioner or _uses_fmm(self.traits):
+            return super()._solve(ridge, ksp, rhs, target)
+        sources, own, halo = self.sources, self.sources.centres.local, self.sources.halo
+
+        def multiply(columns: Floats, out: Floats) -> None:
+            np.multiply(columns.T, ridge, out=out.T)
+            # One sum over the owned centres and the ghosts would need a copy of the columns.
+            for centres, rows in ((own, columns), (halo.ghosts, halo.scatter_forward(columns))):
+                KernelSum(sources.kernel, sources.radius, centres, rows, 0).add_values(own, out)
+
+        return solve_in_place(sources.centres.comm, multiply, rhs, *tolerances)
+
+
+def _only_tolerances(options: Mapping[str, Any], target: float) -> tuple[float, float] | None:
+    """Return the relative and the absolute tolerance, or None if the options need PETSc."""
+    if options.keys() - {"ksp_rtol", "ksp_atol"}:
+        return None
+    try:
+        rtol = float(options.get("ksp_rtol", 0))
+        atol = float(options.get("ksp_atol", _LEAST_RESIDUAL if options else target))
+    except (TypeError, ValueError):
+        return None
+    return (rtol, atol) if 0 <= rtol < 1 and atol >= 0 else None
 
 
 def _uses_fmm(traits: MatrixTraits) -> bool:
