@@ -99,7 +99,8 @@ def column_sets_of(
     for columns in sets:
         unsorted = tables if columns is sets[-1] else tables.copy()
         samples, repeats = sorted_samples(comm, unsorted.pop(), columns, layout, distinct, None)
-        levels, merged, partition = [], [repeats], samples.sites.partition
+        levels: list[Samples] = []
+        merged, partition = [repeats], samples.sites.partition
         while unsorted:
             release_free_memory(samples.values.nbytes)
             try:
