@@ -49,6 +49,7 @@ def fit_without_matrices(count):
         "bytes a point": 1e9 * (peak - program) / levels[-1]["points"],
         "misfit": model.report_["rms_misfit"] / model.report_["value_range"][1][0],
         "levels": levels,
+        "peaks": {phase["phase"]: phase["peak_memory"] / 1e9 for phase in model.report_["phases"]},
     }
 
 
@@ -118,6 +119,8 @@ def without_matrices(bench, count):
     for level, error in zip(ours["levels"], ours["errors"], strict=True):
         row = "{level:5} {points:12,} {fill_distance:9.3g} {separation_radius:11.3g} {iterations:6}"
         print(row.format(**level), f"{error:9.2e}")
+    peaks = (f"{name} {ours['peaks'][name]:.3f}" for name in ("sort", "block solve", "validate"))
+    print("peak in GB by the end of:", ", ".join(peaks))
     bench.show(f"{count} grids, monolithic", ours)
     bench.target("RMS misfit over the largest value", ours["misfit"], at_most=TOLERANCE)
     bench.target("last error over the one before", np.divide(*ours["errors"][:-3:-1]), at_most=0.3)

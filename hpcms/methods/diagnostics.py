@@ -169,7 +169,8 @@ class SelfCheck:
             values, count = group.samples.values, group.samples.sites.size
             lowest, highest = bounds_of(self._comm, values)
             unit = np.where(lowest < highest, highest - lowest, 1.0)
-            scaled = (values - lowest) / unit
+            scaled = values - lowest
+            scaled /= unit
             sums = np.ones(len(scaled)) @ scaled, np.einsum("ij,ij->j", scaled, scaled)
             mean, square = reduce_sum(self._comm, sums) / count
             deviation = unit * np.sqrt(np.maximum(square - mean**2, 0))
