@@ -1,4 +1,4 @@
-// Small dense matrices in row-major order, their products and their QR factorisation.
+// Small dense matrices in row-major order, and their products.
 #pragma once
 
 #include <algorithm>
@@ -84,22 +84,19 @@ using Gemm = void(const char*, const char*, const int*, const int*, const int*, 
                   const double*, const int*, const double*, const int*, const double*, double*,
                   const int*);
 static Gemm* dgemm;
-static thread_local double operations;  // flops in this module's products, for benchmarks
 
 inline void use_gemm(void* address) { dgemm = reinterpret_cast<Gemm*>(address); }
 
 // A right factor of up to this many entries (28 KiB) fits into an L1 cache of 32 KiB.
 constexpr Index SMALL_FACTOR = 3584;
 
-// Computes out = a b + beta out. BLAS is column-major, so it is asked for the transposed product. Declaring a
-// square b lower triangular saves some work.
-inline Matrix multiply(Matrix a, Matrix b, Matrix out, double beta = 0, bool is_b_lower = false) {
+// Computes out = a b + beta out. BLAS is column-major, so it is asked for the transposed product.
+inline Matrix multiply(Matrix a, Matrix b, Matrix out, double beta = 0) {
     if (!out.height || !out.width) return out;
     if (!a.width) {
         if (!beta) out.clear();
         return out;
     }
-    operations += (2.0 - is_b_lower) * out.height * out.width * a.width;
     if (HAS_ONLY_AVX2 && out.width >= QUAD && a.width * out.width <= SMALL_FACTOR) {
         double transposed[SMALL_FACTOR];
         if (b.is_transposed) {
@@ -108,7 +105,7 @@ inline Matrix multiply(Matrix a, Matrix b, Matrix out, double beta = 0, bool is_
         }
         multiply_small({a.data, b.data, out.data, out.height, a.width, out.width,
                         a.is_transposed ? 1 : a.stride, a.is_transposed ? a.stride : 1, b.stride,
-                        out.stride, beta, is_b_lower});
+                        out.stride, beta});
         return out;
     }
     const int m = out.width, n = out.height, k = a.width;
@@ -117,30 +114,6 @@ inline Matrix multiply(Matrix a, Matrix b, Matrix out, double beta = 0, bool is_
     dgemm(b.is_transposed ? "T" : "N", a.is_transposed ? "T" : "N", &m, &n, &k, &one, b.data,
           &b_stride, a.data, &a_stride, &beta, out.data, &out_stride);
     return out;
-}
-
-// Householder QR: reflects the rows of `a` until its first `count` columns are upper triangular. Dependent
-// columns need no pivoting, because the rows from `count` on end as zeros anyway.
-VECTORISED void householder_qr(Matrix a, Index count) {
-    std::vector<double> normal(a.height), projections(a.width);
-    for (Index k = 0; k < count; ++k) {
-        double largest = 0, norm2 = 0;
-        for (Index i = k; i < a.height; ++i) largest = std::max(largest, std::abs(a.row(i)[k]));
-        if (largest == 0) continue;
-        for (Index i = k; i < a.height; ++i) {
-            normal[i] = a.row(i)[k] / largest;
-            norm2 += normal[i] * normal[i];
-        }
-        const double norm = std::copysign(std::sqrt(norm2), normal[k]);
-        normal[k] += norm;
-        std::fill(projections.begin(), projections.end(), 0.0);
-        for (Index i = k; i < a.height; ++i)
-            for (Index j = k; j < a.width; ++j) projections[j] += normal[i] * a.row(i)[j];
-        for (Index i = k; i < a.height; ++i) {
-            const double factor = normal[i] / (norm * normal[k]);
-            for (Index j = k; j < a.width; ++j) a.row(i)[j] -= factor * projections[j];
-        }
-    }
 }
 
 }  // namespace hpcms
