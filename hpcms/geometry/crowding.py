@@ -12,9 +12,9 @@ _SAMPLE, _SMALL_SAMPLE = 256, 32
 _STEP = 2 ** (-1 / 16)  # the ratio of successive trial radii, which resolves a radius to 4 %
 
 
-def mean_neighbours(tree: ClusterTree, radius: float) -> float:
-    """Estimate the mean number of points within `radius` of a point. Collective."""
-    sample = allgather_rows(tree.comm, tree.points[tree.sample(_SMALL_SAMPLE)])
+def mean_neighbours(tree: ClusterTree, radius: float, count: int = _SMALL_SAMPLE) -> float:
+    """Estimate the mean number of points within `radius`, at `count` of them. Collective."""
+    sample = allgather_rows(tree.comm, tree.points[tree.sample(count)])
     found = BoxTree.of_single_points(sample).count_pairs(tree.local, radius)
     return reduce_sum(tree.comm, found) / len(sample)
 

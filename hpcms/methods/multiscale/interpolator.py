@@ -71,7 +71,8 @@ class MultiscaleInterpolator(SolvingEstimator):
     kernel : Wendland, Matern or Gaussian, optional
         The shape of the RBF; each level sets its own length scale. By default `fit` chooses from
         the data, level by level, among `Wendland(0)`, `Wendland(1)` and a kernel between them, and
-        `fit_levels` takes `Wendland(1)`. With `operator="samplet"` the default is `Matern(1.5)`.
+        `fit_levels` takes `Wendland(1)`. With `operator="samplet"` it is `Matern(1.5)` in
+        `fit_levels`, and also in `fit` if an `overlap` or a `compression` is given.
     smoothing : float or "auto", default 0.0
         It sets the nugget, or ridge parameter, of the levels. 0 interpolates, and larger numbers
         trade misfit for smoothness. "auto" lets `fit` choose by cross-validation, and gives
@@ -80,13 +81,14 @@ class MultiscaleInterpolator(SolvingEstimator):
         The polynomial that is fitted by least squares first, and subtracted.
     operator : {"auto", "sparse", "samplet", "fast-sum", "matrix-free"}, default "auto"
         How a level's matrix is held. "sparse" stores the entries within the kernel's radius.
-        "samplet" compresses it, and the blocks between levels, in samplet coordinates. "fast-sum"
+        "samplet" compresses it in samplet coordinates. "fast-sum"
         applies it by kernel sums or the fast multipole method (FMM) and stores only a
         preconditioner; "matrix-free" has none by default. "auto" takes the cheapest that fits in
         memory. With it or "sparse", a small level with 16 or more columns is factored densely.
     compression : float or samplets.Compression, optional
         The relative accuracy of samplet matrices, or their settings. By default each matrix is as
-        accurate as `tolerance` needs.
+        accurate as iterative refinement needs. With settings, the blocks between levels are
+        compressed too.
     preconditioner : {"auto", "newton", "root", "lagrange", None} or bases.Localization
         The local basis that preconditions the Krylov solver. The default, "auto", takes the Newton
         basis on the levels where it saves time, unless `operator` is "sparse" or "samplet".
@@ -323,7 +325,8 @@ class MultiscaleInterpolator(SolvingEstimator):
         )
 
     def _fit_given(self, part: ColumnSet) -> Iterator[Group]:
-        kernel, recorder, sites = self._first_kernel(), part.recorder(), part.samples.sites
+        kernel = self._first_kernel(has_own_scales=True)
+        recorder, sites = part.recorder(), part.samples.sites
         given = [(samples, kernel._at_scale(scale)) for samples, scale in part.levels]
         fit = ResidualCorrection(
             part.samples, self._fit_settings(part, float(self.smoothing)), recorder
@@ -358,12 +361,15 @@ class MultiscaleInterpolator(SolvingEstimator):
         advice = super()._advice_on_misfit(fit)
         return "raise the threshold, or leave it out" if advice and self.threshold else advice
 
-    def _fixed_kernel(self) -> Kernel | None:
+    def _fixed_kernel(self, has_own_scales: bool = False) -> Kernel | None:
         """Return the kernel that the user or the operator has set, unless the data choose."""
-        return self.kernel or (self._operator.default_kernel if self._operator else None)
+        is_tuned = has_own_scales or self.overlap or self.compression
+        return self.kernel or (
+            self._operator.default_kernel if self._operator and is_tuned else None
+        )
 
-    def _first_kernel(self) -> Kernel:
-        return self._fixed_kernel() or SMOOTH
+    def _first_kernel(self, has_own_scales: bool = False) -> Kernel:
+        return self._fixed_kernel(has_own_scales) or SMOOTH
 
     def _fit_settings(self, part: ColumnSet, smoothing: float, **solving: Any) -> FitSettings:
         # A stored matrix that the user has asked for gets plain CG, as in the papers.

@@ -199,8 +199,8 @@ class ResidualCorrection:
     def _rhs(self, system: LevelSystem) -> Floats:
         """Return what the earlier levels leave. A named operator may apply their blocks itself."""
         if self.settings.solver.operator and not system.is_averaging:
-            earlier, tolerance = self.expansion.kernel_sums, self.settings.tolerance
-            if (taken := system.operator.block_row_product(earlier, tolerance)) is not None:
+            taken = system.operator.block_row_product(self.expansion.kernel_sums)
+            if taken is not None:
                 return self.detrended(system) - taken
         return system.restrict(self.residual_at(system.samples))
 

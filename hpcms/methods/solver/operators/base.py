@@ -64,7 +64,8 @@ class Operator(ABC):
     has_entries: ClassVar[bool] = True  # which factorisations and most of PETSc's PCs need
     is_exact: ClassVar[bool] = True  # or else solves go through `tighten` and iterative refinement
     may_use_fmm: ClassVar[bool] = True  # for the sums that evaluate the level
-    default_kernel: ClassVar[Kernel | None] = None  # of a multiscale fit; None lets the data choose
+    # The kernel of a multiscale fit whose length scales or compression the user has set.
+    default_kernel: ClassVar[Kernel | None] = None
 
     sources: Sources
     traits: MatrixTraits
@@ -100,7 +101,7 @@ class Operator(ABC):
         """Tell whether the Newton basis pays, if CG would take that many products without it."""
         return True
 
-    def block_row_product(self, earlier: Iterable[Sum], tolerance: float) -> Floats | float | None:
+    def block_row_product(self, earlier: Iterable[Sum]) -> Floats | float | None:
         """Return the earlier levels' sum at the centres, or None to leave that to kernel sums."""
         return None
 

@@ -1,8 +1,9 @@
-"""The kernel matrix compressed in samplet coordinates, and the blocks between levels likewise.
+"""The kernel matrix compressed in samplet coordinates.
 
-This is Algorithm 1 of Avesani, Kempf, Multerer and Wendland, "Multiscale scattered data analysis in
-samplet coordinates", for their system (21). Iterative refinement with uncompressed residuals is
-added, so the compression need only be good enough for that to converge.
+With a given `Compression`, the blocks between levels are compressed too. That is Algorithm 1 of
+Avesani, Kempf, Multerer and Wendland, "Multiscale scattered data analysis in samplet coordinates",
+for their system (21). Iterative refinement with uncompressed residuals is added, so the compression
+need only be good enough for that to converge.
 """
 
 from collections.abc import Iterable, Iterator
@@ -16,19 +17,17 @@ import numpy as np
 
 from ....arrays import Floats
 from ....errors import ConvergenceError
-from ....geometry import ClusterTree
+from ....geometry.crowding import mean_neighbours
 from ....kernels import Matern
 from ....linalg.refinement import Solution, Solve
 from ....linalg.sources import Sum
-from ....parallel import column_norms
-from ....samplets import Compression, SampletMatrix
+from ....samplets import Compression, SampletBasis, SampletMatrix
 from ....samplets.compression import (
     accuracy_for_solving,
     compression_for,
     described,
     tighter_accuracies,
 )
-from ....samplets.sampling import estimate_norm
 from ...records import LevelReport
 from .base import KspSettings, MatrixTraits, Operator
 
@@ -38,7 +37,11 @@ _BREAK_EVEN_ROW = (300, 3000, 15_000)
 _BYTES_PER_ROW = (2000, 6000, 30_000)
 _MARGIN = 0.05  # of the least eigenvalue, for the compression's error: a step gains over a digit
 _ATTEMPTS = 4  # six more digits; if those do not help, the matrix itself is at fault
-_COARSEST_BLOCK = 1e-2  # its settings are already about the cheapest
+# Up to this many points within the kernel's reach, one vanishing moment gives the fewest entries.
+# It was measured on random points, for Wendland and Matérn kernels and accuracies of 1e-3 and 1e-5.
+_NARROW_ROW = (80, 300, 1000)
+# A small sample of the rows rules out a wide kernel cheaply. A large one finds dense clusters.
+_SAMPLES = (32, 2048)
 
 
 class SampletOperator(Operator):
@@ -56,14 +59,17 @@ class SampletOperator(Operator):
 
     @contextmanager
     def build(self, ridge: float | Floats, ksp: KspSettings) -> Iterator[tuple[Solve, LevelReport]]:
-        from ....linalg.krylov import solver_for
+        from ....linalg.krylov import has_own_tolerance, solver_for
         from ....linalg.petsc import destroying
 
         tree, kernel, given = self.sources.centres, self.sources.kernel, self.traits.compression
         assert given is not None  # `tighten` has chosen it
-        settings = compression_for(given)
+        settings = self._settings(given)
         # A nugget that varies is diagonal only at the points, and a local basis sparse only there.
         at_points = bool(np.ndim(ridge) or ksp.preconditioner)
+        if not (at_points or isinstance(given, Compression) or has_own_tolerance(ksp.options)):
+            # In samplet coordinates, the diagonal is a multilevel preconditioner.
+            ksp = ksp._replace(options={"pc_type": "jacobi", **ksp.options})
         try:
             with (
                 SampletMatrix(kernel, tree.points, compression=settings, comm=tree.comm) as matrix,
@@ -103,30 +109,37 @@ class SampletOperator(Operator):
         for accuracy in islice(tighter_accuracies(first), _ATTEMPTS):
             yield replace(self, traits=replace(self.traits, compression=accuracy))
 
-    def block_row_product(self, earlier: Iterable[Sum], tolerance: float) -> Floats | float:
+    def block_row_product(self, earlier: Iterable[Sum]) -> Floats | float | None:
         """Return Σ_k K_lk c_k, with one compressed block K_lk in memory at a time.
 
-        Unless a compression is given, each block is just accurate enough for its product to be
-        within the tolerance, so blocks with small coefficients cost little.
+        A block serves one product, which a kernel sum gives for a small part of the assembly's
+        cost. So only a given `Compression`, the paper's own set of parameters, asks for blocks.
         """
-        rows = self.sources.centres
+        rows, settings = self.sources.centres, self.traits.compression
+        if not isinstance(settings, Compression):
+            return None
+        basis = SampletBasis(rows.points, settings.moments, rows.comm)
         total: Floats | float = 0.0
         for level in earlier:
-            centres, coefficients = ClusterTree.build(rows.comm, *level.own_terms())
-            if (given := self.traits.compression) is None:
-                norm = estimate_norm(rows, centres, level.kernel._profile(rows.local.dim))
-                size = (
-                    norm
-                    * column_norms(rows.comm, coefficients).max()
-                    / sqrt(centres.size * rows.size)
-                )
-                given = tolerance / max(size, tolerance / _COARSEST_BLOCK) if norm else tolerance
-            settings = compression_for(given)
-            with SampletMatrix(
-                level.kernel, rows.points, centres.points, compression=settings, comm=rows.comm
-            ) as block:
+            centres, coefficients = level.own_terms()
+            with SampletMatrix(level.kernel, basis, centres, compression=settings) as block:
                 total = total + block @ coefficients
         return total
+
+    def _settings(self, given: float | Compression) -> Compression:
+        """Return the cheapest settings for an accuracy; given settings pass through.
+
+        A kernel that reaches few points has no far field for vanishing moments to compress, and
+        each moment widens the samplets. It gets one moment, and only the threshold drops entries.
+        """
+        usual, tree = compression_for(given), self.sources.centres
+        if isinstance(given, Compression):
+            return usual
+        reach = self.sources.kernel._radius(self.traits.dim, given)
+        longest = _NARROW_ROW[min(self.traits.dim, 3) - 1]
+        if any(mean_neighbours(tree, reach, sample) > longest for sample in _SAMPLES):
+            return usual
+        return Compression(1, 1 / given, 1, usual.threshold)
 
     def _petsc_matrix(
         self, matrix: SampletMatrix, ridge: float | Floats, ksp: KspSettings, at_points: bool
