@@ -29,16 +29,26 @@ def square_grid(level):
     return np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
 
 
-def surface_points(mesh, count, seed):
-    """Uniform on the triangles of an OBJ file, which is scaled to a longest side of 1."""
+def surface_points(mesh, count, seed, among=10**7):
+    """A random subset, in random order, of a uniform resampling of an OBJ file's surface.
+
+    The surface is scaled to a longest side of 1. Each triangle is cut into k² equal ones, about
+    `among` in all, and the resampling has their centroids.
+    """
     records = [line.split() for line in mesh.read_text().splitlines() if line[:2] in ("v ", "f ")]
     vertices = np.array([words[1:4] for words in records if words[0] == "v"], float)
     faces = np.array([words[1:4] for words in records if words[0] == "f"], int) - 1
     corners = (vertices[faces] - vertices.min(axis=0)) / np.ptp(vertices, axis=0).max()
     areas = np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).transpose(1, 0, 2)), axis=1)
-    random = np.random.default_rng(seed)
-    chosen = random.choice(len(areas), count, p=areas / areas.sum())
-    return np.einsum("ik,ikj->ij", random.dirichlet(np.ones(3), count), corners[chosen])
+    cuts = np.rint(np.sqrt(among * areas / areas.sum())).astype(int)
+    ends = np.cumsum(cuts**2)
+    cells = np.random.default_rng(seed).choice(ends[-1], count, replace=False)
+    chosen = np.searchsorted(ends, cells, "right")
+    k = cuts[chosen]
+    weights = (np.column_stack(np.divmod(ends[chosen] - 1 - cells, k)) + 1 / 3) / k[:, None]
+    is_flipped = weights.sum(axis=1) > 1
+    weights[is_flipped] = 1 - weights[is_flipped]
+    return np.einsum("ik,ikj->ij", np.c_[weights, 1 - weights.sum(axis=1)], corners[chosen])
 
 
 def bump(points):

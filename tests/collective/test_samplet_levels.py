@@ -43,7 +43,12 @@ def test_levels_that_are_not_nested_match_a_dense_solve(kernel, dim, width):
     assert {level["operator"] for level in model.report_["levels"]} == {"samplet"}
 
 
-def test_the_blocks_between_levels_are_compressed(monkeypatch):
+@pytest.mark.parametrize(
+    ("compression", "blocks"),
+    [(Compression(), [(70, 10), (400, 10), (400, 70)]), (1e-3, []), (None, [])],
+    ids=["settings", "accuracy", "automatic"],
+)
+def test_only_given_settings_compress_the_blocks_between_levels(monkeypatch, compression, blocks):
     shapes = []
 
     class Watched(SampletMatrix):
@@ -52,8 +57,55 @@ def test_the_blocks_between_levels_are_compressed(monkeypatch):
             return super().__matmul__(x)
 
     monkeypatch.setattr("hpcms.methods.solver.operators.samplet.SampletMatrix", Watched)
-    fitted(MultiscaleInterpolator(operator="samplet"), random_levels(2, 0.5))
-    assert shapes == [(70, 10), (400, 10), (400, 70)]
+    levels, queries = random_levels(2, 0.5), uniform(100)
+    model = MultiscaleInterpolator(trend=None, operator="samplet", compression=compression)
+    found = fitted(model, levels).predict(queries)
+    assert shapes == blocks
+    assert_allclose(found, dense_multiscale(Matern(1.5), levels, queries), atol=1e-6)
+
+
+@pytest.mark.parametrize(("dim", "seed"), [(1, 0), (2, 1), (2, 2), (3, 3)])
+def test_automatic_levels_give_the_function_of_sparse_matrices(dim, seed):
+    points, queries = uniform(600, dim, seed), uniform(100, dim, seed=9)
+    points[:200] = 0.3 + points[:200] / 50  # a cluster
+    values = wave(points) + seed % 2 * 0.1 * np.random.default_rng(seed).normal(size=600)
+    sparse, samplet = (
+        MultiscaleInterpolator(operator=operator).fit(uneven(points), uneven(values))
+        for operator in ("sparse", "samplet")
+    )
+    assert {level["operator"] for level in samplet.report_["levels"]} == {"samplet"}
+    assert np.std(samplet.predict(points) - values) < 1e-8 * np.ptp(values)
+    assert_allclose(samplet.predict(queries), sparse.predict(queries), atol=1e-5)
+
+
+@pytest.mark.parametrize("given", [{"overlap": 1.5}, {"compression": 1e-4}], ids=str)
+def test_own_scales_or_compression_take_the_papers_kernel(given):
+    points = uniform(60)
+    model = MultiscaleInterpolator(operator="samplet", **given)
+    model.fit(uneven(points), uneven(wave(points)))
+    assert model.report_["kernel"] == {"family": "matern", "nu": 1.5}
+    assert_allclose(model.predict(points), wave(points), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("scale", "crowded", "is_narrow"), [(2e-4, 0, True), (0.1, 0, False), (2e-4, 700, False)]
+)
+def test_only_a_kernel_that_reaches_few_points_gets_one_moment(scale, crowded, is_narrow):
+    points = np.linspace(0, 1, 2000)[:, None]
+    points[:crowded] /= 300
+    model = MultiscaleInterpolator(Matern(0.5), operator="samplet", compression=1e-6)
+    (level,) = fitted(model, [(points, wave(points), scale)]).report_["levels"]
+    assert (level["compression"]["moments"] == 1) == is_narrow
+    assert level["compression_error"] < 1e-6
+    assert_allclose(model.predict(points), wave(points), atol=1e-6)
+
+
+def test_refinement_scales_by_the_diagonal_unless_the_options_say_otherwise():
+    levels, counts = random_levels(2, 4)[-1:], []
+    for options in ({"pc_type": "none"}, None):
+        model = MultiscaleInterpolator(Matern(0.5), operator="samplet", petsc_options=options)
+        counts.append(fitted(model, levels).report_["levels"][0]["iterations"])
+    assert counts[1] < counts[0] * 2 / 3
 
 
 def test_the_published_table_to_level_five():

@@ -38,8 +38,8 @@ _BYTES_PER_ROW = (2000, 6000, 30_000)
 _MARGIN = 0.05  # of the least eigenvalue, for the compression's error: a step gains over a digit
 _ATTEMPTS = 4  # six more digits; if those do not help, the matrix itself is at fault
 # Up to this many points within the kernel's reach, one vanishing moment gives the fewest entries.
-# It was measured on random points, for Wendland and Matérn kernels and accuracies of 1e-3 and 1e-5.
-_NARROW_ROW = (80, 300, 1000)
+# Measured with Wendland and Matérn kernels at 1e-3 and 1e-5; in space, on a volume and a surface.
+_NARROW_ROW = (80, 300, 500)
 # A small sample of the rows rules out a wide kernel cheaply. A large one finds dense clusters.
 _SAMPLES = (32, 2048)
 
