@@ -41,6 +41,7 @@ from .monolithic import solve_by_sweeps, solve_thresholded
 from .openings import Openings
 from .roughness import MOST_AXES, plans_for
 from .smoothed_levels import SmoothedLevels
+from .smoothness import are_smooth
 from .tuning import FEWEST_SITES, SMOOTH, choose_settings, held_out_errors, refined_smoothing
 
 SOLVERS = ("sequential", "monolithic")
@@ -400,6 +401,11 @@ class MultiscaleInterpolator(SolvingEstimator):
         if self.smoothing:  # a column in which "auto" finds no noise gets the default fit
             found = self._choose_kernels(whole, openings.nesting, columns, self.smoothing)
             choices = {n: c for n, c in zip(columns.tolist(), found, strict=True) if c["smoothing"]}
+        elif self._operator and not self._operator.is_exact and not self._fixed_kernel():
+            # Smooth data need no trials of kernels. A plan's wider supports would gain them
+            # little, and would need a finer compression and twice the iterations.
+            for column in columns[are_smooth(whole.samples.only(columns))].tolist():
+                choices[column] = {"kernel": describe(SMOOTH), "smoothing": 0.0}
         if self._is_method_open and self.smoothing in (0, "auto"):
             for column, choice in openings.choose(columns, self._fit_settings(whole, 0.0)).items():
                 if rival := choices.get(column):
