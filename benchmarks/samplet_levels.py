@@ -5,7 +5,13 @@ from harness import Timer, main, relative_error, start_hpcms
 from problems import franke, random_points
 
 # The default opens smooth data with polynomial patches. With "sparse" it has kernels alone.
-OPERATORS = ("auto", "sparse", "samplet")
+# Matérn-3/2 is the kernel of Avesani, Kempf, Multerer and Wendland's samplet levels.
+FITS = {
+    "default": {"operator": "auto"},
+    "kernels alone": {"operator": "sparse"},
+    "Matérn-3/2": {"operator": "auto", "nu": 1.5},
+    "samplets": {"operator": "samplet"},
+}
 NOISE = 0.01
 
 
@@ -26,7 +32,7 @@ def clustered_points(count, dim, seed):
     return centres[which] + widths[which] * own.normal(size=(count, dim))
 
 
-def fit(count, dim, field, is_clustered, operator):
+def fit(count, dim, field, is_clustered, operator, nu=None):
     hpcms = start_hpcms()
     import scipy.spatial  # noqa: F401 - imports are before the clock
 
@@ -36,8 +42,9 @@ def fit(count, dim, field, is_clustered, operator):
     values = function(points)
     if field == "noisy":
         values += NOISE * np.random.default_rng(4).normal(size=count)
+    model = hpcms.MultiscaleInterpolator(nu and hpcms.Matern(nu), operator=operator)
     with Timer() as timer:
-        model = hpcms.MultiscaleInterpolator(operator=operator).fit(points, values)
+        model.fit(points, values)
     report = model.report_
     return {
         "seconds": timer.cpu_seconds,
@@ -51,15 +58,15 @@ def fit(count, dim, field, is_clustered, operator):
 def compare(bench, name, dim, field, is_clustered=False):
     case = {"dim": dim, "field": field, "is_clustered": is_clustered}
     runs = [
-        bench.on_one_core(fit, count=bench.size(100_000, 2000), operator=operator, **case)
-        for operator in OPERATORS
+        bench.on_one_core(fit, count=bench.size(100_000, 2000), **case, **settings)
+        for settings in FITS.values()
     ]
-    for operator, run in zip(OPERATORS, runs, strict=True):
-        bench.show(f"{name}, {operator}", run)
-    default, alone, ours = runs
+    for method, run in zip(FITS, runs, strict=True):
+        bench.show(f"{name}, {method}", run)
+    default, alone, matern, ours = runs
     bench.target("time over the default's", ours["seconds"] / default["seconds"], at_most=10)
     bench.target("over that of kernels alone", ours["seconds"] / alone["seconds"], at_most=10)
-    bench.target("error over that of kernels alone", ours["error"] / alone["error"], at_most=1.05)
+    bench.target("error over that of Matérn-3/2", ours["error"] / matern["error"], at_most=1)
 
 
 def plane(bench):

@@ -64,15 +64,18 @@ def test_only_given_settings_compress_the_blocks_between_levels(monkeypatch, com
     assert_allclose(found, dense_multiscale(Matern(1.5), levels, queries), atol=1e-6)
 
 
-@pytest.mark.parametrize(("dim", "seed"), [(1, 0), (2, 1), (2, 2), (3, 3)])
-def test_automatic_levels_give_the_function_of_sparse_matrices(dim, seed):
+@pytest.mark.parametrize(
+    ("dim", "noise", "seed"), [(1, 0, 0), (1, 0.1, 1), (2, 0, 2), (2, 0.1, 3), (3, 0.1, 4)]
+)
+def test_automatic_levels_give_the_function_of_sparse_matrices(dim, noise, seed):
     points, queries = uniform(600, dim, seed), uniform(100, dim, seed=9)
     points[:200] = 0.3 + points[:200] / 50  # a cluster
-    values = wave(points) + seed % 2 * 0.1 * np.random.default_rng(seed).normal(size=600)
-    sparse, samplet = (
-        MultiscaleInterpolator(operator=operator).fit(uneven(points), uneven(values))
-        for operator in ("sparse", "samplet")
-    )
+    values = wave(points) + noise * np.random.default_rng(seed).normal(size=600)
+    # Noisy data choose their kernels level by level, and smooth data take one.
+    sparse = MultiscaleInterpolator(None if noise else Wendland(1), operator="sparse")
+    samplet = MultiscaleInterpolator(operator="samplet")
+    for model in sparse, samplet:
+        model.fit(uneven(points), uneven(values))
     assert {level["operator"] for level in samplet.report_["levels"]} == {"samplet"}
     assert np.std(samplet.predict(points) - values) < 1e-8 * np.ptp(values)
     assert_allclose(samplet.predict(queries), sparse.predict(queries), atol=1e-5)
