@@ -66,6 +66,7 @@ def compare(bench, name, dim, field, is_clustered=False):
     default, alone, matern, ours = runs
     bench.target("time over the default's", ours["seconds"] / default["seconds"], at_most=10)
     bench.target("over that of kernels alone", ours["seconds"] / alone["seconds"], at_most=10)
+    bench.target("misfit", ours["misfit"], at_most=1e-8)
     bench.target("error over that of Matérn-3/2", ours["error"] / matern["error"], at_most=1)
 
 
