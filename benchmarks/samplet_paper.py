@@ -207,7 +207,9 @@ def l_shape(bench):
     sizes = {"count": bench.size(8, 3), "finest_check": bench.size(10, 5)}
     for gamma, printed in list(L_SHAPE.items())[: bench.size(None, 1)]:
         ours = bench.ours(fit_l_shape, repeats=1, gamma=gamma, **sizes)
-        worst = ("max error", ".2e", ours["max error"]), ("printed", ".2e", printed.max_errors)
+        # The printed ℓ∞ errors are not divided by the largest value, which is at the far corner.
+        absolute = np.abs(corner_singularity(np.full((1, 2), -0.5))) * ours["max error"]
+        worst = ("max error", ".2e", absolute), ("printed", ".2e", printed.max_errors)
         show_beside_printed(ours, printed, *worst)
         bench.show(f"γ = {gamma}", ours)
         of_errors = deviation(ours["error"], printed.errors)
