@@ -41,6 +41,7 @@ from .monolithic import solve_by_sweeps, solve_thresholded
 from .openings import Openings
 from .roughness import MOST_AXES, plans_for
 from .smoothed_levels import SmoothedLevels
+from .smoothness import are_smooth
 from .tuning import FEWEST_SITES, SMOOTH, choose_settings, held_out_errors, refined_smoothing
 
 SOLVERS = ("sequential", "monolithic")
@@ -71,7 +72,8 @@ class MultiscaleInterpolator(SolvingEstimator):
     kernel : Wendland, Matern or Gaussian, optional
         The shape of the RBF; each level sets its own length scale. By default `fit` chooses from
         the data, level by level, among `Wendland(0)`, `Wendland(1)` and a kernel between them, and
-        `fit_levels` takes `Wendland(1)`. With `operator="samplet"` the default is `Matern(1.5)`.
+        `fit_levels` takes `Wendland(1)`. With `operator="samplet"` it is `Matern(1.5)` in
+        `fit_levels`, and also in `fit` if an `overlap` or a `compression` is given.
     smoothing : float or "auto", default 0.0
         It sets the nugget, or ridge parameter, of the levels. 0 interpolates, and larger numbers
         trade misfit for smoothness. "auto" lets `fit` choose by cross-validation, and gives
@@ -80,13 +82,14 @@ class MultiscaleInterpolator(SolvingEstimator):
         The polynomial that is fitted by least squares first, and subtracted.
     operator : {"auto", "sparse", "samplet", "fast-sum", "matrix-free"}, default "auto"
         How a level's matrix is held. "sparse" stores the entries within the kernel's radius.
-        "samplet" compresses it, and the blocks between levels, in samplet coordinates. "fast-sum"
+        "samplet" compresses it in samplet coordinates. "fast-sum"
         applies it by kernel sums or the fast multipole method (FMM) and stores only a
         preconditioner; "matrix-free" has none by default. "auto" takes the cheapest that fits in
         memory. With it or "sparse", a small level with 16 or more columns is factored densely.
     compression : float or samplets.Compression, optional
         The relative accuracy of samplet matrices, or their settings. By default each matrix is as
-        accurate as `tolerance` needs.
+        accurate as iterative refinement needs. With settings, the blocks between levels are
+        compressed too.
     preconditioner : {"auto", "newton", "root", "lagrange", None} or bases.Localization
         The local basis that preconditions the Krylov solver. The default, "auto", takes the Newton
         basis on the levels where it saves time, unless `operator` is "sparse" or "samplet".
@@ -324,7 +327,8 @@ class MultiscaleInterpolator(SolvingEstimator):
         )
 
     def _fit_given(self, part: ColumnSet) -> Iterator[Group]:
-        kernel, recorder, sites = self._first_kernel(), part.recorder(), part.samples.sites
+        kernel = self._first_kernel(has_own_scales=True)
+        recorder, sites = part.recorder(), part.samples.sites
         given = [(samples, kernel._at_scale(scale)) for samples, scale in part.levels]
         coarsest = given[0][1]
         part.levels.clear()  # each level's data are freed once it is solved
@@ -361,12 +365,15 @@ class MultiscaleInterpolator(SolvingEstimator):
         advice = super()._advice_on_misfit(fit)
         return "raise the threshold, or leave it out" if advice and self.threshold else advice
 
-    def _fixed_kernel(self) -> Kernel | None:
+    def _fixed_kernel(self, has_own_scales: bool = False) -> Kernel | None:
         """Return the kernel that the user or the operator has set, unless the data choose."""
-        return self.kernel or (self._operator.default_kernel if self._operator else None)
+        is_tuned = has_own_scales or self.overlap or self.compression
+        return self.kernel or (
+            self._operator.default_kernel if self._operator and is_tuned else None
+        )
 
-    def _first_kernel(self) -> Kernel:
-        return self._fixed_kernel() or SMOOTH
+    def _first_kernel(self, has_own_scales: bool = False) -> Kernel:
+        return self._fixed_kernel(has_own_scales) or SMOOTH
 
     def _fit_settings(self, part: ColumnSet, smoothing: float, **solving: Any) -> FitSettings:
         # A stored matrix that the user has asked for gets plain CG, as in the papers.
@@ -397,6 +404,11 @@ class MultiscaleInterpolator(SolvingEstimator):
         if self.smoothing:  # a column in which "auto" finds no noise gets the default fit
             found = self._choose_kernels(whole, openings.nesting, columns, self.smoothing)
             choices = {n: c for n, c in zip(columns.tolist(), found, strict=True) if c["smoothing"]}
+        elif self._operator and not self._operator.is_exact and not self._fixed_kernel():
+            # Smooth data need no trials of kernels. A plan's wider supports would gain them
+            # little, and would need a finer compression and twice the iterations.
+            for column in columns[are_smooth(whole.samples.only(columns))].tolist():
+                choices[column] = {"kernel": describe(SMOOTH), "smoothing": 0.0}
         if self._is_method_open and self.smoothing in (0, "auto"):
             for column, choice in openings.choose(columns, self._fit_settings(whole, 0.0)).items():
                 if rival := choices.get(column):
