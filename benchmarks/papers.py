@@ -1,5 +1,6 @@
-"""The tables and figures of the five papers."""
+"""The tables and figures of the five papers. Each script also has longer cases of its own."""
 
+import cholesky_paper
 import kernel_paper
 import monolithic_paper
 import quasi_paper
@@ -15,6 +16,7 @@ SCRIPTS = (
     kernel_paper,
     quasi_paper,
     sparse_grid_paper,
+    cholesky_paper,
 )
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ FITS = {
     "kernels alone": {"operator": "sparse"},
     "Matérn-3/2": {"operator": "auto", "nu": 1.5},
     "samplets": {"operator": "samplet"},
+    "samplets, Matérn-3/2": {"operator": "samplet", "nu": 1.5},
 }
 NOISE = 0.01
 
@@ -63,7 +64,7 @@ def compare(bench, name, dim, field, is_clustered=False):
     ]
     for method, run in zip(FITS, runs, strict=True):
         bench.show(f"{name}, {method}", run)
-    default, alone, matern, ours = runs
+    default, alone, matern, ours, _ = runs
     bench.target("time over the default's", ours["seconds"] / default["seconds"], at_most=10)
     bench.target("over that of kernels alone", ours["seconds"] / alone["seconds"], at_most=10)
     bench.target("misfit", ours["misfit"], at_most=1e-8)

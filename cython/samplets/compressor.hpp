@@ -74,6 +74,7 @@ class Compressor : Assembly {
     }
 
     void fill() {
+        if (first_point == last_point) return;  // a rank without points has no cells, and so no copied clusters
         Frame& top = frames.emplace_back();
         top.near = {{blocks.columns.root, false, 0, 0}};
         top.expansion = &top.own, top.box = blocks.rows.box(blocks.rows.root);

@@ -204,6 +204,15 @@ def test_the_accuracy_is_met_on_a_seeded_family(seed):
         assert true_error(matrix, points, share=uneven) < 1.2 * accuracy
 
 
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_rank_without_points_between_two_that_have_some(dim):
+    """Just over a leaf's points make two cells, which on three ranks go to the outer ones."""
+    for count in (25, 30, 36):
+        points = uniform(count, dim, seed=count)
+        with SampletMatrix(KERNEL, mine(points), compression=1e-3) as matrix:
+            assert true_error(matrix, points) <= 1e-3
+
+
 def test_clouds_beyond_the_kernels_reach_give_zero():
     with SampletMatrix(Wendland(1, 0.5), mine(uniform(90)), mine(uniform(70) + 2)) as matrix:
         assert (matrix.entries, matrix.error) == (0, 0)

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -43,6 +44,9 @@ def output_of(script):
         ("papers", "kernel-paper:table", "iterations", 60),
         ("papers", "sparse-grid-paper:table", "largest deviation of an error", 0.1),
         ("papers", "monolithic-paper:solvers", "largest difference of the solvers", 1e-6),
+        ("papers", "cholesky-paper:factor", "misfit", 1e-6),
+        ("wendland_paper thirteen", "thirteen", "RMS misfit over the largest value", 1e-9),
+        ("samplet_levels plane", "plane", r"franke, samplets .*? error", 0.01),
         ("main_job growth", "growth", "error", 0.01),
         ("quasi_speed", "million", r"spd, two ranks .* error", 0.01),
         ("kernel_speed plane residuals", "plane", r"two ranks .* residual", 1e-6),
@@ -70,6 +74,14 @@ def test_the_quick_scaling_has_mpis_own_counts_where_there_are_any():
     else:
         assert "going on without Open MPI" in output_of(script)
     assert "bytes, last over the one before" in output_of(script)
+
+
+def test_a_run_is_ended_at_its_memory_cap():
+    run_capped = runpy.run_path(ROOT / "benchmarks" / "capped_runs.py")["run_capped"]
+    hungry = [sys.executable, "-c", "import time; held = b'x' * 10**8; time.sleep(60)"]
+    with pytest.raises(SystemExit, match=r"limit of 0\.05 GB"):
+        run_capped(hungry, None, 30, 0.05)
+    assert run_capped([sys.executable, "-c", "print(1)"], None, 30, 1) == "1\n"
 
 
 def test_the_quick_surface():

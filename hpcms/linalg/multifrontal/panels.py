@@ -16,8 +16,9 @@ from ...parallel import Comm, Exchange, allreduce_in_place, broadcast, reduce_ma
 
 # Taller panels mean faster BLAS calls and fewer messages, but a less even load on the ranks.
 _PANEL_HEIGHT = 256
-# In single precision, a pivot that cancels to this part of its diagonal entry has about two digits.
-_LEAST_SINGLE_PIVOT = 1e-4
+# In single precision, a pivot that cancels to this part of its diagonal entry leaves a digit. On
+# close pairs of sites, a step of refinement kept about 6e-7 of the residual, over that part.
+_LEAST_SINGLE_PIVOT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
