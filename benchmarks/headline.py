@@ -4,6 +4,7 @@ import equal_error
 import kriging
 import limits
 import main_job
+import samplet_levels
 import samplet_matrix
 import surrogates
 import transfer
@@ -18,6 +19,7 @@ if __name__ == "__main__":
             *transfer.CASES,
             kriging.modis,
             *(samplet_matrix.plane, samplet_matrix.space, samplet_matrix.million),
+            samplet_levels.plane,
             *surrogates.CASES,
             *limits.CASES,
         ],

@@ -96,8 +96,10 @@ def test_refinement_restores_what_single_precision_loses(dim, smoothing):
 
 
 def test_close_sites_take_double_precision_at_the_same_compression(monkeypatch):
+    # Sites close enough for the usual bound would leave the dense solve too few digits.
+    monkeypatch.setattr("hpcms.linalg.multifrontal.panels._LEAST_SINGLE_PIVOT", 1e-3)
     points = uniform(400)
-    points[100:105] = points[105:110] + 1e-5
+    points[100:105] = points[105:110] + 5e-5
     level = fitted_level(points, Matern(1.5, 0.2))
     assert level["factor"]["precision"] == "float64"
     monkeypatch.setattr("hpcms.linalg.multifrontal.factor._LEAST_SINGLE_ENTRIES", np.inf)

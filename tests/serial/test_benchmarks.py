@@ -46,7 +46,7 @@ def output_of(script):
         ("papers", "monolithic-paper:solvers", "largest difference of the solvers", 1e-6),
         ("papers", "cholesky-paper:factor", "misfit", 1e-6),
         ("wendland_paper thirteen", "thirteen", "RMS misfit over the largest value", 1e-9),
-        ("samplet_levels plane", "plane", r"franke, samplets .*? error", 0.01),
+        ("headline", "samplet-levels:plane", r"franke, samplets .*? error", 0.01),
         ("main_job growth", "growth", "error", 0.01),
         ("quasi_speed", "million", r"spd, two ranks .* error", 0.01),
         ("kernel_speed plane residuals", "plane", r"two ranks .* residual", 1e-6),
