@@ -55,7 +55,8 @@ class SparseCholesky:
         self.entries = reduce_sum(comm, sum(trapezoids))
         is_single = may_be_single and self.entries >= _LEAST_SINGLE_ENTRIES
         try:
-            for self.dtype in map(np.dtype, [np.float32] * is_single + [np.float64]):
+            for precision in ("float32", "float64") if is_single else ("float64",):
+                self.dtype = np.dtype(precision)
                 self._factors.clear()
                 self._require_room(matrix, advice)
                 if self._factor(self._root, matrix.half, shift):
