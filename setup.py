@@ -13,6 +13,9 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("cython")
+# Cython's support code for memory views is compiled once, into this module, and not into each.
+RUNTIME = "hpcms._native._runtime"
+JOBS = min(os.cpu_count() or 1, 8)  # 8 bounds the memory
 
 # These follow a site's CFLAGS, and undo any -Ofast or -ffast-math there. The loops rely on NaN and
 # infinity, and a module linked with fast math makes the whole process flush subnormals to zero.
@@ -49,12 +52,14 @@ DIRECTIVES = {  # C semantics without run-time checks: the Python callers valida
 
 
 class BuildExtensions(build_ext):
-    """A build command that adds the flags which depend on the compiler."""
+    """A build command that compiles in parallel, with the flags which depend on the compiler."""
 
     def build_extensions(self) -> None:
+        self.parallel = self.parallel or JOBS  # an editable install forgets the options of setup()
         if self._is_clang():
             for extension in self.extensions:
-                extension.extra_compile_args = FLAGS + CLANG_FLAGS
+                if extension.name != RUNTIME:
+                    extension.extra_compile_args = FLAGS + CLANG_FLAGS
         super().build_extensions()
 
     def _is_clang(self) -> bool:
@@ -75,13 +80,21 @@ extensions = [
         extra_compile_args=FLAGS,
         extra_link_args=LINK_FLAGS,
     )
-    for source in sorted(SOURCES.rglob("*.pyx"))
+    for source in sorted(SOURCES.rglob("*.pyx"), reverse=True)  # the slow transfer/ starts first
 ]
-
-setup(
-    ext_modules=cythonize(
-        extensions, include_path=[str(SOURCES)], build_dir="build", compiler_directives=DIRECTIVES
-    ),
-    cmdclass={"build_ext": BuildExtensions},
-    options={"build_ext": {"parallel": min(os.cpu_count() or 1, 8)}},  # 8 bounds the memory
+runtime = Extension(
+    RUNTIME, [], extra_compile_args=["-g0", *IEEE_FLAGS], extra_link_args=LINK_FLAGS
 )
+
+if __name__ == "__main__":  # Cython's worker processes may import this file
+    setup(
+        ext_modules=cythonize(
+            [*extensions, runtime],
+            include_path=[str(SOURCES)],
+            build_dir="build",
+            compiler_directives=DIRECTIVES,
+            shared_utility_qualified_name=RUNTIME,
+            nthreads=JOBS,
+        ),
+        cmdclass={"build_ext": BuildExtensions},
+    )
