@@ -12,6 +12,9 @@ from ..parallel import Comm, Exchange, reduce_max, reduce_min, reduce_sum
 # A border between ranks may move by this fraction of a rank's share of the points, so as to fall
 # between two cells. Less slack balances the load better, but makes the replicated top deeper.
 _SLACK = 1 / 64
+# A group of ranks may take this much more than its share, so that it ends at a splitting plane.
+# A rank with cells on both sides of a high plane would own distant pieces, each with its own halo.
+_OVERLOAD = 1 / 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,8 @@ class Partition:
         root: Indices = np.zeros(1, np.intp)
         children, axes, starts, sizes = (root.copy() for _ in range(4))
         planes: Floats = np.zeros(1)
+        spans: Floats = np.array([[0.0, comm.size]])  # of each node, with rank r from r to r + 1
+        parents = root[:0]
         first = 0
         while first < len(children):
             known = len(children)
@@ -61,7 +66,10 @@ class Partition:
             starts[first + 1 :: 2] += sizes[first:-1:2]
             if first == 0:
                 bounds = boxes[0]
-            must_split = _straddles_ranks(starts[first:], sizes[first:], sizes[0], comm.size)
+            else:
+                halves = _divide(spans[parents], sizes[first:].reshape(-1, 2), sizes[0] / comm.size)
+                spans = np.concatenate([spans, halves])
+            must_split = _straddles_ranks(spans[first:]) & (sizes[first:] > trees.LEAF_SIZE)
             for node in first + np.flatnonzero(must_split):
                 axes[node], planes[node] = trees.split_plane(boxes[node - first])
             parents = first + np.flatnonzero(must_split & (axes[first:] >= 0))
@@ -74,8 +82,7 @@ class Partition:
             cells.descend(points, node_of_point, children, axes, planes)
             first = known
 
-        middles = (starts + sizes / 2) / max(1, sizes[0])
-        owners = np.where(children == 0, (middles * comm.size).astype(np.intp), -1)
+        owners = np.where(children == 0, spans.mean(axis=1).astype(np.intp), -1)
         return cls(comm, children, axes, planes, starts, owners, bounds)
 
     @property
@@ -136,8 +143,17 @@ def _measure(
     return reduce_sum(comm, sizes), np.stack(corners, axis=1)
 
 
-def _straddles_ranks(starts: Indices, sizes: Indices, total: int, ranks: int) -> Indices:
-    """Mark the nodes that are larger than a leaf and have a border between ranks well inside."""
-    share = max(1, total) / ranks
-    next_border = np.floor(starts / share + _SLACK) + 1
-    return (next_border < (starts + sizes) / share - _SLACK) & (sizes > trees.LEAF_SIZE)
+def _divide(spans: Floats, child_sizes: Indices, share: float) -> Floats:
+    """Return the children's spans, in proportion to their sizes or cut at a border near that."""
+    low, high = spans.T
+    below, above = child_sizes.T
+    cuts = low + (high - low) * below / (below + above)
+    borders, most = cuts.round(), share * (1 + _OVERLOAD)
+    is_near = (below <= most * (borders - low)) & (above <= most * (high - borders))
+    cuts = np.where(is_near, borders, cuts)
+    return np.stack([low, cuts, cuts, high], axis=1).reshape(-1, 2)
+
+
+def _straddles_ranks(spans: Floats) -> Indices:
+    """Mark the spans that have a border between ranks well inside."""
+    return np.floor(spans[:, 0] + _SLACK) + 1 < spans[:, 1] - _SLACK

@@ -34,6 +34,18 @@ def test_ranks_get_equal_parts(kind, share):
     assert max(sizes) < 1.04 * 20_000 / WORLD.size
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_no_rank_straddles_a_gap_that_lies_near_a_border(seed, share):
+    """The first island is up to 1/64 of the other ranks' shares short of one share."""
+    random = np.random.default_rng(seed)
+    first = round(4000 * (1 - random.uniform(0.6, 0.95) * (WORLD.size - 1) / 64))
+    points = random.random((4000 * WORLD.size, 2))
+    points[first:, 0] += 10
+    own = tree_of(share(points)).points
+    assert max(WORLD.allgather(np.ptp(own[:, 0]))) < 1
+    assert max(WORLD.allgather(len(own))) < 1.05 * 4000
+
+
 @pytest.mark.skipif(WORLD.size > 3, reason="the borders are worked out for up to three ranks")
 def test_parts_are_compact():
     tree = tree_of(mine(uniform(20_000)))
