@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Floats
 from ..parallel import Comm, reduce_max, reduce_sum
 from ..parallel.traffic import TOTAL
-from .startup import start_once
+from .startup import is_logging, start_once
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -141,7 +141,7 @@ def destroying(petsc_object: Any) -> Iterator[Any]:
 def metered() -> Iterator[None]:
     """Add PETSc's bytes sent and seconds waited in the block to the process's traffic totals."""
     global _is_metering
-    if _is_metering or not PETSc.Log.isActive():
+    if _is_metering or not is_logging():
         yield
         return
     event = PETSc.Log.Event("hpcms")

@@ -49,9 +49,18 @@ def start_once(comm: Comm | None = None, arguments: list[str] | None = None) -> 
         program, *options = arguments or ["hpcms"]
         petsc4py.init([program, "-no_signal_handler", "1", *options], comm=comm)
         # The log counts PETSc's messages. Starting it later could break a caller's open event.
-        if not (log := sys.modules["petsc4py.PETSc"].Log).isActive():
-            log.begin()
+        if not is_logging():
+            sys.modules["petsc4py.PETSc"].Log.begin()
     _register_exit_handlers()
+
+
+def is_logging() -> bool:
+    """Return whether PETSc, which must be running, logs its events."""
+    petsc = sys.modules["petsc4py.PETSc"]
+    if hasattr(petsc.Log, "isActive"):
+        return petsc.Log.isActive()
+    # The PETSc 3.15 of Ubuntu 22.04 cannot be asked, but it has a handler for events if it logs.
+    return bool(ctypes.c_void_p.in_dll(ctypes.CDLL(petsc.__file__), "PetscLogPLB"))
 
 
 @cache
@@ -71,7 +80,8 @@ def _finalize_petsc() -> None:
         return
     if _started_by_hpcms:
         # `PetscFinalize` does this only on the ranks that have garbage, and they would hang.
-        petsc.garbage_cleanup()
+        if hasattr(petsc, "garbage_cleanup"):  # PETSc has garbage from 3.18 on
+            petsc.garbage_cleanup()
         petsc._finalize()
     else:
         # If PETSc has started MPI, `PetscFinalize` would call `MPI_Finalize` from within itself.

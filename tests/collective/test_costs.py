@@ -55,9 +55,9 @@ def test_a_rank_that_waits_is_not_busy():
 
 def test_petscs_messages_are_counted():
     """Each further step of CG sends the halo once more."""
-    from hpcms.linalg.petsc import PETSc
+    from hpcms.linalg.petsc import PETSc, is_logging
 
-    if not PETSc.Log.isActive():  # another test's import has started PETSc
+    if not is_logging():  # another test's import has started PETSc
         PETSc.Log.begin()
     grid, found = mine(square_grid(6)), []
     for tolerance in (1e-2, 1e-10):

@@ -187,7 +187,8 @@ class Product:
 matrix = PETSc.Mat().createPython((3, 3), Product())
 matrix.setUp()
 matrix.mult(*matrix.createVecs())
-print(PETSc.Log.isActive())
+from hpcms.linalg.startup import is_logging
+print(is_logging())
 """
     done = launch("-c", program)
     assert (done.returncode, done.stdout) == (0, "False\n"), done.stderr

@@ -1,0 +1,3 @@
+repo:
+  namespace: hpcms
+  api: v2.0
