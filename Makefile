@@ -7,6 +7,8 @@ CONDA ?= $(shell command -v micromamba || command -v mamba || command -v conda |
 LATEST ?= .venv-latest
 MPICH ?= .venv-mpich
 BIN := $(VENV)/bin
+# An environment on conda-forge's stack has its own mpirun.
+export PATH := $(abspath $(BIN)):$(PATH)
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cython/* cython/*/*)
 
 # Containers run as root, and laptops may have fewer cores than a test has ranks.
@@ -18,23 +20,28 @@ export OPENBLAS_NUM_THREADS := 1
 # Packages are installed uncompiled; without a cache each process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-serial test-slurm test-hosts test-mpich test-latest test-64 lint docs bench peers papers clean
+.PHONY: demo test test-rest test-serial test-slurm test-hosts test-mpich test-latest test-64
+.PHONY: lint docs bench peers papers clean
 
 demo: $(VENV)/.installed
 	mkdir -p demo
 	timeout 300 $(MPIRUN) -n 2 $(BIN)/hpcms demo -o demo/terrain.png
 
-# The two runs that need one core each go side by side, so neither may be bound to the first.
-test: export OMPI_MCA_hwloc_base_binding_policy := none
-test: $(VENV)/.test
-	@$(MAKE) --no-print-directory --jobs=2 test-serial test-on-1
-	@$(MAKE) --no-print-directory --jobs=1 test-on-2 test-on-3
+# `test` runs each test on one number of ranks, and `test-rest` runs it on the others. The two runs
+# that need one core each go side by side, so neither may be bound to the first.
+test: PART := --part=first
+test-rest: PART := --part=rest
+test test-rest: export OMPI_MCA_hwloc_base_binding_policy := none
+test test-rest: export PRTE_MCA_hwloc_default_binding_policy := none
+test test-rest: $(VENV)/.test
+	@$(MAKE) --no-print-directory --jobs=2 PART=$(PART) test-serial test-on-1
+	@$(MAKE) --no-print-directory --jobs=1 PART=$(PART) test-on-2 test-on-3
 
 test-serial: $(VENV)/.test
-	timeout 2400 $(BIN)/pytest -q tests/serial
+	timeout 2400 $(BIN)/pytest -q $(PART) tests/serial
 
 test-on-%: $(VENV)/.test
-	timeout 2400 $(MPIRUN) -n $* $(BIN)/pytest -q tests/collective
+	timeout 2400 $(MPIRUN) -n $* $(BIN)/pytest -q $(PART) tests/collective
 
 # It starts a SLURM of its own, on the loopback interface, and stops that again.
 test-slurm: $(VENV)/.test
@@ -51,14 +58,7 @@ test-mpich: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 test-mpich: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 100
 test-mpich: export MPIR_CVAR_ENABLE_HEAVY_YIELD := 1
 test-mpich:
-	@if [ ! -e $(MPICH)/conda/bin/mpirun ]; then \
-		[ -n "$(CONDA)" ] || { echo "Skipped: MPICH needs micromamba, mamba or conda."; exit 0; }; \
-		$(CONDA) create --yes --quiet \
-			--prefix $(abspath $(MPICH))/conda --override-channels --channel conda-forge \
-			python=3.12 'petsc=*=*real*' petsc4py mpi4py mpich scipy h5py || \
-			{ echo "Skipped: $(CONDA) cannot install MPICH and PETSc from conda-forge."; exit 0; }; \
-	fi; \
-	PATH="$(abspath $(MPICH))/conda/bin:$$PATH" $(MAKE) --no-print-directory test VENV=$(MPICH)/venv
+	@STACK=conda CONDA_MPI=mpich $(MAKE) --no-print-directory test VENV=$(MPICH)
 
 test-latest: $(LATEST)/constraints.txt
 	@$(MAKE) --no-print-directory test VENV=$(LATEST)

@@ -12,6 +12,13 @@ os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # orix would take a minute to c
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 
+# On fewer ranks, these ways to share the rows are the same as an earlier one.
+RANKS_FOR_SHARE = {"even": (1, 2, 3), "last rank": (2, 3), "uneven": (3,)}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--part", choices=["first", "rest"], help="of make test, or of make test-rest")
+
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
@@ -20,12 +27,29 @@ def pytest_configure(config):
         reporter._tw._file = open(os.devnull, "w")  # noqa: SIM115
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
         if "collective" in item.path.parts:
             item.add_marker(pytest.mark.mpi)
         if item.get_closest_marker("costly") and MPI.COMM_WORLD.size != 2:
             item.add_marker(pytest.mark.skip("runs on two ranks"))
+    if part := config.getoption("part"):
+        kept, left = [], []
+        for turn, item in enumerate(items):
+            (kept if is_in_first_part(item, turn) == (part == "first") else left).append(item)
+        config.hook.pytest_deselected(items=left)
+        items[:] = kept
+
+
+def is_in_first_part(item, turn):
+    """The collective cases are dealt out to 1, 2 and 3 ranks, so that each file meets all three."""
+    if item.get_closest_marker("benchmarks"):
+        return False
+    if "collective" not in item.path.parts:
+        return True
+    share = getattr(item, "callspec", None) and item.callspec.params.get("share")
+    choices = (2,) if item.get_closest_marker("costly") else RANKS_FOR_SHARE.get(share, (1, 2, 3))
+    return MPI.COMM_WORLD.size == choices[turn % len(choices)]
 
 
 def pytest_runtest_logreport(report):
@@ -44,15 +68,13 @@ def folder(tmp_path):
     MPI.COMM_WORLD.Barrier()
 
 
-@pytest.fixture(params=["even", "last rank", "uneven"])
+@pytest.fixture(params=list(RANKS_FOR_SHARE))
 def share(request):
     """A function that gives this rank its rows of an array. Two of them leave ranks empty."""
     from support import SHARES
 
-    if MPI.COMM_WORLD.size == 1 and request.param != "even":
-        pytest.skip("one rank has all rows")
-    if MPI.COMM_WORLD.size == 2 and request.param == "uneven":
-        pytest.skip("on two ranks this too gives all rows to the last")
+    if MPI.COMM_WORLD.size < min(RANKS_FOR_SHARE[request.param]):
+        pytest.skip("an earlier share gives the ranks the same rows")
     return SHARES[request.param]
 
 

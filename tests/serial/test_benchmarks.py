@@ -10,6 +10,8 @@ import pytest
 from mpi4py import MPI
 from support import ROOT, launch, real_data
 
+pytestmark = pytest.mark.benchmarks
+
 
 @cache
 def output_of(script):
