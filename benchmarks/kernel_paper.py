@@ -188,7 +188,7 @@ def table_row(bench, kind, size, count):
     job = {"kind": kind, "size": bench.size(size, size // 10 + 11), "part_of": COUNT}
     job["count"] = bench.size(count, 600)
     for nu, published in cells:
-        run = bench.ours(iterations, repeats=1, nu=nu, **job)
+        run = bench.ours(iterations, 1, 1, nu=nu, **job)
         bench.show(f"{kind}, footprint {job['size']}, ν = {nu}, N = {job['count']:,}", run)
         if count == COUNT:
             bench.target("iterations", run["iterations"], at_most=published)
