@@ -24,7 +24,7 @@ requirements:
     - setuptools >=77
   run:
     - h5netcdf >=1.1
-    - h5py >=3.5
+    - h5py >=3.8
     - matplotlib-base >=3.6
     - mpi4py >=3.1
     - numpy >=1.23

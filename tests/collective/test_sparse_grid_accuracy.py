@@ -1,7 +1,7 @@
 """Families of sparse grids: they lose no digits, know their error, and warn of a poor fit."""
 
 import warnings
-from decimal import Decimal, localcontext
+from decimal import Context, Decimal, localcontext
 from functools import reduce
 from itertools import product
 
@@ -43,7 +43,7 @@ def exact_combination(model, f, x):
     """Evaluate the combination formula, by its definition, in 60-digit arithmetic."""
     levels = [range(int(model.level / weight) + 1) for weight in model.weights]
     inside = {j for j in product(*levels) if np.dot(j, model.weights) <= model.level}
-    with localcontext(prec=60):
+    with localcontext(Context(prec=60)):
         tables = [
             [exact_weights(factor.points(j)[:, 0], factor.kernel.length_scale, places) for j in js]
             for factor, js, places in zip(model.factors, levels, x.T, strict=True)

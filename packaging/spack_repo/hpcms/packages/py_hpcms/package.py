@@ -23,7 +23,7 @@ class PyHpcms(PythonPackage):
 
     depends_on("petsc+mpi+double~complex", type="run")
     depends_on("py-h5netcdf@1.1:", type="run")
-    depends_on("py-h5py@3.5:", type="run")
+    depends_on("py-h5py@3.8:", type="run")
     depends_on("py-matplotlib@3.6:", type="run")
     depends_on("py-mpi4py@3.1:", type="run")
     depends_on("py-numpy@1.23:", type="run")
