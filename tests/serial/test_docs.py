@@ -5,12 +5,14 @@ import re
 import pytest
 from support import ROOT, launch
 
+
+def examples_in(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = [
-    pytest.param(code, id=page.stem)
-    for page in PAGES
-    for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-]
+EXAMPLES = [pytest.param(code, id=page.stem) for page in PAGES for code in examples_in(page)]
+RELEASED = examples_in(ROOT / "tests" / "data" / "examples-0.1.0.md")
 # The other tests' filters, which -W cannot set for a package's own warnings.
 STRICT = """
 import warnings, hpcms
@@ -27,6 +29,13 @@ def test_the_example_passes_its_own_assertions_and_ends_well(code, ranks, tmp_pa
     assert "assert " in code
     (tmp_path / "example.py").write_text(STRICT + REPEATS_ALLOWED * bool(ranks) + code)
     done = launch("example.py", ranks=ranks, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("number", range(len(RELEASED)))
+def test_an_example_of_the_first_release_still_runs(number, tmp_path):
+    (tmp_path / "example.py").write_text(RELEASED[number])
+    done = launch("example.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
 
 
