@@ -43,7 +43,7 @@ def pytest_collection_modifyitems(config, items):
 
 def is_in_first_part(item, turn):
     """The collective cases are dealt out to 1, 2 and 3 ranks, so that each file meets all three."""
-    if item.get_closest_marker("benchmarks"):
+    if item.get_closest_marker("rest"):
         return False
     if "collective" not in item.path.parts:
         return True

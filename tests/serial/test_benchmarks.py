@@ -10,7 +10,7 @@ import pytest
 from mpi4py import MPI
 from support import ROOT, launch, real_data
 
-pytestmark = pytest.mark.benchmarks
+pytestmark = pytest.mark.rest
 
 
 @cache

@@ -23,7 +23,9 @@ for category in hpcms.DataWarning, hpcms.FitWarning, RuntimeWarning:
 REPEATS_ALLOWED = 'warnings.filterwarnings("ignore", ".* repeat an earlier site")\n'
 
 
-@pytest.mark.parametrize("ranks", [None, 2], ids=["alone", "two ranks"])
+@pytest.mark.parametrize(
+    "ranks", [None, pytest.param(2, marks=pytest.mark.rest)], ids=["alone", "two ranks"]
+)
 @pytest.mark.parametrize("code", EXAMPLES)
 def test_the_example_passes_its_own_assertions_and_ends_well(code, ranks, tmp_path):
     assert "assert " in code
@@ -32,6 +34,7 @@ def test_the_example_passes_its_own_assertions_and_ends_well(code, ranks, tmp_pa
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.rest
 @pytest.mark.parametrize("number", range(len(RELEASED)))
 def test_an_example_of_the_first_release_still_runs(number, tmp_path):
     (tmp_path / "example.py").write_text(RELEASED[number])

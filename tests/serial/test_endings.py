@@ -140,6 +140,8 @@ assert caught
 def test_a_ksp_that_outlives_its_basis_raises_an_error():
     from hpcms.linalg.petsc import PETSc, destroying
 
+    if PETSc.Sys.getVersion() < (3, 16):
+        pytest.skip("this petsc4py aborts at any exception in a callback")
     points, kernel = uniform(50), hpcms.Matern(0.5, 0.3)
     with (
         destroying(hpcms.FastSum(kernel, points).to_petsc()) as matrix,
