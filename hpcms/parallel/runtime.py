@@ -1,8 +1,11 @@
 """The predefined communicators, and the limit on a rank's BLAS threads."""
 
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from threading import Lock
 
 from mpi4py import MPI
@@ -41,6 +44,14 @@ def one_blas_thread() -> Iterator[None]:
         _BLAS_LIMIT.release()
 
 
-@cache
 def _thread_pools() -> ThreadpoolController:
+    """Return the loaded libraries. SciPy and PETSc may each bring a BLAS besides NumPy's."""
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        import_module("scipy.linalg")  # a BLAS that is loaded under the limit would escape it
+    return _loaded_pools("scipy.linalg" in sys.modules, "petsc4py.PETSc" in sys.modules)
+
+
+@cache
+def _loaded_pools(has_scipy: bool, has_petsc: bool) -> ThreadpoolController:
+    """Search the libraries, which takes milliseconds, once for each set of imports."""
     return ThreadpoolController()

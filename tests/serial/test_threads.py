@@ -52,6 +52,7 @@ def threads(): return {p["num_threads"] for p in threadpool_info() if p["user_ap
 def grid(): return hpcms.SparseGridInterpolator([hpcms.Factor.dyadic(hpcms.Matern(1.5, 1))] * 2, 3)
 x, pool, second = np.random.default_rng(0).random((50, 2)), ThreadPoolExecutor(2), []
 model, has_begun, has_ended = grid().fit(lambda p: p[:, 0]), Event(), Event()
+hpcms.MultiscaleInterpolator().fit(x, x[:, 0])  # NumPy, SciPy and PETSc may each load a BLAS
 threadpool_limits(2, "blas")
 def late(points):
     has_begun.set()
