@@ -41,10 +41,10 @@ inline To bit_cast(From from) {
 }
 
 // Returns x, whose given bit must be zero, through an operation that a compiler cannot reassociate across.
-// Only gcc says whether it reassociates: Intel's compiler does so by default, and defines no macro for it.
+// Only gcc says whether it reassociates, from 12 on: Intel's compiler does so by default, and defines no macro for it.
 template <int BIT>
 inline double reassociation_barrier(double x) {
-#if defined(__GNUC__) && !defined(__clang__) && !defined(__INTEL_COMPILER) && !defined(__NVCOMPILER) && \
+#if __GNUC__ >= 12 && !defined(__clang__) && !defined(__INTEL_COMPILER) && !defined(__NVCOMPILER) && \
     !defined(__ASSOCIATIVE_MATH__)
     return x;
 #else

@@ -31,6 +31,7 @@ class PythonContext:
             del _OWNERS[self]
         known.incRef()
         known.destroy()
+        owner.destroy()  # only drops this reference, which a profiler could keep beyond the object
 
 
 def _disable_callbacks(is_alone: bool) -> None:

@@ -82,6 +82,8 @@ def solver_for(
         destroying(PETSc.KSP().create(matrix.comm)) as ksp,
     ):
         ksp.setOptionsPrefix(prefix)
+        if PETSc.Sys.getVersion() < (3, 18):  # there a factor reads options by its matrix's prefix
+            matrix.setOptionsPrefix(prefix)
         ksp.setOperators(matrix)
         ksp.setType("gmres" if inverse and not inverse.is_factor else "cg")
         if ksp.getType() == "gmres":

@@ -159,6 +159,10 @@ def test_a_ksp_that_outlives_its_basis_raises_an_error():
 
 @pytest.mark.parametrize("end", ["destroy", "convert"])
 def test_a_shell_matrix_lets_go_of_its_sum_when_it_ends(end):
+    from hpcms.linalg.petsc import PETSc
+
+    if end == "convert" and PETSc.Sys.getVersion() < (3, 16):
+        pytest.skip("this PETSc cannot convert a Python matrix")
     sums = hpcms.FastSum(hpcms.Matern(0.5, 0.3), uniform(50))
     matrix, watched = sums.to_petsc(), weakref.ref(sums)
     del sums
