@@ -166,3 +166,17 @@ def test_the_ranks_share_haltons_sequence():
     assert_allclose(gathered(hpcms.halton(101, [-1, 0, 0], [1, 1, 1])), expected)
     with pytest.raises(ValueError, match="corners"):
         hpcms.halton(5, [0, 1], [1, 1])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_slightly_bent_line_in_space_is_fitted_as_well_as_on_its_axis(seed, share):
+    random = np.random.default_rng(seed)
+    along, asked = random.random((int(random.integers(100, 300)), 1)), uniform(500, 1)
+    turn, bend = np.linalg.qr(random.normal(size=(3, 3)))[0], 10 ** random.uniform(-4, -2)
+
+    def error(placed):
+        model = QuasiInterpolator(degree=2).fit(share(placed(along)), share(wave(2 * along)))
+        return np.linalg.norm(model.predict(placed(asked)) - wave(2 * asked))
+
+    in_space = error(lambda x: np.c_[x, bend * np.sin(3 * x), bend * x**3] @ turn)
+    assert in_space < 3 * error(lambda x: x)

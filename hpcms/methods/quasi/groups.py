@@ -23,10 +23,11 @@ from ..report import LEVEL_HEADING, log_for
 from ..samples import Samples
 from .fitter import QuasiFitter
 from .interpolant import QuasiInterpolant
-from .planner import QuasiLevelPlan, QuasiLevelPlanner
+from .planner import QuasiLevelPlan, QuasiLevelPlanner, spanned_axes
 from .regions import Regions
 from .screening import may_jump
 from .smoothing import smoothed
+from .weighting_selection import ALONG
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,16 +115,34 @@ class GroupFitter:
         return choices
 
     def _plans(
-        self, samples: Samples, levels: Iterable[tuple[Samples, float]] = ()
+        self,
+        samples: Samples,
+        levels: Iterable[tuple[Samples, float]] = (),
+        axes: int | None = None,
     ) -> Iterable[QuasiLevelPlan]:
         planner = QuasiLevelPlanner(samples, self.kernel, self.degree, self.overlap)
         if levels:
             return [planner.given(level, support) for level, support in levels]
-        return planner.nested(self.ratio) if self.ratio else [planner.single()]
+        return planner.nested(self.ratio, axes) if self.ratio else [planner.single()]
+
+    def _axes_in_use(self, part: ColumnSet, fitter: QuasiFitter) -> int | None:
+        """Return how many axes a thin cloud has, if the values do not vary across it.
+
+        Its levels must begin as coarse as in that dimension, or the error grows at its ends. Below
+        degree 2, they begin with about as few sites in any case.
+        """
+        if part.levels or not self.ratio or self.degree < 2:
+            return None
+        axes = spanned_axes(part.samples.sites, ALONG["flatness"])
+        if axes == part.samples.sites.local.dim:
+            return None
+        first = next(iter(self._plans(part.samples)))
+        return axes if fitter.first_weighting(first).flatness == ALONG["flatness"] else None
 
     def _group(self, part: ColumnSet) -> Group:
-        plans, recorder = self._plans(part.samples, part.levels), part.recorder()
+        recorder = part.recorder()
         fitter = QuasiFitter(part.samples, self.manifold, self.is_karcher, self.denoise, recorder)
+        plans = self._plans(part.samples, part.levels, self._axes_in_use(part, fitter))
         part.announce(LEVEL_HEADING)
         fitter.add_levels(plans)
         fitter.warn_if_unresolved()

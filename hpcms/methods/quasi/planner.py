@@ -15,7 +15,7 @@ from ...arrays import Indices, Mask
 from ...geometry import BoxTree, ClusterTree, Halo, nest
 from ...geometry.crowding import radius_holding
 from ...kernels import Kernel
-from ...parallel import reduce_sum
+from ...parallel import allgather_rows, reduce_sum
 from ..samples import Samples
 from .level import FLATNESS, MAX_MONOMIALS, Weighting
 from .neighbours import WIDEST, covering_radius, covering_spacing, weights_at, widest_support
@@ -24,7 +24,7 @@ _OVERLAPS = (4.0, 4.0, 5.0, 6.0)  # support over spacing by degree: more monomia
 # A first or single level needs large weights to extrapolate at the boundary of the data. Later
 # levels have only small residuals to fit, and must not magnify them.
 _WIDE_GROWTH, _MILD_GROWTH = 12.0, 6.0
-_SAMPLE = 256  # centres for a mean sum of weights, which need only be rough
+_SAMPLE = 256  # points for a mean sum of weights or a cloud's widths, which need only be rough
 _FEW = 0.02  # once a smaller fraction of the sites is left, pruning the others saves work
 
 
@@ -83,15 +83,16 @@ class QuasiLevelPlanner:
         count = max(20, 4 * self._monomials)  # overdetermines the fit, also at the boundary
         return self.given(self.samples, covering_radius(sites, count))
 
-    def nested(self, ratio: float) -> Iterator[QuasiLevelPlan]:
+    def nested(self, ratio: float, axes: int | None = None) -> Iterator[QuasiLevelPlan]:
         """Plan levels on nested subsets of the sites, coarse to fine.
 
         The first level covers all data. Each later one has centres only around the sites that it
-        adds.
+        adds. `axes` is the number of directions that the first polynomials use, if not all.
         """
         sites = self.samples.sites
         nesting = nest(sites, 1 / ratio)
-        fewest = min(max(8, 3 * self._monomials), sites.size)  # overdetermines the first fit
+        monomials = comb(axes + self.degree, self.degree) if axes else self._monomials
+        fewest = min(max(8, 3 * monomials), sites.size)  # overdetermines the first fit
         first = next(level for level, size in enumerate(nesting.sizes) if size >= fewest)
         rows, kernel = nesting.members(first), self.kernel._at_scale(self._widest)
         weight_at_diameter = float(kernel(self._widest / WIDEST, sites.local.dim))
@@ -138,6 +139,13 @@ class QuasiLevelPlanner:
         if members.local.dim > 2:  # the neighbours grow like overlap^d, so their count is capped
             return radius_holding(members, max(64, 5 * self._monomials), support)
         return support
+
+
+def spanned_axes(sites: ClusterTree, flatness: float) -> int:
+    """Count the cloud's principal axes that are wider than this part of the first. Collective."""
+    sample = allgather_rows(sites.comm, sites.points[sites.sample(_SAMPLE)])
+    widths = np.linalg.svd(sample - sample.mean(axis=0), compute_uv=False)
+    return max(1, int(np.count_nonzero(widths > flatness * widths[0])))
 
 
 def _near(tree: ClusterTree, seeds: ClusterTree, kernel: Kernel) -> Indices:

@@ -26,12 +26,12 @@ _THIN = 1 / 3  # a neighbourhood is thin below this ratio of least to largest st
 # In a cloud that is not thin, a narrow neighbourhood is one at the boundary, which needs its slope.
 _FULL = {"flatness": 0.005, "reach": 100.0, "growth": 200.0}
 # A track that strays from a straight line by a seventh of its length is still taken as one.
-_ALONG = {"flatness": 0.15}
+ALONG = {"flatness": 0.15}
 ACROSS = {"flatness": 1e-5, "reach": 6.0}  # in flatter clouds, rounding spoils the gradient
 _CLEAR_GAIN = 2.0  # the ratio of errors that counts as a real difference in so small a sample
 # A level that leaves so little of the error fits a polynomial, which large weights do not harm.
 _EXACT, _ANY_GROWTH = 1e-8, 2e4
-_EXACT_BESIDE = 1e-6  # on a thin cloud, it must also leave this little of the error of `_ALONG`
+_EXACT_BESIDE = 1e-6  # on a thin cloud, it must also leave this little of the error of `ALONG`
 _EXACT_FULL = {"flatness": 1e-5, "growth": _ANY_GROWTH}  # the least flatness, as in `ACROSS`
 _CURVED_GROWTH = 12.0  # large weights of both signs leave no mean on a curved manifold
 
@@ -77,7 +77,7 @@ class WeightingSelector:
         is_polynomial = np.median(errors) < _EXACT * np.median(before)
         if not self._is_thin(level, rows):
             return level.with_weighting(**_FULL | (_EXACT_FULL if is_polynomial else {}))
-        level = level.with_weighting(**_ALONG)
+        level = level.with_weighting(**ALONG)
         along = self._loo_errors(level, rows)
         if is_polynomial and np.median(errors) < _EXACT_BESIDE * np.median(along):
             return across.with_weighting(growth=_ANY_GROWTH)
