@@ -25,18 +25,8 @@ PUBLISHED = {
     ("root", 3000): (11, 10, 9),
 }
 NARROW = [("newton", 90), ("newton", 354), ("root", 90)]
-# The numbers of points with which the other rows take a quarter of an hour on one core.
-REDUCED = {
-    ("newton", 785): 8000,
-    ("newton", 1374): 8000,
-    ("newton", 2115): 8000,
-    ("newton", 3000): 8000,
-    ("root", 354): 8000,
-    ("root", 785): 6000,
-    ("root", 1374): 4000,
-    ("root", 2115): 4000,
-    ("root", 3000): 3500,
-}
+# At the paper's N these rows take hours, and with these numbers of points a few minutes.
+REDUCED = {("root", 2115): 4000, ("root", 3000): 3500}
 PICTURE = ROOT / "build" / "compression.png"
 BASES_PICTURE = ROOT / "build" / "dual-pairs.png"
 POWER_STEPS = 15
@@ -203,8 +193,8 @@ def table(bench):
 
 
 def reduced_table(bench):
-    """The rest of Table 2, on a square cut from those points"""
-    for kind, size in bench.size(REDUCED, [("newton", 3000)]):
+    """The two costliest rows of Table 2, on a square cut from those points"""
+    for kind, size in bench.size(REDUCED, [("root", 2115)]):
         table_row(bench, kind, size, REDUCED[kind, size])
 
 
@@ -263,7 +253,7 @@ def compression(bench):
 
 
 CASES = [bases, table, default, compression]
-LONG_CASES = [reduced_table, *(full_row(kind, size) for kind, size in REDUCED)]
+LONG_CASES = [reduced_table, *(full_row(*row) for row in PUBLISHED if row not in NARROW)]
 
 if __name__ == "__main__":
     main(__doc__, CASES + LONG_CASES)
