@@ -180,3 +180,22 @@ def test_a_slightly_bent_line_in_space_is_fitted_as_well_as_on_its_axis(seed, sh
 
     in_space = error(lambda x: np.c_[x, bend * np.sin(3 * x), bend * x**3] @ turn)
     assert in_space < 3 * error(lambda x: x)
+
+
+@pytest.mark.parametrize("has_record", [True, False])
+def test_a_thin_cloud_resumes_on_the_levels_with_which_it_began(has_record, folder, monkeypatch):
+    along = uniform(200, 1)
+    points = np.c_[along, 1e-3 * np.sin(3 * along), 1e-3 * along**3]
+
+    def fitted():
+        model = QuasiInterpolator(degree=2)
+        return model.fit(mine(points), mine(wave(2 * along)), checkpoint=folder)
+
+    with monkeypatch.context() as patch:
+        if not has_record:  # as the first release planned them
+            patch.setattr("hpcms.methods.quasi.groups.spanned_axes", lambda *_: 3)
+        first = fitted()
+    again = fitted()
+    assert (first.report_["levels"][0]["points"] < 30) == has_record
+    assert len(again.report_["levels"]) == len(first.report_["levels"])
+    assert again.report_["resumed_levels"] == len(first.report_["levels"])

@@ -136,8 +136,14 @@ class GroupFitter:
         axes = spanned_axes(part.samples.sites, ALONG["flatness"])
         if axes == part.samples.sites.local.dim:
             return None
-        first = next(iter(self._plans(part.samples)))
-        return axes if fitter.first_weighting(first).flatness == ALONG["flatness"] else None
+
+        def chosen() -> Header:
+            if part.checkpoint.recall("level-1"):  # levels without this record count all axes
+                return {"axes": None}
+            weighting = fitter.first_weighting(next(iter(self._plans(part.samples))))
+            return {"axes": axes if weighting.flatness == ALONG["flatness"] else None}
+
+        return part.checkpoint.remembered("spanned-axes", chosen)["axes"]
 
     def _group(self, part: ColumnSet) -> Group:
         recorder = part.recorder()
