@@ -34,6 +34,9 @@
 #define HAS_ONLY_AVX2 false
 #endif
 
+// Code that gains nothing from vectors stays out of the clones, which saves much of the time of compilation.
+#define NOT_CLONED __attribute__((noinline))
+
 namespace hpcms {
 
 using Index = std::ptrdiff_t;

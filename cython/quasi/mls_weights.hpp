@@ -25,6 +25,13 @@ struct Weighting {
     double support;
 };
 
+// A blend is fitted in two places. Cloned by themselves, its steps are compiled only once.
+VECTORISED void find_axes(PrincipalAxes& axes, const Neighbourhood& near) { axes.find(near); }
+
+VECTORISED void fit_resolved(LocalFit& local, const Neighbourhood& near, int degree) {
+    local.fit(near, degree, [](Spread) { return true; });
+}
+
 // One row's MLS weights: a blend of the fits in its leading principal axes, by the shares of those axes.
 class ResolvedFit {
     static constexpr double STEP = 1e-5;  // relative step of central differences: about the cube root of eps
@@ -115,7 +122,7 @@ class ResolvedFit {
     // Writes the blended fit's kernel, and returns whether the degree fell.
     inline bool fit_blend(const Neighbourhood& whole, std::vector<double>& out) {
         const int dim = options.dim;
-        axes.find(whole);
+        find_axes(axes, whole);
         out.assign(whole.count, (1 - axes.shares[0]) / whole.total);
         bool has_fallen = axes.shares[0] < 1;
         for (int used = 1; used <= dim; ++used) {
@@ -126,7 +133,7 @@ class ResolvedFit {
                 axes.project(whole, used, projected);
                 part.dim = used, part.offsets = projected.data();
             }
-            local.fit(part, degrees[used], [](Spread) { return true; });
+            fit_resolved(local, part, degrees[used]);
             degrees[used] = local.degree_used, has_fallen |= local.is_lowered;
             add_multiple(share, local.kernel.data(), out.data(), whole.count);
         }

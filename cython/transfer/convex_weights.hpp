@@ -115,7 +115,7 @@ class ConvexWeights {
     }
 
     // Sets `trial` and `residual` by modified Gram-Schmidt. A dependent column gets the weight 0.
-    inline void solve(int rows) {
+    NOT_CLONED void solve(int rows) {
         const int size = active.size();
         orthonormal.resize(size * rows), upper.assign(size * size, 0.0), trial.assign(size, 0.0);
         residual.assign(rows, 0.0), residual[0] = 1;

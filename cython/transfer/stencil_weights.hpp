@@ -31,6 +31,15 @@ struct StencilOutput {
     double *amplifications, *distances, *spreads, *defects;
 };
 
+// A stencil takes these steps in several places. Cloned by themselves, they are compiled only once.
+VECTORISED Samples sample_frame(LocalFrame& frame, const double* offsets, Index kept, bool widens_slabs) {
+    return frame.sample(offsets, kept, widens_slabs);
+}
+
+VECTORISED void factor_fit(PolynomialFit& fit, const Monomials& space, const Samples& samples, bool uses_normals) {
+    fit.factor(space, samples, uses_normals);
+}
+
 class StencilBuilder {
     // A thin axis belongs to a volume if this share of its variance is no smooth function of the other axes.
     // Layers or noise leave a third or more, and the height of a surface that the points resolve far less.
@@ -102,12 +111,15 @@ class StencilBuilder {
     }
 
     // A polynomial needs coordinates of like size, but the nearest point of a hull needs the true distances.
-    inline Samples sample(Index kept) { return frame.sample(offsets, kept, !in.is_convex); }
+    inline Samples sample(Index kept) { return sample_frame(frame, offsets, kept, !in.is_convex); }
 
     // A sheet with fewer axes than the mesh keeps its defect, which shows that it needs other sites.
     inline void factor(int degree, const Samples& samples) {
-        const auto space = spaces.try_emplace({frame.tangents, degree}, frame.tangents, frame.normals(), degree).first;
-        fit.factor(space->second, samples, frame.tangents >= in.mesh_tangents);
+        factor_fit(fit, space_of(degree), samples, frame.tangents >= in.mesh_tangents);
+    }
+
+    NOT_CLONED const Monomials& space_of(int degree) {
+        return spaces.try_emplace({frame.tangents, degree}, frame.tangents, frame.normals(), degree).first->second;
     }
 
     // Sets the weights, and returns the degree that they reproduce along the tangential axes.
