@@ -80,7 +80,7 @@ def draw(panels: list[Panel], path: Path) -> None:
 
     columns = min(len(panels), 4)
     rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(4.4 * columns, 4 * rows), layout="constrained")
+    figure = Figure(figsize=(3.3 * columns, 3.2 * rows), layout="constrained")
     for number, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, number, xscale="log", yscale="log")
         _draw_curve(axes, "hpcms", panel.ours, "C0", "o")

@@ -140,11 +140,11 @@ def try_precice(bench: Bench, job: Callable, mapping: Mapping, **case: object) -
             return None
 
 
-def beside_precice(bench: Bench, name: str, count: int) -> Panel:
+def beside_precice(bench: Bench, name: str, count: int, is_headline: bool = False) -> Panel:
     tolerances = for_the_curve(bench, [1e-7, 1e-6, 1e-5, 1e-4, 1e-3])
     ours = our_runs(bench, with_hpcms, tolerances, name=name, count=count)
     panel = Panel(f"{name}, {count:,} points", ours, "preCICE", precice_runs(bench, name, count))
-    bench.compare(panel)
+    bench.compare(panel, is_headline)
     return panel
 
 
@@ -173,7 +173,7 @@ def judge(
 
 def plane(bench: Bench) -> None:
     """A smooth field on 10⁶ points of the unit square, beside preCICE"""
-    panel = beside_precice(bench, "square", bench.size(10**6, 4000))
+    panel = beside_precice(bench, "square", bench.size(10**6, 4000), is_headline=True)
     error = panel.ours[DEFAULT]["error"]
     bench.target("relative error", error, at_most=1e-8)
     if panel.peer:
@@ -183,7 +183,7 @@ def plane(bench: Bench) -> None:
 
 def space(bench: Bench) -> None:
     """A smooth field on 2·10⁵ points of the unit cube, beside preCICE"""
-    panel = beside_precice(bench, "cube", bench.size(200_000, 3000))
+    panel = beside_precice(bench, "cube", bench.size(200_000, 3000), is_headline=True)
     if panel.peer:
         judge(bench, panel, most_accurate(panel.peer), speed=2)
 
@@ -219,7 +219,7 @@ def gridding(bench: Bench) -> None:
         tolerances = [float(f"{factor * error:.2g}") for factor in factors]
         ours = our_runs(bench, by_hpcms, tolerances, folder=folder, nodes=nodes)
     panel = Panel(f"gridding, {count:,} points to {nodes}²", ours, "GMT", peer)
-    bench.compare(panel)
+    bench.compare(panel, is_headline=True)
     if peer:
         judge(bench, panel, DEFAULT, speed=1, setting=closest_rival(ours, error))
 
@@ -237,7 +237,9 @@ def dimensions(bench: Bench) -> None:
                 for setting, arguments in settings.items()
             }
             title = f"{name}, {PROBLEMS[name].dim}D, {count:,} points"
-            bench.compare(panel := Panel(title, ours, "SciPy", peer))
+            panel = Panel(title, ours, "SciPy", peer)
+            # The README shows the case in which SciPy does best.
+            bench.compare(panel, is_headline=(name, count) == ("product peak", 5000))
             judge(bench, panel, DEFAULT, speed=0.5)
 
 

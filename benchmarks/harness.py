@@ -72,6 +72,10 @@ def main(description: str, cases: list[Callable[["Bench"], None]]) -> None:
     if bench.panels:
         curves.draw(bench.panels, arguments.picture)
         print(f"\nError against CPU time is drawn in {arguments.picture}")
+    if bench.headline_panels:
+        picture = arguments.picture.with_stem(f"{arguments.picture.stem}-headline")
+        curves.draw(bench.headline_panels, picture)
+        print(f"The README's panels are in {picture}")
     sys.exit(bool(bench.missed))
 
 
@@ -89,6 +93,7 @@ class Bench:
         self.targets_only = targets_only
         self.case = None
         self.panels: list[curves.Panel] = []
+        self.headline_panels: list[curves.Panel] = []
         self.missed = []
         self._ratios = []
         self._absent: list[str] = []
@@ -124,9 +129,11 @@ class Bench:
             [python], job, arguments, threads=1, repeats=repeats, long_run=_LONG_CURVE_RUN
         )
 
-    def compare(self, panel: curves.Panel) -> None:
+    def compare(self, panel: curves.Panel, is_headline: bool = False) -> None:
         """Print both programs' runs with the ratios at equal error; keep them for the picture."""
         self.panels.append(panel)
+        if is_headline:
+            self.headline_panels.append(panel)
         curves.print_table(panel)
 
     def show(self, name, result):

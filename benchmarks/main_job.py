@@ -1,6 +1,7 @@
 """Fitting and evaluating scattered points with the defaults, beside the peers."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 from harness import DATA, Timer, efficiency, main, my_rows, relative_error, start_hpcms, total
@@ -23,11 +24,26 @@ def fitter(library):
         from scipy.interpolate import RBFInterpolator
 
         return lambda x, f: RBFInterpolator(x, f, neighbors=30 * (x.shape[1] - 1)), (0, 1)
+    if library == "delaunay":
+        return linear_on_triangles(), (0, 1)
     from ferreus_rbf import RBFInterpolator
     from ferreus_rbf.interpolant_config import InterpolantSettings, RBFKernelType
 
     settings = InterpolantSettings(getattr(RBFKernelType, library))
     return lambda x, f: RBFInterpolator(x, f[:, None], settings).evaluate, (0, 1)
+
+
+def linear_on_triangles():
+    """Beyond the sites' hull, where the triangles end, the nearest site gives the value."""
+    from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
+
+    def predict(points, values, queries):
+        found = LinearNDInterpolator(points, values)(queries)
+        if (is_outside := np.isnan(found)).any():
+            found[is_outside] = NearestNDInterpolator(points, values)(queries[is_outside])
+        return found
+
+    return lambda points, values: partial(predict, points, values)
 
 
 def on_franke(library, count, dim):
@@ -50,7 +66,7 @@ def on_survey(library):
     table = np.loadtxt(SURVEY, delimiter=",", skiprows=1)
     is_unseen = np.random.RandomState(0).rand(len(table)) < 0.1
     seen, unseen = (my_rows(t) if ranks > 1 else t for t in (table[~is_unseen], table[is_unseen]))
-    if library == "scipy":  # repeated sites make its matrices singular
+    if library in ("scipy", "delaunay"):  # neither can take two values at one site
         sites, site_of = np.unique(seen[:, :2], axis=0, return_inverse=True)
         site_of = site_of.ravel()
         seen = np.column_stack([sites, np.bincount(site_of, seen[:, 2]) / np.bincount(site_of)])
@@ -105,12 +121,15 @@ def survey(bench):
         print(f"skipped: set HPCMS_DATA to a folder that has {SURVEY.name}")
         return
     one, two = (bench.ours(on_survey, ranks, library="hpcms") for ranks in (1, 2))
-    libraries = {"ferreus_rbf, linear": "Linear", "ferreus_rbf, thin-plate": "ThinPlateSpline"}
+    libraries = {
+        "ferreus_rbf, linear": "Linear",
+        "ferreus_rbf, thin-plate": "ThinPlateSpline",
+        "SciPy, nearest neighbours": "scipy",
+        "SciPy, Delaunay": "delaunay",
+    }
     peers = {
         name: bench.peer(on_survey, library=library)
-        for name, library in bench.size(
-            libraries | {"SciPy, nearest neighbours": "scipy"}, {}
-        ).items()
+        for name, library in bench.size(libraries, {}).items()
     }
     bench.beside("the Baja survey", one, two, peers, error="RMSE")
     bench.target("RMSE in metres", two["RMSE"], at_most=118)
