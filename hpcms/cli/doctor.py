@@ -13,6 +13,7 @@ from . import probe
 from .launcher import launched_ranks, slurm_tasks
 from .session import SetupError, show
 
+_ALLOW_ROOT = "export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 to allow that"
 _TIME_LIMIT = 60  # seconds for a probe, so that a launcher that hangs does not hang the doctor
 # What Cython's modules and NumPy's C interface say when they meet another major version.
 _OTHER_NUMPY = re.compile(
@@ -64,7 +65,9 @@ def _try_launcher(problems: list[str]) -> str:
     try:
         facts = _run_probe([launcher, "-n", "2"], failure)
     except SetupError as error:
-        return str(error)
+        if "attempt to run as root" not in str(error):
+            return str(error)
+        return f"{launcher} is unchecked, as it refuses root: {_ALLOW_ROOT}"
     problems += _disagreements(facts, 2, launcher)
     return f"{launcher} started 2 ranks"
 

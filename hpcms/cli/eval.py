@@ -100,7 +100,9 @@ def run(arguments: Namespace) -> None:
     layout, quantity, further = layout_of(model), None, None
     if arguments.deviation or arguments.uncertainty:
         if not isinstance(model, KernelInterpolator):
-            raise ValueError(f"{arguments.model} has no deviation: fit it with --method kernel")
+            raise ValueError(
+                f"{arguments.model} has no deviation: fit it with --method kernel --smoothing auto"
+            )
         quantity = deviation_of(model) if arguments.deviation else None
         further = both_deviations_of(model) if arguments.uncertainty else None
     targets = targets_for(comm, arguments, layout, output.suffix.lower())

@@ -112,7 +112,7 @@ def column_sets_of(
             del found
         if not has_warned and (first := next((each for each in merged if each.rows), None)):
             has_warned = True
-            warn(str(first), DataWarning)
+            warn(f"{first}{_hint_at_copies(first, samples, comm.size)}", DataWarning)
         is_all = len(columns) == layout.columns
         own = checkpoint if is_all else checkpoint.section(f"gaps-{columns[0] + 1}")
         phases.end("sort")
@@ -152,3 +152,13 @@ def sorted_samples(
         points, values = points[rows], values[np.ix_(rows, columns)]
         weights, covariates = (None if extra is None else extra[rows] for extra in table.extras)
     return distinct(comm, layout.embedding(points), values, partition, weights, covariates)
+
+
+def _hint_at_copies(repeats: Repeats, samples: Samples, ranks: int) -> str:
+    """Name the likely cause if there are as many repeats as a serial script makes under MPI."""
+    if ranks == 1 or repeats.rows < (ranks - 1) * samples.sites.size:
+        return ""
+    return (
+        f". If all {ranks} ranks have passed the same rows, each measurement counts {ranks} times, "
+        "which distorts any estimate of the noise: pass each row on one rank only"
+    )

@@ -102,6 +102,7 @@ class Plane:
         axes.set_xlabel(self._names[0])
         axes.set_ylabel(label if coloured is None else self._names[1])
         axes.locator_params(axis="x", nbins=5)
+        axes.ticklabel_format(scilimits=(-4, 8), useOffset=False)  # map coordinates in full
         for limit, (low, high) in zip((axes.set_xlim, axes.set_ylim), self._limits, strict=False):
             if low < high:
                 limit(low, high)

@@ -1,4 +1,4 @@
-# rattler-build build --recipe packaging/conda --channel conda-forge
+# rattler-build build --recipe packaging/conda
 package:
   name: hpcms
   version: 0.2.0

@@ -105,6 +105,16 @@ def test_repeated_sites_are_merged_by_their_mean(share):
     assert (model.report_["points"], model.report_["conflicts"]) == (100, 2)
 
 
+@pytest.mark.parametrize("is_serial_script", [True, False])
+def test_rows_that_every_rank_passes_are_pointed_out(is_serial_script):
+    points = np.r_[uniform(200), uniform(1)]
+    rows = points if is_serial_script else mine(points)
+    with pytest.warns(hpcms.DataWarning, match="repeat an earlier site") as caught:
+        MultiscaleInterpolator().fit(rows, franke(rows))
+    has_hint = f"each measurement counts {WORLD.size} times" in str(caught[0].message)
+    assert has_hint == (is_serial_script and WORLD.size > 1)
+
+
 def test_one_site_many_times():
     with pytest.warns(hpcms.DataWarning):
         assert_allclose(predictions(np.ones((101, 2)), np.arange(101), [[1, 1], [2, 0]]), 50)

@@ -55,9 +55,20 @@ def test_the_ranks_write_equal_shares(write, monkeypatch):
     assert sum(shares) >= 8 * 61 * 47
 
 
+def timeless(path):
+    """A file's bytes, without the times that an old h5py puts into the root group's header."""
+    data = bytearray(path.read_bytes())
+    start = data.find(b"OHDR") if data.startswith(b"\x89HDF") else -1
+    if start > 0 and (flags := data[start + 5]) & 0x20:
+        size_at, width = start + 22 + 4 * bool(flags & 0x10), 1 << (flags & 3)
+        checksum = size_at + width + int.from_bytes(data[size_at : size_at + width], "little")
+        data[start + 6 : start + 22], data[checksum : checksum + 4] = bytes(16), bytes(4)
+    return data
+
+
 def test_short_writes_and_a_disk_of_rank_0_alone_give_the_same_file(write, monkeypatch):
     assert write()
-    expected, pwrite, open_file = write.path.read_bytes(), os.pwrite, os.open
+    expected, pwrite, open_file = timeless(write.path), os.pwrite, os.open
 
     def open_unless_draft(path, *rest, **options):
         if LAST and WORLD.rank and str(path).endswith(".partial"):
@@ -67,7 +78,7 @@ def test_short_writes_and_a_disk_of_rank_0_alone_give_the_same_file(write, monke
     monkeypatch.setattr(os, "pwrite", lambda file, data, offset: pwrite(file, data[:999], offset))
     monkeypatch.setattr(os, "open", open_unless_draft)
     assert write()
-    assert write.path.read_bytes() == expected
+    assert timeless(write.path) == expected
     monkeypatch.setattr(os, "pwrite", no_room)
     assert not write()
 

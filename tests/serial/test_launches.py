@@ -117,6 +117,14 @@ def test_doctor_reports_the_stack(ranks):
     assert re.search(r"started 2 ranks\nPETSc .*-bit indices.*No problems", done.stdout, re.DOTALL)
 
 
+def test_doctor_tells_root_how_to_launch(tmp_path):
+    refusing = tmp_path / "mpirun"
+    refusing.write_text("#!/bin/sh\necho detected an attempt to run as root. >&2\nexit 1")
+    refusing.chmod(0o755)
+    done = hpcms("doctor", env={"PATH": f"{tmp_path}:/usr/bin:/bin"})
+    assert "export OMPI_ALLOW_RUN_AS_ROOT=1" in done.stdout
+
+
 def test_a_launcher_of_another_mpi_is_caught(data, tmp_path):
     foreign = tmp_path / "mpirun"
     foreign.write_text('#!/bin/sh\nshift 2\nPMI_SIZE=2 exec "$@"\n')
