@@ -1,6 +1,7 @@
 """Tests in collective/ run on 1, 2 and 3 ranks. Those in serial/ run once."""
 
 import os
+import re
 import sys
 
 import pytest
@@ -78,6 +79,10 @@ def share(request):
     return SHARES[request.param]
 
 
+# Open MPI 5 reports the transports that it has tried and will not use, on every rank.
+OPEN_MPI_CHATTER = re.compile(r"^\[.*(osc_ucx_component|btl_tcp_proc)\.c:\d+.*\n\s*", re.MULTILINE)
+
+
 @pytest.fixture
 def cli(capfd):
     """Runs a command in this process. All ranks learn what rank 0 has printed."""
@@ -89,9 +94,10 @@ def cli(capfd):
         capfd.readouterr()
         MPI.COMM_WORLD.Barrier()
         code = main([str(word) for word in words])
-        printed = MPI.COMM_WORLD.allgather(tuple(capfd.readouterr()))
+        out, err = capfd.readouterr()
+        printed = MPI.COMM_WORLD.allgather((out, OPEN_MPI_CHATTER.sub("", err)))
         assert code == status, printed[0]
-        assert all(streams == ("", "") for streams in printed[1:])
+        assert all(streams == ("", "") for streams in printed[1:]), printed[1:]
         return Outcome(*printed[0])
 
     return run
