@@ -21,10 +21,10 @@ awk "BEGIN { printf \\"%.17g\\", exp($1 * $2) }"
 
 
 def is_alive(process):
-    return (
-        subprocess.run(["ps", "-o", "stat=", "-p", process], capture_output=True).stdout[:1]
-        not in b"Z"
-    )
+    try:
+        return "State:\tZ" not in Path(f"/proc/{process}/status").read_text()
+    except (FileNotFoundError, ProcessLookupError):
+        return False
 
 
 def test_a_kill_loses_no_run_and_leaves_no_simulator(tmp_path):
