@@ -83,13 +83,14 @@ def draw(panels: list[Panel], path: Path) -> None:
     figure = Figure(figsize=(3.3 * columns, 3.2 * rows), layout="constrained")
     for number, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, number, xscale="log", yscale="log")
-        _draw_curve(axes, "hpcms", panel.ours, "C0", "o")
-        _draw_curve(axes, panel.peer_name, panel.peer, "C1", "s")
-        times = [run["seconds"] for runs in (panel.ours, panel.peer) for run in runs.values()]
-        axes.set_xlim(min(times) / 2, max(times) * 2)
+        _draw_curve(axes, "hpcms", panel.ours, "C0", "o", side=-1)
+        _draw_curve(axes, panel.peer_name, panel.peer, "C1", "s", side=1)
+        times, errors = _coordinates([*panel.ours.values(), *panel.peer.values()])
+        axes.set(xlim=(min(times) / 4, max(times) * 4), ylim=(min(errors) / 5, max(errors) * 5))
         axes.set(xlabel="CPU seconds on one core", ylabel="relative error")
         axes.set_title(panel.title, fontsize="medium")
         axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
+        axes.yaxis.set_minor_formatter(NullFormatter())
         axes.xaxis.set_major_formatter("{x:g}")
         axes.grid(alpha=0.3)
         axes.legend()
@@ -97,7 +98,9 @@ def draw(panels: list[Panel], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def _draw_curve(axes: "Axes", program: str, runs: Runs, colour: str, marker: str) -> None:
+def _draw_curve(
+    axes: "Axes", program: str, runs: Runs, colour: str, marker: str, side: int
+) -> None:
     """The line joins the Pareto front. The other runs are hollow, and the default is labelled."""
     if not runs:
         return
@@ -106,7 +109,8 @@ def _draw_curve(axes: "Axes", program: str, runs: Runs, colour: str, marker: str
     axes.plot(*_coordinates(pareto_front(runs)), label=program, **style)
     if run := runs.get(DEFAULT):
         place = run["seconds"], run["error"]
-        axes.annotate(DEFAULT, place, (6, 4), textcoords="offset points", color=colour)
+        label = {"color": colour, "ha": "left" if side > 0 else "right", "fontsize": "small"}
+        axes.annotate(DEFAULT, place, (5 * side, 8 * side - 3), textcoords="offset points", **label)
 
 
 def _coordinates(runs: Iterable[Run]) -> tuple[list[float], list[float]]:
