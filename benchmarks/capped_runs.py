@@ -35,9 +35,9 @@ def run_capped(command, environment, seconds, gigabytes):
 def _resident_bytes(ancestor):
     """Of a process and of each of its descendants, by their ids."""
     children, pages = defaultdict(list), {}
-    for path in Path("/proc").glob("[0-9]*/stat"):
+    for folder in Path("/proc").glob("[0-9]*"):
         with suppress(OSError, IndexError):  # the process has just ended
-            fields, own = path.read_text().rpartition(")")[2].split(), int(path.parent.name)
+            fields, own = (folder / "stat").read_text().rpartition(")")[2].split(), int(folder.name)
             children[int(fields[1])].append(own)
             pages[own] = int(fields[21])
     family = [ancestor]
